@@ -1,0 +1,21 @@
+"""Names for array types, and storage that starts on a cache line."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.signedinteger[Any]]
+Flags = NDArray[np.bool_]
+
+CACHE_LINE = 64  # bytes
+
+
+def aligned_copy(array: Floats) -> Floats:
+    """Copy a table so that no vector load from it straddles two cache lines."""
+    storage = np.empty(array.size + CACHE_LINE // 8)
+    start = (-storage.ctypes.data % CACHE_LINE) // 8
+    copy = storage[start : start + array.size].reshape(array.shape)
+    copy[...] = array
+    return copy

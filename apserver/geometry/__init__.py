@@ -1,0 +1,1 @@
+"""The cell, the spatial order of atoms, and finding neighbours without a stored list."""

@@ -1,0 +1,91 @@
+"""Carry what a task has summed on its halo's sites back to the atoms.
+
+All tasks add to one (groups, 4, 8) array: three force components and one scalar for each slot.
+The terms are quantised, so the order in which tasks finish changes no bit.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from apserver.arrays import Floats, Ints
+from apserver.geometry.frame import GROUP, Frame
+from apserver.geometry.halo import GROUP_OF, Halo
+from apserver.jit import inner
+from apserver.simd.atomics import QUANTUM, atomic_add, lock, quantise, unlock
+from apserver.simd.lanes import Vec3, add_to, load3, load_rows4, splat, total
+from apserver.simd.tracing import traced
+from apserver.simd.values import LANES, Vec
+
+SUM = 4 * LANES  # floats in one group's sums
+SCALAR = 3
+VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])  # xx yy zz yz xz xy as a matrix
+
+Vec6 = tuple[Vec, Vec, Vec, Vec, Vec, Vec]
+
+
+def zero_sums(frame: Frame) -> Floats:
+    return np.zeros((len(frame.positions), 4, LANES))
+
+
+def new_locks(frame: Frame) -> Ints:
+    return np.zeros(len(frame.positions), np.int32)
+
+
+def total_virial(per_task: Floats) -> Floats:
+    """Sum (tasks, 6) virials, in the order of the tasks, into a (3, 3) matrix."""
+    return per_task.sum(axis=0)[VOIGT]
+
+
+@inner
+def zero_virial() -> Vec6:
+    zero = splat(0.0)
+    return zero, zero, zero, zero, zero, zero
+
+
+@traced
+def add_outer(virial: Vec6, position: Vec3, force: Sequence[Vec]) -> Vec6:
+    """Return the virial plus position ⊗ force, in Voigt order."""
+    axes = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
+    xx, yy, zz, yz, xz, xy = (v + position[a] * force[b] for v, (a, b) in zip(virial, axes, strict=True))
+    return xx, yy, zz, yz, xz, xy
+
+
+@inner
+def keep_virial(virial: Vec6, per_task: Floats, task: int) -> None:
+    for component in range(6):
+        per_task[task, component] = total(virial[component])
+
+
+@inner
+def site_virial(halo: Halo, records: Floats) -> Vec6:
+    """Return Σ x ⊗ F over sites, eV. Images count where they lie, which makes it periodic."""
+    virial = zero_virial()
+    for entry in range(halo.size):
+        position = load3(halo.positions, entry * GROUP)
+        virial = add_outer(virial, position, load_rows4(records, entry * LANES))
+    return virial
+
+
+@inner
+def deposit(halo: Halo, records: Floats, sums: Floats, locks: Ints) -> None:
+    """Add flat (sites, 4) records to the sums of their atoms. For the threads of one process."""
+    for entry in range(halo.size):
+        group = halo.entries[entry, GROUP_OF]
+        columns = load_rows4(records, entry * LANES)
+        lock(locks, group)
+        for column in range(4):
+            add_to(sums, group * SUM + column * LANES, quantise(columns[column], QUANTUM))
+        unlock(locks, group)
+
+
+@inner
+def deposit_forces_atomically(halo: Halo, records: Floats, sums: Floats) -> None:
+    """Like `deposit` for the forces alone: slower, but safe among processes that may be killed."""
+    for site in range(halo.size * LANES):
+        x, y, z = records[4 * site], records[4 * site + 1], records[4 * site + 2]
+        if x != 0.0 or y != 0.0 or z != 0.0:
+            offset = halo.entries[site // LANES, GROUP_OF] * SUM + site % LANES
+            atomic_add(sums, offset, x)
+            atomic_add(sums, offset + LANES, y)
+            atomic_add(sums, offset + 2 * LANES, z)

@@ -1,0 +1,1 @@
+"""Interatomic models. Each answers one question, set out in `interface`."""

@@ -1,0 +1,133 @@
+"""Find the neighbours of a job's centres and arrange them in rows of eight bonds.
+
+Row k holds the k-th neighbour of each of eight centres. Neighbours are ordered by species, so that
+a row has one kind of bond, and then roughly by distance, so that successive rows find their
+pieces of the radial table still in the cache.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.arrays import Floats, Ints
+from apserver.geometry.frame import Frame
+from apserver.geometry.halo import Halo, gather_halo, neighbours_of, point_at, site_of
+from apserver.jit import helper, inner
+from apserver.models.ace.bond_terms import TOGETHER
+from apserver.simd.lanes import difference, dot, gather4, minimum, store, truncate
+from apserver.simd.values import LANES
+
+SHELLS = 32
+
+
+class Neighbours(NamedTuple):
+    centres: Ints  # (centres,) sites
+    bounds: Ints  # (centres, species + 1) into `sites`
+    sites: Ints
+
+
+@helper
+def halo_of_slots(frame: Frame, slots: Ints, cutoff: float) -> Halo:
+    low = high = point_at(frame.positions.ravel(), slots[0])
+    for slot in slots:
+        x, y, z = point_at(frame.positions.ravel(), slot)
+        low = min(low[0], x), min(low[1], y), min(low[2], z)
+        high = max(high[0], x), max(high[1], y), max(high[2], z)
+    return gather_halo(frame, (low, high), cutoff, np.int64(0))
+
+
+@helper
+def find_neighbours(
+    halo: Halo, records: Floats, slots: Ints, cutoff: float, species_count: int
+) -> Neighbours:
+    """`records` holds x, y, z and the species of each site."""
+    room = (halo.size + 1) * LANES
+    found = Neighbours(
+        np.empty(len(slots), np.int32),
+        np.empty((len(slots), species_count + 1), np.int32),
+        np.empty(len(slots) * room, np.int32),
+    )
+    entries, unsorted, keys = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.int32)
+    places = np.empty(species_count * SHELLS, np.int32)
+    filled = np.int64(0)
+    for k in range(len(slots)):
+        site = found.centres[k] = site_of(halo, slots[k])
+        count = neighbours_of(halo, site, cutoff, entries, unsorted)
+        store(unsorted, count, float(halo.size * LANES))
+        centre = point_at(halo.positions, site)
+        for at in range(0, count, LANES):
+            x, y, z, species = gather4(records, unsorted, at)
+            bond = difference((x, y, z), centre)
+            shell = truncate(minimum(dot(bond, bond) * (SHELLS / cutoff**2), SHELLS - 1.0))
+            store(keys, at, species * float(SHELLS) + shell)
+        _sort_by_key(unsorted, keys, count, places, found, k, filled)
+        filled += count
+    return found
+
+
+@inner
+def _sort_by_key(
+    unsorted: Ints, keys: Ints, count: int, places: Ints, found: Neighbours, centre: int, start: int
+) -> None:
+    """A counting sort into found.sites[start:], which also sets the centre's bounds."""
+    for key in range(len(places)):
+        places[key] = 0
+    for k in range(count):
+        places[np.uint32(keys[k])] += 1
+    for key in range(len(places)):
+        places[key], start = start, start + places[key]
+    for species in range(len(places) // SHELLS):
+        found.bounds[centre, species] = places[species * SHELLS]
+    found.bounds[centre, -1] = start
+    for k in range(count):
+        shell = np.uint32(keys[k])
+        found.sites[np.uint32(places[shell])] = unsorted[k]
+        places[shell] += 1
+
+
+@helper
+def by_neighbour_count(found: Neighbours) -> Ints:
+    """Order the centres so that those that share a vector have about as many neighbours."""
+    order = np.empty(len(found.centres), np.int32)
+    bounds = found.bounds
+    for k in range(len(order)):
+        place, count = k, bounds[k, -1] - bounds[k, 0]
+        while place > 0 and bounds[order[place - 1], -1] - bounds[order[place - 1], 0] < count:
+            order[place] = order[place - 1]
+            place -= 1
+        order[place] = k
+    return order
+
+
+@inner
+def most_rows(found: Neighbours) -> int:
+    """Return a bound on the rows of any eight of the centres."""
+    rows = 0
+    for species in range(found.bounds.shape[1] - 1):
+        longest = 0
+        for k in range(len(found.centres)):
+            longest = max(longest, found.bounds[k, species + 1] - found.bounds[k, species])
+        rows += longest + TOGETHER
+    return rows
+
+
+@inner
+def fill_rows(found: Neighbours, members: Ints, spare: int, sites: Ints, row_bounds: Ints) -> None:
+    """Write the members' neighbours to `sites`, flat (rows, 8), padded with the spare site.
+
+    The neighbours of species b take the rows from row_bounds[b] to row_bounds[b + 1].
+    """
+    row_bounds[0] = 0
+    for species in range(len(row_bounds) - 1):
+        first, longest = row_bounds[species], 0
+        for k in members:
+            longest = max(longest, found.bounds[k, species + 1] - found.bounds[k, species])
+        row_bounds[species + 1] = first + (longest + TOGETHER - 1) // TOGETHER * TOGETHER
+        for row in range(first, row_bounds[species + 1]):
+            store(sites, row * LANES, float(spare))
+        for lane in range(len(members)):
+            place = np.uint64(first * LANES + lane)
+            start, stop = found.bounds[members[lane], species], found.bounds[members[lane], species + 1]
+            for source in range(np.uint64(start), np.uint64(stop)):
+                sites[place] = found.sites[source]
+                place += np.uint64(LANES)

@@ -1,0 +1,152 @@
+"""Turn an ACE file into the arrays that the kernels read."""
+
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.arrays import Floats, Ints, aligned_copy
+from apserver.geometry.overlap import OVERLAP
+from apserver.models.ace.pieces import DEGREE, Pieces, fit_pieces
+from apserver.models.ace.polynomial import Polynomial, build_polynomial, expand
+from apserver.models.ace.radial import radial_functions
+from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
+from apserver.models.ace.spec import AceFile, Bond, Function, JuliaBond
+from apserver.simd.values import LANES
+
+_COMPLEX_STEP = 1e-40  # Å
+JULIA_TABLE_STEP = 2.5e-4  # Å; such exports define no table, so ours has to be fine
+
+
+class RadialTable(NamedTuple):
+    values: Floats  # (pieces, column vectors, DEGREE + 1, 8); piece 0 is zero
+    slopes: Floats  # (pieces, column vectors, DEGREE, 8) the derivative of `values`
+    centres: Floats  # (pieces,) Å
+    piece_of: Ints  # the piece for each step of each bond, one bond after another
+    steps: Floats  # (a, b, 3) steps in one Å, number of steps, and first place in `piece_of`
+
+
+class Embeddings(NamedTuple):
+    terms: Floats  # (a, densities, 2) weight and exponent; padding has no weight
+    shifted: Ints  # (a,) 1 for FinnisSinclairShiftedScaled
+    isolated: Floats  # (a,) E0, eV
+    core: Floats  # (a, 2) where the core energy has turned the embedding off, and the width, eV
+    inner: Floats  # (a, b, 2) inner radius and width, Å
+    zbl: bool
+
+
+class AceTables(NamedTuple):
+    radial: RadialTable
+    polynomial: Polynomial
+    embeddings: Embeddings
+    cutoffs: Floats  # (a,) the longest of each species of centre, Å
+    moments: int  # for each species of neighbour
+
+
+def build_tables(file: AceFile, chosen: list[int]) -> tuple[Shape, AceTables]:
+    """Keep the chosen elements of a file, in that order."""
+    functions = [_among(file.functions[a], chosen) for a in chosen]
+    densities = max(1, *(len(file.embeddings[a].terms) for a in chosen))
+    densities += densities % 2  # the kernels take them in pairs
+    shape = _shape([function for own in functions for function in own], densities)
+    monomials = [expand(own, shape, len(chosen), densities) for own in functions]
+    return shape, AceTables(
+        _radial_table(file, chosen, functions, shape, densities),
+        build_polynomial(monomials, len(chosen) * shape.moments, LANES),
+        _embeddings(file, chosen, densities),
+        longest_cutoffs(file, chosen),
+        shape.moments,
+    )
+
+
+def longest_cutoffs(file: AceFile, chosen: list[int]) -> Floats:
+    return np.array([max(file.bonds[a, b].cutoff for b in chosen) for a in chosen])
+
+
+def _among(functions: list[Function], chosen: list[int]) -> list[Function]:
+    """Drop the functions that need an absent element, which are zero, and renumber the rest."""
+    return [
+        replace(function, species=np.array([chosen.index(b) for b in function.species]))
+        for function in functions
+        if set(function.species.tolist()) <= set(chosen)
+    ]
+
+
+def _shape(functions: list[Function], densities: int) -> Shape:
+    used = {0: 0}
+    for function in functions:
+        if len(function.n) > 1:
+            for n, l in zip(function.n.tolist(), function.l.tolist(), strict=True):
+                used[l] = max(used.get(l, 0), n + 1)
+    used[0] += FIRST_RANK_ONE_CHANNEL + densities
+    return Shape(tuple(used.get(l, 0) for l in range(max(used) + 1)))
+
+
+def _radial_table(
+    file: AceFile, chosen: list[int], functions: list[list[Function]], shape: Shape, densities: int
+) -> RadialTable:
+    columns = shape.column_vectors * LANES
+    coefficients, centres = [np.zeros((1, DEGREE + 1, columns))], [np.zeros(1)]
+    piece_of: list[Ints] = []
+    steps = np.empty((len(chosen), len(chosen), 3))
+    for a, b in product(range(len(chosen)), repeat=2):
+        rank_one = np.zeros((file.basis_size, densities))
+        for function in functions[a]:
+            if len(function.n) == 1 and function.species[0] == b:
+                rank_one[function.n[0], : function.coefficients.shape[1]] += function.coefficients[0]
+        bond = file.bonds[chosen[a], chosen[b]]
+        count = int(bond.cutoff / (file.table_step if isinstance(bond, Bond) else JULIA_TABLE_STEP))
+        pieces = _bond_pieces(file, chosen[a], chosen[b], count, rank_one, shape)
+        own = np.searchsorted(pieces.starts, np.arange(count), "right") - 1
+        own = np.where(own < 0, 0, own + sum(map(len, centres)))
+        steps[a, b] = count / bond.cutoff, count, sum(map(len, piece_of))
+        piece_of.append(np.append(own, 0))
+        coefficients.append(pieces.coefficients)
+        centres.append(pieces.centres)
+    values = np.concatenate(coefficients).reshape(-1, DEGREE + 1, shape.column_vectors, LANES)
+    values = values.transpose(0, 2, 1, 3)
+    return RadialTable(
+        aligned_copy(values),
+        aligned_copy(values[:, :, 1:] * np.arange(1.0, DEGREE + 1)[:, None]),
+        np.concatenate(centres),
+        np.concatenate(piece_of).astype(np.int32),
+        steps,
+    )
+
+
+def _bond_pieces(file: AceFile, a: int, b: int, count: int, rank_one: Floats, shape: Shape) -> Pieces:
+    """Sample every channel of one bond at the nodes of its table, and fit pieces to that."""
+    bond = file.bonds[a, b]
+    # The format fixes this very expression: its rounding decides if the last node is zeroed.
+    step = 1 / (count / bond.cutoff)
+    r = step * np.maximum(np.arange(count + 1), 1) + 1j * _COMPLEX_STEP
+    if isinstance(bond, JuliaBond):
+        r[-1] -= 1e-12
+    used = [shape.channels[0] - FIRST_RANK_ONE_CHANNEL - rank_one.shape[1], *shape.channels[1:]]
+    radial = radial_functions(file, a, b, r, (max(used), len(used)))
+    channels = [radial.core[:, None], radial.basis @ rank_one]
+    channels += [radial.contracted[:, :size, l] for l, size in enumerate(used)]
+    channels.append(np.zeros((len(r), -sum(shape.channels) % LANES), np.complex128))
+    table = np.concatenate(channels, axis=1)
+    first = max(1, int(OVERLAP / step) - 1)
+    return fit_pieces(table.real, table.imag * (step / _COMPLEX_STEP), step, first)
+
+
+def _embeddings(file: AceFile, chosen: list[int], densities: int) -> Embeddings:
+    embeddings = [file.embeddings[a] for a in chosen]
+    terms = np.tile([0.0, 1.0], (len(chosen), densities, 1))
+    for padded, embedding in zip(terms, embeddings, strict=True):
+        padded[: len(embedding.terms)] = embedding.terms
+    inner = np.zeros((len(chosen), len(chosen), 2))
+    for a, b in product(range(len(chosen)), repeat=2):
+        if isinstance(bond := file.bonds[chosen[a], chosen[b]], Bond):
+            inner[a, b] = bond.inner_radius, bond.inner_width
+    return Embeddings(
+        terms,
+        np.array([e.name == "FinnisSinclairShiftedScaled" for e in embeddings], np.int32),
+        file.isolated_energies[chosen],
+        np.array([(e.core_cutoff, e.core_width) for e in embeddings]),
+        inner,
+        file.inner_cutoff == "zbl",
+    )

@@ -1,0 +1,276 @@
+"""Σ_i w_i E_i with E_i = F(ρ_i) + ½ Σ_j φ(r_ij), in three passes: ρ, F, forces.
+
+The lanes of a vector are eight partners of one atom. Each pass first measures all the bonds of a
+group and then looks them up, because short loops let the CPU overlap more of the waiting.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.arrays import Floats, Ints
+from apserver.geometry.frame import FAR, Frame, groups_of
+from apserver.geometry.halo import (
+    GROUP_OF,
+    Halo,
+    point_at,
+    site_records,
+    site_values,
+    site_zeros,
+)
+from apserver.geometry.overlap import OVERLAP
+from apserver.geometry.sums import SCALAR, SUM, deposit, keep_virial, site_virial
+from apserver.jit import helper, inner, kernel
+from apserver.models.eam.pairs import PairList, half_halo, list_pairs, new_pair_list
+from apserver.models.eam.tables import PAIR, ROW, EamTables
+from apserver.simd.atomics import QUANTUM, lock, quantise, unlock
+from apserver.simd.tickets import claimed
+from apserver.simd.lanes import (
+    Vec4,
+    add_to,
+    aligned_empty,
+    difference,
+    dot,
+    gather,
+    gather4,
+    gather4_from,
+    if_below,
+    least,
+    load,
+    load3,
+    maximum,
+    minimum,
+    scatter_add,
+    scatter_add4,
+    splat,
+    sqrt,
+    store,
+    total,
+    truncate,
+)
+from apserver.simd.values import LANES, Vec
+
+
+class Bonds(NamedTuple):
+    """What is measured for each place of a `PairList`."""
+
+    rows: Ints  # offset in `radial` of the bond's row, seen from the centre
+    mirror_rows: Ints  # the same seen from the partner; alloys only
+    fractions: Floats  # t of the cubic
+    geometry: Floats  # flat (vectors, 5, 8) x, y, z from centre to partner, 1/r, partner's w F′
+
+
+@helper
+def _new_bonds(pairs: PairList) -> Bonds:
+    size = len(pairs.sites)
+    rows, mirror_rows = np.empty(size, np.int32), np.empty(size, np.int32)
+    return Bonds(rows, mirror_rows, aligned_empty(size), aligned_empty(5 * size))
+
+
+@inner
+def _cubic(c: Vec4, t: Vec) -> Vec:
+    return ((c[3] * t + c[2]) * t + c[1]) * t + c[0]
+
+
+@inner
+def _cubic_slope(c: Vec4, t: Vec) -> Vec:
+    return (c[3] * (3.0 * t) + (c[2] + c[2])) * t + c[1]
+
+
+@inner
+def _locate(tables: EamTables, r: Vec, own: float, other: Vec, bonds: Bonds, at: int) -> None:
+    """Note the table rows for distances r between species `own` and `other`."""
+    elements, points = float(tables.radial.shape[0]), float(tables.radial.shape[2])
+    steps = minimum(r * tables.per_distance, points - 1.0)
+    row = minimum(truncate(steps), points - 2.0)
+    store(bonds.fractions, at, steps - row)
+    row = if_below(r, 0.5 * FAR, row, points - 1.0)  # padding takes the row of zeros
+    if elements == 1.0:
+        store(bonds.rows, at, row * float(ROW))
+    else:
+        store(bonds.rows, at, ((own * elements + other) * points + row) * float(ROW))
+        store(bonds.mirror_rows, at, ((other * elements + own) * points + row) * float(ROW))
+
+
+@kernel
+def sum_densities(
+    tickets: Ints, frame: Frame, tables: EamTables, weights: Floats, density: Floats, locks: Ints
+) -> None:
+    """Add ρ_i = Σ_j ρ_{b→a}(r_ij) to `density` (slots,). It is complete wherever w_i > 0."""
+    for block in claimed(tickets, len(frame.blocks)):
+        halo = half_halo(frame, block, tables.cutoff)
+        pairs = new_pair_list(halo, weights)
+        bonds = _new_bonds(pairs)
+        records = site_records(halo, frame.species)
+        received = site_zeros(halo, 1)
+        first, end = groups_of(frame, block)
+        for entry in range(end - first):
+            list_pairs(frame, halo, entry, tables.cutoff, pairs)
+            _measure_distances(tables, halo, entry, records, pairs, bonds)
+            _add_densities(tables, entry, pairs, bonds, received)
+        for entry in range(halo.size):
+            group = halo.entries[entry, GROUP_OF]
+            term = quantise(load(received, entry * LANES), tables.density_quantum)
+            lock(locks, group)
+            add_to(density, group * LANES, term)
+            unlock(locks, group)
+
+
+@inner
+def _measure_distances(
+    tables: EamTables, halo: Halo, entry: int, records: Floats, pairs: PairList, bonds: Bonds
+) -> None:
+    for lane in range(LANES):
+        site = entry * LANES + lane
+        centre, own = point_at(halo.positions, site), records[4 * site + 3]
+        for at in range(pairs.bounds[lane], pairs.bounds[lane + 1], LANES):
+            x, y, z, other = gather4(records, pairs.sites, at)
+            bond = difference((x, y, z), centre)
+            _locate(tables, sqrt(dot(bond, bond)), own, other, bonds, at)
+
+
+@inner
+def _add_densities(
+    tables: EamTables, entry: int, pairs: PairList, bonds: Bonds, received: Floats
+) -> None:
+    for lane in range(LANES):
+        own_sum = splat(0.0)
+        for at in range(pairs.bounds[lane], pairs.bounds[lane + 1], LANES):
+            t = load(bonds.fractions, at)
+            density = _cubic(gather4_from(tables.radial, bonds.rows, at, 0), t)
+            own_sum += density
+            if len(tables.radial) > 1:
+                density = _cubic(gather4_from(tables.radial, bonds.mirror_rows, at, 0), t)
+            scatter_add(received, pairs.sites, at, density)
+        received[entry * LANES + lane] += total(own_sum)
+
+
+@kernel
+def embed(
+    tickets: Ints, frame: Frame, tables: EamTables, weights: Floats, density: Floats, sums: Floats
+) -> None:
+    """Start each E_i as F(ρ_i), and replace ρ_i in `density` with w_i F′(ρ_i)."""
+    rows = np.empty(LANES, np.int32)
+    cubics = float(tables.embedding.shape[1])
+    for block in claimed(tickets, len(frame.blocks)):
+        first, end = groups_of(frame, block)
+        for group in range(first, end):
+            rho = load(density, group * LANES)
+            steps = minimum(rho * tables.per_density, cubics)
+            row = minimum(truncate(maximum(steps, 0.0)), cubics - 1.0)
+            store(rows, 0, (load(frame.species, group * LANES) * cubics + row) * 4.0)
+            cubic = gather4_from(tables.embedding, rows, 0, 0)
+            slope = _cubic_slope(cubic, steps - row) * tables.per_density
+            energy = _cubic(cubic, steps - row) + slope * maximum(rho - tables.density_max, 0.0)
+            store(sums, group * SUM + SCALAR * LANES, quantise(energy, QUANTUM))
+            store(density, group * LANES, slope * load(weights, group * LANES))
+
+
+@kernel
+def sum_forces(
+    tickets: Ints,
+    frame: Frame,
+    tables: EamTables,
+    weights: Floats,
+    slopes: Floats,
+    sums: Floats,
+    virials: Floats,
+    locks: Ints,
+) -> None:
+    """Add the forces and pair energies to `sums`, given `slopes` = w F′ (slots,).
+
+    `virials` (blocks, 6) gets each block's part, or NaN if two of its atoms overlap.
+    """
+    for block in claimed(tickets, len(frame.blocks)):
+        halo = half_halo(frame, block, tables.cutoff)
+        pairs = new_pair_list(halo, weights)
+        bonds = _new_bonds(pairs)
+        records = site_records(halo, slopes)
+        species, site_weights = site_values(halo, frame.species), site_values(halo, weights)
+        received = site_zeros(halo, 4)
+        uniform = _all_have_weight_one(frame, halo, site_weights)
+        closest = np.inf
+        first, end = groups_of(frame, block)
+        for entry in range(end - first):
+            list_pairs(frame, halo, entry, tables.cutoff, pairs)
+            closest = min(closest, _measure_bonds(tables, halo, entry, records, species, pairs, bonds))
+            _add_forces(tables, entry, records, site_weights, uniform, pairs, bonds, received)
+        deposit(halo, received, sums, locks)
+        keep_virial(site_virial(halo, received), virials, block)
+        if closest < OVERLAP:
+            virials[block, 0] = np.nan
+
+
+@inner
+def _all_have_weight_one(frame: Frame, halo: Halo, site_weights: Floats) -> bool:
+    lowest = splat(1.0)
+    for entry in range(halo.size):
+        atoms = load(frame.atoms, halo.entries[entry, GROUP_OF] * LANES)
+        lowest = minimum(lowest, if_below(atoms, 0.0, 1.0, load(site_weights, entry * LANES)))
+    return least(lowest) == 1.0
+
+
+@inner
+def _measure_bonds(
+    tables: EamTables,
+    halo: Halo,
+    entry: int,
+    records: Floats,
+    species: Floats,
+    pairs: PairList,
+    bonds: Bonds,
+) -> float:
+    """Fill `bonds` and return the shortest distance."""
+    closest = splat(np.inf)
+    for lane in range(LANES):
+        site = entry * LANES + lane
+        centre = point_at(halo.positions, site)
+        for at in range(pairs.bounds[lane], pairs.bounds[lane + 1], LANES):
+            x, y, z, slope = gather4(records, pairs.sites, at)
+            bond = difference((x, y, z), centre)
+            r = sqrt(dot(bond, bond))
+            closest = minimum(closest, r)
+            other = gather(species, pairs.sites, at) if len(tables.radial) > 1 else splat(0.0)
+            _locate(tables, r, species[site], other, bonds, at)
+            for axis in range(3):
+                store(bonds.geometry, 5 * at + axis * LANES, bond[axis])
+            store(bonds.geometry, 5 * at + 3 * LANES, 1.0 / r)
+            store(bonds.geometry, 5 * at + 4 * LANES, slope)
+    return least(closest)
+
+
+@inner
+def _add_forces(
+    tables: EamTables,
+    entry: int,
+    records: Floats,
+    weights: Floats,
+    uniform: bool,
+    pairs: PairList,
+    bonds: Bonds,
+    received: Floats,
+) -> None:
+    """dE/dr = w_i F′_i ρ′_{j→i} + w_j F′_j ρ′_{i→j} + ½ (w_i + w_j) φ′, and each atom gets ½ φ."""
+    for lane in range(LANES):
+        site = entry * LANES + lane
+        own_slope, own_weight = records[4 * site + 3], weights[site]
+        own_x = own_y = own_z = own_energy = splat(0.0)
+        for at in range(pairs.bounds[lane], pairs.bounds[lane + 1], LANES):
+            t = load(bonds.fractions, at)
+            x, y, z = load3(bonds.geometry, 5 * at)
+            per_r = load(bonds.geometry, 5 * at + 3 * LANES)
+            to_centre = to_partner = _cubic_slope(gather4_from(tables.radial, bonds.rows, at, 0), t)
+            if len(tables.radial) > 1:
+                to_partner = _cubic_slope(gather4_from(tables.radial, bonds.mirror_rows, at, 0), t)
+            embedding = own_slope * to_centre + load(bonds.geometry, 5 * at + 4 * LANES) * to_partner
+            r_phi = gather4_from(tables.radial, bonds.rows, at, PAIR)
+            phi = _cubic(r_phi, t) * per_r
+            phi_slope = (_cubic_slope(r_phi, t) * tables.per_distance - phi) * per_r
+            if not uniform:
+                phi_slope *= 0.5 * (own_weight + gather(weights, pairs.sites, at))
+            push = (embedding * -tables.per_distance - phi_slope) * per_r
+            x, y, z, energy = push * x, push * y, push * z, 0.5 * phi
+            scatter_add4(received, pairs.sites, at, (x, y, z, energy))
+            own_x, own_y, own_z, own_energy = own_x - x, own_y - y, own_z - z, own_energy + energy
+        for column, own in enumerate((own_x, own_y, own_z, own_energy)):
+            received[4 * site + column] += total(own)

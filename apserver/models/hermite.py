@@ -1,0 +1,15 @@
+"""The cubic that both EAM and ACE files are interpolated with."""
+
+import numpy as np
+
+from apserver.arrays import Floats
+
+
+def hermite_cubics(values: Floats, slopes: Floats) -> Floats:
+    """Return c with y = Σ_p c[k, p] t^p between nodes k and k + 1, for 0 ≤ t ≤ 1.
+
+    values, slopes  (nodes, ...)  the slopes are per step
+    result          (nodes - 1, 4, ...)
+    """
+    rise, start, end = np.diff(values, axis=0), slopes[:-1], slopes[1:]
+    return np.stack([values[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise], axis=1)

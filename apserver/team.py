@@ -1,29 +1,12 @@
 """Threads that run one kernel together and sleep in between."""
 
-import os
 import threading
+import time
 from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
-
-from apserver.errors import InputError
-
-
-def available_cores() -> int:
-    """Return the number of CPUs that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def checked_cores(cores: int | None) -> int:
-    if cores is None:
-        return available_cores()
-    if cores < 1:
-        raise InputError(f"cores is {cores}; it must be 1 or more, or left out to use all.")
-    return cores
 
 
 class Team:
@@ -31,6 +14,7 @@ class Team:
 
     def __init__(self, size: int = 1) -> None:
         self.size = size
+        self.seconds = 0.0  # spent in `run` so far: the part of the work that threads share
         self._calls: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
         self._threads = [threading.Thread(target=self._serve, daemon=True) for _ in range(size - 1)]
@@ -42,6 +26,7 @@ class Team:
 
         The kernel takes task numbers from `claimed(tickets, ...)`.
         """
+        start = time.perf_counter()
         tickets = np.zeros(1, np.int64)
         others = min(self.size, tasks) - 1
         for _ in range(others):
@@ -50,6 +35,7 @@ class Team:
             kernel(tickets, *arguments)
         finally:
             outcomes = [self._outcomes.get() for _ in range(others)]
+        self.seconds += time.perf_counter() - start
         for error in outcomes:
             if error is not None:
                 raise error

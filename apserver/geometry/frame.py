@@ -101,6 +101,13 @@ def light_tasks(frame: Frame) -> int:
     return 1 + len(frame.atoms) // 4096
 
 
+def in_atom_order(frame: Frame, per_slot: Floats) -> Floats:
+    filled = frame.atoms >= 0
+    values = np.empty(np.count_nonzero(filled))
+    values[frame.atoms[filled]] = per_slot[filled]
+    return values
+
+
 def check_positions(positions: Floats) -> None:
     if not (usable := (np.abs(positions) <= LARGEST_COORDINATE).all(axis=1)).all():
         atom = int(np.argmin(usable))

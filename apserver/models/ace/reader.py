@@ -19,20 +19,20 @@ HIGHEST_RANK = 12
 
 
 def read_ace(path: Path) -> AceFile:
-    text = read_text(path)
-    if start := START.search(text):
-        file = read_legacy(text, start.start(), path)
-    else:
-        root = parse(text, path)
-        if "species" in root and "functions" not in root:
-            root = parse(convert_b_basis(path), path)
-        file = read_yace(root)
+    text = c_tilde_text(path)
+    start = START.search(text)
+    file = read_legacy(text, start.start(), path) if start else read_yace(parse(text, path))
     _check(file, path)
     return file
 
 
-def convert_b_basis(path: Path) -> str:
-    """Return the `.yace` text of a B-basis `.yaml` file."""
+def c_tilde_text(path: Path) -> str:
+    """Return a file's text in the `.yace` or the `.ace` layout."""
+    text = read_text(path)
+    return _convert_b_basis(path) if "speciesblock" in text and "ctildes" not in text else text
+
+
+def _convert_b_basis(path: Path) -> str:
     pyace = import_pyace(f"{path} is in python-ace's B-basis layout, and reading it")
     with tempfile.TemporaryDirectory() as folder:
         converted = Path(folder) / "converted.yace"

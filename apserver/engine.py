@@ -1,0 +1,65 @@
+"""The two models and the cores that they run on. Any number of simulations can share one."""
+
+import math
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from apserver.arrays import Floats
+from apserver.geometry.frame import Frame
+from apserver.models.eam.model import Eam
+from apserver.models.interface import Contribution
+from apserver.models.jobs import plan_jobs
+from apserver.models.precise import load_precise
+from apserver.pool.local import LocalPool
+from apserver.team import Team
+
+
+class Engine:
+    """It evaluates one request at a time; callers on several threads must take turns."""
+
+    def __init__(self, fast_path: Path, precise_path: Path, backend: str, cores: int) -> None:
+        self.fast_path, self.precise_path, self.backend = fast_path, precise_path, backend
+        self.team = Team(cores)
+        self.pool = LocalPool(cores, self.team)
+        self._models: dict[tuple[str, ...], Models] = {}
+
+    def models_for(self, elements: tuple[str, ...]) -> "Models":
+        if elements not in self._models:
+            self._models[elements] = Models(self, elements)
+        return self._models[elements]
+
+    def close(self) -> None:
+        self.pool.close()
+        self.team.close()
+
+
+class Models:
+    """Both models for one set of elements."""
+
+    def __init__(self, engine: Engine, elements: Sequence[str]) -> None:
+        self._team, self._pool = engine.team, engine.pool
+        self._fast = Eam(engine.fast_path, elements)
+        self._key = engine.pool.add_model(load_precise(engine.precise_path, engine.backend, elements))
+        # Core seconds an atom, from the latest step. They share out the cores and change no result.
+        self._fast_cost = self._precise_cost = 1.0
+        self.fast_seconds = 0.0  # in the latest step
+
+    def compute(self, frame: Frame, fast: Floats, precise: Floats) -> tuple[Contribution, Contribution]:
+        """Evaluate the precise model in the workers while this process evaluates the fast one."""
+        jobs = plan_jobs(frame, precise)
+        fast_work, precise_work = self._fast_cost * len(fast), self._precise_cost * len(jobs.slots)
+        # Rounding up lets the threads finish first; workers can join late, but threads cannot.
+        threads = math.ceil(self._team.size * (fast_work / (fast_work + precise_work)))
+
+        def fast_part() -> Contribution:
+            start = time.perf_counter()
+            contribution = self._fast.compute(frame, fast, self._team, threads)
+            self.fast_seconds = time.perf_counter() - start
+            return contribution
+
+        of_precise, of_fast = self._pool.compute(self._key, frame, jobs, fast_part, threads)
+        self._fast_cost = self.fast_seconds * threads / len(fast)
+        if len(jobs.slots):
+            self._precise_cost = self._pool.busy_seconds / len(jobs.slots)
+        return of_fast, of_precise

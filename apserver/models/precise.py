@@ -1,0 +1,33 @@
+"""Choose and build the precise model."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Protocol
+
+from apserver.arrays import Floats, Ints
+from apserver.geometry.frame import Frame
+from apserver.models.ace.model import Ace
+from apserver.models.ace.reader import read_ace
+from apserver.models.ace.tables import build_tables
+from apserver.models.interface import indices_in_file
+from apserver.models.jobs import Jobs
+from apserver.models.pyace_backend import PyAce
+
+
+class PreciseModel(Protocol):
+    """It is pickled and sent to each worker."""
+
+    def evaluate(self, tickets: Ints, frame: Frame, jobs: Jobs, sums: Floats, virials: Floats) -> None:
+        """For each job claimed, add the forces to `sums` and set its E_i there and its virial.
+
+        sums     (groups, 4, 8)  shared with the other workers
+        virials  (jobs, 6)       NaN if atoms overlap
+        """
+
+
+def load_precise(path: Path, backend: str, elements: Sequence[str]) -> PreciseModel:
+    file = read_ace(path)
+    chosen = indices_in_file(elements, file.elements, path)
+    if backend == "pyace":
+        return PyAce(path, file, chosen)
+    return Ace(*build_tables(file, chosen))

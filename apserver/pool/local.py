@@ -1,0 +1,104 @@
+"""A pool of workers on this machine, which take jobs from one shared counter."""
+
+import logging
+from collections.abc import Callable
+from typing import TypeVar
+
+from apserver.errors import ApserverError
+from apserver.geometry.frame import Frame, light_tasks
+from apserver.geometry.sums import total_virial
+from apserver.models.interface import Contribution
+from apserver.models.jobs import Jobs
+from apserver.models.precise import PreciseModel
+from apserver.pool.arena import Arena, Layout
+from apserver.pool.process import Worker, WorkerLostError
+from apserver.pool.step import layout_of, publish, view_step
+from apserver.team import Team
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+ATTEMPTS = 3
+
+
+class LocalPool:
+    def __init__(self, size: int, team: Team) -> None:
+        self._team = team
+        self._arena = Arena.create()
+        self._workers = [Worker(self._arena.descriptor) for _ in range(size)]
+        self._models: list[PreciseModel] = []
+        self._cold = True
+        self.busy_seconds = 0.0  # of all workers together, in the latest step
+        self.replacements = 0
+
+    @property
+    def pids(self) -> list[int]:
+        return [worker.pid for worker in self._workers]
+
+    def add_model(self, model: PreciseModel) -> int:
+        """Return the key under which `compute` knows the model."""
+        self._models.append(model)
+        self._cold = True
+        return len(self._models) - 1
+
+    def compute(
+        self, key: int, frame: Frame, jobs: Jobs, meanwhile: Callable[[], T], cores_meanwhile: int
+    ) -> tuple[Contribution, T]:
+        """Evaluate the jobs while the caller does `meanwhile` on some of the cores.
+
+        The workers for those cores join when it returns. The contribution lies in shared memory
+        and lasts until the next call.
+        """
+        layout = layout_of(frame, jobs)
+        step = view_step(self._arena, layout)
+        # A new model wakes every worker, so that none loads its kernel in the middle of a run.
+        needed = len(self._workers) if self._cold else min(len(self._workers), len(jobs.bounds) - 1)
+        early = min(needed, len(self._workers) - cores_meanwhile)
+        self._team.run(publish, light_tasks(frame), frame, jobs, step)
+        try:
+            self._begin(range(early), key, layout)
+            outcome = meanwhile()
+            self._begin(range(early, needed), key, layout)
+            attempt = 1
+            while loss := self._wait(needed):
+                if attempt == ATTEMPTS:
+                    raise ApserverError(
+                        f"the precise model failed {ATTEMPTS} times on one request ({loss}). "
+                        "Check the memory limit of the job."
+                    )
+                log.warning("%s; it is replaced and the step is redone", loss)
+                attempt += 1
+                self._team.run(publish, light_tasks(frame), frame, jobs, step)
+                self._begin(range(needed), key, layout)
+        except BaseException:  # Ctrl-C too: a worker left running would write into the next step
+            for index in range(needed):
+                self._replace(index)
+            raise
+        self._cold = False
+        return Contribution(step.sums, total_virial(step.virials)), outcome
+
+    def close(self) -> None:
+        for worker in self._workers:
+            worker.stop()
+        self._workers = []
+        self._arena.close()
+
+    def _begin(self, indices: range, key: int, layout: Layout) -> None:
+        for index in indices:
+            self._workers[index].begin(key, self._models[key], layout)
+
+    def _wait(self, count: int) -> str | None:
+        """Wait for the first `count` workers. Replace any that are lost, and say what happened."""
+        loss, self.busy_seconds = None, 0.0
+        for index in range(count):
+            try:
+                self.busy_seconds += self._workers[index].wait()
+            except WorkerLostError as error:
+                loss = str(error)
+                self._replace(index)
+        return loss
+
+    def _replace(self, index: int) -> None:
+        self._workers[index].stop()
+        self._workers[index] = Worker(self._arena.descriptor)
+        self.replacements += 1

@@ -1,0 +1,1 @@
+"""From positions to the switching parameter λ, and back again for the ∇λ force."""

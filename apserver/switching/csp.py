@@ -1,0 +1,112 @@
+"""The centrosymmetry parameter with fixed pairs (equation B3): g_i = Σ_pairs |r_ij + r_ik|², Å²."""
+
+import numpy as np
+
+from apserver.arrays import Floats, Ints
+from apserver.geometry.frame import Frame, groups_of, light_tasks, times_matrix
+from apserver.geometry.sums import SCALAR, add_outer, keep_virial, total_virial, zero_virial
+from apserver.jit import inner, kernel
+from apserver.simd.atomics import atomic_add
+from apserver.simd.lanes import Vec3, dot, gather4, load3, nearest_integer, store, total
+from apserver.simd.tickets import claimed
+from apserver.simd.values import LANES
+from apserver.switching.pairs import BOND_SCALE, Pairs
+from apserver.team import Team
+
+UNPAIRED = 100.0  # Å²; the constant g of an atom with too few neighbours, beyond any surface's
+CHUNK = 1024  # atoms
+
+
+class Csp:
+    """g at one geometry, and the forces that come from a function of g."""
+
+    def __init__(self, pairs: Pairs, positions: Floats, frame: Frame, team: Team) -> None:
+        self._pairs, self._frame, self._team = pairs, frame, team
+        self._fractional = np.empty((len(positions), 4))
+        self.values = np.empty(len(frame.atoms))  # (slots,)
+        team.run(_to_fractional, light_tasks(frame), positions, frame.inverse, self._fractional)
+        team.run(_find_values, light_tasks(frame), frame, pairs, self._fractional, self.values)
+
+    def add_forces(self, sums: Floats, forces: Floats, tasks: int) -> Floats:
+        """Add -Σ_i (∂E/∂g_i) ∇g_i to `forces` (atoms, 3), and return its virial.
+
+        ∂E/∂g is the scalar of `sums` (groups, 4, 8).
+        """
+        virials = np.empty((len(self._frame.blocks), 6))
+        given = self._frame, self._pairs, self._fractional
+        self._team.run(_add_forces, tasks, *given, sums, forces, virials)
+        return total_virial(virials)
+
+
+@kernel
+def _to_fractional(tickets: Ints, positions: Floats, inverse: Floats, fractional: Floats) -> None:
+    for chunk in claimed(tickets, (len(positions) + CHUNK - 1) // CHUNK):
+        for atom in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(positions))):
+            x, y, z = positions[atom, 0], positions[atom, 1], positions[atom, 2]
+            for k in range(3):
+                fractional[atom, k] = x * inverse[0, k] + y * inverse[1, k] + z * inverse[2, k]
+
+
+@inner
+def _bonds(frame: Frame, pairs: Pairs, fractional: Floats, atom: int, row: int) -> Vec3:
+    """Return the fractional bonds to one row of partners, each in the image nearest its reference."""
+    a, b, c, _ = gather4(fractional, pairs.partners, row * LANES)
+    a, b, c = a - fractional[atom, 0], b - fractional[atom, 1], c - fractional[atom, 2]
+    reference = load3(pairs.bonds, row * 3 * LANES)
+    return (
+        a - nearest_integer(a - reference[0] * (1 / BOND_SCALE)) * frame.periodic[0],
+        b - nearest_integer(b - reference[1] * (1 / BOND_SCALE)) * frame.periodic[1],
+        c - nearest_integer(c - reference[2] * (1 / BOND_SCALE)) * frame.periodic[2],
+    )
+
+
+@inner
+def _pair_sums(frame: Frame, pairs: Pairs, fractional: Floats, atom: int, vector: int) -> Vec3:
+    """Return r_ij + r_ik for eight pairs, Å."""
+    row = (atom * pairs.partners.shape[1] + vector) * 2
+    j = _bonds(frame, pairs, fractional, atom, row)
+    k = _bonds(frame, pairs, fractional, atom, row + 1)
+    return times_matrix((j[0] + k[0], j[1] + k[1], j[2] + k[2]), frame.vectors)
+
+
+@kernel
+def _find_values(tickets: Ints, frame: Frame, pairs: Pairs, fractional: Floats, values: Floats) -> None:
+    for block in claimed(tickets, len(frame.blocks)):
+        first, end = groups_of(frame, block)
+        for slot in range(first * LANES, end * LANES):
+            atom, value = frame.atoms[slot], 0.0
+            if atom >= 0:
+                value = UNPAIRED if pairs.unpaired[atom] else 0.0
+                for vector in range(pairs.partners.shape[1]):
+                    pair_sums = _pair_sums(frame, pairs, fractional, atom, vector)
+                    value += total(dot(pair_sums, pair_sums))
+            values[slot] = value
+
+
+@kernel
+def _add_forces(
+    tickets: Ints, frame: Frame, pairs: Pairs, fractional: Floats, sums: Floats, forces: Floats, virials: Floats
+) -> None:
+    """With s = r_ij + r_ik, each partner gets -2 s ∂E/∂g and the centre the opposite of both."""
+    pushes = np.empty((3, LANES))
+    for block in claimed(tickets, len(frame.blocks)):
+        virial = zero_virial()
+        first, end = groups_of(frame, block)
+        for slot in range(first * LANES, end * LANES):
+            atom, by_g = frame.atoms[slot], sums[slot // LANES, SCALAR, slot % LANES]
+            if by_g == 0.0:
+                continue
+            for vector in range(pairs.partners.shape[1]):
+                s = _pair_sums(frame, pairs, fractional, atom, vector)
+                push = (s[0] * (-2 * by_g), s[1] * (-2 * by_g), s[2] * (-2 * by_g))
+                virial = add_outer(virial, s, push)
+                for axis in range(3):
+                    store(pushes, axis * LANES, push[axis])
+                    atomic_add(forces, 3 * atom + axis, -2 * total(push[axis]))
+                for lane in range(LANES):
+                    for side in range(2):
+                        partner = pairs.partners[atom, vector, side, lane]
+                        for axis in range(3):
+                            if pushes[axis, lane] != 0.0:
+                                atomic_add(forces, 3 * partner + axis, pushes[axis, lane])
+        keep_virial(virial, virials, block)

@@ -1,0 +1,110 @@
+"""The ∇λ force as far as the average (equation B4).
+
+With Ẽ_i = (E_i^fast - E_i^precise) λ′(d_i) / Σ_k w(r_ik) for each mixed atom i,
+
+    ∂E/∂g_k = Σ_i Ẽ_i w(r_ik),      ∂E/∂r_ik = Ẽ_i (g_k - d_i) w′(r_ik).
+
+The descriptor then turns ∂E/∂g into the rest of the force.
+"""
+
+import numpy as np
+
+from apserver.arrays import Floats, Ints
+from apserver.geometry.frame import GROUP, Frame, groups_of
+from apserver.geometry.halo import (
+    Halo,
+    entries_near,
+    gather_halo,
+    node_box,
+    point_at,
+    site_of,
+    site_values,
+    site_zeros,
+)
+from apserver.geometry.sums import SCALAR, SUM, deposit, keep_virial, site_virial
+from apserver.jit import inner, kernel
+from apserver.simd.lanes import (
+    add_to,
+    difference,
+    dot,
+    load,
+    load3,
+    maximum,
+    splat,
+    sqrt,
+    store_rows4,
+    total,
+)
+from apserver.simd.tickets import claimed
+from apserver.simd.values import LANES
+from apserver.switching.average import Averages, Thresholds
+from apserver.switching.transition import transition, transition_slope
+from apserver.switching.weights import Weights
+
+
+@kernel
+def spread_gaps(
+    tickets: Ints,
+    frame: Frame,
+    limits: Thresholds,
+    g: Floats,
+    averages: Averages,
+    weights: Weights,
+    energies: tuple[Floats, Floats, Floats],
+    sums: Floats,
+    virials: Floats,
+    locks: Ints,
+) -> None:
+    """Add the force through w, and ∂E/∂g as the scalar, to `sums`.
+
+    energies  the sums of the fast and the precise model, and the offset of each species in eV
+    """
+    fast, precise, offsets = energies
+    for block in claimed(tickets, len(frame.blocks)):
+        if weights.counts[block, 2] == 0.0:
+            continue
+        halo = gather_halo(frame, node_box(frame, frame.blocks[block]), limits.r_hi, np.int64(0))
+        site_g, received = site_values(halo, g), site_zeros(halo, 4)
+        entries = np.empty(halo.size + LANES, np.int32)
+        first, end = groups_of(frame, block)
+        for slot in range(first * LANES, end * LANES):
+            if weights.slopes[slot] != 0.0:
+                place = slot // LANES, SCALAR, slot % LANES
+                gap = fast[place] + offsets[frame.species[slot]] - precise[place]
+                strength = gap * weights.slopes[slot] / averages.norms[slot]
+                site, d = site_of(halo, slot), averages.descriptor[slot]
+                _spread(halo, limits, site, strength, d, site_g, entries, received)
+        for entry in range(halo.size):  # from (entries, 4, 8) to (sites, 4)
+            x, y, z = load3(received, entry * SUM)
+            store_rows4(received, entry * LANES, (x, y, z, load(received, entry * SUM + GROUP)))
+        deposit(halo, received, sums, locks)
+        keep_virial(site_virial(halo, received), virials, block)
+
+
+@inner
+def _spread(
+    halo: Halo,
+    limits: Thresholds,
+    site: int,
+    strength: float,
+    d: float,
+    site_g: Floats,
+    entries: Ints,
+    received: Floats,
+) -> None:
+    """Add one mixed atom's terms to `received`, flat (entries, 4, 8); `strength` is its Ẽ."""
+    centre = point_at(halo.positions, site)
+    own_x = own_y = own_z = splat(0.0)
+    for k in range(entries_near(halo, (centre, centre), limits.r_hi, entries)):
+        entry = entries[k]
+        x, y, z = difference(load3(halo.positions, entry * GROUP), centre)
+        r = sqrt(maximum(dot((x, y, z), (x, y, z)), 1e-60))  # the atom itself has w′ = 0
+        by_r = (load(site_g, entry * LANES) - d) * transition_slope(r, limits.r_lo, limits.r_hi)
+        push = by_r * -strength / r
+        add_to(received, entry * SUM, push * x)
+        add_to(received, entry * SUM + LANES, push * y)
+        add_to(received, entry * SUM + 2 * LANES, push * z)
+        add_to(received, entry * SUM + SCALAR * LANES, strength * transition(r, limits.r_lo, limits.r_hi))
+        own_x, own_y, own_z = own_x - push * x, own_y - push * y, own_z - push * z
+    for axis, own in enumerate((own_x, own_y, own_z)):
+        received[site // LANES * SUM + axis * LANES + site % LANES] += total(own)

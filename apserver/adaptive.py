@@ -40,7 +40,9 @@ class Switch(NamedTuple):
 class Simulation:
     """The potential that one reference structure defines. Requests change only its speed."""
 
-    def __init__(self, engine: Engine, structure: Structure, settings: Switching, fixed: Floats) -> None:
+    def __init__(
+        self, engine: Engine, structure: Structure, settings: Switching, fixed: Floats
+    ) -> None:
         self.structure, self.fixed = structure, fixed
         self.models = engine.models_for(structure.elements)
         self.offsets = np.zeros(len(structure.elements))  # eV on the fast model, by species
@@ -52,7 +54,9 @@ class Simulation:
         self._lattice = Lattice(structure.cell, structure.periodic, count)
         self.placer = Placer(structure.species, self._team)
         frame = self.placer.place(structure.positions, self._lattice.basis(structure.cell))
-        self.pairs = choose_pairs(frame, count, settings.neighbours, self._lattice.reduction, self._team)
+        self.pairs = choose_pairs(
+            frame, count, settings.neighbours, self._lattice.reduction, self._team
+        )
 
     def compute(self, positions: Floats, cell: Floats, descriptor: bool = False) -> Result:
         """Positions (atoms, 3) and cell (3, 3) are C-ordered float64, in Å."""
@@ -71,12 +75,16 @@ class Simulation:
 
         out = forces, np.empty(len(positions)), np.empty(len(positions))
         totals = np.empty((len(frame.blocks), 2))
-        self._team.run(mix, light_tasks(frame), frame, weights, energies, through_average, out, totals)
+        self._team.run(
+            mix, light_tasks(frame), frame, weights, energies, through_average, out, totals
+        )
         if not np.isfinite(totals.sum() + virial.sum()):
             raise self._not_finite(frame)
         need_fast, need_precise, _ = map(int, weights.counts.sum(axis=0))
         count = len(positions)
-        self.counts = Counts(count - need_precise, need_fast + need_precise - count, count - need_fast)
+        self.counts = Counts(
+            count - need_precise, need_fast + need_precise - count, count - need_fast
+        )
         d = in_atom_order(frame, switch.averages.descriptor) if descriptor else np.empty(0)
         self.clock.lap("mix")
         return Result(float(totals[:, 0].sum()), forces, virial, out[1], out[2], d)
@@ -93,9 +101,13 @@ class Simulation:
 
         averages = Averages(np.empty(len(frame.atoms)), np.empty(len(frame.atoms)))
         given = frame, self.limits
-        self._team.run(find_averages, len(frame.blocks), *given, csp.values, self.fixed, descriptor, averages)
+        self._team.run(
+            find_averages, len(frame.blocks), *given, csp.values, self.fixed, descriptor, averages
+        )
         weights = empty_weights(frame)
-        self._team.run(find_weights, light_tasks(frame), *given, averages.descriptor, self.fixed, weights)
+        self._team.run(
+            find_weights, light_tasks(frame), *given, averages.descriptor, self.fixed, weights
+        )
         self.clock.lap("average")
         return Switch(frame, csp, averages, weights)
 
@@ -106,7 +118,9 @@ class Simulation:
                 "Send every atom of `structure`, in its order, or name the right structure."
             )
 
-    def _switching_forces(self, switch: Switch, energies: Energies, forces: Floats) -> tuple[Floats, Floats]:
+    def _switching_forces(
+        self, switch: Switch, energies: Energies, forces: Floats
+    ) -> tuple[Floats, Floats]:
         """Equation B4. Add the part through g to `forces`; return the part through w and the virial."""
         frame, csp, averages, weights = switch
         tasks = int(np.count_nonzero(weights.counts[:, 2]))

@@ -59,7 +59,9 @@ class Switching(_Table):
 
     @property
     def neighbours(self) -> int:
-        return LATTICES.get(self.lattice.lower(), 0) if isinstance(self.lattice, str) else self.lattice
+        return (
+            LATTICES.get(self.lattice.lower(), 0) if isinstance(self.lattice, str) else self.lattice
+        )
 
     @property
     def inner_radius(self) -> float:
@@ -89,7 +91,9 @@ def read_config(path: Path) -> Config:
     try:
         data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.{_syntax_hint(text, str(error))}") from None
+        raise InputError(
+            f"{path} is not valid TOML: {error}.{_syntax_hint(text, str(error))}"
+        ) from None
     if (version := data.get("version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise InputError(
             f"{path}: version is {version!r}, but this apserver reads version {FORMAT_VERSION}. "
@@ -121,7 +125,9 @@ def _syntax_hint(text: str, message: str) -> str:
     if not (place := re.search(r"at line (\d+)", message)):
         return ""
     line = text.split("\n")[int(place[1]) - 1].strip()
-    remedy = "Write decimals with a point." if re.search(r"=\s*-?\d+,\d", line) else "Text needs quotes."
+    remedy = (
+        "Write decimals with a point." if re.search(r"=\s*-?\d+,\d", line) else "Text needs quotes."
+    )
     return f" The line is {line[:80]!r}. {remedy}"
 
 
@@ -155,7 +161,12 @@ def _explain(message: str, data: Any, name: str) -> str:
         return f"{f'{name}.{missing[1]}'.lstrip('.')} is missing. Add it."
     for key, index in re.findall(r"\.(\w+)|\[(\d+)]", place):
         data = data[key or int(index)]
-    wanted = problem.partition(", got")[0].removeprefix("Expected ").replace("`", "").replace(" | null", "")
+    wanted = (
+        problem.partition(", got")[0]
+        .removeprefix("Expected ")
+        .replace("`", "")
+        .replace(" | null", "")
+    )
     for theirs, ours in _TYPE_NAMES.items():
         wanted = wanted.replace(theirs, ours)
     return f"{name} is {repr(data)[:80]}, but it must be {wanted}."

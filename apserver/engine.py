@@ -40,12 +40,16 @@ class Models:
     def __init__(self, engine: Engine, elements: Sequence[str]) -> None:
         self._team, self._pool = engine.team, engine.pool
         self._fast = Eam(engine.fast_path, elements)
-        self._key = engine.pool.add_model(load_precise(engine.precise_path, engine.backend, elements))
+        self._key = engine.pool.add_model(
+            load_precise(engine.precise_path, engine.backend, elements)
+        )
         # Core seconds an atom, from the latest step. They share out the cores and change no result.
         self._fast_cost = self._precise_cost = 1.0
         self.fast_seconds = 0.0  # in the latest step
 
-    def compute(self, frame: Frame, fast: Floats, precise: Floats) -> tuple[Contribution, Contribution]:
+    def compute(
+        self, frame: Frame, fast: Floats, precise: Floats
+    ) -> tuple[Contribution, Contribution]:
         """Evaluate the precise model in the workers while this process evaluates the fast one."""
         jobs = plan_jobs(frame, precise)
         fast_work, precise_work = self._fast_cost * len(fast), self._precise_cost * len(jobs.slots)

@@ -45,7 +45,9 @@ class Setup:
             self.close()
             raise
 
-    def simulate(self, structure: Structure, fixed: list[Fixed], name: str, fixed_name: str) -> Simulation:
+    def simulate(
+        self, structure: Structure, fixed: list[Fixed], name: str, fixed_name: str
+    ) -> Simulation:
         """Set up a simulation and evaluate it once, which also loads every kernel."""
         held = fixed_values(fixed, structure, fixed_name)
         self.engine.models_for(structure.elements)  # its errors name the potential instead
@@ -80,14 +82,18 @@ class Setup:
 
     def _report(self, simulation: Simulation, gaps: Floats) -> None:
         neighbours = self.config.switching.neighbours
-        log.info("pairs: %d an atom, fingerprint %s", neighbours // 2, simulation.pairs.fingerprint())
+        log.info(
+            "pairs: %d an atom, fingerprint %s", neighbours // 2, simulation.pairs.fingerprint()
+        )
         if unpaired := np.count_nonzero(simulation.pairs.unpaired):
             log.warning(
                 "%d atoms have fewer than %d neighbours within %g Å; their g is a constant %g Å²",
                 *(unpaired, neighbours, SEARCH_RADII[-1], UNPAIRED),
             )
         log.info("atoms: %d fast, %d mixed, %d precise", *simulation.counts)
-        for element, gap, offset in zip(simulation.structure.elements, gaps, simulation.offsets, strict=True):
+        for element, gap, offset in zip(
+            simulation.structure.elements, gaps, simulation.offsets, strict=True
+        ):
             log.info(
                 "energy gap (fast - precise) of %s: %+.4f eV an atom, %+.4f with energy_offset %+.6f",
                 *(element, gap, gap + offset, offset),

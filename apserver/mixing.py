@@ -36,7 +36,9 @@ def mix(
             if atom < 0:
                 continue
             of_fast = fast[group, SCALAR, lane] + offsets[frame.species[slot]]
-            own = weights.fast[slot] * of_fast + weights.precise[slot] * precise[group, SCALAR, lane]
+            own = (
+                weights.fast[slot] * of_fast + weights.precise[slot] * precise[group, SCALAR, lane]
+            )
             atom_energies[atom], switching[atom] = own, weights.fast[slot]
             energy += own
             for axis in range(3):

@@ -89,11 +89,18 @@ def _comment_line(path: Path) -> str:
 
 def _read_plain_extxyz(path: Path) -> Structure | None:
     """Read extended XYZ as ASE writes it, far faster and in less memory. Leave the rest to ASE."""
-    with suppress(OSError, ValueError, KeyError, Warning), path.open() as file, warnings.catch_warnings():
+    with (
+        suppress(OSError, ValueError, KeyError, Warning),
+        path.open() as file,
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("error")
         count = int(file.readline(100))
         header = dict(re.findall(r'(\w+)=("[^"]*"|\S+)', file.readline()))
-        if not header["Properties"].startswith("species:S:1:pos:R:3") or ":Z:" in header["Properties"]:
+        if (
+            not header["Properties"].startswith("species:S:1:pos:R:3")
+            or ":Z:" in header["Properties"]
+        ):
             return None
         cell = np.array(header["Lattice"].strip('"').split(), np.float64).reshape(3, 3)
         flags = [{"T": True, "F": False}[flag] for flag in header["pbc"].strip('"').split()]

@@ -9,7 +9,6 @@ from apserver.errors import InputError
 from apserver.geometry.cell import Basis
 from apserver.geometry.tree import CHILD, END, FIRST, Tree, build_tree
 from apserver.jit import inner, kernel
-from apserver.simd.tickets import claimed
 from apserver.simd.lanes import (
     Vec3,
     dot,
@@ -22,6 +21,7 @@ from apserver.simd.lanes import (
     splat,
     store,
 )
+from apserver.simd.tickets import claimed
 from apserver.simd.tracing import traced
 from apserver.simd.values import LANES
 from apserver.team import Team
@@ -183,7 +183,9 @@ def _fit_leaf(frame: Frame, group: int, node: int) -> float:
         values = load(frame.positions, group * GROUP + axis * LANES)
         frame.boxes[node, axis], frame.boxes[node, axis + 3] = least(values), greatest(values)
         size += frame.boxes[node, axis + 3] - frame.boxes[node, axis]
-        store(frame.positions, group * GROUP + axis * LANES, if_below(atoms, 0.0, splat(FAR), values))
+        store(
+            frame.positions, group * GROUP + axis * LANES, if_below(atoms, 0.0, splat(FAR), values)
+        )
     return size
 
 

@@ -47,7 +47,9 @@ def zero_virial() -> Vec6:
 def add_outer(virial: Vec6, position: Vec3, force: Sequence[Vec]) -> Vec6:
     """Return the virial plus position ⊗ force, in Voigt order."""
     axes = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
-    xx, yy, zz, yz, xz, xy = (v + position[a] * force[b] for v, (a, b) in zip(virial, axes, strict=True))
+    xx, yy, zz, yz, xz, xy = (
+        v + position[a] * force[b] for v, (a, b) in zip(virial, axes, strict=True)
+    )
     return xx, yy, zz, yz, xz, xy
 
 

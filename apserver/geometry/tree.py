@@ -36,7 +36,9 @@ def build_tree(positions: Floats, team: Team) -> Tree:
     levels, count = [], 0
     while len(spans):
         cuts, at_vacuum = np.empty(len(spans), np.int64), np.empty(len(spans), np.bool_)
-        team.run(_split_level, min(len(spans), 1 + len(points) // 4096), points, spans, cuts, at_vacuum)
+        team.run(
+            _split_level, min(len(spans), 1 + len(points) // 4096), points, spans, cuts, at_vacuum
+        )
         divided = cuts < spans[:, 1]
         too_large = above_blocks & ((spans[:, 1] - spans[:, 0] > BLOCK_ATOMS) | at_vacuum)
         count += len(spans)

@@ -12,4 +12,6 @@ def hermite_cubics(values: Floats, slopes: Floats) -> Floats:
     result          (nodes - 1, 4, ...)
     """
     rise, start, end = np.diff(values, axis=0), slopes[:-1], slopes[1:]
-    return np.stack([values[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise], axis=1)
+    return np.stack(
+        [values[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise], axis=1
+    )

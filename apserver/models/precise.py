@@ -17,7 +17,9 @@ from apserver.models.pyace_backend import PyAce
 class PreciseModel(Protocol):
     """It is pickled and sent to each worker."""
 
-    def evaluate(self, tickets: Ints, frame: Frame, jobs: Jobs, sums: Floats, virials: Floats) -> None:
+    def evaluate(
+        self, tickets: Ints, frame: Frame, jobs: Jobs, sums: Floats, virials: Floats
+    ) -> None:
         """For each job claimed, add the forces to `sums` and set its E_i there and its virial.
 
         sums     (groups, 4, 8)  shared with the other workers

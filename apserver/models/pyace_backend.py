@@ -55,7 +55,9 @@ class PyAce:
         calculator.set_evaluator(evaluator)
         return calculator, pyace.ACEAtomicEnvironment, evaluator, basis
 
-    def evaluate(self, tickets: Ints, frame: Frame, jobs: Jobs, sums: Floats, virials: Floats) -> None:
+    def evaluate(
+        self, tickets: Ints, frame: Frame, jobs: Jobs, sums: Floats, virials: Floats
+    ) -> None:
         while (job := _next_job(tickets, len(virials))) >= 0:
             part = slice(jobs.bounds[job], jobs.bounds[job + 1])
             centres, weights = jobs.slots[part], jobs.weights[part]
@@ -95,12 +97,18 @@ def _next_job(tickets: Ints, count: int) -> int:
 
 
 @kernel
-def _list_bonds(frame: Frame, centres: Ints, cutoff: float, species_count: int) -> tuple[Ints, Ints, Floats]:
+def _list_bonds(
+    frame: Frame, centres: Ints, cutoff: float, species_count: int
+) -> tuple[Ints, Ints, Floats]:
     """Return, for every bond, its centre's place in the job, the neighbour's slot, and its vector."""
     halo = halo_of_slots(frame, centres, cutoff)
     found = find_neighbours(halo, site_records(halo, frame.species), centres, cutoff, species_count)
     count = found.bounds[-1, -1]
-    owners, slots, bonds = np.empty(count, np.int32), np.empty(count, np.int32), np.empty((count, 3))
+    owners, slots, bonds = (
+        np.empty(count, np.int32),
+        np.empty(count, np.int32),
+        np.empty((count, 3)),
+    )
     for owner in range(len(centres)):
         centre = point_at(halo.positions, found.centres[owner])
         for k in range(found.bounds[owner, 0], found.bounds[owner, -1]):

@@ -1,6 +1,7 @@
 """A pool of workers on this machine, which take jobs from one shared counter."""
 
 import logging
+import time
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -29,6 +30,7 @@ class LocalPool:
         self._models: list[PreciseModel] = []
         self._cold = True
         self.busy_seconds = 0.0  # of all workers together, in the latest step
+        self.seconds = 0.0  # for which the caller has waited on the workers, so far
         self.replacements = 0
 
     @property
@@ -89,13 +91,14 @@ class LocalPool:
 
     def _wait(self, count: int) -> str | None:
         """Wait for the first `count` workers. Replace any that are lost, and say what happened."""
-        loss, self.busy_seconds = None, 0.0
+        loss, self.busy_seconds, start = None, 0.0, time.perf_counter()
         for index in range(count):
             try:
                 self.busy_seconds += self._workers[index].wait()
             except WorkerLostError as error:
                 loss = str(error)
                 self._replace(index)
+        self.seconds += time.perf_counter() - start
         return loss
 
     def _replace(self, index: int) -> None:

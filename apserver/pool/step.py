@@ -50,7 +50,9 @@ def publish(tickets: Ints, frame: Frame, jobs: Jobs, step: Step) -> None:
             store(step.sums, at, 0.0)
         for slot in range(np.uint64(first * LANES), np.uint64(end * LANES)):
             shared.species[slot], shared.atoms[slot] = frame.species[slot], frame.atoms[slot]
-        for node in range(block * len(frame.nodes) // blocks, (block + 1) * len(frame.nodes) // blocks):
+        for node in range(
+            block * len(frame.nodes) // blocks, (block + 1) * len(frame.nodes) // blocks
+        ):
             for k in range(3):
                 shared.nodes[node, k] = frame.nodes[node, k]
             for k in range(6):
@@ -65,4 +67,7 @@ def publish(tickets: Ints, frame: Frame, jobs: Jobs, step: Step) -> None:
             for i in range(3):
                 shared.periodic[i] = frame.periodic[i]
                 for j in range(3):
-                    shared.vectors[i, j], shared.inverse[i, j] = frame.vectors[i, j], frame.inverse[i, j]
+                    shared.vectors[i, j], shared.inverse[i, j] = (
+                        frame.vectors[i, j],
+                        frame.inverse[i, j],
+                    )

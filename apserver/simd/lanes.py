@@ -169,7 +169,9 @@ def _interleave(rows: Sequence[ir.Value], step: int) -> list[ir.Value]:
     low = [k + (LANES - step if k & step else 0) for k in range(LANES)]
     high = [k + (LANES if k & step else step) for k in range(LANES)]
     return [
-        shuffle(rows[k - step], rows[k], high) if k & step else shuffle(rows[k], rows[k + step], low)
+        shuffle(rows[k - step], rows[k], high)
+        if k & step
+        else shuffle(rows[k], rows[k + step], low)
         for k in range(len(rows))
     ]
 

@@ -16,11 +16,11 @@ from apserver.geometry.halo import (
     Halo,
     corners,
     entries_near,
+    entry_box,
     farthest2,
     gather_halo,
     nearest2,
     node_box,
-    entry_box,
     site_of,
     site_values,
 )
@@ -63,7 +63,13 @@ class Averages(NamedTuple):
 
 @kernel
 def find_averages(
-    tickets: Ints, frame: Frame, limits: Thresholds, g: Floats, fixed: Floats, everywhere: bool, out: Averages
+    tickets: Ints,
+    frame: Frame,
+    limits: Thresholds,
+    g: Floats,
+    fixed: Floats,
+    everywhere: bool,
+    out: Averages,
 ) -> None:
     """Fill `out`. With `everywhere`, take no shortcut. `fixed` (atoms,) is λ, or -1 if free."""
     for block in claimed(tickets, len(frame.blocks)):
@@ -82,7 +88,9 @@ def find_averages(
             box = entry_box(halo, site_of(halo, group * LANES) // LANES)
             if not everywhere and _bound_from_boxes(halo, box, limits, excess) <= 0.0:
                 continue
-            count, inner_g, inner_count, bound = _split_sites(halo, box, limits, site_g, entries, shell)
+            count, inner_g, inner_count, bound = _split_sites(
+                halo, box, limits, site_g, entries, shell
+            )
             if everywhere or bound > 0.0:
                 centres = load3(frame.positions, group * GROUP)
                 shell_g, shell_norm = _sum_shell(halo, centres, limits, site_g, shell, count)
@@ -152,7 +160,11 @@ def _sum_shell(
     for k in range(count):
         site = np.uint32(shell[k])
         at = np.uint32((site >> 3) * GROUP + (site & 7))
-        point = halo.positions[at], halo.positions[np.uint32(at + 8)], halo.positions[np.uint32(at + 16)]
+        point = (
+            halo.positions[at],
+            halo.positions[np.uint32(at + 8)],
+            halo.positions[np.uint32(at + 16)],
+        )
         bond = difference(centres, point)
         w = transition(sqrt(dot(bond, bond)), limits.r_lo, limits.r_hi)
         weighted, norm = weighted + w * site_g[site], norm + w

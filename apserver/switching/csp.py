@@ -70,7 +70,9 @@ def _pair_sums(frame: Frame, pairs: Pairs, fractional: Floats, atom: int, vector
 
 
 @kernel
-def _find_values(tickets: Ints, frame: Frame, pairs: Pairs, fractional: Floats, values: Floats) -> None:
+def _find_values(
+    tickets: Ints, frame: Frame, pairs: Pairs, fractional: Floats, values: Floats
+) -> None:
     for block in claimed(tickets, len(frame.blocks)):
         first, end = groups_of(frame, block)
         for slot in range(first * LANES, end * LANES):
@@ -85,7 +87,13 @@ def _find_values(tickets: Ints, frame: Frame, pairs: Pairs, fractional: Floats, 
 
 @kernel
 def _add_forces(
-    tickets: Ints, frame: Frame, pairs: Pairs, fractional: Floats, sums: Floats, forces: Floats, virials: Floats
+    tickets: Ints,
+    frame: Frame,
+    pairs: Pairs,
+    fractional: Floats,
+    sums: Floats,
+    forces: Floats,
+    virials: Floats,
 ) -> None:
     """With s = r_ij + r_ik, each partner gets -2 s ∂E/∂g and the centre the opposite of both."""
     pushes = np.empty((3, LANES))

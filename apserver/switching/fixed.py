@@ -57,5 +57,7 @@ def _inside(region: Region, structure: Structure) -> Flags:
         offsets = structure.positions - region.centre
         for start in range(0, len(offsets), 50_000):  # find_mic takes 2 kB an atom
             part = slice(start, start + 50_000)
-            inside[part] &= find_mic(offsets[part], structure.cell, structure.periodic)[1] <= region.radius
+            inside[part] &= (
+                find_mic(offsets[part], structure.cell, structure.periodic)[1] <= region.radius
+            )
     return inside

@@ -104,7 +104,11 @@ def _spread(
         add_to(received, entry * SUM, push * x)
         add_to(received, entry * SUM + LANES, push * y)
         add_to(received, entry * SUM + 2 * LANES, push * z)
-        add_to(received, entry * SUM + SCALAR * LANES, strength * transition(r, limits.r_lo, limits.r_hi))
+        add_to(
+            received,
+            entry * SUM + SCALAR * LANES,
+            strength * transition(r, limits.r_lo, limits.r_hi),
+        )
         own_x, own_y, own_z = own_x - push * x, own_y - push * y, own_z - push * z
     for axis, own in enumerate((own_x, own_y, own_z)):
         received[site // LANES * SUM + axis * LANES + site % LANES] += total(own)

@@ -41,7 +41,9 @@ class Pairs(NamedTuple):
         return hashlib.sha256(self.partners.astype("<i4", copy=False).data).hexdigest()[:16]
 
 
-def choose_pairs(frame: Frame, atom_count: int, neighbours: int, reduction: Floats, team: Team) -> Pairs:
+def choose_pairs(
+    frame: Frame, atom_count: int, neighbours: int, reduction: Floats, team: Team
+) -> Pairs:
     vectors = -(-neighbours // (2 * LANES))
     pairs = Pairs(
         np.empty((atom_count, vectors, 2, LANES), np.int32),
@@ -80,7 +82,11 @@ def _choose_within(
             site = site_of(halo, slot)
             count = neighbours_of(halo, site, radius, entries, sites)
             _describe(frame, halo, site, sites, count, found, lengths)
-            last = _take_nearest(found, lengths, count, to_user_cell, nearest) if count >= wanted else np.inf
+            last = (
+                _take_nearest(found, lengths, count, to_user_cell, nearest)
+                if count >= wanted
+                else np.inf
+            )
             if last < radius - 2 * TIE:  # else a tied neighbour may lie just outside
                 _take_pairs(frame, nearest, lengths, atom, pairs)
                 pairs.unpaired[atom] = False
@@ -126,13 +132,17 @@ def _shortest(lengths: Floats, count: int) -> float:
 
 
 @inner
-def _take_nearest(found: Floats, lengths: Floats, count: int, to_user_cell: Floats, nearest: Floats) -> float:
+def _take_nearest(
+    found: Floats, lengths: Floats, count: int, to_user_cell: Floats, nearest: Floats
+) -> float:
     """Fill `nearest`, in the order of `_comes_first`, and return the last distance taken."""
     shortest = 0.0
     for taken in range(len(nearest)):
         shortest, best = _shortest(lengths, count), -1
         for k in range(count):
-            if lengths[k] <= shortest + TIE and (best < 0 or _comes_first(found, k, found, best, to_user_cell)):
+            if lengths[k] <= shortest + TIE and (
+                best < 0 or _comes_first(found, k, found, best, to_user_cell)
+            ):
                 best = k
         lengths[best] = np.inf
         place = taken
@@ -172,7 +182,9 @@ def _take_pairs(frame: Frame, nearest: Floats, lengths: Floats, atom: int, pairs
 
 
 @inner
-def _keep(frame: Frame, nearest: Floats, k: int, pairs: Pairs, place: tuple[int, int, int, int]) -> None:
+def _keep(
+    frame: Frame, nearest: Floats, k: int, pairs: Pairs, place: tuple[int, int, int, int]
+) -> None:
     atom, vector, side, lane = place
     pairs.partners[atom, vector, side, lane] = nearest[k, 3]
     for direction in range(3):

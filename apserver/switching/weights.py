@@ -34,7 +34,9 @@ class Weights(NamedTuple):
 
 def empty_weights(frame: Frame) -> Weights:
     slots = len(frame.atoms)
-    return Weights(np.empty(slots), np.empty(slots), np.empty(slots), np.empty((len(frame.blocks), 3)))
+    return Weights(
+        np.empty(slots), np.empty(slots), np.empty(slots), np.empty((len(frame.blocks), 3))
+    )
 
 
 @kernel
@@ -52,9 +54,14 @@ def find_weights(
             held = gather(fixed, indices, 0)
             free = minimum(maximum(transition(d, limits.d_lo, limits.d_hi), 0.0), 1.0)
             switch = if_below(held, 0.0, free, held)
-            fast, precise = if_below(atoms, 0.0, 0.0, switch), if_below(atoms, 0.0, 0.0, 1.0 - switch)
+            fast, precise = (
+                if_below(atoms, 0.0, 0.0, switch),
+                if_below(atoms, 0.0, 0.0, 1.0 - switch),
+            )
             # λ rounds to 0 or 1 a little before its slope vanishes; one energy is then unknown.
-            slope = if_below(0.0, fast * precise, transition_slope(d, limits.d_lo, limits.d_hi), 0.0)
+            slope = if_below(
+                0.0, fast * precise, transition_slope(d, limits.d_lo, limits.d_hi), 0.0
+            )
             slope = if_below(held, 0.0, slope, 0.0)
             store(out.fast, at, fast)
             store(out.precise, at, precise)

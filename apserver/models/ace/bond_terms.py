@@ -75,7 +75,9 @@ def _channels(shape: Shape, radial: Any, at: int, l: int) -> list[Vec]:
 
 
 @traced
-def add_moments(shape: Shape, directions: Any, radial: Any, row: int, moments: Any, at: int) -> None:
+def add_moments(
+    shape: Shape, directions: Any, radial: Any, row: int, moments: Any, at: int
+) -> None:
     """a_nlm += R_nl(r) Q_l|m|(ẑ) × azimuth_m(x̂, ŷ), for `TOGETHER` rows from `row`."""
     rows = [row + k for k in range(TOGETHER)]
     units = [load3(directions, k * DIRECTION) for k in rows]

@@ -95,7 +95,13 @@ def _new_batch(tables: AceTables, rows: int) -> Batch:
 
 @kernel
 def evaluate_jobs(
-    tickets: Ints, shape: Shape, tables: AceTables, frame: Frame, jobs: Jobs, sums: Floats, virials: Floats
+    tickets: Ints,
+    shape: Shape,
+    tables: AceTables,
+    frame: Frame,
+    jobs: Jobs,
+    sums: Floats,
+    virials: Floats,
 ) -> None:
     """Add forces and each E_i to `sums`. `virials` (jobs, 6) gets NaN if atoms overlap."""
     batch, rows = _new_batch(tables, np.int64(0)), 0
@@ -163,10 +169,14 @@ def _find_moments(shape: Shape, tables: AceTables, batch: Batch) -> None:
         store(batch.values, at, 0.0)
     for other in range(len(tables.cutoffs)):
         for row in range(batch.row_bounds[other], batch.row_bounds[other + 1]):
-            radial_values(shape, tables.radial.values, batch.pieces, batch.offsets, row, batch.radial)
+            radial_values(
+                shape, tables.radial.values, batch.pieces, batch.offsets, row, batch.radial
+            )
             if row % TOGETHER == TOGETHER - 1:
                 first = row + 1 - TOGETHER
-                add_moments(shape, batch.directions, batch.radial, first, batch.values, other * size)
+                add_moments(
+                    shape, batch.directions, batch.radial, first, batch.values, other * size
+                )
 
 
 @inner
@@ -209,7 +219,10 @@ def _fade_to_zbl(
         for row in range(batch.row_bounds[other], batch.row_bounds[other + 1]):
             if batch.pieces[row * LANES + lane] == 0:  # beyond this bond's cutoff
                 continue
-            r = tables.radial.centres[batch.pieces[row * LANES + lane]] + batch.offsets[row * LANES + lane]
+            r = (
+                tables.radial.centres[batch.pieces[row * LANES + lane]]
+                + batch.offsets[row * LANES + lane]
+            )
             if r - radius + width < least_depth:
                 least_depth, chosen = r - radius + width, row
                 f, slope = smooth_step(radius - r, width, width)
@@ -228,7 +241,9 @@ def _find_forces(shape: Shape, tables: AceTables, batch: Batch, forces: Floats) 
     for other in range(len(tables.cutoffs) - 1, -1, -1):
         at = other * tables.moments * LANES
         for row in range(batch.row_bounds[other + 1] - 1, batch.row_bounds[other] - 1, -1):
-            radial_slopes(shape, tables.radial.slopes, batch.pieces, batch.offsets, row, batch.slopes)
+            radial_slopes(
+                shape, tables.radial.slopes, batch.pieces, batch.offsets, row, batch.slopes
+            )
             x, y, z = bond_gradient(
                 shape, batch.directions, batch.radial, batch.slopes, row, batch.adjoints, at
             )

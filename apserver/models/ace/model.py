@@ -15,5 +15,7 @@ class Ace:
     shape: Shape
     tables: AceTables
 
-    def evaluate(self, tickets: Ints, frame: Frame, jobs: Jobs, sums: Floats, virials: Floats) -> None:
+    def evaluate(
+        self, tickets: Ints, frame: Frame, jobs: Jobs, sums: Floats, virials: Floats
+    ) -> None:
         evaluate_jobs(tickets, self.shape, self.tables, frame, jobs, sums, virials)

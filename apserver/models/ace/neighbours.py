@@ -47,7 +47,11 @@ def find_neighbours(
         np.empty((len(slots), species_count + 1), np.int32),
         np.empty(len(slots) * room, np.int32),
     )
-    entries, unsorted, keys = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.int32)
+    entries, unsorted, keys = (
+        np.empty(room, np.int32),
+        np.empty(room, np.int32),
+        np.empty(room, np.int32),
+    )
     places = np.empty(species_count * SHELLS, np.int32)
     filled = np.int64(0)
     for k in range(len(slots)):
@@ -127,7 +131,10 @@ def fill_rows(found: Neighbours, members: Ints, spare: int, sites: Ints, row_bou
             store(sites, row * LANES, float(spare))
         for lane in range(len(members)):
             place = np.uint64(first * LANES + lane)
-            start, stop = found.bounds[members[lane], species], found.bounds[members[lane], species + 1]
+            start, stop = (
+                found.bounds[members[lane], species],
+                found.bounds[members[lane], species + 1],
+            )
             for source in range(np.uint64(start), np.uint64(stop)):
                 sites[place] = found.sites[source]
                 place += np.uint64(LANES)

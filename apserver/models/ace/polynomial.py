@@ -36,7 +36,9 @@ class Polynomial(NamedTuple):
     coefficients: Floats  # (pairs of densities, terms, 2)
 
 
-def expand(functions: list[Function], shape: Shape, species_count: int, densities: int) -> Monomials:
+def expand(
+    functions: list[Function], shape: Shape, species_count: int, densities: int
+) -> Monomials:
     """Return the monomials of one species of centre; `densities` is the padded count."""
     monomials: Monomials = {}
     for species, p in product(range(species_count), range(densities)):
@@ -107,7 +109,9 @@ def build_polynomial(by_species: list[Monomials], moments: int, lanes: int) -> P
         # Bundles of equal length run together, so that the CPU predicts the inner loop's end.
         for prefix in sorted(by_prefix, key=lambda prefix: (len(by_prefix[prefix]), prefix)):
             left, right = prefixes.index(prefix[:-1]), prefixes.index(prefix[-1:])
-            bundles.append((left * lanes, right * lanes, len(terms), len(terms) + len(by_prefix[prefix])))
+            bundles.append(
+                (left * lanes, right * lanes, len(terms), len(terms) + len(by_prefix[prefix]))
+            )
             terms += by_prefix[prefix]
         products += prefixes.products
         product_bounds.append(len(products))

@@ -36,7 +36,10 @@ def radial_functions(file: AceFile, a: int, b: int, r: Complex, sizes: tuple[int
         coefficients[:] = np.eye(sizes[0], file.basis_size)[:, None]
         core = _julia_pair(bond, r)
     else:
-        basis = _bare_basis(bond, r, file.basis_size) * _inner_factor(bond, file.inner_cutoff, r)[:, None]
+        basis = (
+            _bare_basis(bond, r, file.basis_size)
+            * _inner_factor(bond, file.inner_cutoff, r)[:, None]
+        )
         basis[r.real >= bond.cutoff] = 0
         own = bond.coefficients[: sizes[0], : sizes[1]]
         coefficients[: own.shape[0], : own.shape[1], : own.shape[2]] = own
@@ -113,7 +116,11 @@ def _zbl_core(bond: Bond, r: Complex, z_a: int, z_b: int) -> Complex:
     curvature = terms @ (decays**2 + 2 * decays / end + 2 / end**2)
     shift = -value + width * slope / 2 - width**2 * curvature / 12
     u = np.where(r.real > end - width, (r - end + width) / (width or 1.0), 0)
-    shift += width * u**3 * ((width * curvature - 3 * slope) / 3 + (2 * slope - width * curvature) * u / 4)
+    shift += (
+        width
+        * u**3
+        * ((width * curvature - 3 * slope) / 3 + (2 * slope - width * curvature) * u / 4)
+    )
     screened = np.exp(-r[:, None] * decays) @ ZBL_WEIGHTS / r
     strength = bond.core_prefactor * COULOMB * z_a * z_b / 2
     return strength * (screened + shift) * _smooth_step(r, end, width)

@@ -51,12 +51,16 @@ def _check(file: AceFile, path: Path) -> None:
         if not 0.5 <= bond.cutoff <= LARGEST_CUTOFF:
             raise broken(path, f"the {name} cutoff {bond.cutoff} is not 0.5 to {LARGEST_CUTOFF} Å")
         if not bond.cutoff / MOST_TABLE_STEPS <= file.table_step <= bond.cutoff / 10:
-            raise broken(path, f"deltaSplineBins {file.table_step} does not suit a cutoff of {bond.cutoff} Å")
+            raise broken(
+                path, f"deltaSplineBins {file.table_step} does not suit a cutoff of {bond.cutoff} Å"
+            )
     radial_size = max(
         len(bond.coefficients) if isinstance(bond, Bond) else file.basis_size
         for bond in file.bonds.values()
     )
-    for element, embedding, functions in zip(file.elements, file.embeddings, file.functions, strict=True):
+    for element, embedding, functions in zip(
+        file.elements, file.embeddings, file.functions, strict=True
+    ):
         for number, function in enumerate(functions):
             if problem := _problem(function, file, radial_size, len(embedding.terms)):
                 raise broken(path, f"function {number} of {element} {problem}")

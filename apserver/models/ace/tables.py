@@ -94,7 +94,9 @@ def _radial_table(
         rank_one = np.zeros((file.basis_size, densities))
         for function in functions[a]:
             if len(function.n) == 1 and function.species[0] == b:
-                rank_one[function.n[0], : function.coefficients.shape[1]] += function.coefficients[0]
+                rank_one[function.n[0], : function.coefficients.shape[1]] += function.coefficients[
+                    0
+                ]
         bond = file.bonds[chosen[a], chosen[b]]
         count = int(bond.cutoff / (file.table_step if isinstance(bond, Bond) else JULIA_TABLE_STEP))
         pieces = _bond_pieces(file, chosen[a], chosen[b], count, rank_one, shape)
@@ -115,7 +117,9 @@ def _radial_table(
     )
 
 
-def _bond_pieces(file: AceFile, a: int, b: int, count: int, rank_one: Floats, shape: Shape) -> Pieces:
+def _bond_pieces(
+    file: AceFile, a: int, b: int, count: int, rank_one: Floats, shape: Shape
+) -> Pieces:
     """Sample every channel of one bond at the nodes of its table, and fit pieces to that."""
     bond = file.bonds[a, b]
     # The format fixes this very expression: its rounding decides if the last node is zeroed.

@@ -28,7 +28,9 @@ def read_yace(root: Node) -> AceFile:
     nodes = {(a, b): root["bonds"][f"[{a},{b}]"] for a, b in product(species, species)}
     last = nodes[species[-1], species[-1]]  # its type of inner cutoff governs every bond
     bonds: dict[tuple[int, int], Bond | JuliaBond]
-    if any(str(node["radbasename"].value).startswith(("ACE.jl", "ACE1.jl")) for node in nodes.values()):
+    if any(
+        str(node["radbasename"].value).startswith(("ACE.jl", "ACE1.jl")) for node in nodes.values()
+    ):
         bonds, inner_cutoff = dict(_julia_bonds(root, nodes)), "density"
         basis_size = max(node["maxn"].count() for node in nodes.values())
     else:
@@ -86,7 +88,9 @@ def _function(node: Node) -> Function:
     )
 
 
-def _julia_bonds(root: Node, nodes: dict[tuple[int, int], Node]) -> dict[tuple[int, int], JuliaBond]:
+def _julia_bonds(
+    root: Node, nodes: dict[tuple[int, int], Node]
+) -> dict[tuple[int, int], JuliaBond]:
     if any("recursion_coefficients" not in node for node in nodes.values()):
         raise needs_pair_table(root.path)
     bonds = {}
@@ -95,8 +99,12 @@ def _julia_bonds(root: Node, nodes: dict[tuple[int, int], Node]) -> dict[tuple[i
         bond = JuliaBond(basis, basis.cutoff, None, None)
         if "polypairpot" in root:
             polynomials = _recursion(root["polypairpot"])
-            weights = root["polypairpot"]["coefficients"][key].numbers(root["polypairpot"]["maxn"].count())
-            bond = replace(bond, pair=(polynomials, weights), cutoff=max(bond.cutoff, polynomials.cutoff))
+            weights = root["polypairpot"]["coefficients"][key].numbers(
+                root["polypairpot"]["maxn"].count()
+            )
+            bond = replace(
+                bond, pair=(polynomials, weights), cutoff=max(bond.cutoff, polynomials.cutoff)
+            )
         if "reppot" in root:
             core = root["reppot"]["coefficients"][key]
             decay, height, base, radius = (core[name].number() for name in ("A", "B", "e0", "ri"))

@@ -24,7 +24,6 @@ from apserver.jit import helper, inner, kernel
 from apserver.models.eam.pairs import PairList, half_halo, list_pairs, new_pair_list
 from apserver.models.eam.tables import PAIR, ROW, EamTables
 from apserver.simd.atomics import QUANTUM, lock, quantise, unlock
-from apserver.simd.tickets import claimed
 from apserver.simd.lanes import (
     Vec4,
     add_to,
@@ -48,6 +47,7 @@ from apserver.simd.lanes import (
     total,
     truncate,
 )
+from apserver.simd.tickets import claimed
 from apserver.simd.values import LANES, Vec
 
 
@@ -193,7 +193,9 @@ def sum_forces(
         first, end = groups_of(frame, block)
         for entry in range(end - first):
             list_pairs(frame, halo, entry, tables.cutoff, pairs)
-            closest = min(closest, _measure_bonds(tables, halo, entry, records, species, pairs, bonds))
+            closest = min(
+                closest, _measure_bonds(tables, halo, entry, records, species, pairs, bonds)
+            )
             _add_forces(tables, entry, records, site_weights, uniform, pairs, bonds, received)
         deposit(halo, received, sums, locks)
         keep_virial(site_virial(halo, received), virials, block)
@@ -262,7 +264,9 @@ def _add_forces(
             to_centre = to_partner = _cubic_slope(gather4_from(tables.radial, bonds.rows, at, 0), t)
             if len(tables.radial) > 1:
                 to_partner = _cubic_slope(gather4_from(tables.radial, bonds.mirror_rows, at, 0), t)
-            embedding = own_slope * to_centre + load(bonds.geometry, 5 * at + 4 * LANES) * to_partner
+            embedding = (
+                own_slope * to_centre + load(bonds.geometry, 5 * at + 4 * LANES) * to_partner
+            )
             r_phi = gather4_from(tables.radial, bonds.rows, at, PAIR)
             phi = _cubic(r_phi, t) * per_r
             phi_slope = (_cubic_slope(r_phi, t) * tables.per_distance - phi) * per_r

@@ -1,0 +1,3 @@
+from apserver.cli import main
+
+main()

@@ -1,0 +1,58 @@
+"""Time a user's own system, phase by phase and against the precise model alone."""
+
+import statistics
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.loading import Setup
+
+SECONDS = 3.0  # spent on each measurement, unless a number of steps is given
+FEWEST_STEPS = 3
+
+PHASES = {
+    "place": "wrap and place atoms",
+    "csp": "centrosymmetry g",
+    "average": "local average and λ",
+    "eam": "EAM",
+    "ace": "ACE, beyond the EAM",
+    "gradient": "∇λ force",
+    "mix": "mix and check",
+}
+
+
+class Timing(NamedTuple):
+    steps: int
+    seconds: float  # the median step
+    phases: dict[str, float]  # mean seconds a step
+    serial_share: float  # of the core seconds of a step
+
+
+def time_steps(setup: Setup, steps: int | None = None) -> Timing:
+    """Evaluate the structure again and again. There is no list to rebuild, so MD costs the same."""
+    simulation, structure, engine = setup.simulation, setup.simulation.structure, setup.engine
+    simulation.clock.seconds.clear()
+    durations: list[float] = []
+    shared = -engine.team.seconds - engine.pool.seconds
+    deadline = time.perf_counter() + SECONDS
+    while len(durations) < (steps or FEWEST_STEPS) or (
+        not steps and time.perf_counter() < deadline
+    ):
+        start = time.perf_counter()
+        simulation.compute(structure.positions, structure.cell)
+        durations.append(time.perf_counter() - start)
+    shared += engine.team.seconds + engine.pool.seconds
+    serial = max(0.0, sum(durations) - shared)
+    phases = {phase: simulation.clock.seconds[phase] / len(durations) for phase in PHASES}
+    share = serial / (serial + shared * engine.team.size)
+    return Timing(len(durations), statistics.median(durations), phases, share)
+
+
+def time_all_precise(setup: Setup, steps: int | None = None) -> Timing:
+    fixed = setup.simulation.fixed
+    setup.simulation.fixed = np.zeros_like(fixed)
+    try:
+        return time_steps(setup, steps)
+    finally:
+        setup.simulation.fixed = fixed

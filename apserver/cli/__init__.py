@@ -1,0 +1,47 @@
+"""The `apserver` command. Commands import what they need when they run, so --help is quick."""
+
+import logging
+import os
+import sys
+
+import typer
+
+from apserver.cli.bench import bench
+from apserver.cli.demo import demo
+from apserver.cli.eval import evaluate
+from apserver.cli.serve import serve
+from apserver.cores import ONE_THREAD_EACH
+from apserver.errors import ApserverError, InputError
+
+app = typer.Typer(
+    help="A force server for conservative adaptive-precision (EAM/ACE) molecular dynamics.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+app.command("serve")(serve)
+app.command("eval")(evaluate)
+app.command("bench")(bench)
+app.command("demo")(demo)
+
+
+def main() -> None:
+    os.environ.update(ONE_THREAD_EACH)
+    _start_log()
+    try:
+        app(prog_name="apserver")
+    except ApserverError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _start_log() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(
+        logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
+    )
+    log = logging.getLogger("apserver")
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False

@@ -1,0 +1,37 @@
+"""`apserver bench`."""
+
+from contextlib import closing
+from typing import Annotated
+
+import typer
+
+from apserver.cli.options import ConfigFile, Cores
+
+
+def bench(
+    config: ConfigFile,
+    cores: Cores = None,
+    steps: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Steps to time. Default: 3 s of them.")
+    ] = None,
+) -> None:
+    """Time the configured system by phase, and against all-ACE."""
+    from apserver.benchmark import PHASES, time_all_precise, time_steps
+    from apserver.loading import Setup
+
+    with closing(Setup(config.expanduser(), cores)) as setup:
+        counts, used = setup.simulation.counts, setup.engine.team.size
+        adaptive, precise = time_steps(setup, steps), time_all_precise(setup, steps)
+    per_atom, whole = 1e6 / sum(counts), sum(adaptive.phases.values())
+    print(
+        f"{sum(counts)} atoms, {counts.precise_share:.1%} need ACE; {used} core(s), {adaptive.steps} steps"
+    )
+    print(f"{'phase':24}{'ms a step':>12}{'µs per atom':>14}{'share':>8}")
+    for phase, seconds in adaptive.phases.items():
+        print(
+            f"{PHASES[phase]:24}{1e3 * seconds:12.3f}{per_atom * seconds:14.3f}{seconds / whole:8.1%}"
+        )
+    for name, timing in (("whole step (median)", adaptive), ("all-ACE (median)", precise)):
+        print(f"{name:24}{1e3 * timing.seconds:12.3f}{per_atom * timing.seconds:14.3f}")
+    print(f"speed-up over all-ACE: {precise.seconds / adaptive.seconds:.2f}")
+    print(f"serial share, without a socket: {adaptive.serial_share:.2%}")

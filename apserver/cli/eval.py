@@ -1,0 +1,28 @@
+"""`apserver eval`."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from apserver.cli.options import ConfigFile, Cores
+
+
+def evaluate(
+    config: ConfigFile,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="OUT.extxyz", help="The file to write.")
+    ],
+    frames: Annotated[
+        Path | None,
+        typer.Argument(metavar="[FRAMES]", help="Any file that ASE reads. Default: the structure."),
+    ] = None,
+    cores: Cores = None,
+) -> None:
+    """Write energies, forces, stress, λ and d as extended XYZ."""
+    from apserver.evaluation import evaluate_file
+    from apserver.loading import Setup
+
+    with closing(Setup(config.expanduser(), cores)) as setup:
+        evaluate_file(setup, frames and frames.expanduser(), output.expanduser())

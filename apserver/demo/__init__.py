@@ -1,0 +1,1 @@
+"""A first run: a copper slab under i-PI."""

@@ -1,0 +1,1 @@
+"""The long-running process: its transports, and the service that they share."""

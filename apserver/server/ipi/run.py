@@ -1,0 +1,113 @@
+"""Answer one i-PI run, as a force provider."""
+
+import json
+import re
+from typing import Any
+
+from apserver.arrays import Floats
+from apserver.errors import InputError
+from apserver.server.ipi.wire import BOHR, HARTREE, HEADER, Wire, float64, header, int32
+from apserver.server.service import Service
+from apserver.server.stop import Stop, readable
+
+LARGEST_BATCH = 4096
+LAST_REPLY_SECONDS = 5.0  # how long a stopping server waits to deliver a finished step
+_REQUESTS = tuple(header(word) for word in ("STATUS", "POSDATA", "EXIT"))
+
+
+class Run:
+    def __init__(self, wire: Wire, service: Service, stop: Stop) -> None:
+        self._wire, self._service, self._stop = wire, service, stop
+        self._simulation = service.setup.simulation
+        self._initialised = False  # INIT is the only notice of batches, so always ask for it
+        self._batch = 1
+        self._reply: list[Any] | None = None
+        self._early_header = ""
+        self.messages = self.requests = 0
+
+    def answer(self) -> None:
+        """Return on EXIT or a stop. Raise ConnectionError if the integrator just closes."""
+        while (word := self._next_header()) != "EXIT":
+            self.messages += 1
+            if word == "STATUS":
+                state = "HAVEDATA" if self._reply else "READY" if self._initialised else "NEEDINIT"
+                self._wire.send(header(state))
+            elif word == "INIT":
+                self._initialise()
+            elif word == "POSDATA":
+                self._initialised = True
+                self._reply = self._evaluate(*self._read_request())
+            elif word == "GETFORCE" and self._reply:
+                self._wire.send(header("FORCEREADY"), *self._reply)
+                self._reply = None
+            else:
+                raise InputError(
+                    f"the message {word!r} does not fit the i-PI protocol here. Check that this "
+                    "address belongs to an i-PI socket, and that its mode is the same."
+                )
+
+    def _next_header(self) -> str:
+        if self._early_header:
+            word, self._early_header = self._early_header, ""
+            return word
+        if self._reply:
+            waiting = not self._stop.requested or readable(
+                [self._wire.fileno()], LAST_REPLY_SECONDS
+            )
+            return self._wire.read_header() if waiting else "EXIT"
+        readable([self._wire.fileno(), self._stop.fileno()], None)
+        return "EXIT" if self._stop.requested else self._wire.read_header()
+
+    def _initialise(self) -> None:
+        self._wire.read_int()  # a counter of i-PI's, which names no bead
+        text = self._wire.read_text()
+        if not text.isascii():
+            text = self._rest_of_text(text)
+        batch = re.search(rb"batch_size\s*:\s*(\d{1,9})\W*$", text)
+        self._batch = int(batch[1]) if batch else 1
+        if not 1 <= self._batch <= LARGEST_BATCH:
+            raise InputError(f"batch_size is {self._batch}. Choose 1 to {LARGEST_BATCH} in i-PI.")
+        self._initialised = True
+
+    def _rest_of_text(self, text: bytes) -> bytes:
+        """i-PI counts characters, not bytes, so read on until the next header has come."""
+        more = bytearray(self._wire.read_bytes(HEADER))
+        while not more.endswith(_REQUESTS) and len(more) < 3 * len(text) + HEADER:
+            more += self._wire.read_bytes(1)
+        self._early_header = more[-HEADER:].decode("ascii", "replace").strip()
+        return text + more[:-HEADER]
+
+    def _read_request(self) -> tuple[Floats, Floats]:
+        """Return (batch, 3, 3) cells, with the vectors as columns, and positions, in bohr."""
+        wire = self._wire
+        # The inverse cell is ignored: i-PI and ASE disagree on whether it is transposed.
+        if self._batch == 1:
+            cells = wire.read_floats(1, 2, 3, 3)[:, 0]
+            self._simulation.check_atom_count(count := wire.read_int())
+        else:
+            self._simulation.check_atom_count(count := wire.read_int())
+            cells = wire.read_floats(self._batch, 2, 3, 3)[:, 0]
+        return cells, wire.read_floats(self._batch, count, 3)
+
+    def _evaluate(self, cells: Floats, positions: Floats) -> list[Any]:
+        energies: list[bytes] = []
+        forces: list[Floats] = []
+        virials: list[Floats] = []
+        extras: list[bytes] = []
+        positions *= BOHR
+        for k, cell in enumerate(cells):
+            # i-PI fills a short batch by repeating its last entry.
+            if not (
+                k and (cell == cells[k - 1]).all() and (positions[k] == positions[k - 1]).all()
+            ):
+                result, counts = self._service.compute(
+                    self._simulation, positions[k], cell.T.copy() * BOHR
+                )
+                result.forces[...] *= BOHR / HARTREE
+                text = json.dumps(counts._asdict()).encode()
+                self.requests += 1
+            energies.append(float64(result.energy / HARTREE))
+            forces.append(result.forces)
+            virials.append(result.virial / HARTREE)
+            extras.append(int32(len(text)) + text)
+        return [*energies, int32(positions.shape[1]), *forces, *virials, *extras]

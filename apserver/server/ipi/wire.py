@@ -1,0 +1,84 @@
+"""The framing of the i-PI protocol: 12-byte headers, then native int32 and float64."""
+
+import socket
+import struct
+import time
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from apserver.arrays import Floats
+from apserver.errors import InputError
+
+BOHR = 0.529177210903  # Å, CODATA 2018
+HARTREE = 27.211386245988  # eV, CODATA 2018
+HEADER = 12
+LONGEST_TEXT = 1 << 20  # bytes
+DRAIN_SECONDS = 2.0
+
+
+def header(word: str) -> bytes:
+    return word.encode().ljust(HEADER)
+
+
+def int32(value: int) -> bytes:
+    return struct.pack("=i", value)
+
+
+def float64(value: float) -> bytes:
+    return struct.pack("=d", value)
+
+
+class Wire:
+    """One connection. Reading from a closed one raises ConnectionError."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection = connection
+
+    def fileno(self) -> int:
+        return self._connection.fileno()
+
+    def read_header(self) -> str:
+        return self.read_bytes(HEADER).decode("ascii", "replace").strip()
+
+    def read_int(self) -> int:
+        return int(struct.unpack("=i", self.read_bytes(4))[0])
+
+    def read_floats(self, *shape: int) -> Floats:
+        values = np.empty(shape)
+        self._fill(values.data.cast("B"))
+        return values
+
+    def read_text(self) -> bytes:
+        """Read a length and that many bytes."""
+        if not 0 <= (length := self.read_int()) <= LONGEST_TEXT:
+            raise InputError(
+                f"a text of {length} bytes was announced, but the limit is {LONGEST_TEXT}. "
+                "Check that this address belongs to an i-PI socket."
+            )
+        return self.read_bytes(length)
+
+    def read_bytes(self, count: int) -> bytes:
+        buffer = bytearray(count)
+        self._fill(memoryview(buffer))
+        return bytes(buffer)
+
+    def _fill(self, rest: memoryview) -> None:
+        while len(rest):
+            if not (size := self._connection.recv_into(rest, 0, socket.MSG_WAITALL)):
+                raise ConnectionResetError("closed by the other side")
+            rest = rest[size:]
+
+    def send(self, *parts: Any) -> None:
+        """Send bytes and arrays at once: i-PI takes a short read for a disconnect."""
+        self._connection.sendall(b"".join(parts))
+
+    def hang_up(self) -> None:
+        """Close without leaving anything unread, since a reset hangs i-PI for good."""
+        with suppress(OSError), self._connection:
+            self._connection.shutdown(socket.SHUT_WR)
+            deadline = time.monotonic() + DRAIN_SECONDS
+            self._connection.settimeout(DRAIN_SECONDS)
+            while self._connection.recv(1 << 20) and time.monotonic() < deadline:
+                pass

@@ -6,7 +6,7 @@ from everything, with which lists are padded to whole vectors.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from apserver.simd.lanes import (
     SET_LANES,
     Vec3,
     aligned_empty,
+    aligned_zeros,
     append_lanes,
     difference,
     dot,
@@ -33,6 +34,7 @@ from apserver.simd.tracing import traced
 from apserver.simd.values import LANES, Vec
 
 Point = tuple[float, float, float]
+Ends = tuple[int, int, int, int, int, int, int, int]
 Box = tuple[Point, Point]  # the least corner and the greatest
 
 MARGIN = 1e-6  # Å added to a reach, so that rounding in a box never hides a pair
@@ -235,16 +237,32 @@ def lanes_near(halo: Halo, entry: int, point: Point, reach: float) -> int:
     return lanes_below(dot(bond, bond), reach * reach)
 
 
+@traced
+def _search_entry(
+    positions: Any, entry: int, centres: Any, reach2: Vec, lists: Any, ends: Ends, set_lanes: Any
+) -> Ends:
+    sites = load3(positions, entry * GROUP)
+    longer: Any = []
+    for lane, end in enumerate(ends):
+        bond = difference(sites, [centres[lane + axis * LANES] for axis in range(3)])
+        longer.append(
+            append_lanes(lists, end, lanes_below(dot(bond, bond), reach2), entry * LANES, set_lanes)
+        )
+    return longer
+
+
 @inner
-def append_sites_near(
-    halo: Halo, point: Point, reach: float, entries: Ints, entry_count: int, sites: Ints, count: int
-) -> int:
-    """Append the sites of the listed entries that are within reach, and return the new length."""
-    for k in range(entry_count):
-        entry = entries[k]
-        near = lanes_near(halo, entry, point, reach)
-        count = append_lanes(sites, count, near, entry * LANES, SET_LANES)
-    return count
+def search_entries(
+    halo: Halo, centres: Floats, reach: float, entries: Ints, lists: Ints, ends: Ends
+) -> Ends:
+    """Extend eight lists with the sites of some entries that are within reach of eight centres.
+
+    centres  flat (3, 8) Å
+    ends     where in `lists` each goes on; the new ends are returned
+    """
+    for entry in entries:
+        ends = _search_entry(halo.positions, entry, centres, reach * reach, lists, ends, SET_LANES)
+    return ends
 
 
 @inner
@@ -285,7 +303,4 @@ def site_records(halo: Halo, per_slot: Floats | Ints) -> Floats:
 
 @helper
 def site_zeros(halo: Halo, columns: int) -> Floats:
-    values = aligned_empty((halo.size + 1) * LANES * columns)
-    for offset in range(0, len(values), LANES):
-        store(values, offset, 0.0)
-    return values
+    return aligned_zeros((halo.size + 1) * LANES * columns)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from apserver.arrays import Floats
-from apserver.jit import helper
+from apserver.arrays import Floats, Ints
+from apserver.jit import helper, inner
 from apserver.simd.tracing import traced
 from apserver.simd.values import (
     DOUBLE,
@@ -40,6 +40,14 @@ def aligned_empty(count: int) -> Floats:
     storage = np.empty(count + LANES)
     start = (-np.int64(storage.ctypes.data) % 64) // 8
     return storage[start : start + count]
+
+
+@helper
+def aligned_zeros(count: int) -> Floats:
+    values = aligned_empty(count)
+    for k in range(count):
+        values[k] = 0.0
+    return values
 
 
 @traced
@@ -113,7 +121,8 @@ def maximum(x: Number, limit: Number) -> Vec:
 def lanes_below(x: Number, limit: Number) -> int:
     """Return a mask with bit k set where lane k of x is below the limit."""
     below = builder().fcmp_ordered("<", Vec.of(x).value, Vec.of(limit).value)
-    return builder().zext(builder().bitcast(below, ir.IntType(LANES)), INT64)
+    mask: Any = Index(builder().zext(builder().bitcast(below, ir.IntType(LANES)), INT64))
+    return mask
 
 
 @traced
@@ -164,6 +173,19 @@ def append_lanes(indices: Any, count: int, mask: int, first: int, set_lanes: Any
     return count + added
 
 
+@traced
+def _copy_lanes(target: Any, to: int, source: Any, start: int) -> None:
+    target.write(to, source.read(start, LANES))
+
+
+@inner
+def append_all(indices: Ints, count: int, source: Ints, start: int, stop: int) -> int:
+    """Append source[start:stop] and return the new length. Both need room for eight more."""
+    for at in range(start, stop, LANES):
+        _copy_lanes(indices, count + at - start, source, at)
+    return count + stop - start
+
+
 def _interleave(rows: Sequence[ir.Value], step: int) -> list[ir.Value]:
     """Swap the off-diagonal `step`-wide blocks between rows that are `step` apart."""
     low = [k + (LANES - step if k & step else 0) for k in range(LANES)]
@@ -174,6 +196,11 @@ def _interleave(rows: Sequence[ir.Value], step: int) -> list[ir.Value]:
         else shuffle(rows[k], rows[k + step], low)
         for k in range(len(rows))
     ]
+
+
+def forget_loads() -> None:
+    """Make the compiler read memory again, where keeping values would overflow the registers."""
+    builder().asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
 
 
 def transpose(rows: Sequence[Vec]) -> list[Vec]:

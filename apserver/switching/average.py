@@ -46,6 +46,8 @@ from apserver.simd.tickets import claimed
 from apserver.simd.values import LANES, Vec
 from apserver.switching.transition import transition
 
+NEARLY = 5.0  # Å, about the size of a group
+
 
 class Thresholds(NamedTuple):
     d_lo: float  # Å²
@@ -86,7 +88,7 @@ def find_averages(
         shell = np.empty((halo.size + 1) * LANES, np.int32)
         for group in range(first, end):
             box = entry_box(halo, site_of(halo, group * LANES) // LANES)
-            if not everywhere and _bound_from_boxes(halo, box, limits, excess) <= 0.0:
+            if not everywhere and _is_surely_fast(halo, box, limits, site_g, excess, entries):
                 continue
             count, inner_g, inner_count, bound = _split_sites(
                 halo, box, limits, site_g, entries, shell
@@ -119,15 +121,30 @@ def _excess_by_entry(halo: Halo, site_g: Floats, d_lo: float) -> Floats:
 
 
 @inner
-def _bound_from_boxes(halo: Halo, box: Box, limits: Thresholds, excess: Floats) -> float:
-    """Count positive terms wherever w may be above 0, and negative ones only where w is 1."""
-    bound = splat(0.0)
+def _is_surely_fast(
+    halo: Halo, box: Box, limits: Thresholds, site_g: Floats, excess: Floats, entries: Ints
+) -> bool:
+    """Count positive terms wherever w may be above 0, and negative ones only where w is 1.
+
+    Whole entries come first; single atoms of the entries that nearly qualify make up the rest.
+    """
+    bound, count = splat(0.0), 0
     for first in range(0, halo.size, LANES):
         low, high = corners(halo, first)
         positive, negative = load(excess, first), load(excess, excess.shape[1] + first)
+        farthest = farthest2(low, high, box)
         bound += if_below(nearest2(low, high, box), limits.r_hi**2, positive, 0.0)
-        bound += if_below(farthest2(low, high, box), limits.r_lo**2, negative, 0.0)
-    return total(bound)
+        bound += if_below(farthest, limits.r_lo**2, negative, 0.0)
+        nearly = lanes_below(farthest, (limits.r_lo + NEARLY) ** 2)
+        nearly &= ~lanes_below(farthest, limits.r_lo**2)
+        count = append_lanes(entries, count, nearly, first, SET_LANES)
+    for k in range(count):
+        if k % LANES == 0 and total(bound) <= 0.0:
+            break
+        sites = load3(halo.positions, entries[k] * GROUP)
+        negative = minimum(load(site_g, entries[k] * LANES) - limits.d_lo, 0.0)
+        bound += if_below(farthest2(sites, sites, box), limits.r_lo**2, negative, 0.0)
+    return total(bound) <= 0.0
 
 
 @inner

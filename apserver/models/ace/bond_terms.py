@@ -3,14 +3,11 @@
 Each lane is another centre atom. `polynomial` defines the real moments a_nlm.
 """
 
-from collections.abc import Sequence
-from functools import reduce
-from operator import add
 from typing import Any
 
 from apserver.models.ace.pieces import DEGREE
 from apserver.models.ace.shape import Shape
-from apserver.simd.lanes import Vec3, dot, load, load3, splat, store, transpose
+from apserver.simd.lanes import Vec3, dot, forget_loads, load, load3, splat, store, transpose
 from apserver.simd.tracing import traced
 from apserver.simd.values import LANES, Vec
 
@@ -95,10 +92,6 @@ def add_moments(
                 store(moments, place, moment)
 
 
-def _sum(terms: Sequence[Vec]) -> Vec:
-    return reduce(add, terms) if terms else splat(0.0)
-
-
 @traced
 def bond_gradient(
     shape: Shape, directions: Any, radial: Any, slopes: Any, row: int, adjoints: Any, at: int
@@ -107,41 +100,35 @@ def bond_gradient(
     x, y, z = load3(directions, row * DIRECTION)
     azimuths = _azimuths(x, y, shape.lmax)
     legendre = [_legendre(z, m, shape.lmax) for m in range(shape.lmax + 2)]
-    by_r, by_z = [], []
-    by_azimuth: dict[int, Vec] = {m: splat(-0.0) for m in azimuths}  # adding to -0 is free
-    for l in (l for l in range(shape.lmax + 1) if shape.channels[l]):
-        values = _channels(shape, radial, row * _row(shape), l)
-        derivatives = _channels(shape, slopes, 0, l)
-        along_r = along_z = splat(-0.0)
-        for size in range(l + 1):
-            with_value, with_slope = splat(-0.0), splat(-0.0)
-            for m in {size, -size}:
+    by_r = by_x = by_y = by_z = _nothing()
+    for size in range(shape.lmax + 1):
+        forget_loads()
+        orders = sorted({size, -size})
+        by_azimuth, along_r, along_z = (dict.fromkeys(orders, _nothing()) for _ in range(3))
+        for l in (l for l in range(size, shape.lmax + 1) if shape.channels[l]):
+            values = _channels(shape, radial, row * _row(shape), l)
+            derivatives = _channels(shape, slopes, 0, l)
+            for m in orders:
                 first = at + shape.moment(l, m, 0) * LANES
                 adjoint = [load(adjoints, first + n * LANES) for n in range(len(values))]
                 by_harmonic = dot(adjoint, values)
                 by_azimuth[m] += by_harmonic * legendre[size][l]
-                with_value += by_harmonic * azimuths[m]
-                with_slope += dot(adjoint, derivatives) * azimuths[m]
-            along_r += with_slope * legendre[size][l]
-            if size < l:  # dQ_lm/dz = (l - m) Q_l,m+1
-                along_z += with_value * (legendre[size + 1][l] * float(l - size))
-        by_r.append(along_r)
-        by_z.append(along_z)
-    by_unit = (*_through_azimuths(by_azimuth, azimuths, shape.lmax), _sum(by_z))
+                along_r[m] += dot(adjoint, derivatives) * legendre[size][l]
+                if size < l:  # dQ_lm/dz = (l - m) Q_l,m+1
+                    along_z[m] += by_harmonic * (legendre[size + 1][l] * float(l - size))
+        for m in orders:
+            by_r += along_r[m] * azimuths[m]
+            by_z += along_z[m] * azimuths[m]
+        if size > 0:  # d(x + iy)^m = m (x + iy)^(m-1) (dx + i dy)
+            real, imaginary = azimuths[size - 1], azimuths[1 - size] if size > 1 else splat(0.0)
+            by_x += (by_azimuth[size] * real + by_azimuth[-size] * imaginary) * float(size)
+            by_y += (by_azimuth[-size] * real - by_azimuth[size] * imaginary) * float(size)
+    # Only the part of ∂E/∂r̂ that lies across the bond turns it.
     per_r = load(directions, row * DIRECTION + 3 * LANES)
-    # Only the part of ∂E/∂r̂ across the bond turns it.
-    along = _sum(by_r) - dot(by_unit, (x, y, z)) * per_r
-    gx, gy, gz = (along * u + across * per_r for u, across in zip((x, y, z), by_unit, strict=True))
-    return gx, gy, gz
+    along = by_r - dot((by_x, by_y, by_z), (x, y, z)) * per_r
+    return along * x + by_x * per_r, along * y + by_y * per_r, along * z + by_z * per_r
 
 
-def _through_azimuths(adjoint: dict[int, Vec], parts: dict[int, Vec], lmax: int) -> tuple[Vec, Vec]:
-    """Return ∂E/∂x̂ and ∂E/∂ŷ, by d(x + iy)^m = m (x + iy)^(m-1) (dx + i dy)."""
-    if lmax == 0:
-        return splat(0.0), splat(0.0)
-    by_x, by_y = adjoint[1], adjoint[-1]
-    for m in range(2, lmax + 1):
-        real, imaginary = parts[m - 1], parts[1 - m]
-        by_x += (adjoint[m] * real + adjoint[-m] * imaginary) * float(m)
-        by_y += (adjoint[-m] * real - adjoint[m] * imaginary) * float(m)
-    return by_x, by_y
+def _nothing() -> Vec:
+    """Start a sum with -0, the one value that the compiler need not really add."""
+    return splat(-0.0)

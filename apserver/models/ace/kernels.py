@@ -23,7 +23,7 @@ from apserver.models.ace.bond_terms import (
     radial_slopes,
     radial_values,
 )
-from apserver.models.ace.densities import find_adjoints, find_densities
+from apserver.models.ace.densities import BUNDLE, find_adjoints, find_densities
 from apserver.models.ace.embedding import embed, smooth_step
 from apserver.models.ace.neighbours import (
     by_neighbour_count,
@@ -32,11 +32,13 @@ from apserver.models.ace.neighbours import (
     halo_of_slots,
     most_rows,
 )
+from apserver.models.ace.polynomial import WIDTH
 from apserver.models.ace.shape import CORE_CHANNEL, Shape
 from apserver.models.ace.tables import AceTables
 from apserver.models.jobs import Jobs
 from apserver.simd.lanes import (
     aligned_empty,
+    aligned_zeros,
     difference,
     dot,
     gather,
@@ -69,13 +71,16 @@ class Batch(NamedTuple):
     slopes: Floats  # (channels, 8) of the row in hand
     values: Floats  # moments, 1 and products
     adjoints: Floats  # ∂(w E)/∂values
+    partials: Floats  # from the densities' forward pass, for the reverse one
     densities: Floats  # (densities, 8) ρ, and then ∂(w E)/∂ρ
 
 
 @helper
 def _new_batch(tables: AceTables, rows: int) -> Batch:
     species, channels = len(tables.cutoffs), tables.radial.values.shape[1] * LANES
-    values = (species * tables.moments + 1 + len(tables.polynomial.products)) * LANES
+    polynomial = tables.polynomial
+    values = (species * tables.moments + len(polynomial.products) + WIDTH) * LANES
+    partials = len(polynomial.coefficients) * len(polynomial.bundles) * BUNDLE * LANES
     return Batch(
         np.empty(LANES, np.int32),
         aligned_empty(LANES),
@@ -87,8 +92,9 @@ def _new_batch(tables: AceTables, rows: int) -> Batch:
         aligned_empty(rows * LANES),
         aligned_empty(rows * channels * LANES),
         aligned_empty(channels * LANES),
+        aligned_zeros(values),  # the last bundle may reach past the moments, with zero weight
         aligned_empty(values),
-        aligned_empty(values),
+        aligned_empty(partials),
         aligned_empty(tables.embeddings.terms.shape[1] * LANES),
     )
 
@@ -184,7 +190,7 @@ def _find_energies(tables: AceTables, species: int, batch: Batch, forces: Floats
     """Find E_i = f E_embedding + (1 or 1 - f) Σ_j V + E0, and ∂(w_i E_i)/∂a in `adjoints`."""
     embeddings, size = tables.embeddings, tables.moments * LANES
     one = len(tables.cutoffs) * size
-    find_densities(tables.polynomial, species, batch.values, one, batch.densities)
+    find_densities(tables.polynomial, species, batch.values, one, batch.partials, batch.densities)
     for at in range(0, len(batch.adjoints), LANES):
         store(batch.adjoints, at, 0.0)
     for lane in range(LANES):
@@ -204,7 +210,15 @@ def _find_energies(tables: AceTables, species: int, batch: Batch, forces: Floats
             batch.densities[at] *= weight * f
         for at in range(CORE_CHANNEL * LANES + lane, one, size):
             batch.adjoints[at] = weight * by_core
-    find_adjoints(tables.polynomial, species, batch.values, one, batch.densities, batch.adjoints)
+    find_adjoints(
+        tables.polynomial,
+        species,
+        batch.values,
+        one,
+        batch.partials,
+        batch.densities,
+        batch.adjoints,
+    )
 
 
 @inner

@@ -10,30 +10,33 @@ so signs and norms of the file's complex Y_lm go into the coefficients.
 import math
 from collections import defaultdict
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from apserver.arrays import Floats, Ints
 from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
 from apserver.models.ace.spec import Function
+from apserver.simd.values import LANES
 
+WIDTH = 4
 Monomials = dict[tuple[int, ...], Floats]  # ascending factors → coefficient in each density
 
 
 class Polynomial(NamedTuple):
-    """ρ_p = Σ_bundles v[left] v[right] Σ_terms c_p v[factor], for every species of centre.
+    """ρ_p = Σ_bundles Σ_rows v[left] v[right] Σ_k c_pk v[first + k], for each species of centre.
 
-    v holds the moments of all species of neighbour, then the number 1, then the products.
-    Indices into v count floats, eight to a value.
+    A bundle is `WIDTH` neighbouring moments, which differ in n alone and stay in registers while
+    the rows stream past. v holds the moments of all species of neighbour, then 1, then the
+    products that ranks above 3 need. Indices into v count floats, eight to a value.
     """
 
     product_bounds: Ints  # (species + 1,)
     products: Ints  # (products, 2) two earlier values
     bundle_bounds: Ints  # (species + 1,)
-    bundles: Ints  # (bundles, 4) left, right, first term, end of terms
-    factors: Ints  # (terms,)
-    coefficients: Floats  # (pairs of densities, terms, 2)
+    bundles: Ints  # (bundles, 3) first moment, first row, end of rows
+    rows: Ints  # (rows, 2) left, right
+    coefficients: Floats  # (pairs of densities, rows, 2, WIDTH)
 
 
 def expand(
@@ -95,36 +98,59 @@ def _merge(factors: Ints, coefficients: Floats) -> tuple[Ints, Floats]:
     return factors[starts[kept]], sums[kept]
 
 
-def build_polynomial(by_species: list[Monomials], moments: int, lanes: int) -> Polynomial:
-    """Bundle the monomials that differ only in their last factor. `moments` counts all species."""
+def build_polynomial(by_species: list[Monomials], shape: Shape, densities: int) -> Polynomial:
+    moments = len(by_species) * shape.moments
+    starts = _bundle_starts(shape, densities, len(by_species))
     products: list[tuple[int, int]] = []
-    bundles: list[tuple[int, int, int, int]] = []
-    terms: list[tuple[int, Floats]] = []
+    bundles: list[tuple[int, int, int]] = []
+    rows: list[tuple[int, int]] = []
+    places, values = [], []
     product_bounds, bundle_bounds = [0], [0]
     for monomials in by_species:
         prefixes = _Prefixes(moments)
-        by_prefix = defaultdict(list)
-        for factors, coefficient in monomials.items():
-            by_prefix[factors[:-1]].append((factors[-1] * lanes, coefficient))
-        # Bundles of equal length run together, so that the CPU predicts the inner loop's end.
-        for prefix in sorted(by_prefix, key=lambda prefix: (len(by_prefix[prefix]), prefix)):
-            left, right = prefixes.index(prefix[:-1]), prefixes.index(prefix[-1:])
-            bundles.append(
-                (left * lanes, right * lanes, len(terms), len(terms) + len(by_prefix[prefix]))
-            )
-            terms += by_prefix[prefix]
+        for first, by_prefix in sorted(_bundle(monomials, starts).items()):
+            bundles.append((first * LANES, len(rows), len(rows) + len(by_prefix)))
+            # This order keeps successive rows from adding to the same adjoint.
+            for prefix in sorted(by_prefix, key=lambda prefix: (sum(prefix), prefix)):
+                for k, coefficient in by_prefix[prefix]:
+                    places.append((len(rows), k))
+                    values.append(coefficient)
+                rows.append((prefixes.index(prefix[:-1]), prefixes.index(prefix[-1:])))
         products += prefixes.products
         product_bounds.append(len(products))
         bundle_bounds.append(len(bundles))
-    coefficients = np.array([coefficient for _, coefficient in terms]).reshape(len(terms), -1, 2)
+    coefficients = np.zeros((len(rows), WIDTH, densities))
+    coefficients[tuple(np.transpose(places))] = values
     return Polynomial(
         np.array(product_bounds, np.int32),
-        np.array(products, np.int32).reshape(-1, 2) * np.int32(lanes),
+        np.array(products, np.int32).reshape(-1, 2) * np.int32(LANES),
         np.array(bundle_bounds, np.int32),
         np.array(bundles, np.int32),
-        np.array([factor for factor, _ in terms], np.int32),
-        np.ascontiguousarray(coefficients.transpose(1, 0, 2)),
+        np.array(rows, np.int32) * np.int32(LANES),
+        np.ascontiguousarray(coefficients.reshape(len(rows), WIDTH, -1, 2).transpose(2, 0, 3, 1)),
     )
+
+
+def _bundle_starts(shape: Shape, densities: int, species_count: int) -> list[int]:
+    """Return the first moment of the bundle that each moment is in."""
+    plain_sums = FIRST_RANK_ONE_CHANNEL + densities
+    runs = [plain_sums, shape.channels[0] - plain_sums]
+    runs += [count for l, count in enumerate(shape.channels) if l for _ in range(2 * l + 1)]
+    starts: list[int] = []
+    for run in runs * species_count:
+        starts += [len(starts) + k // WIDTH * WIDTH for k in range(run)]
+    return starts
+
+
+def _bundle(monomials: Monomials, starts: list[int]) -> dict[int, dict[tuple[int, ...], list[Any]]]:
+    """Return {first moment: {other factors: [(place in the bundle, coefficients)]}}."""
+    bundles: dict[int, dict[tuple[int, ...], list[Any]]] = defaultdict(lambda: defaultdict(list))
+    for factors, coefficient in monomials.items():
+        own = [starts[factor] for factor in factors]
+        # A factor that shares its bundle with no other meets every n, which fills the row.
+        k = own.index(min(reversed(own), key=own.count))
+        bundles[own[k]][factors[:k] + factors[k + 1 :]].append((factors[k] - own[k], coefficient))
+    return bundles
 
 
 class _Prefixes:

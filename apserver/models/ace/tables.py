@@ -53,7 +53,7 @@ def build_tables(file: AceFile, chosen: list[int]) -> tuple[Shape, AceTables]:
     monomials = [expand(own, shape, len(chosen), densities) for own in functions]
     return shape, AceTables(
         _radial_table(file, chosen, functions, shape, densities),
-        build_polynomial(monomials, len(chosen) * shape.moments, LANES),
+        build_polynomial(monomials, shape, densities),
         _embeddings(file, chosen, densities),
         longest_cutoffs(file, chosen),
         shape.moments,

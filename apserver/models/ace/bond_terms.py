@@ -15,39 +15,39 @@ DIRECTION = 4 * LANES  # floats for one row of bonds: x̂, ŷ, ẑ and 1/r
 TOGETHER = 2  # rows added in one pass, since a CPU stores at half the rate at which it multiplies
 
 
-def _row(shape: Shape) -> int:
-    """Return the number of floats in all the channels of one row."""
-    return shape.column_vectors * LANES * LANES
+def _place(shape: Shape, row: int, column: int, derivative: int) -> int:
+    """Return an offset into `radial`, flat (rows, columns, 2, 8): R, then dR/dr."""
+    return row * (shape.column_vectors * LANES * 2 * LANES) + (2 * column + derivative) * LANES
 
 
-def _look_up(
-    shape: Shape, table: Any, terms: int, pieces: Any, offsets: Any, row: int, out: Any, at: int
+@traced
+def look_up_radial(
+    shape: Shape, table: Any, pieces: Any, offsets: Any, row: int, radial: Any
 ) -> None:
-    """Evaluate a row's eight polynomials with channels in the lanes, then turn them to atoms."""
-    size = shape.column_vectors * terms * LANES
-    starts = [pieces[row * LANES + lane] * size for lane in range(LANES)]
-    t = [offsets[row * LANES + lane] for lane in range(LANES)]
+    """Find R and dR/dr of every channel for one row of bonds, by Horner's rule.
+
+    The table has channels in its lanes, so that it is read without gathers; the results are
+    then transposed to have atoms in theirs.
+    """
+    terms = DEGREE + 1
+    starts = [
+        pieces[row * LANES + k] * (shape.column_vectors * terms * LANES) for k in range(LANES)
+    ]
+    t = [offsets[row * LANES + k] for k in range(LANES)]
     for vector in range(shape.column_vectors):
-        first = vector * terms * LANES
-        sums = [load(table, start + (first + (terms - 1) * LANES)) for start in starts]
-        for power in reversed(range(terms - 1)):
-            for lane, start in enumerate(starts):
-                sums[lane] = sums[lane] * t[lane] + load(table, start + (first + power * LANES))
-        for column, channel in enumerate(transpose(sums), vector * LANES):
-            if column < sum(shape.channels):
-                store(out, at + column * LANES, channel)
+        values: list[Vec] = []
+        slopes: list[Vec] = []
+        for power in reversed(range(terms)):
+            c = [load(table, start + (vector * terms + power) * LANES) for start in starts]
+            values, slopes = _horner_step(values, t, c), _horner_step(slopes, t, values)
+        for derivative, results in enumerate((values, slopes)):
+            for column, channel in enumerate(transpose(results), vector * LANES):
+                if column < sum(shape.channels):
+                    store(radial, _place(shape, row, column, derivative), channel)
 
 
-@traced
-def radial_values(shape: Shape, table: Any, pieces: Any, offsets: Any, row: int, out: Any) -> None:
-    """Write every channel R(r) of one row of bonds to that row of `out`."""
-    _look_up(shape, table, DEGREE + 1, pieces, offsets, row, out, row * _row(shape))
-
-
-@traced
-def radial_slopes(shape: Shape, table: Any, pieces: Any, offsets: Any, row: int, out: Any) -> None:
-    """Write every dR/dr of one row of bonds to the start of `out`."""
-    _look_up(shape, table, DEGREE, pieces, offsets, row, out, 0)
+def _horner_step(sums: list[Vec], t: list[Vec], terms: list[Vec]) -> list[Vec]:
+    return [s * x + term for s, x, term in zip(sums, t, terms, strict=True)] if sums else terms
 
 
 def _legendre(z: Vec, m: int, lmax: int) -> dict[int, Vec]:
@@ -67,8 +67,9 @@ def _azimuths(x: Vec, y: Vec, lmax: int) -> dict[int, Vec]:
     return parts
 
 
-def _channels(shape: Shape, radial: Any, at: int, l: int) -> list[Vec]:
-    return [load(radial, at + shape.column(l, n) * LANES) for n in range(shape.channels[l])]
+def _channels(shape: Shape, radial: Any, row: int, l: int, derivative: int = 0) -> list[Vec]:
+    columns = (shape.column(l, n) for n in range(shape.channels[l]))
+    return [load(radial, _place(shape, row, column, derivative)) for column in columns]
 
 
 @traced
@@ -81,7 +82,7 @@ def add_moments(
     azimuths = [_azimuths(x, y, shape.lmax) for x, y, _ in units]
     legendre = [[_legendre(z, m, shape.lmax) for m in range(shape.lmax + 1)] for _, _, z in units]
     for l in range(shape.lmax + 1):
-        channels = [_channels(shape, radial, k * _row(shape), l) for k in rows]
+        channels = [_channels(shape, radial, k, l) for k in rows]
         for m in range(-l, l + 1):
             harmonics = [q[abs(m)][l] * part[m] for q, part in zip(legendre, azimuths, strict=True)]
             for n in range(shape.channels[l]):
@@ -94,39 +95,43 @@ def add_moments(
 
 @traced
 def bond_gradient(
-    shape: Shape, directions: Any, radial: Any, slopes: Any, row: int, adjoints: Any, at: int
+    shape: Shape, directions: Any, radial: Any, row: int, adjoints: Any, at: int
 ) -> Vec3:
     """Return ∂E/∂(bond vector) = Σ_nlm (∂E/∂a_nlm) ∇(R_nl Q_lm azimuth_m) for one row, eV/Å."""
     x, y, z = load3(directions, row * DIRECTION)
     azimuths = _azimuths(x, y, shape.lmax)
     legendre = [_legendre(z, m, shape.lmax) for m in range(shape.lmax + 2)]
-    by_r = by_x = by_y = by_z = _nothing()
-    for size in range(shape.lmax + 1):
+    by_r = by_z = _nothing()
+    by_azimuth = dict.fromkeys(azimuths, _nothing())
+    for l in (l for l in range(shape.lmax + 1) if shape.channels[l]):
         forget_loads()
-        orders = sorted({size, -size})
-        by_azimuth, along_r, along_z = (dict.fromkeys(orders, _nothing()) for _ in range(3))
-        for l in (l for l in range(size, shape.lmax + 1) if shape.channels[l]):
-            values = _channels(shape, radial, row * _row(shape), l)
-            derivatives = _channels(shape, slopes, 0, l)
-            for m in orders:
-                first = at + shape.moment(l, m, 0) * LANES
-                adjoint = [load(adjoints, first + n * LANES) for n in range(len(values))]
-                by_harmonic = dot(adjoint, values)
-                by_azimuth[m] += by_harmonic * legendre[size][l]
-                along_r[m] += dot(adjoint, derivatives) * legendre[size][l]
-                if size < l:  # dQ_lm/dz = (l - m) Q_l,m+1
-                    along_z[m] += by_harmonic * (legendre[size + 1][l] * float(l - size))
-        for m in orders:
-            by_r += along_r[m] * azimuths[m]
-            by_z += along_z[m] * azimuths[m]
-        if size > 0:  # d(x + iy)^m = m (x + iy)^(m-1) (dx + i dy)
-            real, imaginary = azimuths[size - 1], azimuths[1 - size] if size > 1 else splat(0.0)
-            by_x += (by_azimuth[size] * real + by_azimuth[-size] * imaginary) * float(size)
-            by_y += (by_azimuth[-size] * real - by_azimuth[size] * imaginary) * float(size)
+        values = _channels(shape, radial, row, l)
+        by_channel = [_nothing()] * len(values)
+        for m in range(-l, l + 1):
+            first = at + shape.moment(l, m, 0) * LANES
+            adjoint = [load(adjoints, first + n * LANES) for n in range(len(values))]
+            harmonic = legendre[abs(m)][l] * azimuths[m]
+            by_channel = [b + a * harmonic for b, a in zip(by_channel, adjoint, strict=True)]
+            by_harmonic = dot(adjoint, values)
+            by_azimuth[m] += by_harmonic * legendre[abs(m)][l]
+            if abs(m) < l:  # dQ_lm/dz = (l - m) Q_l,m+1
+                by_z += by_harmonic * azimuths[m] * (legendre[abs(m) + 1][l] * float(l - abs(m)))
+        by_r += dot(by_channel, _channels(shape, radial, row, l, derivative=1))
+    by_x, by_y = _through_azimuths(by_azimuth, azimuths, shape.lmax)
     # Only the part of ∂E/∂r̂ that lies across the bond turns it.
     per_r = load(directions, row * DIRECTION + 3 * LANES)
     along = by_r - dot((by_x, by_y, by_z), (x, y, z)) * per_r
     return along * x + by_x * per_r, along * y + by_y * per_r, along * z + by_z * per_r
+
+
+def _through_azimuths(adjoint: dict[int, Vec], parts: dict[int, Vec], lmax: int) -> tuple[Vec, Vec]:
+    """Return ∂E/∂x̂ and ∂E/∂ŷ, by d(x + iy)^m = m (x + iy)^(m-1) (dx + i dy)."""
+    by_x, by_y = adjoint[1], adjoint[-1]
+    for m in range(2, lmax + 1):
+        real, imaginary = parts[m - 1], parts[1 - m]
+        by_x += (adjoint[m] * real + adjoint[-m] * imaginary) * float(m)
+        by_y += (adjoint[-m] * real - adjoint[m] * imaginary) * float(m)
+    return by_x, by_y
 
 
 def _nothing() -> Vec:

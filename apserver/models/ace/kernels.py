@@ -20,8 +20,7 @@ from apserver.models.ace.bond_terms import (
     TOGETHER,
     add_moments,
     bond_gradient,
-    radial_slopes,
-    radial_values,
+    look_up_radial,
 )
 from apserver.models.ace.densities import BUNDLE, find_adjoints, find_densities
 from apserver.models.ace.embedding import embed, smooth_step
@@ -67,8 +66,7 @@ class Batch(NamedTuple):
     directions: Floats  # (rows, 4, 8) x̂, ŷ, ẑ, 1/r
     pieces: Ints  # (rows, 8) of the radial table
     offsets: Floats  # (rows, 8) r less the piece's centre, Å
-    radial: Floats  # (rows, channels, 8)
-    slopes: Floats  # (channels, 8) of the row in hand
+    radial: Floats  # (rows, channels, 2, 8) R and dR/dr
     values: Floats  # moments, 1 and products
     adjoints: Floats  # ∂(w E)/∂values
     partials: Floats  # from the densities' forward pass, for the reverse one
@@ -90,8 +88,7 @@ def _new_batch(tables: AceTables, rows: int) -> Batch:
         aligned_empty(rows * DIRECTION),
         np.empty(rows * LANES, np.int32),
         aligned_empty(rows * LANES),
-        aligned_empty(rows * channels * LANES),
-        aligned_empty(channels * LANES),
+        aligned_empty(rows * channels * 2 * LANES),
         aligned_zeros(values),  # the last bundle may reach past the moments, with zero weight
         aligned_empty(values),
         aligned_empty(partials),
@@ -175,7 +172,7 @@ def _find_moments(shape: Shape, tables: AceTables, batch: Batch) -> None:
         store(batch.values, at, 0.0)
     for other in range(len(tables.cutoffs)):
         for row in range(batch.row_bounds[other], batch.row_bounds[other + 1]):
-            radial_values(
+            look_up_radial(
                 shape, tables.radial.values, batch.pieces, batch.offsets, row, batch.radial
             )
             if row % TOGETHER == TOGETHER - 1:
@@ -255,12 +252,7 @@ def _find_forces(shape: Shape, tables: AceTables, batch: Batch, forces: Floats) 
     for other in range(len(tables.cutoffs) - 1, -1, -1):
         at = other * tables.moments * LANES
         for row in range(batch.row_bounds[other + 1] - 1, batch.row_bounds[other] - 1, -1):
-            radial_slopes(
-                shape, tables.radial.slopes, batch.pieces, batch.offsets, row, batch.slopes
-            )
-            x, y, z = bond_gradient(
-                shape, batch.directions, batch.radial, batch.slopes, row, batch.adjoints, at
-            )
+            x, y, z = bond_gradient(shape, batch.directions, batch.radial, row, batch.adjoints, at)
             scatter_add4(forces, batch.sites, row * LANES, (-x, -y, -z, 0.0))
             own_x, own_y, own_z = own_x + x, own_y + y, own_z + z
     scatter_add4(forces, batch.centres, 0, (own_x, own_y, own_z, 0.0))

@@ -21,7 +21,6 @@ JULIA_TABLE_STEP = 2.5e-4  # Å; such exports define no table, so ours has to be
 
 class RadialTable(NamedTuple):
     values: Floats  # (pieces, column vectors, DEGREE + 1, 8); piece 0 is zero
-    slopes: Floats  # (pieces, column vectors, DEGREE, 8) the derivative of `values`
     centres: Floats  # (pieces,) Å
     piece_of: Ints  # the piece for each step of each bond, one bond after another
     steps: Floats  # (a, b, 3) steps in one Å, number of steps, and first place in `piece_of`
@@ -110,7 +109,6 @@ def _radial_table(
     values = values.transpose(0, 2, 1, 3)
     return RadialTable(
         aligned_copy(values),
-        aligned_copy(values[:, :, 1:] * np.arange(1.0, DEGREE + 1)[:, None]),
         np.concatenate(centres),
         np.concatenate(piece_of).astype(np.int32),
         steps,

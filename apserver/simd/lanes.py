@@ -63,6 +63,12 @@ def load(array: Any, offset: int) -> Vec:
 
 
 @traced
+def element(array: Any, offset: int) -> Vec:
+    """Return one float of an array in every lane."""
+    return array[offset]
+
+
+@traced
 def store(array: Any, offset: int, value: Number) -> None:
     """Write eight consecutive elements; an integer array gets the values truncated."""
     values = Vec.of(value).value

@@ -1,6 +1,6 @@
 """What one bond adds to the moments, and its force: traced, so fully unrolled for a `Shape`.
 
-Each lane is another centre atom. `polynomial` defines the real moments a_nlm.
+Each lane is another centre atom. `monomials` defines the real moments a_nlm.
 """
 
 from typing import Any

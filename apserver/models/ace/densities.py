@@ -6,10 +6,12 @@ taken two at a time, so a bundle is eight vectors: `WIDTH` moments for each of t
 
 from typing import Any
 
+import numpy as np
+
 from apserver.arrays import Floats
 from apserver.jit import inner
 from apserver.models.ace.polynomial import WIDTH, Polynomial
-from apserver.simd.lanes import add_to, dot, load, splat, store
+from apserver.simd.lanes import add_to, dot, element, load, splat, store
 from apserver.simd.tracing import traced
 from apserver.simd.values import LANES, Vec
 
@@ -30,22 +32,29 @@ def find_densities(
     for k in range(first, polynomial.product_bounds[species + 1]):
         left, right = polynomial.products[k, 0], polynomial.products[k, 1]
         store(values, one + (1 + k - first) * LANES, load(values, left) * load(values, right))
-    bundles, rows, zero = polynomial.bundles, polynomial.rows, splat(0.0)
+    bundles, bounds, zero = polynomial.bundles, polynomial.term_bounds, splat(0.0)
     for pair in range(len(polynomial.coefficients)):
         store(rho, 2 * pair * LANES, 0.0)
         store(rho, (2 * pair + 1) * LANES, 0.0)
         for b in range(polynomial.bundle_bounds[species], polynomial.bundle_bounds[species + 1]):
             sums = zero, zero, zero, zero, zero, zero, zero, zero
             for row in range(bundles[b, 1], bundles[b, 2]):
-                at = (pair * len(rows) + row) * BUNDLE
-                sums = _add_row(sums, rows, row, polynomial.coefficients, at, values)
+                prefix = zero
+                for term in range(bounds[np.uint32(row)], bounds[np.uint32(row + 1)]):
+                    prefix = _add_term(prefix, polynomial.terms, polynomial.scales, term, values)
+                at = (pair * (len(bounds) - 1) + row) * BUNDLE
+                sums = _add_row(sums, prefix, polynomial.coefficients, at)
             kept = (pair * len(bundles) + b) * BUNDLE * LANES
             _finish_bundle(sums, values, bundles[b, 0], rho, pair, partials, kept)
 
 
 @traced
-def _add_row(sums: Bundle, rows: Any, row: int, coefficients: Any, at: int, values: Any) -> Bundle:
-    prefix = load(values, rows[2 * row]) * load(values, rows[2 * row + 1])
+def _add_term(prefix: Vec, terms: Any, scales: Any, term: int, values: Any) -> Vec:
+    return prefix + load(values, terms[2 * term]) * scales[term] * load(values, terms[2 * term + 1])
+
+
+@traced
+def _add_row(sums: Bundle, prefix: Vec, coefficients: Any, at: int) -> Bundle:
     added: Any = tuple(sums[k] + prefix * coefficients[at + k] for k in range(BUNDLE))
     return added
 
@@ -72,15 +81,18 @@ def find_adjoints(
     adjoints: Floats,
 ) -> None:
     """Add Σ_p slopes_p ∂ρ_p/∂v to `adjoints`, for slopes = ∂E/∂ρ (densities, 8)."""
-    bundles, rows = polynomial.bundles, polynomial.rows
+    bundles, bounds = polynomial.bundles, polynomial.term_bounds
     for pair in range(len(polynomial.coefficients)):
         both = load(slopes, 2 * pair * LANES), load(slopes, (2 * pair + 1) * LANES)
         for b in range(polynomial.bundle_bounds[species], polynomial.bundle_bounds[species + 1]):
             kept = (pair * len(bundles) + b) * BUNDLE * LANES
             scaled = _open_bundle(both, values, bundles[b, 0], partials, kept, adjoints)
             for row in range(bundles[b, 1], bundles[b, 2]):
-                at = (pair * len(rows) + row) * BUNDLE
-                _reverse_row(scaled, rows, row, polynomial.coefficients, at, values, adjoints)
+                at = (pair * (len(bounds) - 1) + row) * BUNDLE
+                by_prefix = _row_slope(scaled, polynomial.coefficients, at)
+                for term in range(bounds[np.uint32(row)], bounds[np.uint32(row + 1)]):
+                    by_product = by_prefix * element(polynomial.scales, term)
+                    _reverse_product(by_product, polynomial.terms, term, values, adjoints)
     first = polynomial.product_bounds[species]
     for k in range(polynomial.product_bounds[species + 1] - 1, first - 1, -1):
         by_product = load(adjoints, one + (1 + k - first) * LANES)
@@ -100,12 +112,9 @@ def _open_bundle(
 
 
 @traced
-def _reverse_row(
-    scaled: Bundle, rows: Any, row: int, coefficients: Any, at: int, values: Any, adjoints: Any
-) -> None:
+def _row_slope(scaled: Bundle, coefficients: Any, at: int) -> Vec:
     c = [coefficients[at + k] for k in range(BUNDLE)]
-    by_prefix = dot(scaled[:WIDTH], c[:WIDTH]) + dot(scaled[WIDTH:], c[WIDTH:])
-    _reverse_product(by_prefix, rows, row, values, adjoints)
+    return dot(scaled[:WIDTH], c[:WIDTH]) + dot(scaled[WIDTH:], c[WIDTH:])
 
 
 @traced

@@ -1,133 +1,75 @@
-"""Expand the basis functions, once, into real monomials with shared factors.
+"""Factorise the monomials, so that the kernels need few operations and no gathers."""
 
-The kernels use the real, unnormalised moments
-
-    a_nl,+m + i a_nl,-m = Σ_j R_nl(r) Q_lm(ẑ) (x̂ + iŷ)^m,    Q_lm the monic (d/dẑ)^m P_l,
-
-so signs and norms of the file's complex Y_lm go into the coefficients.
-"""
-
-import math
 from collections import defaultdict
-from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from apserver.arrays import Floats, Ints
+from apserver.models.ace.monomials import Monomials
 from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
-from apserver.models.ace.spec import Function
 from apserver.simd.values import LANES
 
 WIDTH = 4
-Monomials = dict[tuple[int, ...], Floats]  # ascending factors → coefficient in each density
+PROPORTIONAL = 13  # decimals to which two blocks of coefficients must agree after scaling
+
+Factors = tuple[int, ...]
 
 
 class Polynomial(NamedTuple):
-    """ρ_p = Σ_bundles Σ_rows v[left] v[right] Σ_k c_pk v[first + k], for each species of centre.
+    """ρ_p = Σ_bundles Σ_rows (Σ_terms γ v[left] v[right]) Σ_k c_pk v[first + k], for each species.
 
     A bundle is `WIDTH` neighbouring moments, which differ in n alone and stay in registers while
-    the rows stream past. v holds the moments of all species of neighbour, then 1, then the
-    products that ranks above 3 need. Indices into v count floats, eight to a value.
+    its rows stream past. The terms of a row share their c up to a factor γ: this recovers the
+    coupling coefficients that the file has multiplied in.
+
+    v holds the moments of all species of neighbour, then 1, then the products that ranks above 3
+    need. Indices into v count floats, eight to a value.
     """
 
     product_bounds: Ints  # (species + 1,)
     products: Ints  # (products, 2) two earlier values
     bundle_bounds: Ints  # (species + 1,)
     bundles: Ints  # (bundles, 3) first moment, first row, end of rows
-    rows: Ints  # (rows, 2) left, right
-    coefficients: Floats  # (pairs of densities, rows, 2, WIDTH)
+    term_bounds: Ints  # (rows + 1,)
+    terms: Ints  # (terms, 2) left, right
+    scales: Floats  # (terms,) γ
+    coefficients: Floats  # (pairs of densities, rows, 2, WIDTH) c
 
 
-def expand(
-    functions: list[Function], shape: Shape, species_count: int, densities: int
-) -> Monomials:
-    """Return the monomials of one species of centre; `densities` is the padded count."""
-    monomials: Monomials = {}
-    for species, p in product(range(species_count), range(densities)):
-        moment = species * shape.moments + shape.moment(0, 0, FIRST_RANK_ONE_CHANNEL + p)
-        monomials[moment,] = np.eye(densities)[p]
-    by_rank = defaultdict(list)
-    for function in functions:
-        if len(function.n) > 1 and len(function.m):
-            by_rank[len(function.n)].append(function)
-    for same_rank in by_rank.values():
-        factors, coefficients = _merge(*_real_terms(same_rank, shape, densities))
-        coefficients = np.pad(coefficients, [(0, 0), (0, densities - coefficients.shape[1])])
-        monomials.update(zip(map(tuple, factors.tolist()), coefficients, strict=True))
-    return monomials
-
-
-def _norm(l: int, m: int) -> float:
-    """Return Y_lm / (Q_l|m| (x̂ ± iŷ)^|m|), with Y_00 = 1 and the Condon-Shortley phase."""
-    f, size = math.factorial, abs(m)
-    leading = f(2 * l) / (2**l * f(l) * f(l - size))
-    return (-1) ** max(m, 0) * math.sqrt((2 * l + 1) * f(l - size) / f(l + size)) * leading
-
-
-def _real_terms(functions: list[Function], shape: Shape, densities: int) -> tuple[Ints, Floats]:
-    """Multiply out Re Π_t (cosine part ± i sine part): keep the terms with an even number of i."""
-    rows = [len(function.m) for function in functions]
-    species, n, l = (
-        np.repeat([getattr(function, name) for function in functions], rows, axis=0)
-        for name in ("species", "n", "l")
-    )
-    m = np.concatenate([function.m for function in functions])
-    harmonics = [(j, k) for j in range(shape.lmax + 1) for k in range(-j, j + 1)]
-    norms = np.array([_norm(*lm) for lm in harmonics])[l * l + l + m].prod(axis=1)
-    coefficients = np.concatenate([f.coefficients for f in functions]) * norms[:, None]
-    first_moments = np.array([shape.moment(*lm, 0) for lm in harmonics])
-    base = species * shape.moments + n + np.where(l == 0, FIRST_RANK_ONE_CHANNEL + densities, 0)
-    factors, weights = [], []
-    for choice in product((False, True), repeat=m.shape[1]):
-        if (sine := np.array(choice)).sum() % 2 == 0:
-            signs = np.sign(m[:, sine]).prod(axis=1) * (-1) ** (sine.sum() // 2)
-            moments = base + first_moments[l * l + l + np.where(sine, -1, 1) * np.abs(m)]
-            factors.append(moments[signs != 0])
-            weights.append((coefficients * signs[:, None])[signs != 0])
-    return np.sort(np.concatenate(factors), axis=1), np.concatenate(weights)
-
-
-def _merge(factors: Ints, coefficients: Floats) -> tuple[Ints, Floats]:
-    """Add up equal monomials, and drop those that cancel to rounding."""
-    order = np.lexsort(factors.T)
-    factors, coefficients = factors[order], coefficients[order]
-    starts = np.flatnonzero(np.r_[True, (factors[1:] != factors[:-1]).any(axis=1)])
-    sums = np.add.reduceat(coefficients, starts)
-    kept = (np.abs(sums) > 1e-14 * np.add.reduceat(np.abs(coefficients), starts)).any(axis=1)
-    return factors[starts[kept]], sums[kept]
+class _Row(NamedTuple):
+    coefficients: Floats  # (densities, WIDTH)
+    terms: list[tuple[Factors, float]]
 
 
 def build_polynomial(by_species: list[Monomials], shape: Shape, densities: int) -> Polynomial:
-    moments = len(by_species) * shape.moments
     starts = _bundle_starts(shape, densities, len(by_species))
     products: list[tuple[int, int]] = []
     bundles: list[tuple[int, int, int]] = []
-    rows: list[tuple[int, int]] = []
-    places, values = [], []
+    rows: list[_Row] = []
+    terms: list[tuple[int, int]] = []
     product_bounds, bundle_bounds = [0], [0]
     for monomials in by_species:
-        prefixes = _Prefixes(moments)
-        for first, by_prefix in sorted(_bundle(monomials, starts).items()):
-            bundles.append((first * LANES, len(rows), len(rows) + len(by_prefix)))
-            # This order keeps successive rows from adding to the same adjoint.
-            for prefix in sorted(by_prefix, key=lambda prefix: (sum(prefix), prefix)):
-                for k, coefficient in by_prefix[prefix]:
-                    places.append((len(rows), k))
-                    values.append(coefficient)
-                rows.append((prefixes.index(prefix[:-1]), prefixes.index(prefix[-1:])))
+        prefixes = _Prefixes(len(starts))
+        for first, blocks in sorted(_bundle(monomials, starts, densities).items()):
+            own = _merge_proportional(blocks)
+            bundles.append((first * LANES, len(rows), len(rows) + len(own)))
+            rows += own
+            for factors in (factors for row in own for factors, _ in row.terms):
+                terms.append((prefixes.index(factors[:-1]), prefixes.index(factors[-1:])))
         products += prefixes.products
         product_bounds.append(len(products))
         bundle_bounds.append(len(bundles))
-    coefficients = np.zeros((len(rows), WIDTH, densities))
-    coefficients[tuple(np.transpose(places))] = values
+    coefficients = np.array([row.coefficients for row in rows]).reshape(len(rows), -1, 2, WIDTH)
     return Polynomial(
         np.array(product_bounds, np.int32),
         np.array(products, np.int32).reshape(-1, 2) * np.int32(LANES),
         np.array(bundle_bounds, np.int32),
         np.array(bundles, np.int32),
-        np.array(rows, np.int32) * np.int32(LANES),
-        np.ascontiguousarray(coefficients.reshape(len(rows), WIDTH, -1, 2).transpose(2, 0, 3, 1)),
+        np.cumsum([0] + [len(row.terms) for row in rows], dtype=np.int32),
+        np.array(terms, np.int32) * np.int32(LANES),
+        np.array([scale for row in rows for _, scale in row.terms]),
+        np.ascontiguousarray(coefficients.transpose(1, 0, 2, 3)),
     )
 
 
@@ -142,15 +84,32 @@ def _bundle_starts(shape: Shape, densities: int, species_count: int) -> list[int
     return starts
 
 
-def _bundle(monomials: Monomials, starts: list[int]) -> dict[int, dict[tuple[int, ...], list[Any]]]:
-    """Return {first moment: {other factors: [(place in the bundle, coefficients)]}}."""
-    bundles: dict[int, dict[tuple[int, ...], list[Any]]] = defaultdict(lambda: defaultdict(list))
+def _bundle(
+    monomials: Monomials, starts: list[int], densities: int
+) -> dict[int, dict[Factors, Floats]]:
+    """Return {first moment: {other factors: coefficients (densities, WIDTH)}}."""
+    bundles: dict[int, dict[Factors, Floats]] = defaultdict(
+        lambda: defaultdict(lambda: np.zeros((densities, WIDTH)))
+    )
     for factors, coefficient in monomials.items():
         own = [starts[factor] for factor in factors]
-        # A factor that shares its bundle with no other meets every n, which fills the row.
-        k = own.index(min(reversed(own), key=own.count))
-        bundles[own[k]][factors[:k] + factors[k + 1 :]].append((factors[k] - own[k], coefficient))
+        # A factor that shares its bundle with no other meets every n, which fills the block.
+        k = own.index(min(own, key=own.count))
+        bundles[own[k]][factors[:k] + factors[k + 1 :]][:, factors[k] - own[k]] = coefficient
     return bundles
+
+
+def _merge_proportional(blocks: dict[Factors, Floats]) -> list[_Row]:
+    """Return one row for each set of proportional blocks, the shortest rows first."""
+    values = np.array(list(blocks.values()))
+    flat = values.reshape(len(values), -1)
+    scales = flat[np.arange(len(flat)), np.abs(flat).argmax(axis=1)]
+    values /= scales[:, None, None]
+    keys = values.round(PROPORTIONAL) + 0.0  # without negative zeros
+    rows: dict[bytes, _Row] = {}
+    for factors, block, key, scale in zip(blocks, values, keys, scales, strict=True):
+        rows.setdefault(key.tobytes(), _Row(block, [])).terms.append((factors, scale))
+    return sorted(rows.values(), key=lambda row: len(row.terms))
 
 
 class _Prefixes:

@@ -8,8 +8,9 @@ import numpy as np
 
 from apserver.arrays import Floats, Ints, aligned_copy
 from apserver.geometry.overlap import OVERLAP
+from apserver.models.ace.monomials import expand
 from apserver.models.ace.pieces import DEGREE, Pieces, fit_pieces
-from apserver.models.ace.polynomial import Polynomial, build_polynomial, expand
+from apserver.models.ace.polynomial import Polynomial, build_polynomial
 from apserver.models.ace.radial import radial_functions
 from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
 from apserver.models.ace.spec import AceFile, Bond, Function, JuliaBond

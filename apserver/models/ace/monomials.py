@@ -1,0 +1,79 @@
+"""Expand the basis functions, once, into real monomials.
+
+The kernels use the real, unnormalised moments
+
+    a_nl,+m + i a_nl,-m = Σ_j R_nl(r) Q_lm(ẑ) (x̂ + iŷ)^m,    Q_lm the monic (d/dẑ)^m P_l,
+
+so signs and norms of the file's complex Y_lm go into the coefficients.
+"""
+
+import math
+from collections import defaultdict
+from itertools import product
+
+import numpy as np
+
+from apserver.arrays import Floats, Ints
+from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
+from apserver.models.ace.spec import Function
+
+Monomials = dict[tuple[int, ...], Floats]  # ascending factors → coefficient in each density
+
+
+def expand(
+    functions: list[Function], shape: Shape, species_count: int, densities: int
+) -> Monomials:
+    """Return the monomials of one species of centre; `densities` is the padded count."""
+    monomials: Monomials = {}
+    for species, p in product(range(species_count), range(densities)):
+        moment = species * shape.moments + shape.moment(0, 0, FIRST_RANK_ONE_CHANNEL + p)
+        monomials[moment,] = np.eye(densities)[p]
+    by_rank = defaultdict(list)
+    for function in functions:
+        if len(function.n) > 1 and len(function.m):
+            by_rank[len(function.n)].append(function)
+    for same_rank in by_rank.values():
+        factors, coefficients = _merge(*_real_terms(same_rank, shape, densities))
+        coefficients = np.pad(coefficients, [(0, 0), (0, densities - coefficients.shape[1])])
+        monomials.update(zip(map(tuple, factors.tolist()), coefficients, strict=True))
+    return monomials
+
+
+def _norm(l: int, m: int) -> float:
+    """Return Y_lm / (Q_l|m| (x̂ ± iŷ)^|m|), with Y_00 = 1 and the Condon-Shortley phase."""
+    f, size = math.factorial, abs(m)
+    leading = f(2 * l) / (2**l * f(l) * f(l - size))
+    return (-1) ** max(m, 0) * math.sqrt((2 * l + 1) * f(l - size) / f(l + size)) * leading
+
+
+def _real_terms(functions: list[Function], shape: Shape, densities: int) -> tuple[Ints, Floats]:
+    """Multiply out Re Π_t (cosine part ± i sine part): keep the terms with an even number of i."""
+    rows = [len(function.m) for function in functions]
+    species, n, l = (
+        np.repeat([getattr(function, name) for function in functions], rows, axis=0)
+        for name in ("species", "n", "l")
+    )
+    m = np.concatenate([function.m for function in functions])
+    harmonics = [(j, k) for j in range(shape.lmax + 1) for k in range(-j, j + 1)]
+    norms = np.array([_norm(*lm) for lm in harmonics])[l * l + l + m].prod(axis=1)
+    coefficients = np.concatenate([f.coefficients for f in functions]) * norms[:, None]
+    first_moments = np.array([shape.moment(*lm, 0) for lm in harmonics])
+    base = species * shape.moments + n + np.where(l == 0, FIRST_RANK_ONE_CHANNEL + densities, 0)
+    factors, weights = [], []
+    for choice in product((False, True), repeat=m.shape[1]):
+        if (sine := np.array(choice)).sum() % 2 == 0:
+            signs = np.sign(m[:, sine]).prod(axis=1) * (-1) ** (sine.sum() // 2)
+            moments = base + first_moments[l * l + l + np.where(sine, -1, 1) * np.abs(m)]
+            factors.append(moments[signs != 0])
+            weights.append((coefficients * signs[:, None])[signs != 0])
+    return np.sort(np.concatenate(factors), axis=1), np.concatenate(weights)
+
+
+def _merge(factors: Ints, coefficients: Floats) -> tuple[Ints, Floats]:
+    """Add up equal monomials, and drop those that cancel to rounding."""
+    order = np.lexsort(factors.T)
+    factors, coefficients = factors[order], coefficients[order]
+    starts = np.flatnonzero(np.r_[True, (factors[1:] != factors[:-1]).any(axis=1)])
+    sums = np.add.reduceat(coefficients, starts)
+    kept = (np.abs(sums) > 1e-14 * np.add.reduceat(np.abs(coefficients), starts)).any(axis=1)
+    return factors[starts[kept]], sums[kept]

@@ -45,7 +45,7 @@ class Simulation:
     ) -> None:
         self.structure, self.fixed = structure, fixed
         self.models = engine.models_for(structure.elements)
-        self.offsets = np.zeros(len(structure.elements))  # eV on the fast model, by species
+        self.offsets: Floats = np.zeros(len(structure.elements))  # eV on the fast model
         self.limits = Thresholds(settings.d_lo, settings.d_hi, settings.inner_radius, settings.r_hi)
         self.clock = Clock()
         self.counts = Counts(0, 0, 0)  # in the latest result
@@ -121,7 +121,7 @@ class Simulation:
     def _switching_forces(
         self, switch: Switch, energies: Energies, forces: Floats
     ) -> tuple[Floats, Floats]:
-        """Equation B4. Add the part through g to `forces`; return the part through w and the virial."""
+        """Equation B4. Add the part through g to `forces`; return the rest and the virial."""
         frame, csp, averages, weights = switch
         tasks = int(np.count_nonzero(weights.counts[:, 2]))
         sums, virials = zero_sums(frame), np.zeros((len(frame.blocks), 6))

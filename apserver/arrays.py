@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]  # always float64
 Ints = NDArray[np.signedinteger[Any]]
 Flags = NDArray[np.bool_]
 

@@ -19,7 +19,7 @@ MOST_NEIGHBOURS = 64
 LARGEST_RADIUS = 50.0  # Å
 
 
-class _Table(msgspec.Struct, frozen=True, kw_only=True):
+class _Table(msgspec.Struct):
     pass
 
 
@@ -186,7 +186,7 @@ def _problems(config: Config) -> Iterator[str]:
     offset = config.fast.energy_offset
     numbers = offset.values() if isinstance(offset, dict) else [offset]
     if offset != "auto" and not all(isinstance(n, float) and math.isfinite(n) for n in numbers):
-        yield f'fast.energy_offset is {offset!r}. Give a number in eV, a table by element, or "auto".'
+        yield f'fast.energy_offset is {offset!r}. Give a number (eV), a table of them, or "auto".'
     if config.precise.backend not in ("numba", "pyace"):
         yield f'precise.backend is {config.precise.backend!r}. Choose "numba" or "pyace".'
     yield from _switching_problems(config.switching)
@@ -202,9 +202,12 @@ def _switching_problems(s: Switching) -> Iterator[str]:
             f"neighbours from 2 to {MOST_NEIGHBOURS}, since they are taken in pairs."
         )
     if not -math.inf < s.d_lo < s.d_hi < math.inf:
-        yield f"switching.d_lo is {s.d_lo} and d_hi is {s.d_hi}. Both must be finite, with d_lo below d_hi."
+        yield (
+            f"switching.d_lo is {s.d_lo} and d_hi is {s.d_hi}. "
+            "Both must be finite, with d_lo below d_hi."
+        )
     if not 0 < s.r_hi <= LARGEST_RADIUS:
-        yield f"switching.r_hi is {s.r_hi}. Give a radius above 0 and at most {LARGEST_RADIUS:g}, in Å."
+        yield f"switching.r_hi is {s.r_hi}. Give a radius above 0 and up to {LARGEST_RADIUS:g} Å."
     if not 0 <= s.inner_radius < s.r_hi:
         yield f"switching.r_lo is {s.r_lo} and r_hi is {s.r_hi}. r_lo must be from 0 to below r_hi."
 

@@ -9,7 +9,6 @@ from apserver.arrays import Floats
 from apserver.geometry.frame import Frame
 from apserver.models.eam.model import Eam
 from apserver.models.interface import Contribution
-from apserver.models.jobs import plan_jobs
 from apserver.models.precise import load_precise
 from apserver.pool.local import LocalPool
 from apserver.team import Team
@@ -51,8 +50,8 @@ class Models:
         self, frame: Frame, fast: Floats, precise: Floats
     ) -> tuple[Contribution, Contribution]:
         """Evaluate the precise model in the workers while this process evaluates the fast one."""
-        jobs = plan_jobs(frame, precise)
-        fast_work, precise_work = self._fast_cost * len(fast), self._precise_cost * len(jobs.slots)
+        centres = self._pool.plan(frame, precise)
+        fast_work, precise_work = self._fast_cost * len(fast), self._precise_cost * centres
         # Rounding up lets the threads finish first; workers can join late, but threads cannot.
         threads = math.ceil(self._team.size * (fast_work / (fast_work + precise_work)))
 
@@ -62,8 +61,8 @@ class Models:
             self.fast_seconds = time.perf_counter() - start
             return contribution
 
-        of_precise, of_fast = self._pool.compute(self._key, frame, jobs, fast_part, threads)
+        of_precise, of_fast = self._pool.compute(self._key, frame, fast_part, threads)
         self._fast_cost = self.fast_seconds * threads / len(fast)
-        if len(jobs.slots):
-            self._precise_cost = self._pool.busy_seconds / len(jobs.slots)
+        if centres:
+            self._precise_cost = self._pool.busy_seconds / centres
         return of_fast, of_precise

@@ -12,6 +12,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Division by zero gives inf or NaN, which the caller reports, instead of a test in every loop.
 _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
+# An int64 that is neither a literal nor narrower: each of those would compile its callee again.
+as_int: Callable[[Any], int] = numba.int64
+
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""

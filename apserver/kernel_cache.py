@@ -76,7 +76,7 @@ class KernelCache(NullCache):
 
 @cache
 def cache_folder() -> Path | None:
-    """Return the first usable folder: $APSERVER_CACHE, the user's cache, a private temporary one."""
+    """Return the first usable of $APSERVER_CACHE, the user's cache and a private temporary one."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     for name in (os.environ.get("APSERVER_CACHE"), os.path.join(home, "apserver")):
         if name and _is_writable(Path(name)):

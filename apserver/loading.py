@@ -95,7 +95,7 @@ class Setup:
             simulation.structure.elements, gaps, simulation.offsets, strict=True
         ):
             log.info(
-                "energy gap (fast - precise) of %s: %+.4f eV an atom, %+.4f with energy_offset %+.6f",
+                "energy gap (fast - precise) of %s: %+.4f eV, and %+.4f with energy_offset %+.6f",
                 *(element, gap, gap + offset, offset),
             )
             if abs(gap + offset) > LARGE_GAP and (simulation.fixed == FREE).any():

@@ -12,6 +12,7 @@ from apserver.cli.eval import evaluate
 from apserver.cli.serve import serve
 from apserver.cores import ONE_THREAD_EACH
 from apserver.errors import ApserverError, InputError
+from apserver.memory import keep_freed_memory
 
 app = typer.Typer(
     help="A force server for conservative adaptive-precision (EAM/ACE) molecular dynamics.",
@@ -28,6 +29,7 @@ app.command("demo")(demo)
 
 def main() -> None:
     os.environ.update(ONE_THREAD_EACH)
+    keep_freed_memory()
     _start_log()
     try:
         app(prog_name="apserver")

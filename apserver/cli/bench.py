@@ -23,15 +23,15 @@ def bench(
         counts, used = setup.simulation.counts, setup.engine.team.size
         adaptive, precise = time_steps(setup, steps), time_all_precise(setup, steps)
     per_atom, whole = 1e6 / sum(counts), sum(adaptive.phases.values())
-    print(
-        f"{sum(counts)} atoms, {counts.precise_share:.1%} need ACE; {used} core(s), {adaptive.steps} steps"
-    )
+    print(f"{sum(counts)} atoms, {counts.precise_share:.1%} need ACE, on {used} core(s)")
     print(f"{'phase':24}{'ms a step':>12}{'µs per atom':>14}{'share':>8}")
+
+    def row(name: str, seconds: float) -> str:
+        return f"{name:24}{1e3 * seconds:12.3f}{per_atom * seconds:14.3f}"
+
     for phase, seconds in adaptive.phases.items():
-        print(
-            f"{PHASES[phase]:24}{1e3 * seconds:12.3f}{per_atom * seconds:14.3f}{seconds / whole:8.1%}"
-        )
-    for name, timing in (("whole step (median)", adaptive), ("all-ACE (median)", precise)):
-        print(f"{name:24}{1e3 * timing.seconds:12.3f}{per_atom * timing.seconds:14.3f}")
+        print(f"{row(PHASES[phase], seconds)}{seconds / whole:8.1%}")
+    print(row("whole step (median)", adaptive.seconds))
+    print(row("all-ACE (median)", precise.seconds))
     print(f"speed-up over all-ACE: {precise.seconds / adaptive.seconds:.2f}")
     print(f"serial share, without a socket: {adaptive.serial_share:.2%}")

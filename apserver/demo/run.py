@@ -53,9 +53,10 @@ def run_demo(folder: Path | None, steps: int, cores: int | None) -> None:
     drift = np.polyfit(table[:, TIME], energy, 1)[0]
     mass = atoms * atomic_masses[atomic_numbers["Cu"]]
     velocity = np.linalg.norm(table[:, VELOCITY:] - table[0, VELOCITY:], axis=1).max()
+    momentum = mass * velocity * ATOMIC_VELOCITY * units.fs
     print(
         f"\nenergy drift     {drift:+.1e} eV an atom per ps (range {np.ptp(energy):.1e} eV an atom)"
-        f"\nmomentum change  {mass * velocity * ATOMIC_VELOCITY * units.fs:.1e} amu Å/fs, all atoms together"
+        f"\nmomentum change  {momentum:.1e} amu Å/fs, all atoms together"
         f"\nprecise share    {counts.precise_share:.1%} at the start "
         f"({counts.fast} fast, {counts.mixed} mixed, {counts.precise} precise)"
         f"\nspeed-up         {precise / adaptive:.1f} over all-ACE "

@@ -8,7 +8,7 @@ from apserver.arrays import Floats, Ints
 from apserver.errors import InputError
 from apserver.geometry.cell import Basis
 from apserver.geometry.tree import CHILD, END, FIRST, Tree, build_tree
-from apserver.jit import inner, kernel
+from apserver.jit import as_int, inner, kernel
 from apserver.simd.lanes import (
     Vec3,
     dot,
@@ -56,6 +56,7 @@ class Placer:
         self._species = species
         self._team = team
         self._tree: Tree | None = None
+        self._sorted_sizes: Floats = np.empty(0)  # of the groups, when they were sorted
         self.sorts = 0
 
     def place(self, positions: Floats, basis: Basis) -> Frame:
@@ -122,7 +123,7 @@ def check_positions(positions: Floats) -> None:
 def groups_of(frame: Frame, block: int) -> tuple[int, int]:
     """Return the first group of a block and the one after its last."""
     node = frame.blocks[block]
-    return np.int64(frame.nodes[node, FIRST]), np.int64(frame.nodes[node, END])  # type: ignore[return-value]
+    return as_int(frame.nodes[node, FIRST]), as_int(frame.nodes[node, END])
 
 
 @traced
@@ -147,7 +148,7 @@ def _fill_groups(
 
 @inner
 def _copy_group(frame: Frame, positions: Floats, group: int) -> bool:
-    """Copy a group's atoms into its lanes; empty lanes repeat the first. Say if all are in range."""
+    """Copy a group's atoms to its lanes; empty lanes repeat the first. Say if all are in range."""
     usable = True
     for lane in range(LANES):
         atom = frame.atoms[group * LANES + lane]

@@ -239,7 +239,7 @@ def lanes_near(halo: Halo, entry: int, point: Point, reach: float) -> int:
 
 @traced
 def _search_entry(
-    positions: Any, entry: int, centres: Any, reach2: Vec, lists: Any, ends: Ends, set_lanes: Any
+    positions: Any, entry: int, centres: Any, reach2: float, lists: Any, ends: Ends, set_lanes: Any
 ) -> Ends:
     sites = load3(positions, entry * GROUP)
     longer: Any = []

@@ -8,7 +8,7 @@ import numpy as np
 from apserver.errors import InputError
 from apserver.geometry.frame import Frame, groups_of
 from apserver.geometry.halo import gather_halo, neighbours_of, node_box, point_at, site_of, slot_of
-from apserver.jit import kernel
+from apserver.jit import as_int, kernel
 from apserver.simd.values import LANES
 
 OVERLAP = 0.1  # Å; about the closest approach in a 100 keV cascade
@@ -27,7 +27,7 @@ def check_overlap(frame: Frame) -> None:
 @kernel
 def _find_overlap(frame: Frame) -> tuple[int, int, float]:
     for block in range(len(frame.blocks)):
-        halo = gather_halo(frame, node_box(frame, frame.blocks[block]), OVERLAP, np.int64(0))
+        halo = gather_halo(frame, node_box(frame, frame.blocks[block]), OVERLAP, as_int(0))
         entries = np.empty(halo.size + LANES, np.int32)
         sites = np.empty((halo.size + 1) * LANES, np.int32)
         first, end = groups_of(frame, block)

@@ -11,7 +11,7 @@ import numpy as np
 from apserver.arrays import Floats, Ints
 from apserver.geometry.frame import GROUP, Frame
 from apserver.geometry.halo import GROUP_OF, Halo
-from apserver.jit import inner
+from apserver.jit import inner, kernel
 from apserver.simd.atomics import QUANTUM, atomic_add, lock, quantise, unlock
 from apserver.simd.lanes import Vec3, add_to, load3, load_rows4, splat, total
 from apserver.simd.tracing import traced
@@ -32,9 +32,15 @@ def new_locks(frame: Frame) -> Ints:
     return np.zeros(len(frame.positions), np.int32)
 
 
+@kernel
 def total_virial(per_task: Floats) -> Floats:
     """Sum (tasks, 6) virials, in the order of the tasks, into a (3, 3) matrix."""
-    return per_task.sum(axis=0)[VOIGT]
+    virial = np.zeros((3, 3))
+    for task in range(len(per_task)):
+        for i in range(3):
+            for j in range(3):
+                virial[i, j] += per_task[task, VOIGT[i, j]]
+    return virial
 
 
 @inner

@@ -1,12 +1,15 @@
-"""Cut the atoms that need the precise model into small jobs that workers take one by one."""
+"""Cut the atoms that need the precise model into small jobs that workers take one by one.
+
+Taking the next job when free shares the atoms out by their real cost. The plan does not depend on
+the number of workers, and so neither does any bit of the result.
+"""
 
 from typing import NamedTuple
 
-import numpy as np
-
 from apserver.arrays import Floats, Ints
 from apserver.geometry.frame import Frame
-from apserver.jit import kernel
+from apserver.jit import inner, kernel
+from apserver.simd.lanes import lanes_below, load
 from apserver.simd.values import LANES
 
 JOB_ATOMS = 64  # about a millisecond: small enough to balance, large enough to share a halo
@@ -14,35 +17,53 @@ JOB_WIDTH = 24.0  # Å; a wider job would copy a halo that it mostly does not us
 
 
 class Jobs(NamedTuple):
-    """Each job is a few nearby centres of one species."""
+    """Each job is a few nearby centres of one species. The arrays have room for every slot."""
 
-    slots: Ints  # (centres,)
-    weights: Floats  # (centres,)
-    bounds: Ints  # (jobs + 1,) into the other two
-
-
-def plan_jobs(frame: Frame, weights: Floats) -> Jobs:
-    """Plan for the slots whose weight is not zero. The plan does not depend on the workers."""
-    slots = np.flatnonzero(weights != 0).astype(np.int32)
-    slots = slots[np.argsort(frame.species[slots].astype(np.uint8), kind="stable")]
-    bounds = np.empty(len(slots) + 1, np.int32)
-    return Jobs(slots, weights[slots], bounds[: _cut(frame, slots, bounds)])
+    total: Ints  # (1,) how many jobs there are
+    bounds: Ints  # of each job, in the next two
+    slots: Ints
+    weights: Floats
 
 
 @kernel
-def _cut(frame: Frame, slots: Ints, bounds: Ints) -> int:
-    count, bounds[0] = 1, 0
-    for k in range(1, len(slots)):
-        first, slot = slots[bounds[count - 1]], slots[k]
-        width = 0.0
-        for axis in range(3):
-            origin = frame.positions[first // LANES, axis, first % LANES]
-            width = max(width, abs(frame.positions[slot // LANES, axis, slot % LANES] - origin))
-        is_full = k - bounds[count - 1] == JOB_ATOMS
-        if is_full or width > JOB_WIDTH or frame.species[slot] != frame.species[first]:
-            bounds[count] = k
+def plan_jobs(frame: Frame, weights: Floats, jobs: Jobs) -> int:
+    """Fill `jobs` for the slots with a weight, and return the number of those."""
+    centres, species = 0, 0
+    while species >= 0:
+        centres, species = _list_species(frame, weights, species, jobs, centres)
+    count = first = 0
+    for k in range(centres):
+        # The last jobs shrink, so that the workers finish together.
+        size = min(JOB_ATOMS, ((centres - first) // (4 * LANES) + 1) * LANES)
+        if k == 0 or k - first == size or _are_apart(frame, jobs.slots[first], jobs.slots[k]):
+            jobs.bounds[count] = first = k
             count += 1
-    if len(slots) == 0:
-        return count
-    bounds[count] = len(slots)
-    return count + 1
+    jobs.total[0], jobs.bounds[count] = count, centres
+    return centres
+
+
+@inner
+def _list_species(
+    frame: Frame, weights: Floats, species: int, jobs: Jobs, count: int
+) -> tuple[int, int]:
+    """Append the centres of one species. Return the new count, and the next species or -1."""
+    following = -1
+    for at in range(0, len(weights), LANES):
+        if lanes_below(0.0, load(weights, at)):
+            for slot in range(at, at + LANES):
+                own = frame.species[slot] if weights[slot] > 0.0 else -1
+                if own == species:
+                    jobs.slots[count], jobs.weights[count] = slot, weights[slot]
+                    count += 1
+                elif own > species and (following < 0 or own < following):
+                    following = own
+    return count, following
+
+
+@inner
+def _are_apart(frame: Frame, one: int, other: int) -> bool:
+    apart = frame.species[one] != frame.species[other]
+    for axis in range(3):
+        origin = frame.positions[one // LANES, axis, one % LANES]
+        apart |= abs(frame.positions[other // LANES, axis, other % LANES] - origin) > JOB_WIDTH
+    return bool(apart)

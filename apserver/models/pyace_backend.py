@@ -58,7 +58,7 @@ class PyAce:
     def evaluate(
         self, tickets: Ints, frame: Frame, jobs: Jobs, sums: Floats, virials: Floats
     ) -> None:
-        while (job := _next_job(tickets, len(virials))) >= 0:
+        while (job := _next_job(tickets, jobs.total[0])) >= 0:
             part = slice(jobs.bounds[job], jobs.bounds[job + 1])
             centres, weights = jobs.slots[part], jobs.weights[part]
             cutoff = self._cutoffs[frame.species[centres[0]]]
@@ -100,7 +100,7 @@ def _next_job(tickets: Ints, count: int) -> int:
 def _list_bonds(
     frame: Frame, centres: Ints, cutoff: float, species_count: int
 ) -> tuple[Ints, Ints, Floats]:
-    """Return, for every bond, its centre's place in the job, the neighbour's slot, and its vector."""
+    """Return each bond's centre (its place in the job), neighbour (its slot) and vector."""
     halo = halo_of_slots(frame, centres, cutoff)
     found = find_neighbours(halo, site_records(halo, frame.species), centres, cutoff, species_count)
     count = found.bounds[-1, -1]

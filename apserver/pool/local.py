@@ -5,11 +5,14 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
+
+from apserver.arrays import Floats
 from apserver.errors import ApserverError
 from apserver.geometry.frame import Frame, light_tasks
-from apserver.geometry.sums import total_virial
+from apserver.geometry.sums import total_virial, zero_sums
 from apserver.models.interface import Contribution
-from apserver.models.jobs import Jobs
+from apserver.models.jobs import plan_jobs
 from apserver.models.precise import PreciseModel
 from apserver.pool.arena import Arena, Layout
 from apserver.pool.process import Worker, WorkerLostError
@@ -29,6 +32,7 @@ class LocalPool:
         self._workers = [Worker(self._arena.descriptor) for _ in range(size)]
         self._models: list[PreciseModel] = []
         self._cold = True
+        self._sizes = (0, 0, 0)  # of the frame that `_layout` and `_step` are made for
         self.busy_seconds = 0.0  # of all workers together, in the latest step
         self.seconds = 0.0  # for which the caller has waited on the workers, so far
         self.replacements = 0
@@ -43,20 +47,29 @@ class LocalPool:
         self._cold = True
         return len(self._models) - 1
 
+    def plan(self, frame: Frame, weights: Floats) -> int:
+        """Lay out the jobs for the next `compute`, and return the number of centres in them."""
+        sizes = len(frame.atoms), len(frame.nodes), len(frame.blocks)
+        if sizes != self._sizes:
+            self._layout = layout_of(frame)
+            self._step, self._sizes = view_step(self._arena, self._layout), sizes
+        return plan_jobs(frame, weights, self._step.jobs)
+
     def compute(
-        self, key: int, frame: Frame, jobs: Jobs, meanwhile: Callable[[], T], cores_meanwhile: int
+        self, key: int, frame: Frame, meanwhile: Callable[[], T], cores_meanwhile: int
     ) -> tuple[Contribution, T]:
-        """Evaluate the jobs while the caller does `meanwhile` on some of the cores.
+        """Evaluate the planned jobs while the caller does `meanwhile` on some of the cores.
 
         The workers for those cores join when it returns. The contribution lies in shared memory
         and lasts until the next call.
         """
-        layout = layout_of(frame, jobs)
-        step = view_step(self._arena, layout)
+        step, layout, jobs = self._step, self._layout, int(self._step.jobs.total[0])
         # A new model wakes every worker, so that none loads its kernel in the middle of a run.
-        needed = len(self._workers) if self._cold else min(len(self._workers), len(jobs.bounds) - 1)
+        needed = len(self._workers) if self._cold else min(len(self._workers), jobs)
+        if needed == 0:
+            return Contribution(zero_sums(frame), np.zeros((3, 3))), meanwhile()
         early = min(needed, len(self._workers) - cores_meanwhile)
-        self._team.run(publish, light_tasks(frame), frame, jobs, step)
+        self._team.run(publish, light_tasks(frame), frame, step)
         try:
             self._begin(range(early), key, layout)
             outcome = meanwhile()
@@ -70,14 +83,14 @@ class LocalPool:
                     )
                 log.warning("%s; it is replaced and the step is redone", loss)
                 attempt += 1
-                self._team.run(publish, light_tasks(frame), frame, jobs, step)
+                self._team.run(publish, light_tasks(frame), frame, step)
                 self._begin(range(needed), key, layout)
         except BaseException:  # Ctrl-C too: a worker left running would write into the next step
             for index in range(needed):
                 self._replace(index)
             raise
         self._cold = False
-        return Contribution(step.sums, total_virial(step.virials)), outcome
+        return Contribution(step.sums, total_virial(step.virials[:jobs])), outcome
 
     def close(self) -> None:
         for worker in self._workers:
@@ -87,6 +100,7 @@ class LocalPool:
 
     def _begin(self, indices: range, key: int, layout: Layout) -> None:
         for index in indices:
+            self._team.rest()
             self._workers[index].begin(key, self._models[key], layout)
 
     def _wait(self, count: int) -> str | None:

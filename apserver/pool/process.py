@@ -2,6 +2,7 @@
 
 import logging
 import os
+import pickle
 import socket
 import subprocess
 import sys
@@ -9,6 +10,8 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from apserver.cores import ONE_THREAD_EACH
+from apserver.pool.arena import Layout
+from apserver.pool.worker import SECONDS
 
 log = logging.getLogger(__name__)
 
@@ -32,31 +35,34 @@ class Worker:
             )
         self._connection = Connection(ours.detach())
         self._models: set[int] = set()
+        self._assignment: tuple[int, Layout] | None = None
 
     @property
     def pid(self) -> int:
         return self._process.pid
 
-    def begin(self, key: int, model: Any, layout: Any) -> None:
+    def begin(self, key: int, model: Any, layout: Layout) -> None:
         """Set it to work. A dead worker is noticed by `wait`."""
         try:
-            if key not in self._models:
-                self._connection.send(("model", key, model))
+            if self._assignment != (key, layout):
+                self._connection.send((key, None if key in self._models else model, layout))
+                self._assignment = key, layout
                 self._models.add(key)
-            self._connection.send(("step", key, layout))
+            self._connection.send_bytes(b"")
         except ConnectionError:
             pass
 
     def wait(self) -> float:
         """Return the seconds for which it was busy."""
         try:
-            while (answer := self._connection.recv())[0] == "log":
-                log.log(answer[1], "worker %d: %s", self.pid, answer[2])
+            while len(answer := self._connection.recv_bytes()) != SECONDS.size:
+                level, text = pickle.loads(answer)
+                if level >= logging.ERROR:
+                    raise WorkerLostError(f"worker {self.pid} failed: {text}")
+                log.log(level, "worker %d: %s", self.pid, text)
         except (EOFError, ConnectionError):
             raise WorkerLostError(f"worker {self.pid} ended with status {self.stop()}") from None
-        if answer[0] == "failed":
-            raise WorkerLostError(f"worker {self.pid} failed: {answer[1].strip().splitlines()[-1]}")
-        return float(answer[1])
+        return float(SECONDS.unpack(answer)[0])
 
     def stop(self) -> int:
         """End the process, which holds nothing worth saving, and return its status."""

@@ -25,11 +25,12 @@ class Step(NamedTuple):
     virials: Floats
 
 
-def layout_of(frame: Frame, jobs: Jobs) -> Layout:
-    """What changes in size from step to step comes last."""
-    layout: Layout = [("i8", (1,)), ("f8", (len(frame.positions), 4, LANES))]
-    layout += [(array.dtype.str[1:], array.shape) for array in (*frame, *jobs)]
-    return [*layout, ("f8", (len(jobs.bounds) - 1, 6))]
+def layout_of(frame: Frame) -> Layout:
+    """It allows for a job in every slot; pages that are never touched cost nothing."""
+    slots = len(frame.atoms)
+    jobs: Layout = [("i8", (1,)), ("i4", (slots + 1,)), ("i4", (slots,)), ("f8", (slots,))]
+    own: Layout = [(array.dtype.str[1:], array.shape) for array in frame]
+    return [("i8", (1,)), ("f8", (slots // LANES, 4, LANES)), *own, *jobs, ("f8", (slots, 6))]
 
 
 def view_step(arena: Arena, layout: Layout) -> Step:
@@ -39,8 +40,8 @@ def view_step(arena: Arena, layout: Layout) -> Step:
 
 
 @kernel
-def publish(tickets: Ints, frame: Frame, jobs: Jobs, step: Step) -> None:
-    """Copy the input into the arena and clear the output, a share of each array for each block."""
+def publish(tickets: Ints, frame: Frame, step: Step) -> None:
+    """Copy the frame into the arena and clear the output, a share of each array for each block."""
     shared, blocks = step.frame, len(frame.blocks)
     for block in claimed(tickets, blocks):
         first, end = groups_of(frame, block)
@@ -57,13 +58,9 @@ def publish(tickets: Ints, frame: Frame, jobs: Jobs, step: Step) -> None:
                 shared.nodes[node, k] = frame.nodes[node, k]
             for k in range(6):
                 shared.boxes[node, k] = frame.boxes[node, k]
-        for k in range(block * len(jobs.slots) // blocks, (block + 1) * len(jobs.slots) // blocks):
-            step.jobs.slots[k], step.jobs.weights[k] = jobs.slots[k], jobs.weights[k]
         shared.blocks[block] = frame.blocks[block]
         if block == 0:
             step.tickets[0] = 0
-            for k in range(len(jobs.bounds)):
-                step.jobs.bounds[k] = jobs.bounds[k]
             for i in range(3):
                 shared.periodic[i] = frame.periodic[i]
                 for j in range(3):

@@ -35,7 +35,7 @@ def run_transports(transports: Sequence[Callable[[], None]], service: Service, s
     for thread in threads:
         thread.start()
     stop.wait()
-    with service.turns.take():  # the step in hand may be long
+    with service.turns:  # the step in hand may be long
         pass
     for thread in threads:
         thread.join(GRACE_SECONDS)

@@ -4,8 +4,6 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from apserver.adaptive import Simulation
 from apserver.arrays import Floats
@@ -22,21 +20,22 @@ class Turns:
     """A lock that is granted in order of asking, so that a busy client cannot starve another."""
 
     def __init__(self) -> None:
-        self._changed = threading.Condition()
-        self._queue: deque[object] = deque()
+        self._guard = threading.Lock()
+        self._queue: deque[threading.Lock] = deque()  # the holder, then those who wait
 
-    @contextmanager
-    def take(self) -> Iterator[None]:
-        ticket = object()
-        with self._changed:
-            self._queue.append(ticket)
-            self._changed.wait_for(lambda: self._queue[0] is ticket)
-        try:
-            yield
-        finally:
-            with self._changed:
-                self._queue.popleft()
-                self._changed.notify_all()
+    def __enter__(self) -> None:
+        own = threading.Lock()
+        with self._guard:
+            if self._queue:
+                own.acquire()
+            self._queue.append(own)
+        own.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        with self._guard:
+            self._queue.popleft()
+            if self._queue:
+                self._queue[0].release()
 
 
 class Progress:
@@ -86,12 +85,12 @@ class Service:
     def compute(
         self, simulation: Simulation, positions: Floats, cell: Floats, descriptor: bool = False
     ) -> tuple[Result, Counts]:
-        with self.turns.take():
+        with self.turns:
             start = time.perf_counter()
             result = simulation.compute(positions, cell, descriptor)
             self._progress.record(simulation.counts, time.perf_counter() - start)
             return result, simulation.counts
 
     def report(self) -> None:
-        with self.turns.take():
+        with self.turns:
             self._progress.report()

@@ -21,11 +21,15 @@ class Stop:
 
     def wait(self, seconds: float | None = None) -> bool:
         """Sleep until a stop is requested or the time is up, and say which."""
-        return bool(readable([self._read], seconds))
+        return readable([self._read], seconds)
 
 
-def readable(descriptors: list[int], seconds: float | None) -> list[int]:
+def watch(descriptors: list[int]) -> "select.poll":
     poller = select.poll()
     for descriptor in descriptors:
         poller.register(descriptor, select.POLLIN)
-    return [ready for ready, _ in poller.poll(None if seconds is None else 1000 * seconds)]
+    return poller
+
+
+def readable(descriptors: list[int], seconds: float | None) -> bool:
+    return bool(watch(descriptors).poll(None if seconds is None else 1000 * seconds))

@@ -11,7 +11,7 @@ from apserver.arrays import Ints
 from apserver.jit import inner
 from apserver.simd.lanes import Number, nearest_integer
 from apserver.simd.tracing import traced
-from apserver.simd.values import DOUBLE, INT32, INT64, Vec, builder
+from apserver.simd.values import DOUBLE, INT32, INT64, Index, Vec, builder, call_llvm
 
 QUANTUM = 2.0**-44  # 5.7e-14
 
@@ -45,3 +45,11 @@ def lock(locks: Ints, index: int) -> None:
 @traced
 def unlock(locks: Any, index: int) -> None:
     builder().store_atomic(INT32(0), locks.address(index, INT32), "release", 4)
+
+
+@traced
+def has_changed(counter: Any, seen: int) -> int:
+    """Offer the core to others, then say whether an int64 differs from what was seen."""
+    call_llvm("sched_yield", INT32)
+    now = builder().load_atomic(counter.address(0, INT64), "acquire", 8, typ=INT64)
+    return builder().zext(builder().icmp_signed("!=", now, Index.of(seen).value), INT64)

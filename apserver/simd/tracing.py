@@ -9,6 +9,7 @@ import operator
 import typing
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeVar
 
 from llvmlite import ir
@@ -55,7 +56,8 @@ class _VecModel(models.PrimitiveModel):
 
 
 register_model(_StaticType)(models.OpaqueModel)
-typeof_impl.register(Static)(lambda value, _: _StaticType(value))
+_static_type = cache(_StaticType)  # numba asks on every call
+typeof_impl.register(Static)(lambda value, _: _static_type(value))
 unbox(_StaticType)(lambda _kind, _object, c: NativeValue(c.context.get_dummy_value()))
 
 

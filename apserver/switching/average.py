@@ -24,7 +24,7 @@ from apserver.geometry.halo import (
     site_of,
     site_values,
 )
-from apserver.jit import helper, inner, kernel
+from apserver.jit import as_int, helper, inner, kernel
 from apserver.simd.lanes import (
     SET_LANES,
     Vec3,
@@ -81,7 +81,7 @@ def find_averages(
             store(out.norms, group * LANES, 1.0)
         if not (everywhere or _any_free(frame, fixed, first, end)):
             continue
-        halo = gather_halo(frame, node_box(frame, frame.blocks[block]), limits.r_hi, np.int64(0))
+        halo = gather_halo(frame, node_box(frame, frame.blocks[block]), limits.r_hi, as_int(0))
         site_g = site_values(halo, g)
         excess = _excess_by_entry(halo, site_g, limits.d_lo)
         entries = np.empty(halo.size + LANES, np.int32)

@@ -49,7 +49,7 @@ def _to_fractional(tickets: Ints, positions: Floats, inverse: Floats, fractional
 
 @inner
 def _bonds(frame: Frame, pairs: Pairs, fractional: Floats, atom: int, row: int) -> Vec3:
-    """Return the fractional bonds to one row of partners, each in the image nearest its reference."""
+    """Return the fractional bonds to a row of partners, in the images nearest the reference."""
     a, b, c, _ = gather4(fractional, pairs.partners, row * LANES)
     a, b, c = a - fractional[atom, 0], b - fractional[atom, 1], c - fractional[atom, 2]
     reference = load3(pairs.bonds, row * 3 * LANES)

@@ -22,7 +22,7 @@ from apserver.geometry.halo import (
     site_zeros,
 )
 from apserver.geometry.sums import SCALAR, SUM, deposit, keep_virial, site_virial
-from apserver.jit import inner, kernel
+from apserver.jit import as_int, inner, kernel
 from apserver.simd.lanes import (
     add_to,
     difference,
@@ -63,7 +63,7 @@ def spread_gaps(
     for block in claimed(tickets, len(frame.blocks)):
         if weights.counts[block, 2] == 0.0:
             continue
-        halo = gather_halo(frame, node_box(frame, frame.blocks[block]), limits.r_hi, np.int64(0))
+        halo = gather_halo(frame, node_box(frame, frame.blocks[block]), limits.r_hi, as_int(0))
         site_g, received = site_values(halo, g), site_zeros(halo, 4)
         entries = np.empty(halo.size + LANES, np.int32)
         first, end = groups_of(frame, block)

@@ -20,7 +20,7 @@ from apserver.geometry.halo import (
     site_of,
     slot_of,
 )
-from apserver.jit import helper, inner, kernel
+from apserver.jit import as_int, helper, inner, kernel
 from apserver.simd.tickets import claimed
 from apserver.simd.values import LANES
 from apserver.team import Team
@@ -69,7 +69,7 @@ def _choose_within(
     frame: Frame, block: int, radius: float, wanted: int, to_user_cell: Floats, pairs: Pairs
 ) -> bool:
     """Pair the block's atoms that have enough neighbours within a radius. Say if all have."""
-    halo = gather_halo(frame, node_box(frame, frame.blocks[block]), radius, np.int64(0))
+    halo = gather_halo(frame, node_box(frame, frame.blocks[block]), radius, as_int(0))
     room = (halo.size + 1) * LANES
     entries, sites = np.empty(room, np.int32), np.empty(room, np.int32)
     found, nearest = np.empty((room, 4)), np.empty((wanted, 4))

@@ -14,7 +14,7 @@ from apserver.geometry.frame import Frame
 from apserver.geometry.halo import site_records, site_zeros
 from apserver.geometry.overlap import OVERLAP
 from apserver.geometry.sums import SCALAR, deposit_forces_atomically, keep_virial, site_virial
-from apserver.jit import helper, inner, kernel
+from apserver.jit import as_int, helper, inner, kernel
 from apserver.models.ace.bond_terms import (
     DIRECTION,
     TOGETHER,
@@ -107,11 +107,11 @@ def evaluate_jobs(
     virials: Floats,
 ) -> None:
     """Add forces and each E_i to `sums`. `virials` (jobs, 6) gets NaN if atoms overlap."""
-    batch, rows = _new_batch(tables, np.int64(0)), 0
-    for job in claimed(tickets, len(jobs.bounds) - 1):
+    batch, rows = _new_batch(tables, as_int(0)), 0
+    for job in claimed(tickets, jobs.total[0]):
         first, end = jobs.bounds[job], jobs.bounds[job + 1]
         slots = jobs.slots[first:end]
-        species = np.int64(frame.species[slots[0]])
+        species = as_int(frame.species[slots[0]])
         halo = halo_of_slots(frame, slots, tables.cutoffs[species])
         records, forces = site_records(halo, frame.species), site_zeros(halo, 4)
         found = find_neighbours(halo, records, slots, tables.cutoffs[species], len(tables.cutoffs))

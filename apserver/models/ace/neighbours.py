@@ -12,7 +12,7 @@ import numpy as np
 from apserver.arrays import Floats, Ints
 from apserver.geometry.frame import Frame
 from apserver.geometry.halo import Halo, gather_halo, neighbours_of, point_at, site_of
-from apserver.jit import helper, inner
+from apserver.jit import as_int, helper, inner
 from apserver.models.ace.bond_terms import TOGETHER
 from apserver.simd.lanes import difference, dot, gather4, minimum, store, truncate
 from apserver.simd.values import LANES
@@ -33,7 +33,7 @@ def halo_of_slots(frame: Frame, slots: Ints, cutoff: float) -> Halo:
         x, y, z = point_at(frame.positions.ravel(), slot)
         low = min(low[0], x), min(low[1], y), min(low[2], z)
         high = max(high[0], x), max(high[1], y), max(high[2], z)
-    return gather_halo(frame, (low, high), cutoff, np.int64(0))
+    return gather_halo(frame, (low, high), cutoff, as_int(0))
 
 
 @helper
@@ -53,7 +53,7 @@ def find_neighbours(
         np.empty(room, np.int32),
     )
     places = np.empty(species_count * SHELLS, np.int32)
-    filled = np.int64(0)
+    filled = as_int(0)
     for k in range(len(slots)):
         site = found.centres[k] = site_of(halo, slots[k])
         count = neighbours_of(halo, site, cutoff, entries, unsorted)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
-from apserver.arrays import Floats, Ints
+from apserver.arrays import Flags, Floats, Ints
 from apserver.models.hermite import hermite_cubics
 
 DEGREE = 7
@@ -81,7 +81,7 @@ def _interpolate(values: Floats, slopes: Floats, starts: Ints, width: int) -> Fl
     return np.linalg.solve(np.concatenate(_powers(2 * offsets / width - 1, DEGREE)), known)
 
 
-def _follows(fitted: Floats, cubics: Floats, step: float) -> Floats:
+def _follows(fitted: Floats, cubics: Floats, step: float) -> Flags:
     """Compare polynomials (pieces, DEGREE + 1, columns) with (pieces, width, 4, columns) cubics."""
     count, width, _, columns = cubics.shape
     places = 2 * (np.arange(width)[:, None] + _PROBES).ravel() / width - 1

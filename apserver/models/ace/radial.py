@@ -4,7 +4,7 @@ Every function takes complex distances: the imaginary part of f(r + iε) is ε f
 precision, which gives the analytic slopes that the tables need. Branches use the real part.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase.data import atomic_numbers
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from apserver.models.ace.spec import AceFile, Bond, JuliaBond, Recursion
 
-Complex = NDArray[np.complex128]
+Complex = NDArray[Any]  # complex128
 
 COULOMB = 14.399645351950543  # eV Å
 ZBL_WEIGHTS = np.array([0.18175, 0.50986, 0.28022, 0.02817])

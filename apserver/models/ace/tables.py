@@ -87,7 +87,8 @@ def _radial_table(
     file: AceFile, chosen: list[int], functions: list[list[Function]], shape: Shape, densities: int
 ) -> RadialTable:
     columns = shape.column_vectors * LANES
-    coefficients, centres = [np.zeros((1, DEGREE + 1, columns))], [np.zeros(1)]
+    coefficients: list[Floats] = [np.zeros((1, DEGREE + 1, columns))]
+    centres: list[Floats] = [np.zeros(1)]
     piece_of: list[Ints] = []
     steps = np.empty((len(chosen), len(chosen), 3))
     for a, b in product(range(len(chosen)), repeat=2):

@@ -1,6 +1,5 @@
 """Answer one i-PI run, as a force provider."""
 
-import json
 import re
 from typing import Any
 
@@ -8,7 +7,7 @@ from apserver.arrays import Floats
 from apserver.errors import InputError
 from apserver.server.ipi.wire import BOHR, HARTREE, HEADER, Wire, float64, header, int32
 from apserver.server.service import Service
-from apserver.server.stop import Stop, readable
+from apserver.server.stop import Stop, readable, watch
 
 LARGEST_BATCH = 4096
 LAST_REPLY_SECONDS = 5.0  # how long a stopping server waits to deliver a finished step
@@ -23,6 +22,7 @@ class Run:
         self._batch = 1
         self._reply: list[Any] | None = None
         self._early_header = ""
+        self._message_or_stop = watch([wire.fileno(), stop.fileno()])
         self.messages = self.requests = 0
 
     def answer(self) -> None:
@@ -55,7 +55,7 @@ class Run:
                 [self._wire.fileno()], LAST_REPLY_SECONDS
             )
             return self._wire.read_header() if waiting else "EXIT"
-        readable([self._wire.fileno(), self._stop.fileno()], None)
+        self._message_or_stop.poll()
         return "EXIT" if self._stop.requested else self._wire.read_header()
 
     def _initialise(self) -> None:
@@ -104,7 +104,7 @@ class Run:
                     self._simulation, positions[k], cell.T.copy() * BOHR
                 )
                 result.forces[...] *= BOHR / HARTREE
-                text = json.dumps(counts._asdict()).encode()
+                text = b'{"fast": %d, "mixed": %d, "precise": %d}' % counts
                 self.requests += 1
             energies.append(float64(result.energy / HARTREE))
             forces.append(result.forces)

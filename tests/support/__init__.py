@@ -1,0 +1,1 @@
+"""Systems, independent oracles and processes for the tests."""

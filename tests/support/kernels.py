@@ -1,0 +1,48 @@
+"""Run one model in this process, without switching or workers."""
+
+import numpy as np
+
+from apserver.geometry.cell import Lattice
+from apserver.geometry.frame import Placer, in_atom_order
+from apserver.geometry.sums import total_virial
+from apserver.models.eam.model import Eam
+from apserver.models.jobs import plan_jobs
+from apserver.models.precise import load_precise
+from apserver.pool.arena import Arena
+from apserver.pool.step import layout_of, view_step
+from apserver.structure import Structure
+from apserver.team import Team
+
+
+def _place(atoms):
+    structure = Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc)
+    basis = Lattice(structure.cell, structure.periodic, len(atoms)).basis(structure.cell)
+    frame = Placer(structure.species, Team()).place(structure.positions, basis)
+    return structure.elements, frame, (frame.atoms >= 0).astype(float)
+
+
+def _unpack(frame, sums, virial):
+    columns = np.array([in_atom_order(frame, sums[:, k].ravel()) for k in range(4)]).T
+    return columns[:, 3], columns[:, :3], virial
+
+
+def eam_results(path, atoms):
+    elements, frame, weights = _place(atoms)
+    return _unpack(frame, *Eam(path, elements).compute(frame, weights, Team(), 1))
+
+
+def ace_results(path, atoms, backend="numba"):
+    elements, frame, weights = _place(atoms)
+    model, arena = load_precise(path, backend, elements), Arena.create()
+    step = view_step(arena, layout_of(frame))._replace(frame=frame)
+    arena.close()
+    plan_jobs(frame, weights, step.jobs)
+    model.evaluate(*step)
+    return _unpack(frame, step.sums, total_virial(step.virials))
+
+
+def assert_same_results(ours, theirs):
+    """1e-8 eV an atom and 1e-6 eV/Å, or relative to the largest value where that exceeds 1."""
+    for own, other, tolerance in zip(ours, theirs, (1e-8, 1e-6, 1e-6), strict=True):
+        assert np.abs(other).max() > 0
+        np.testing.assert_allclose(own, other, rtol=0, atol=tolerance * max(1, np.abs(other).max()))

@@ -1,0 +1,102 @@
+"""Independent answers: plain numpy, finite differences, pyace and LAMMPS."""
+
+import subprocess
+from itertools import combinations
+
+import ase.io
+import numpy as np
+from ase.neighborlist import neighbor_list
+
+from apserver.models.pyace_import import import_pyace
+from support.processes import program
+
+
+def transition(x, low, high):
+    u = np.clip((x - low) / (high - low), 0, 1)
+    return 1 - 10 * u**3 + 15 * u**4 - 6 * u**5
+
+
+def centrosymmetry(reference, atoms, neighbours):
+    """Equation B3, for atoms that have not been wrapped since `reference`."""
+    i, j, shifts, bonds = neighbor_list("ijSD", reference, 7.0)
+    now = atoms.positions[j] + shifts @ atoms.cell[:] - atoms.positions[i]
+    g = np.empty(len(atoms))
+    for atom in range(len(atoms)):
+        own = np.flatnonzero(i == atom)
+        nearest = own[np.argsort(np.linalg.norm(bonds[own], axis=1))[:neighbours]]
+        pairs = np.array(list(combinations(nearest, 2)))
+        kept = pairs[
+            np.argsort(np.linalg.norm(bonds[pairs].sum(axis=1), axis=1))[: neighbours // 2]
+        ]
+        g[atom] = np.sum(now[kept].sum(axis=1) ** 2)
+    return g
+
+
+def local_average(atoms, g, r_lo, r_hi):
+    i, j, r = neighbor_list("ijd", atoms, r_hi)
+    w = transition(r, r_lo, r_hi)
+    return (g + np.bincount(i, w * g[j], len(g))) / (1 + np.bincount(i, w, len(g)))
+
+
+def _derivative(energy, step):
+    """A five-point rule, whose error at these steps is that of rounding: about 1e-8."""
+    return (8 * (energy(step) - energy(-step)) - energy(2 * step) + energy(-2 * step)) / (12 * step)
+
+
+def numeric_forces(potential, atoms, chosen):
+    def slope(atom, axis):
+        push = np.zeros((len(atoms), 3))
+        push[atom, axis] = 1
+        return _derivative(
+            lambda h: potential.compute(atoms.positions + h * push, atoms.cell[:]).energy, 1e-4
+        )
+
+    return -np.array([[slope(atom, axis) for axis in range(3)] for atom in chosen])
+
+
+def numeric_virial(potential, atoms):
+    def slope(i, j):
+        def energy(h):
+            deformation = np.eye(3)
+            deformation[i, j] += h
+            return potential.compute(
+                atoms.positions @ deformation, atoms.cell[:] @ deformation
+            ).energy
+
+        return _derivative(energy, 1e-5)
+
+    return -np.array([[slope(i, j) for j in range(3)] for i in range(3)])
+
+
+def pyace_results(path, atoms):
+    """Return per-atom energies, forces and the virial."""
+    atoms = atoms.copy()
+    atoms.calc = import_pyace("the tests").PyACECalculator(str(path))
+    virial = -atoms.get_stress(voigt=False) * atoms.get_volume()
+    return atoms.calc.results["energies"], atoms.get_forces(), virial
+
+
+def lammps_results(folder, atoms, style, path):
+    """Return per-atom energies, forces and the virial, for a lower-triangular periodic cell."""
+    elements = sorted(set(atoms.symbols))
+    ase.io.write(folder / "data", atoms, format="lammps-data", specorder=elements, masses=True)
+    components = " ".join(f"$(c_p[{k}]*vol/1.6021765e6:%.17g)" for k in (1, 4, 5, 4, 2, 6, 5, 6, 3))
+    script = f"""units metal
+        read_data data
+        pair_style {style}
+        pair_coeff * * {path} {"" if style == "eam" else " ".join(elements)}
+        compute e all pe/atom
+        compute p all pressure NULL virial
+        thermo_style custom c_p[1]
+        dump d all custom 1 dump id c_e fx fy fz
+        dump_modify d sort id format float %.17g
+        run 0
+        print "{components}" file virial
+    """
+    command = [program("lmp"), "-log", "none", "-nocite"]
+    done = subprocess.run(
+        command, input=script, cwd=folder, text=True, capture_output=True, timeout=60
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    table = np.loadtxt(folder / "dump", skiprows=9)
+    return table[:, 1], table[:, 2:], np.loadtxt(folder / "virial").reshape(3, 3)

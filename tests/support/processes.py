@@ -1,0 +1,74 @@
+"""Real processes, each ended by the test that started it."""
+
+import os
+import socket
+import subprocess
+import sysconfig
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+
+def program(name):
+    return str(Path(sysconfig.get_path("scripts")) / name)
+
+
+def apserver(*arguments, **options):
+    command = [program("apserver"), *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=240, **options)
+
+
+@contextmanager
+def running(command, log, **options):
+    with log.open("w") as file:
+        process = subprocess.Popen(
+            [str(part) for part in command], stdout=file, stderr=file, **options
+        )
+    process.log = log
+    try:
+        yield process
+    finally:
+        process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(10)
+        process.kill()
+        process.wait()
+
+
+def serving(config, *options):
+    log = config.parent / f"apserver-{unique_name()}.log"
+    return running([program("apserver"), "serve", config, *options], log)
+
+
+def unique_name():
+    return f"test{os.urandom(6).hex()}"
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+
+
+def wait_for_log(process, text, count=1):
+    wait_until(lambda: process.log.read_text().count(text) >= count or process.poll() is not None)
+    assert process.log.read_text().count(text) >= count, process.log.read_text()
+
+
+def children(pid):
+    lists = Path(f"/proc/{pid}/task").glob("*/children")
+    return [int(child) for path in lists for child in path.read_text().split()]
+
+
+def is_running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False

@@ -1,0 +1,81 @@
+"""Structures and configuration files."""
+
+import os
+from pathlib import Path
+
+import ase.io
+import numpy as np
+from ase import Atoms
+from ase.build import bulk
+
+from apserver.files import wheel_potentials
+
+WHEEL = wheel_potentials()
+CU_EAM, CU_ACE = WHEEL / "Cu_mishin1.eam.alloy", WHEEL / "Cu-PBE-core-rep.ace"
+# More published potentials, which are not ours to ship. Their tests skip when they are absent.
+EXTRA = Path(
+    os.environ.get("APSERVER_TEST_POTENTIALS", Path(__file__).parents[3] / "shared/potentials")
+)
+SWITCHING = {"lattice": "fcc", "d_lo": 0.7, "d_hi": 3.0, "r_lo": 3.5, "r_hi": 6.0}
+
+
+def rattled(atoms, sigma=0.05, seed=0):
+    atoms = atoms.copy()
+    atoms.positions += np.random.default_rng(seed).normal(0, sigma, (len(atoms), 3))
+    return atoms
+
+
+def copper(size, sigma=0.05):
+    return rattled(bulk("Cu", a=3.63, cubic=True) * size, sigma)
+
+
+def slab(size=(3, 3, 7), sigma=0.05):
+    """It has fast, mixed and precise atoms under `SWITCHING`."""
+    atoms = copper(size, sigma)
+    atoms.center(vacuum=9.0, axis=2)
+    return atoms
+
+
+def sheared(atoms):
+    atoms = atoms.copy()
+    strain = np.array([[1.01, 0, 0], [0.03, 0.99, 0], [-0.02, 0.025, 1.0]])
+    atoms.set_cell(atoms.cell[:] @ strain, scale_atoms=True)
+    return atoms
+
+
+def rotation(seed=0):
+    matrix, _ = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))
+    return matrix * np.linalg.det(matrix)
+
+
+def write_config(
+    folder,
+    atoms,
+    fast=CU_EAM,
+    precise=CU_ACE,
+    offset='"auto"',
+    backend="numba",
+    tail="",
+    **switching,
+):
+    folder.mkdir(exist_ok=True)
+    ase.io.write(
+        folder / "structure.extxyz",
+        Atoms(atoms.symbols, atoms.positions, cell=atoms.cell, pbc=atoms.pbc),
+    )
+    keys = "".join(f"{key} = {value!r}\n" for key, value in {**SWITCHING, **switching}.items())
+    path = folder / "apserver.toml"
+    path.write_text(
+        f'structure = "structure.extxyz"\n[fast]\nfile = "{fast}"\nenergy_offset = {offset}\n'
+        f'[precise]\nfile = "{precise}"\nbackend = "{backend}"\n[switching]\n{keys}{tail}'
+    )
+    return path
+
+
+def stored(config):
+    """Return the structure as the server reads it, rounded to the file's decimals."""
+    return ase.io.read(config.parent / "structure.extxyz")
+
+
+def fixed(selection, value):
+    return f"[[switching.fixed]]\n{selection}\nvalue = {value}\n"

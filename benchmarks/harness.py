@@ -42,13 +42,14 @@ def variant(config: Path, atoms: Any, fixed: str = "") -> Iterator[Path]:
     keys["r_lo"] = switching.inner_radius
     for entry in switching.fixed:
         if entry.species is not None:
-            fixed += f"[[switching.fixed]]\nspecies = {json.dumps(entry.species)}\nvalue = {entry.value}\n"
+            fixed += f"[[switching.fixed]]\nspecies = {json.dumps(entry.species)}\n"
+            fixed += f"value = {entry.value}\n"
     with tempfile.TemporaryDirectory() as folder:
         ase.io.write(Path(folder) / "structure.extxyz", atoms, columns=["symbols", "positions"])
         path = Path(folder) / "apserver.toml"
         path.write_text(
-            f'structure = "structure.extxyz"\n[fast]\nfile = "{fast}"\n[precise]\nfile = "{precise}"\n'
-            + "[switching]\n"
+            f'structure = "structure.extxyz"\n[fast]\nfile = "{fast}"\n'
+            f'[precise]\nfile = "{precise}"\n[switching]\n'
             + "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
             + fixed
         )

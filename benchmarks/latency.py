@@ -50,7 +50,8 @@ def measure_overhead(config: Path, atoms: Any, name: str) -> None:
         )
     added = np.median(times[:, 1] - times[:, 0])
     print(
-        f"{name}: a step takes {1e3 * np.median(times[:, 0]):.2f} ms; socket and pool add {1e3 * added:.2f} ms"
+        f"{name}: a step takes {1e3 * np.median(times[:, 0]):.2f} ms;",
+        f"socket and pool add {1e3 * added:.2f} ms",
     )
 
 

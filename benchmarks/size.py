@@ -49,7 +49,8 @@ def measure_size(config: Path, cores: int) -> None:
             ]
             times = interleaved(steps, 7) / [len(small), len(large)] * 1e6
             print(
-                f"  µs per atom, at {len(small)} and {len(large)}: {np.median(times, axis=0).round(2)}"
+                f"  µs per atom, at {len(small)} and {len(large)}:",
+                np.median(times, axis=0).round(2),
             )
             print(f"  {second.precise_share:.1%} ACE; peak memory {peak_gigabytes(second):.2f} GB")
 
@@ -71,9 +72,7 @@ def measure_vacuum(config: Path) -> None:
             for p, s in ((first, tight), (second, roomy))
         ]
         times = interleaved(steps, 30)
-    print(
-        f"a particle in 10,000 Å, relative to a tight box: {np.median(times[:, 1] / times[:, 0]):.2f}"
-    )
+    print(f"a particle in 10,000 Å over a tight box: {np.median(times[:, 1] / times[:, 0]):.2f}")
 
 
 if __name__ == "__main__":

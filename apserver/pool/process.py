@@ -2,8 +2,8 @@
 
 import logging
 import os
-import pickle
 import socket
+import struct
 import subprocess
 import sys
 from multiprocessing.connection import Connection
@@ -11,7 +11,7 @@ from typing import Any
 
 from apserver.cores import ONE_THREAD_EACH
 from apserver.pool.arena import Layout
-from apserver.pool.worker import SECONDS
+from apserver.pool.worker import ASSIGN, LOGGED, SECONDS, STEP
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,8 @@ class Worker:
                 pass_fds=descriptors,
                 env={**os.environ, **ONE_THREAD_EACH, "PYTHONPATH": os.pathsep.join(sys.path)},
             )
-        self._connection = Connection(ours.detach())
+        self._descriptor = ours.detach()
+        self._connection = Connection(self._descriptor)
         self._models: set[int] = set()
         self._assignment: tuple[int, Layout] | None = None
 
@@ -45,24 +46,25 @@ class Worker:
         """Set it to work. A dead worker is noticed by `wait`."""
         try:
             if self._assignment != (key, layout):
+                os.write(self._descriptor, ASSIGN)
                 self._connection.send((key, None if key in self._models else model, layout))
                 self._assignment = key, layout
                 self._models.add(key)
-            self._connection.send_bytes(b"")
+            os.write(self._descriptor, STEP)
         except ConnectionError:
             pass
 
     def wait(self) -> float:
         """Return the seconds for which it was busy."""
         try:
-            while len(answer := self._connection.recv_bytes()) != SECONDS.size:
-                level, text = pickle.loads(answer)
+            while (answer := os.read(self._descriptor, SECONDS.size)) == LOGGED:
+                level, text = self._connection.recv()
                 if level >= logging.ERROR:
                     raise WorkerLostError(f"worker {self.pid} failed: {text}")
                 log.log(level, "worker %d: %s", self.pid, text)
-        except (EOFError, ConnectionError):
+            return float(SECONDS.unpack(answer)[0])
+        except (EOFError, ConnectionError, struct.error):
             raise WorkerLostError(f"worker {self.pid} ended with status {self.stop()}") from None
-        return float(SECONDS.unpack(answer)[0])
 
     def stop(self) -> int:
         """End the process, which holds nothing worth saving, and return its status."""

@@ -1,12 +1,12 @@
 """A worker's main loop: `python -m apserver.pool.worker CONNECTION ARENA`, both descriptors.
 
-An empty message starts a step. Before it may come a pickled (key, model or None, layout), which
-holds until the next. The answer is a float64, the seconds spent, or a pickled (level, text) for the
-log; one at the level ERROR means that the step failed.
+One byte starts a step, and one float64, the seconds spent, ends it. Anything more is a pickle:
+after ASSIGN, the (key, model or None, layout) of the steps to come; after the time LOGGED, a
+(level, text) for the log, which at the level ERROR means that the step failed.
 """
 
 import logging
-import pickle
+import os
 import signal
 import struct
 import sys
@@ -18,7 +18,9 @@ from typing import Any
 
 from apserver.memory import keep_freed_memory
 
+STEP, ASSIGN = b"s", b"a"
 SECONDS = struct.Struct("d")
+LOGGED = SECONDS.pack(-1.0)
 
 
 class _Forwarder(logging.Handler):
@@ -27,6 +29,7 @@ class _Forwarder(logging.Handler):
         self._connection = connection
 
     def emit(self, record: logging.LogRecord) -> None:
+        os.write(self._connection.fileno(), LOGGED)
         self._connection.send((record.levelno, record.getMessage()))
 
 
@@ -40,9 +43,10 @@ def serve(connection: Connection, arena_descriptor: int) -> None:
     log.propagate = False
     arena = Arena(arena_descriptor)
     models: dict[int, Any] = {}
-    while True:
-        if message := connection.recv_bytes():
-            key, model, layout = pickle.loads(message)
+    descriptor = connection.fileno()
+    while command := os.read(descriptor, 1):
+        if command == ASSIGN:
+            key, model, layout = connection.recv()
             model, step = models.setdefault(key, model), view_step(arena, layout)
             continue
         start = time.perf_counter()
@@ -51,7 +55,7 @@ def serve(connection: Connection, arena_descriptor: int) -> None:
         except Exception as error:
             log.error("%s", traceback.format_exception_only(error)[-1].strip())
         else:
-            connection.send_bytes(SECONDS.pack(time.perf_counter() - start))
+            os.write(descriptor, SECONDS.pack(time.perf_counter() - start))
 
 
 if __name__ == "__main__":

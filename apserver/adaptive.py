@@ -50,6 +50,7 @@ class Simulation:
         self.clock = Clock()
         self.counts = Counts(0, 0, 0)  # in the latest result
         self._team = engine.team
+        self._has_run = False  # the first step runs every kernel, so that none compiles later
         count = len(structure.positions)
         self._lattice = Lattice(structure.cell, structure.periodic, count)
         self.placer = Placer(structure.species, self._team)
@@ -125,6 +126,9 @@ class Simulation:
         frame, csp, averages, weights = switch
         tasks = int(np.count_nonzero(weights.counts[:, 2]))
         sums, virials = zero_sums(frame), np.zeros((len(frame.blocks), 6))
+        if tasks == 0 and self._has_run:
+            return sums, np.zeros((3, 3))
+        self._has_run = True
         given = frame, self.limits, csp.values, averages, weights, energies
         self._team.run(spread_gaps, tasks, *given, sums, virials, new_locks(frame))
         return sums, total_virial(virials) + csp.add_forces(sums, forces, 2 * tasks)

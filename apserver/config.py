@@ -47,6 +47,10 @@ class Fixed(_Table):
     species: str | list[str] | None = None
     region: Region | None = None
 
+    @property
+    def symbols(self) -> list[str]:
+        return [self.species] if isinstance(self.species, str) else self.species or []
+
 
 class Switching(_Table):
     lattice: str | int
@@ -68,11 +72,18 @@ class Switching(_Table):
         return max(self.r_hi - 1, 0.0) if self.r_lo is None else self.r_lo
 
 
+class Extra(_Table):
+    address: str
+    triclinic: bool = False
+    timeout: float = 60.0
+
+
 class Config(_Table):
     structure: str
     fast: Fast
     precise: Precise
     switching: Switching
+    extra: list[Extra] = []
     version: int = FORMAT_VERSION
 
 
@@ -80,6 +91,7 @@ _TABLES: dict[str, type[_Table]] = {
     "": Config,
     "fast": Fast,
     "precise": Precise,
+    "extra": Extra,
     "switching": Switching,
     "switching.fixed": Fixed,
     "switching.fixed.region": Region,
@@ -174,6 +186,7 @@ def _explain(message: str, data: Any, name: str) -> str:
 
 _TYPE_NAMES = {
     "float": "a number",
+    "bool": "true or false",
     "int": "a whole number",
     "str": "text in quotes",
     "array": "a list",
@@ -189,6 +202,9 @@ def _problems(config: Config) -> Iterator[str]:
         yield f'fast.energy_offset is {offset!r}. Give a number (eV), a table of them, or "auto".'
     if config.precise.backend not in ("numba", "pyace"):
         yield f'precise.backend is {config.precise.backend!r}. Choose "numba" or "pyace".'
+    for number, extra in enumerate(config.extra):
+        if not 0 < extra.timeout <= 1e6:
+            yield f"extra[{number}].timeout is {extra.timeout}. Give up to 1e6 seconds, above 0."
     yield from _switching_problems(config.switching)
     yield from fixed_problems(config.switching.fixed)
 

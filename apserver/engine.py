@@ -7,9 +7,11 @@ from pathlib import Path
 
 from apserver.arrays import Floats
 from apserver.geometry.frame import Frame
+from apserver.models.ace.reader import read_ace
 from apserver.models.eam.model import Eam
+from apserver.models.eam.reader import read_eam
 from apserver.models.interface import Contribution
-from apserver.models.precise import load_precise
+from apserver.models.precise import build_precise
 from apserver.pool.local import LocalPool
 from apserver.team import Team
 
@@ -18,10 +20,15 @@ class Engine:
     """It evaluates one request at a time; callers on several threads must take turns."""
 
     def __init__(self, fast_path: Path, precise_path: Path, backend: str, cores: int) -> None:
-        self.fast_path, self.precise_path, self.backend = fast_path, precise_path, backend
         self.team = Team(cores)
-        self.pool = LocalPool(cores, self.team)
+        self.pool = LocalPool(cores, self.team)  # first: workers start while the files are read
+        self.backend = backend
         self._models: dict[tuple[str, ...], Models] = {}
+        try:
+            self.fast_file, self.precise_file = read_eam(fast_path), read_ace(precise_path)
+        except BaseException:
+            self.close()
+            raise
 
     def models_for(self, elements: tuple[str, ...]) -> "Models":
         if elements not in self._models:
@@ -38,9 +45,9 @@ class Models:
 
     def __init__(self, engine: Engine, elements: Sequence[str]) -> None:
         self._team, self._pool = engine.team, engine.pool
-        self._fast = Eam(engine.fast_path, elements)
+        self._fast = Eam(engine.fast_file, elements)
         self._key = engine.pool.add_model(
-            load_precise(engine.precise_path, engine.backend, elements)
+            build_precise(engine.precise_file, engine.backend, elements)
         )
         # Core seconds an atom, from the latest step. They share out the cores and change no result.
         self._fast_cost = self._precise_cost = 1.0

@@ -11,13 +11,12 @@ from typing import IO, Any
 import ase.io
 import numpy as np
 from ase.calculators.singlepoint import SinglePointCalculator
-from ase.data import chemical_symbols
 
-from apserver.adaptive import Simulation
 from apserver.errors import InputError
 from apserver.loading import Setup
 from apserver.result import Result
 from apserver.structure import read_frames
+from apserver_clients.ase import mismatch, properties_of
 
 log = logging.getLogger(__name__)
 
@@ -25,14 +24,20 @@ log = logging.getLogger(__name__)
 def evaluate_file(setup: Setup, frames: Path | None, output: Path) -> None:
     """`output` is replaced only once every frame has succeeded."""
     source, engine = frames or setup.structure_path, setup.engine
-    inputs = source, setup.structure_path, setup.path, engine.fast_path, engine.precise_path
+    inputs = (
+        source,
+        setup.structure_path,
+        setup.path,
+        engine.fast_file.path,
+        engine.precise_file.path,
+    )
     if output.resolve() in [path.resolve() for path in inputs]:
         raise InputError(f"the output {output} is also an input. Choose another name for -o.")
     count = 0
     with _replacing(output) as file:
         for atoms in islice(read_frames(source), None if frames else 1):
             try:
-                result = _evaluate(setup.simulation, atoms)
+                result = _evaluate(setup, atoms)
             except InputError as error:
                 raise InputError(f"{source}, frame {count}: {error}") from None
             ase.io.write(file, with_results(atoms, result), format="extxyz")
@@ -41,35 +46,24 @@ def evaluate_file(setup: Setup, frames: Path | None, output: Path) -> None:
 
 
 def with_results(atoms: Any, result: Result) -> Any:
-    """Attach a result to `ase.Atoms`. A frame with no volume has no stress."""
-    properties = {
-        "energy": result.energy,
-        "forces": result.forces,
-        "energies": result.atom_energies,
-    }
-    if atoms.cell.rank == 3:
-        properties["stress"] = -result.virial.ravel()[[0, 4, 8, 5, 2, 1]] / atoms.get_volume()
+    """Attach a result to `ase.Atoms`."""
     for stale in ("energy", "free_energy", "stress", "virial"):
         atoms.info.pop(stale, None)
     atoms.arrays["lambda"], atoms.arrays["descriptor"] = result.switching, result.descriptor
-    atoms.calc = SinglePointCalculator(atoms, **properties)
+    atoms.calc = SinglePointCalculator(atoms, **properties_of(result, atoms))
     return atoms
 
 
-def _evaluate(simulation: Simulation, atoms: Any) -> Result:
-    simulation.check_atom_count(len(atoms))
-    expected = simulation.structure.numbers
-    if len(wrong := np.flatnonzero(atoms.numbers != expected)):
-        raise InputError(
-            f"atom {wrong[0]} is {atoms.symbols[wrong[0]]}, but in the structure it is "
-            f"{chemical_symbols[expected[wrong[0]]]}. Keep the structure's order of atoms."
-        )
+def _evaluate(setup: Setup, atoms: Any) -> Result:
+    simulation = setup.simulation
+    if problem := mismatch(atoms, simulation.structure.numbers):
+        raise InputError(f"{problem}. Give every atom of the structure, in its order.")
     if simulation.structure.periodic.any() and atoms.cell.rank == 0:
         raise InputError("it has no cell, but the structure is periodic. Use extended XYZ.")
     atoms.pbc = simulation.structure.periodic
     atoms.set_constraint()  # or ASE would write zero for the forces on held atoms
     positions, cell = np.ascontiguousarray(atoms.positions), np.ascontiguousarray(atoms.cell[:])
-    return simulation.compute(positions, cell, descriptor=True)
+    return setup.compute(simulation, positions, cell, descriptor=True)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """From a configuration file to simulations that are ready for their first request."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,8 @@ from apserver.engine import Engine
 from apserver.errors import InputError
 from apserver.files import find_potential
 from apserver.gap import measure_gaps
+from apserver.ipi.extra import ExtraForce
+from apserver.result import Result
 from apserver.structure import Structure, read_structure
 from apserver.switching.csp import UNPAIRED
 from apserver.switching.fixed import FREE, fixed_values
@@ -31,9 +34,11 @@ class Setup:
         self.config = config = read_config(path)
         fast = find_potential(config.fast.file, path, "fast.file")
         precise = find_potential(config.precise.file, path, "precise.file")
-        # Workers come first: they import their libraries while this process reads.
+        self._extras: list[ExtraForce] = []
         self.engine = Engine(fast, precise, config.precise.backend, checked_cores(cores))
         try:
+            for number, extra in enumerate(config.extra):
+                self._extras.append(ExtraForce(extra, f"{path}: extra[{number}]"))
             self.structure_path = (path.parent / Path(config.structure).expanduser()).resolve()
             structure = read_structure(self.structure_path)
             log.info("structure: %s (%s)", self.structure_path, _describe(structure))
@@ -63,7 +68,25 @@ class Setup:
         self._report(simulation, gaps)
         return simulation
 
+    def compute(
+        self, simulation: Simulation, positions: Floats, cell: Floats, descriptor: bool = False
+    ) -> Result:
+        """Evaluate one of this set-up's simulations, and add the [[extra]] forces."""
+        result = simulation.compute(positions, cell, descriptor)
+        for extra in self._extras:
+            energy, forces, virial = extra.compute(positions, cell, simulation.structure.periodic)
+            result = replace(
+                result,
+                energy=result.energy + energy,
+                forces=result.forces + forces,
+                virial=result.virial + virial,
+            )
+            simulation.clock.lap("extra")
+        return result
+
     def close(self) -> None:
+        for extra in self._extras:
+            extra.close()
         self.engine.close()
 
     def _given_offsets(self, structure: Structure) -> Floats | None:

@@ -19,7 +19,7 @@ class Potential:
     """A loaded configuration with its worker processes. `apserver.load` makes one."""
 
     def __init__(self, setup: Setup) -> None:
-        self._simulation = setup.simulation
+        self._setup = setup
         self._turn = threading.Lock()
         self._release = weakref.finalize(self, setup.close)
 
@@ -34,7 +34,7 @@ class Potential:
         with self._turn:
             if not self._release.alive:
                 raise ApserverError("this potential is closed. Load it again.")
-            return self._simulation.compute(positions, cell, bool(descriptor))
+            return self._setup.compute(self._setup.simulation, positions, cell, bool(descriptor))
 
     def close(self) -> None:
         """Stop the workers."""

@@ -18,7 +18,7 @@ import numpy as np
 
 from apserver.config import read_config
 from apserver.files import find_potential
-from apserver.server.ipi.wire import BOHR, HARTREE, header
+from apserver.ipi.wire import BOHR, HARTREE, header
 
 COMMAND = [sys.executable, "-m", "apserver"]
 
@@ -35,10 +35,14 @@ def potentials_of(config: Path) -> tuple[Path, Path]:
 
 
 @contextmanager
-def variant(config: Path, atoms: Any, fixed: str = "") -> Iterator[Path]:
-    """Yield a configuration with the same potentials and thresholds for other atoms."""
+def variant(config: Path, atoms: Any, fixed: str = "", raised: float = 0.0) -> Iterator[Path]:
+    """Yield a configuration with the same potentials and thresholds for other atoms.
+
+    `raised` is added to both d_lo and d_hi, as a multiple of d_lo.
+    """
     switching, (fast, precise) = read_config(config).switching, potentials_of(config)
     keys = {key: getattr(switching, key) for key in ("lattice", "d_lo", "d_hi", "r_hi")}
+    keys |= {key: keys[key] + raised * switching.d_lo for key in ("d_lo", "d_hi")}
     keys["r_lo"] = switching.inner_radius
     for entry in switching.fixed:
         if entry.species is not None:

@@ -26,8 +26,7 @@ from apserver.benchmark import time_all_precise, time_steps
 from apserver.loading import Setup
 from apserver.memory import keep_freed_memory
 from apserver.models.ace.pieces import DEGREE
-from apserver.models.eam.reader import read_eam
-from apserver.models.precise import load_precise
+from apserver.models.precise import build_precise
 from apserver.models.pyace_import import import_pyace
 from apserver.simd.lanes import splat, total
 
@@ -63,7 +62,7 @@ def neighbours(atoms: Any, centres: Any, radius: float) -> int:
 
 def operations(setup: Setup, atoms: Any) -> dict[str, float]:
     switching = setup.simulation.compute(atoms.positions, atoms.cell[:]).switching
-    ace = load_precise(setup.engine.precise_path, "numba", setup.simulation.structure.elements)
+    ace = build_precise(setup.engine.precise_file, "numba", setup.simulation.structure.elements)
     shape, polynomial, r_hi = ace.shape, ace.tables.polynomial, setup.config.switching.r_hi
     bond = (
         2 * (2 * DEGREE - 1) * sum(shape.channels) + 6 * shape.moments + 12 * (shape.lmax + 1) ** 2
@@ -75,9 +74,7 @@ def operations(setup: Setup, atoms: Any) -> dict[str, float]:
         "csp": CSP_PAIR * setup.config.switching.neighbours / 2 * len(atoms),
         "average": AVERAGE_BOND * neighbours(atoms, switching < 1, r_hi),
         "gradient": GRADIENT_BOND * neighbours(atoms, (switching > 0) & (switching < 1), r_hi),
-        "eam": EAM_PAIR
-        / 2
-        * neighbours(atoms, switching > 0, read_eam(setup.engine.fast_path).cutoff),
+        "eam": EAM_PAIR / 2 * neighbours(atoms, switching > 0, setup.engine.fast_file.cutoff),
         "ace": bond * neighbours(atoms, switching < 1, ace.tables.cutoffs[0])
         + centre * np.sum(switching < 1),
     }
@@ -122,6 +119,8 @@ def measure(config: Path, peak: float) -> None:
         f"pyace {pyace(atoms.symbols[0], precise) * 1e6:.0f}",
     )
     for phase, count in counted.items():
+        if phase != "ace" and setup.simulation.fixed.min() >= 0:
+            continue
         time = timing.phases[phase]
         print(f"  {phase:9}{time * per_atom:7.2f} µs{count / time / peak:7.1%} of peak", flush=True)
 

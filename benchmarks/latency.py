@@ -42,8 +42,8 @@ class InProcess:
 def measure_overhead(config: Path, atoms: Any, name: str) -> None:
     with closing(Setup(config, 1)) as setup, served(config, 1) as peer:
         pool = setup.engine.pool
-        pool._workers[0].stop()
-        pool._workers[0] = InProcess(pool._arena)
+        pool.workers[0].stop()
+        pool.workers[0] = InProcess(pool._arena)
         direct = partial(setup.simulation.compute, atoms.positions, atoms.cell[:])
         times = interleaved(
             [direct, partial(peer.exchange, peer.pack(atoms.positions, atoms.cell))], 60, 30

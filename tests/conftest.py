@@ -1,5 +1,6 @@
 import hypothesis
 import pytest
+from support.processes import zmq_server
 from support.systems import slab, stored, write_config
 
 import apserver
@@ -30,3 +31,10 @@ def slab_atoms(slab_config):
 def config(tmp_path, slab_potential):
     """The slab in a folder of the test's own. The kernels are compiled by now."""
     return write_config(tmp_path, slab())
+
+
+@pytest.fixture(scope="session")
+def server(slab_config, slab_potential):
+    """One server for many tests, which also shows that it lives through their bad requests."""
+    with zmq_server(slab_config) as process:
+        yield process

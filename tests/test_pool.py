@@ -12,9 +12,12 @@ from apserver.loading import Setup
 def test_a_killed_worker_is_replaced_and_the_result_is_the_same(config, slab_atoms, caplog):
     with closing(Setup(config, 2)) as setup:
         request = slab_atoms.positions, slab_atoms.cell[:]
-        before, victim = setup.simulation.compute(*request), setup.engine.pool.pids[0]
+        before, victim = setup.simulation.compute(*request), setup.engine.pool.workers[0].pid
         os.kill(victim, signal.SIGKILL)
-        after, workers = setup.simulation.compute(*request), setup.engine.pool.pids
+        after, workers = (
+            setup.simulation.compute(*request),
+            [w.pid for w in setup.engine.pool.workers],
+        )
     assert (after.forces == before.forces).all()
     assert f"worker {victim} ended" in caplog.text
     assert victim not in workers

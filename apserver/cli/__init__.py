@@ -9,7 +9,9 @@ import typer
 from apserver.cli.bench import bench
 from apserver.cli.demo import demo
 from apserver.cli.eval import evaluate
+from apserver.cli.keygen import keygen
 from apserver.cli.serve import serve
+from apserver.cli.status import status
 from apserver.cores import ONE_THREAD_EACH
 from apserver.errors import ApserverError, InputError
 from apserver.memory import keep_freed_memory
@@ -22,6 +24,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command("serve")(serve)
+app.command("status")(status)
+app.command("keygen")(keygen)
 app.command("eval")(evaluate)
 app.command("bench")(bench)
 app.command("demo")(demo)
@@ -33,9 +37,20 @@ def main() -> None:
     _start_log()
     try:
         app(prog_name="apserver")
-    except ApserverError as error:
+    except Exception as error:
+        if (status := _exit_status(error)) is None:
+            raise
         print(f"error: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        sys.exit(status)
+
+
+def _exit_status(error: Exception) -> int | None:
+    """Return None for a fault of ours, which deserves its traceback."""
+    from apserver_clients import ClientError
+
+    if isinstance(error, InputError) or type(error) is ClientError:
+        return 2
+    return 1 if isinstance(error, ApserverError | ClientError) else None
 
 
 def _start_log() -> None:

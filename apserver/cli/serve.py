@@ -1,48 +1,82 @@
 """`apserver serve`."""
 
-import signal
-from contextlib import closing
-from functools import partial
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from apserver.cli.options import ConfigFile, Cores
 from apserver.errors import InputError
-from apserver.server.ipi.address import parse_address
-from apserver.server.stop import Stop
+from apserver.ipi.address import DEFAULT_PREFIX, parse_address
+from apserver.server.options import Options
+from apserver.server.zeromq.limits import Limits
+
+_LIMITS = Limits()
 
 
 def serve(
     config: ConfigFile,
     ipi: Annotated[
         list[str] | None,
-        typer.Option(metavar="ADDRESS", help="unix:NAME or HOST:PORT of i-PI. May be repeated."),
+        typer.Option(
+            metavar="ADDRESS", help="unix:NAME, shm:NAME or HOST:PORT of i-PI. May be repeated."
+        ),
+    ] = None,
+    zmq: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ENDPOINT",
+            help="ipc://PATH or tcp://HOST:PORT. May be repeated. "
+            "Without this and --ipi: a private socket.",
+        ),
     ] = None,
     cores: Cores = None,
-    once: Annotated[bool, typer.Option("--once", help="Stop when the run ends.")] = False,
+    once: Annotated[bool, typer.Option("--once", help="Stop when the i-PI run ends.")] = False,
+    ipi_prefix: Annotated[
+        str, typer.Option(metavar="PATH", help="i-PI's sockets_prefix.")
+    ] = DEFAULT_PREFIX,
+    keys: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="Require the CURVE keys of apserver keygen."),
+    ] = None,
+    max_message_mb: Annotated[
+        int, typer.Option(min=1, max=1 << 30, metavar="N", help="Of one ZeroMQ request.")
+    ] = _LIMITS.message_megabytes,
+    max_simulations: Annotated[
+        int, typer.Option(min=1, metavar="N", help="Open at once.")
+    ] = _LIMITS.simulations,
+    max_idle: Annotated[
+        float, typer.Option(min=0.1, metavar="SECONDS", help="Then a simulation is closed.")
+    ] = _LIMITS.idle_seconds,
+    metrics: Annotated[
+        str | None, typer.Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics.")
+    ] = None,
+    snapshots: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Write extended XYZ with λ.")
+    ] = None,
+    snapshot_every: Annotated[
+        int, typer.Option(min=1, metavar="N", help="Requests between snapshots.")
+    ] = 1000,
 ) -> None:
     """Serve forces until SIGINT or SIGTERM."""
-    addresses = [parse_address(text) for text in ipi or []]
-    if not addresses:
-        raise InputError("there is nothing to serve. Add --ipi unix:NAME or --ipi HOST:PORT.")
-    stop, loading = Stop(), True
+    if once and not ipi:
+        raise InputError(
+            "--once stops when an i-PI run ends, but there is no --ipi. Add it, or drop --once."
+        )
+    if keys and ipi and not zmq:
+        raise InputError(
+            "--keys protects --zmq only; i-PI has no authentication. Add --zmq, or drop --keys."
+        )
+    from apserver.server.main import run_server
 
-    def on_signal(*_: object) -> None:
-        stop.request()
-        if loading:
-            raise SystemExit(0)
-
-    signal.signal(signal.SIGINT, on_signal)
-    signal.signal(signal.SIGTERM, on_signal)
-
-    from apserver.loading import Setup
-    from apserver.server.ipi.provider import provide
-    from apserver.server.main import run_transports
-    from apserver.server.service import Service
-
-    with closing(Setup(config.expanduser(), cores)) as setup:
-        loading = False
-        service = Service(setup)
-        transports = [partial(provide, address, service, stop, once) for address in addresses]
-        run_transports(transports, service, stop)
+    options = Options(
+        ipi=[parse_address(text, ipi_prefix) for text in ipi or []],
+        zmq=zmq or [],
+        once=once,
+        keys=keys and keys.expanduser(),
+        limits=Limits(max_message_mb, max_simulations, max_idle),
+        metrics=metrics,
+        snapshots=snapshots and snapshots.expanduser(),
+        snapshot_every=snapshot_every,
+    )
+    run_server(config.expanduser(), cores, options)

@@ -24,8 +24,8 @@ from apserver.benchmark import time_all_precise, time_steps
 from apserver.demo.inputs import ATOMIC_VELOCITY, FAST, PRECISE, write_inputs
 from apserver.errors import ApserverError, InputError
 from apserver.files import find_potential
+from apserver.ipi.address import DEFAULT_PREFIX
 from apserver.loading import Setup
-from apserver.server.ipi.address import DEFAULT_PREFIX
 
 STEP, TIME, CONSERVED, TEMPERATURE, VELOCITY = range(5)  # columns of i-PI's output
 

@@ -1,13 +1,12 @@
 """Choose and build the precise model."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Protocol
 
 from apserver.arrays import Floats, Ints
 from apserver.geometry.frame import Frame
 from apserver.models.ace.model import Ace
-from apserver.models.ace.reader import read_ace
+from apserver.models.ace.spec import AceFile
 from apserver.models.ace.tables import build_tables
 from apserver.models.interface import indices_in_file
 from apserver.models.jobs import Jobs
@@ -27,9 +26,8 @@ class PreciseModel(Protocol):
         """
 
 
-def load_precise(path: Path, backend: str, elements: Sequence[str]) -> PreciseModel:
-    file = read_ace(path)
-    chosen = indices_in_file(elements, file.elements, path)
+def build_precise(file: AceFile, backend: str, elements: Sequence[str]) -> PreciseModel:
+    chosen = indices_in_file(elements, file.elements, file.path)
     if backend == "pyace":
-        return PyAce(path, file, chosen)
+        return PyAce(file, chosen)
     return Ace(*build_tables(file, chosen))

@@ -20,7 +20,6 @@ from apserver.geometry.sums import SCALAR, SUM
 from apserver.jit import kernel
 from apserver.models.ace.legacy import START
 from apserver.models.ace.neighbours import find_neighbours, halo_of_slots
-from apserver.models.ace.reader import c_tilde_text
 from apserver.models.ace.spec import AceFile
 from apserver.models.ace.tables import longest_cutoffs
 from apserver.models.jobs import Jobs
@@ -31,14 +30,14 @@ from apserver.simd.values import LANES
 
 
 class PyAce:
-    def __init__(self, path: Path, file: AceFile, chosen: list[int]) -> None:
+    def __init__(self, file: AceFile, chosen: list[int]) -> None:
         import_pyace('backend = "pyace"')
         if len({len(embedding.terms) for embedding in file.embeddings}) > 1:
             raise InputError(
-                f"the elements of {path} differ in ndensity, for which PACE's energies are wrong. "
+                f"the elements of {file.path} differ in ndensity, for which PACE is wrong. "
                 'Use backend = "numba".'
             )
-        self._text = c_tilde_text(path)
+        self._text = file.text
         self._file_species = np.array(chosen)
         self._cutoffs = longest_cutoffs(file, chosen)
 

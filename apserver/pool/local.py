@@ -29,17 +29,13 @@ class LocalPool:
     def __init__(self, size: int, team: Team) -> None:
         self._team = team
         self._arena = Arena.create()
-        self._workers = [Worker(self._arena.descriptor) for _ in range(size)]
+        self.workers = [Worker(self._arena.descriptor) for _ in range(size)]
         self._models: list[PreciseModel] = []
         self._cold = True
         self._sizes = (0, 0, 0)  # of the frame that `_layout` and `_step` are made for
         self.busy_seconds = 0.0  # of all workers together, in the latest step
         self.seconds = 0.0  # for which the caller has waited on the workers, so far
         self.replacements = 0
-
-    @property
-    def pids(self) -> list[int]:
-        return [worker.pid for worker in self._workers]
 
     def add_model(self, model: PreciseModel) -> int:
         """Return the key under which `compute` knows the model."""
@@ -65,10 +61,10 @@ class LocalPool:
         """
         step, layout, jobs = self._step, self._layout, int(self._step.jobs.total[0])
         # A new model wakes every worker, so that none loads its kernel in the middle of a run.
-        needed = len(self._workers) if self._cold else min(len(self._workers), jobs)
+        needed = len(self.workers) if self._cold else min(len(self.workers), jobs)
         if needed == 0:
             return Contribution(zero_sums(frame), np.zeros((3, 3))), meanwhile()
-        early = min(needed, len(self._workers) - cores_meanwhile)
+        early = min(needed, len(self.workers) - cores_meanwhile)
         self._team.run(publish, light_tasks(frame), frame, step)
         try:
             self._begin(range(early), key, layout)
@@ -93,22 +89,22 @@ class LocalPool:
         return Contribution(step.sums, total_virial(step.virials[:jobs])), outcome
 
     def close(self) -> None:
-        for worker in self._workers:
+        for worker in self.workers:
             worker.stop()
-        self._workers = []
+        self.workers = []
         self._arena.close()
 
     def _begin(self, indices: range, key: int, layout: Layout) -> None:
         for index in indices:
             self._team.rest()
-            self._workers[index].begin(key, self._models[key], layout)
+            self.workers[index].begin(key, self._models[key], layout)
 
     def _wait(self, count: int) -> str | None:
         """Wait for the first `count` workers. Replace any that are lost, and say what happened."""
         loss, self.busy_seconds, start = None, 0.0, time.perf_counter()
         for index in range(count):
             try:
-                self.busy_seconds += self._workers[index].wait()
+                self.busy_seconds += self.workers[index].wait()
             except WorkerLostError as error:
                 loss = str(error)
                 self._replace(index)
@@ -116,6 +112,6 @@ class LocalPool:
         return loss
 
     def _replace(self, index: int) -> None:
-        self._workers[index].stop()
-        self._workers[index] = Worker(self._arena.descriptor)
+        self.workers[index].stop()
+        self.workers[index] = Worker(self._arena.descriptor)
         self.replacements += 1

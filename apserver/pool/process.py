@@ -42,6 +42,10 @@ class Worker:
     def pid(self) -> int:
         return self._process.pid
 
+    @property
+    def is_alive(self) -> bool:
+        return self._process.poll() is None
+
     def begin(self, key: int, model: Any, layout: Layout) -> None:
         """Set it to work. A dead worker is noticed by `wait`."""
         try:

@@ -1,96 +1,131 @@
-"""What every transport calls: evaluations in order of arrival, and a record of them."""
+"""What every transport calls: the simulations, their evaluation in turn, and their status."""
 
+import importlib.metadata
 import logging
-import threading
+import secrets
 import time
-from collections import deque
+from typing import TYPE_CHECKING, Any
 
-from apserver.adaptive import Simulation
+import numpy as np
+from ase.data import atomic_masses, atomic_numbers
+
 from apserver.arrays import Floats
+from apserver.config import Fixed
+from apserver.errors import InputError
 from apserver.loading import Setup
 from apserver.result import Counts, Result
+from apserver.server.progress import Progress
+from apserver.server.session import Session
+from apserver.server.turns import Turns
+from apserver.structure import Structure
+
+if TYPE_CHECKING:
+    from apserver.server.snapshots import Snapshots
 
 log = logging.getLogger(__name__)
 
-FIRST_REPORT = 10.0  # seconds; the interval then doubles
-LONGEST_INTERVAL = 600.0
-
-
-class Turns:
-    """A lock that is granted in order of asking, so that a busy client cannot starve another."""
-
-    def __init__(self) -> None:
-        self._guard = threading.Lock()
-        self._queue: deque[threading.Lock] = deque()  # the holder, then those who wait
-
-    def __enter__(self) -> None:
-        own = threading.Lock()
-        with self._guard:
-            if self._queue:
-                own.acquire()
-            self._queue.append(own)
-        own.acquire()
-
-    def __exit__(self, *_: object) -> None:
-        with self._guard:
-            self._queue.popleft()
-            if self._queue:
-                self._queue[0].release()
-
-
-class Progress:
-    """Logs the rate and the precise share now and again."""
-
-    def __init__(self) -> None:
-        self.requests = 0
-        self._interval = FIRST_REPORT
-        self._restart()
-
-    def _restart(self) -> None:
-        self._since = 0.0
-        self._recent = self._atoms = self._precise = 0
-        self._busy = 0.0
-
-    def record(self, counts: Counts, seconds: float) -> None:
-        now = time.monotonic()
-        if not self._recent:
-            self._since = now - seconds
-        self.requests += 1
-        self._recent += 1
-        self._atoms += sum(counts)
-        self._precise += counts.mixed + counts.precise
-        self._busy += seconds
-        if now - self._since >= self._interval:
-            self._interval = min(2 * self._interval, LONGEST_INTERVAL)
-            self.report()
-
-    def report(self) -> None:
-        if self._recent:
-            log.info(
-                "%d requests; lately %.3g a second, %.3g µs an atom, precise share %.1f%%",
-                self.requests,
-                self._recent / (time.monotonic() - self._since),
-                1e6 * self._busy / self._atoms,
-                100 * self._precise / self._atoms,
-            )
-            self._restart()
-
 
 class Service:
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, snapshots: "Snapshots | None") -> None:
         self.setup = setup
         self.turns = Turns()
+        self.main = Session("structure", setup.structure_path.name, setup.simulation)
+        self.sessions = {self.main.key: self.main}
+        self.problems: list[str] = []  # why transports have ended
+        self._snapshots = snapshots
         self._progress = Progress()
+        self._started = time.monotonic()
+        self._busy_since: float | None = None
+
+    def open(self, name: str, structure: Structure | None, fixed: list[Fixed] | None) -> Session:
+        """None stands for the configuration's structure, or its fixed atoms."""
+        simulation = self.main.simulation
+        if structure is not None or fixed is not None:
+            structure = structure or simulation.structure
+            if self.setup.config.extra and not self._has_main_atoms(structure):
+                raise InputError(
+                    "this server adds [[extra]] forces, which are set up for the atoms of its own "
+                    "structure. Use those atoms, in their order, or another server."
+                )
+            fixed = self._inherited(structure) if fixed is None else fixed
+            with self.turns:
+                simulation = self.setup.simulate(structure, fixed, "the reference", "fixed")
+        session = Session(secrets.token_hex(8), name, simulation)
+        self.sessions[session.key] = session
+        log.info("opened simulation %s (%s), %d atoms", session.key, name, sum(session.counts))
+        return session
+
+    def opened(self) -> list[Session]:
+        return list(self.sessions.values())[1:]
+
+    def close(self, session: Session, reason: str) -> None:
+        if self.sessions.pop(session.key, None):
+            log.info(
+                "closed simulation %s after %d requests: %s", session.key, session.requests, reason
+            )
 
     def compute(
-        self, simulation: Simulation, positions: Floats, cell: Floats, descriptor: bool = False
+        self, session: Session, positions: Floats, cell: Floats, descriptor: bool = False
     ) -> tuple[Result, Counts]:
         with self.turns:
-            start = time.perf_counter()
-            result = simulation.compute(positions, cell, descriptor)
-            self._progress.record(simulation.counts, time.perf_counter() - start)
-            return result, simulation.counts
+            self._busy_since = start = time.monotonic()
+            snapshots = (
+                self._snapshots if self._snapshots and self._snapshots.is_due(session) else None
+            )
+            session.simulation.clock = session.clock  # sessions may share a simulation
+            try:
+                result = self.setup.compute(
+                    session.simulation, positions, cell, descriptor or bool(snapshots)
+                )
+                if snapshots:
+                    snapshots.write(session, positions, cell, result)
+            finally:
+                self._busy_since = None
+            session.record(start)
+            self._progress.record(session.counts, session.last_used - start)
+            return result, session.counts
 
     def report(self) -> None:
         with self.turns:
             self._progress.report()
+
+    def status(self) -> dict[str, Any]:
+        """It takes no turn, so it answers during a step."""
+        engine, since, now = self.setup.engine, self._busy_since, time.monotonic()
+        covered = (
+            set(engine.fast_file.elements) & set(engine.precise_file.elements) & set(atomic_numbers)
+        )
+        return {
+            "version": importlib.metadata.version("apserver"),
+            "uptime_seconds": now - self._started,
+            "busy_seconds": 0.0 if since is None else now - since,
+            "fast_model": engine.fast_file.path.name,
+            "precise_model": engine.precise_file.path.name,
+            "elements": {
+                symbol: atomic_masses[atomic_numbers[symbol]] for symbol in sorted(covered)
+            },
+            "workers": [
+                {"pid": worker.pid, "alive": worker.is_alive} for worker in engine.pool.workers
+            ],
+            "worker_replacements": engine.pool.replacements,
+            "problems": self.problems,
+            "simulations": [session.status() for session in list(self.sessions.values())],
+        }
+
+    def _has_main_atoms(self, structure: Structure) -> bool:
+        return np.array_equal(structure.numbers, self.main.simulation.structure.numbers)
+
+    def _inherited(self, structure: Structure) -> list[Fixed]:
+        """Return the configuration's fixed atoms, as far as they can hold for another structure."""
+        entries = self.setup.config.switching.fixed
+        if self._has_main_atoms(structure):
+            return entries
+        if any(entry.indices is not None or entry.region is not None for entry in entries):
+            raise InputError(
+                "the server fixes atoms of its own structure by index or region, and the reference "
+                "has other atoms. Give `fixed` (an empty list for none), or serve this structure."
+            )
+        present = [
+            (entry, [s for s in entry.symbols if s in structure.elements]) for entry in entries
+        ]
+        return [Fixed(entry.value, species=symbols) for entry, symbols in present if symbols]

@@ -30,7 +30,7 @@ def _selected(entry: Fixed, structure: Structure, name: str) -> Flags:
             )
         chosen &= np.isin(np.arange(count), entry.indices)
     if entry.species is not None:
-        symbols = [entry.species] if isinstance(entry.species, str) else entry.species
+        symbols = entry.symbols
         if absent := [symbol for symbol in symbols if symbol not in structure.elements]:
             raise InputError(
                 f"{name}.species has {absent[0]!r}, but the structure has only "

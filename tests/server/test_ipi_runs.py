@@ -1,5 +1,6 @@
 """Real i-PI and ASE against `apserver serve`."""
 
+import re
 import signal
 
 import numpy as np
@@ -60,6 +61,8 @@ def test_four_beads_give_one_trajectory_however_they_are_sent(config, slab_atoms
             name, inner="<consolidate_messages>false</consolidate_messages>"
         ),
         "batches": ffsocket(name, inner="<batch_size>3</batch_size>"),
+        "shared memory": ffsocket(f"{name}m", "shm"),
+        "shared batches": ffsocket(f"{name}m", "shm", "<batch_size>3</batch_size>"),
         "accents": ffsocket(name, inner="<parameters>{name: Jülich Å}</parameters>"),
     }
     settings = {
@@ -69,7 +72,7 @@ def test_four_beads_give_one_trajectory_however_they_are_sent(config, slab_atoms
         "mode": "nvt",
         "dynamics": THERMOSTAT.format("pile_l"),
     }
-    with serving(config, "--ipi", f"unix:{name}"):
+    with serving(config, "--ipi", f"unix:{name}", "--ipi", f"shm:{name}m"):
         plain, *others = (
             run_ipi(config.parent, socket, way, **settings) for way, socket in ways.items()
         )
@@ -117,3 +120,37 @@ def test_after_sigterm_another_server_finishes_the_same_run(config):
             assert ipi.wait(120) == 0
             whole = run_ipi(config.parent, ffsocket(name), "whole", steps=400)
     np.testing.assert_allclose(np.loadtxt(output)[:, POTENTIAL], whole[:, POTENTIAL], rtol=1e-8)
+
+
+def test_servers_and_connections_share_a_run_under_a_prefix(config, slab_atoms, slab_potential):
+    prefix = f"/tmp/{unique_name()}_"
+    options = "--ipi-prefix", prefix, "--ipi", "unix:a", "--cores", 1, "--once"
+    socket = ffsocket("a", inner="<parameters>{lambda: true}</parameters>")
+    outputs = "".join(
+        f'<trajectory filename="{key}" stride="50" bead="0" extra_type="{key}">extras</trajectory>'
+        for key in ("lambda", "precise")
+    )
+    with (
+        serving(config, *options, "--ipi", "unix:a") as double,
+        serving(config, *options) as single,
+    ):
+        wait_for_log(double, "waiting for i-PI")
+        wait_for_log(single, "waiting for i-PI")
+        table = run_ipi(
+            config.parent,
+            socket,
+            steps=100,
+            beads=4,
+            timestep=0.5,
+            outputs=outputs,
+            options=["-S", prefix],
+        )
+        assert (double.wait(30), single.wait(30)) == (0, 0)
+    logs = double.log.read_text() + single.log.read_text()
+    shares = [int(count) for count in re.findall(r"ended after (\d+) requests", logs)]
+    assert (len(shares), sum(shares)) == (3, 404)
+    assert min(shares) > 0
+    assert np.ptp(table[:, CONSERVED]) / len(slab_atoms) < 2e-5
+    expected = slab_potential.compute(slab_atoms.positions, slab_atoms.cell[:]).switching
+    np.testing.assert_allclose(np.loadtxt(config.parent / "run.lambda_0")[0], expected, atol=1e-6)
+    assert np.loadtxt(config.parent / "run.precise_0")[0] == (expected == 0).sum()

@@ -22,7 +22,7 @@ INPUT = """<simulation verbosity="low">
   <system>
     <initialize nbeads="{beads}">
       <file mode="ase">structure.extxyz</file>
-      <velocities mode="thermal" units="kelvin">300</velocities>
+      <velocities mode="thermal" units="kelvin">{temperature}</velocities>
     </initialize>
     <forces>{forces}</forces>
     <ensemble><temperature units="kelvin">300</temperature><pressure>0</pressure></ensemble>
@@ -51,7 +51,7 @@ def ipi_running(folder, forcefields, prefix="run", options=(), **settings):
         "dynamics": "",
         "outputs": "",
     }
-    settings = {**defaults, "forces": '<force forcefield="ap"/>', **settings}
+    settings = {**defaults, "temperature": 300, "forces": '<force forcefield="ap"/>', **settings}
     text = INPUT.format(prefix=prefix, forcefields=forcefields, **settings)
     (folder / f"{prefix}.xml").write_text(text, encoding="utf-8")
     with running(

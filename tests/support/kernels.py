@@ -5,9 +5,11 @@ import numpy as np
 from apserver.geometry.cell import Lattice
 from apserver.geometry.frame import Placer, in_atom_order
 from apserver.geometry.sums import total_virial
+from apserver.models.ace.reader import read_ace
 from apserver.models.eam.model import Eam
+from apserver.models.eam.reader import read_eam
 from apserver.models.jobs import plan_jobs
-from apserver.models.precise import load_precise
+from apserver.models.precise import build_precise
 from apserver.pool.arena import Arena
 from apserver.pool.step import layout_of, view_step
 from apserver.structure import Structure
@@ -28,12 +30,12 @@ def _unpack(frame, sums, virial):
 
 def eam_results(path, atoms):
     elements, frame, weights = _place(atoms)
-    return _unpack(frame, *Eam(path, elements).compute(frame, weights, Team(), 1))
+    return _unpack(frame, *Eam(read_eam(path), elements).compute(frame, weights, Team(), 1))
 
 
 def ace_results(path, atoms, backend="numba"):
     elements, frame, weights = _place(atoms)
-    model, arena = load_precise(path, backend, elements), Arena.create()
+    model, arena = build_precise(read_ace(path), backend, elements), Arena.create()
     step = view_step(arena, layout_of(frame))._replace(frame=frame)
     arena.close()
     plan_jobs(frame, weights, step.jobs)

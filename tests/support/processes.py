@@ -72,3 +72,17 @@ def is_running(pid):
         return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
     except OSError:
         return False
+
+
+@contextmanager
+def zmq_server(config, *options, endpoint=None):
+    """Yield a server that is ready, with its `endpoint`. Socket paths must be short."""
+    path = Path(f"/tmp/{unique_name()}.sock")
+    endpoint = endpoint or f"ipc://{path}"
+    try:
+        with serving(config, "--zmq", endpoint, *options) as server:
+            server.endpoint = endpoint
+            wait_for_log(server, "serving ZeroMQ")
+            yield server
+    finally:
+        path.unlink(missing_ok=True)

@@ -92,7 +92,7 @@ def test_released_structures_keep_their_pairs(simulate):
         simulate(atoms, count).pairs.fingerprint()
         for atoms, count in ((surface, 12), (surface, 14), (tiny, 12))
     ]
-    assert found == ["b1a9133d437367bb", "c1e65652b51db3d6"]
+    assert found == ["b1a9133d437367bb", "c1e65652b51db3d6", "4c701da02edaa77b"]
 
 
 def test_an_atom_with_too_few_neighbours_has_a_constant_g_and_is_precise(simulate):

@@ -1,6 +1,7 @@
 """Read an ACE file of any layout, recognised by content, and check that it is consistent."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,17 +20,13 @@ HIGHEST_RANK = 12
 
 
 def read_ace(path: Path) -> AceFile:
-    text = c_tilde_text(path)
+    text = read_text(path)
+    if "speciesblock" in text and "ctildes" not in text:
+        text = _convert_b_basis(path)
     start = START.search(text)
     file = read_legacy(text, start.start(), path) if start else read_yace(parse(text, path))
     _check(file, path)
-    return file
-
-
-def c_tilde_text(path: Path) -> str:
-    """Return a file's text in the `.yace` or the `.ace` layout."""
-    text = read_text(path)
-    return _convert_b_basis(path) if "speciesblock" in text and "ctildes" not in text else text
+    return replace(file, path=path, text=text)
 
 
 def _convert_b_basis(path: Path) -> str:

@@ -91,3 +91,5 @@ class AceFile:
     bonds: dict[tuple[int, int], Bond | JuliaBond]
     functions: list[list[Function]]  # by species of the centre
     basis_size: int  # how many g_k there are
+    path: Path = Path()
+    text: str = ""  # in the .yace or the .ace layout

@@ -1,7 +1,6 @@
 """The fast model."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -9,16 +8,15 @@ from apserver.arrays import Floats
 from apserver.geometry.frame import Frame, light_tasks
 from apserver.geometry.sums import new_locks, total_virial, zero_sums
 from apserver.models.eam.kernels import embed, sum_densities, sum_forces
-from apserver.models.eam.reader import read_eam
+from apserver.models.eam.reader import EamFile
 from apserver.models.eam.tables import build_tables
 from apserver.models.interface import Contribution, indices_in_file
 from apserver.team import Team
 
 
 class Eam:
-    def __init__(self, path: Path, elements: Sequence[str]) -> None:
-        file = read_eam(path)
-        self._tables = build_tables(file, indices_in_file(elements, file.elements, path))
+    def __init__(self, file: EamFile, elements: Sequence[str]) -> None:
+        self._tables = build_tables(file, indices_in_file(elements, file.elements, file.path))
 
     def compute(self, frame: Frame, weights: Floats, team: Team, threads: int) -> Contribution:
         """Evaluate Σ_i w_i E_i on at most `threads` threads, for weights (slots,)."""

@@ -29,6 +29,8 @@ class EamFile:
     distance_step: float  # Å
     density_max: float  # F goes on as a straight line beyond it
     cutoff: float  # Å
+    path: Path = Path()
+    text: str = ""
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,8 @@ class _Lines:
 
 
 def read_eam(path: Path) -> EamFile:
-    lines = read_text(path).split("\n")
+    text = read_text(path)
+    lines = text.split("\n")
     if _names_elements(_Lines(path, lines, 3)):
         tables = _read_setfl_or_fs(path, lines)
     else:
@@ -121,7 +124,9 @@ def read_eam(path: Path) -> EamFile:
     if units not in ("metal", "real"):
         raise InputError(f"{path} has UNITS: {units}. Convert it to metal or real units.")
     scale = KCAL_PER_MOL_IN_EV if units == "real" else 1.0
-    return replace(tables, embedding=tables.embedding / scale, pair=tables.pair / scale)
+    return replace(
+        tables, embedding=tables.embedding / scale, pair=tables.pair / scale, path=path, text=text
+    )
 
 
 def _names_elements(lines: _Lines) -> bool:

@@ -1,1 +1,1 @@
-"""The i-PI protocol, which ASE and LAMMPS speak too."""
+"""Serve an i-PI integrator."""

@@ -1,11 +1,14 @@
 """Answer one i-PI run, as a force provider."""
 
+import json
 import re
 from typing import Any
 
 from apserver.arrays import Floats
 from apserver.errors import InputError
-from apserver.server.ipi.wire import BOHR, HARTREE, HEADER, Wire, float64, header, int32
+from apserver.ipi.wire import BOHR, HARTREE, HEADER, Wire, float64, header, int32
+from apserver.result import Counts, Result
+from apserver.server.ipi.segments import Segments
 from apserver.server.service import Service
 from apserver.server.stop import Stop, readable, watch
 
@@ -15,11 +18,14 @@ _REQUESTS = tuple(header(word) for word in ("STATUS", "POSDATA", "EXIT"))
 
 
 class Run:
-    def __init__(self, wire: Wire, service: Service, stop: Stop) -> None:
+    def __init__(self, wire: Wire, service: Service, stop: Stop, shared_memory: bool) -> None:
         self._wire, self._service, self._stop = wire, service, stop
         self._simulation = service.setup.simulation
         self._initialised = False  # INIT is the only notice of batches, so always ask for it
         self._batch = 1
+        self._with_lambda = False
+        self._shared_memory = shared_memory
+        self._segments: Segments | None = None
         self._reply: list[Any] | None = None
         self._early_header = ""
         self._message_or_stop = watch([wire.fileno(), stop.fileno()])
@@ -64,7 +70,10 @@ class Run:
         if not text.isascii():
             text = self._rest_of_text(text)
         batch = re.search(rb"batch_size\s*:\s*(\d{1,9})\W*$", text)
-        self._batch = int(batch[1]) if batch else 1
+        size = int(batch[1]) if batch else 1
+        if size != self._batch:
+            self._batch, self._segments = size, None
+        self._with_lambda = bool(re.search(rb"\blambda\s*:\s*(true|yes|1)\b", text, re.IGNORECASE))
         if not 1 <= self._batch <= LARGEST_BATCH:
             raise InputError(f"batch_size is {self._batch}. Choose 1 to {LARGEST_BATCH} in i-PI.")
         self._initialised = True
@@ -80,6 +89,10 @@ class Run:
     def _read_request(self) -> tuple[Floats, Floats]:
         """Return (batch, 3, 3) cells, with the vectors as columns, and positions, in bohr."""
         wire = self._wire
+        if self._shared_memory:
+            self._simulation.check_atom_count(count := wire.read_int())
+            self._segments = self._segments or Segments(wire, self._batch, count)
+            return self._segments.cells.copy(), self._segments.positions.copy()
         # The inverse cell is ignored: i-PI and ASE disagree on whether it is transposed.
         if self._batch == 1:
             cells = wire.read_floats(1, 2, 3, 3)[:, 0]
@@ -90,7 +103,7 @@ class Run:
         return cells, wire.read_floats(self._batch, count, 3)
 
     def _evaluate(self, cells: Floats, positions: Floats) -> list[Any]:
-        energies: list[bytes] = []
+        energies: list[float] = []
         forces: list[Floats] = []
         virials: list[Floats] = []
         extras: list[bytes] = []
@@ -101,13 +114,22 @@ class Run:
                 k and (cell == cells[k - 1]).all() and (positions[k] == positions[k - 1]).all()
             ):
                 result, counts = self._service.compute(
-                    self._simulation, positions[k], cell.T.copy() * BOHR
+                    self._service.main, positions[k], cell.T.copy() * BOHR
                 )
                 result.forces[...] *= BOHR / HARTREE
-                text = b'{"fast": %d, "mixed": %d, "precise": %d}' % counts
+                text = self._extras(result, counts)
                 self.requests += 1
-            energies.append(float64(result.energy / HARTREE))
+            energies.append(result.energy / HARTREE)
             forces.append(result.forces)
             virials.append(result.virial / HARTREE)
             extras.append(int32(len(text)) + text)
-        return [*energies, int32(positions.shape[1]), *forces, *virials, *extras]
+        if (shared := self._segments) is not None:
+            shared.energies[:], shared.forces[:], shared.virials[:] = energies, forces, virials
+            return extras
+        return [*map(float64, energies), int32(positions.shape[1]), *forces, *virials, *extras]
+
+    def _extras(self, result: Result, counts: Counts) -> bytes:
+        """Always a JSON object with the same keys: anything else hangs or ends i-PI."""
+        if self._with_lambda:
+            return json.dumps({**counts._asdict(), "lambda": result.switching.tolist()}).encode()
+        return b'{"fast": %d, "mixed": %d, "precise": %d}' % counts

@@ -74,6 +74,9 @@ class Wire:
         """Send bytes and arrays at once: i-PI takes a short read for a disconnect."""
         self._connection.sendall(b"".join(parts))
 
+    def close(self) -> None:
+        self._connection.close()
+
     def hang_up(self) -> None:
         """Close without leaving anything unread, since a reset hangs i-PI for good."""
         with suppress(OSError), self._connection:

@@ -1,13 +1,12 @@
 """Where an i-PI integrator listens."""
 
-import os
 import socket
 from dataclasses import dataclass
 
 from apserver.errors import InputError
+from apserver.sockets import check_length
 
 DEFAULT_PREFIX = "/tmp/ipi_"
-LONGEST_PATH = 107  # bytes in sockaddr_un
 CONNECT_SECONDS = 5.0
 
 
@@ -17,6 +16,7 @@ class Address:
     path: str = ""
     host: str = ""
     port: int = 0
+    shared_memory: bool = False
 
     def __str__(self) -> str:
         return f"{self.text} ({self.path})" if self.path else self.text
@@ -59,19 +59,15 @@ class Address:
         return connection
 
 
-def parse_address(text: str, prefix: str = DEFAULT_PREFIX) -> Address:
-    kind, _, name = text.partition(":")
-    if kind == "unix" and name:
-        if len(os.fsencode(prefix + name)) > LONGEST_PATH:
-            raise InputError(
-                f"--ipi {text} means the socket {prefix + name}, but the system allows only "
-                f"{LONGEST_PATH} bytes. Shorten the name."
-            )
-        return Address(text, path=prefix + name)
+def parse_address(text: str, prefix: str = DEFAULT_PREFIX, name: str = "--ipi") -> Address:
+    kind, _, rest = text.partition(":")
+    if kind in ("unix", "shm") and rest:
+        check_length(prefix + rest)
+        return Address(text, path=prefix + rest, shared_memory=kind == "shm")
     host, _, port = text.rpartition(":")
     if not (host and port.isdecimal() and 0 < int(port) < 65536):
         raise InputError(
-            f"--ipi is {text!r}. Give unix:NAME, with the <address> of i-PI's <ffsocket>, or "
+            f"{name} is {text!r}. Give unix:NAME, with the address that the other side uses, or "
             "HOST:PORT, with a port from 1 to 65535."
         )
     return Address(text, host=host.strip("[]"), port=int(port))

@@ -1,0 +1,60 @@
+"""The status as Prometheus metrics."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from apserver.errors import InputError
+from apserver.server.service import Service
+from apserver.sockets import resolve
+
+
+class Metrics:
+    """Listens at once, so that a bad address shows before the models load."""
+
+    def __init__(self, address: str) -> None:
+        try:
+            import prometheus_client
+        except ImportError:
+            raise InputError(
+                "--metrics needs prometheus-client: pip install prometheus-client"
+            ) from None
+        host, _, port = address.rpartition(":")
+        if not (port.isdecimal() and 0 < int(port) < 65536):
+            raise InputError(
+                f"--metrics is {address!r}. Give PORT for this machine only, or HOST:PORT."
+            )
+        self.service: Service | None = None
+        registry = prometheus_client.CollectorRegistry()
+        registry.register(self)
+        try:
+            prometheus_client.start_http_server(int(port), resolve(host or "localhost"), registry)
+        except OSError as error:
+            raise InputError(
+                f"cannot serve --metrics {address}: {error.strerror}. Choose another port."
+            ) from None
+
+    def collect(self) -> Iterator[Any]:
+        from prometheus_client.core import CounterMetricFamily as Counter
+        from prometheus_client.core import GaugeMetricFamily as Gauge
+
+        if self.service is None:
+            return
+        status, labels = self.service.status(), ["simulation", "name"]
+        yield Gauge(
+            "apserver_workers", "Live workers", sum(each["alive"] for each in status["workers"])
+        )
+        yield Counter(
+            "apserver_worker_replacements", "Workers replaced", status["worker_replacements"]
+        )
+        yield Gauge("apserver_busy_seconds", "Age of the step in hand", status["busy_seconds"])
+        requests = Counter("apserver_requests", "Requests answered", labels=labels)
+        atoms = Gauge("apserver_atoms", "Atoms in the latest request", labels=[*labels, "kind"])
+        phases = Counter("apserver_phase_seconds", "Time by phase", labels=[*labels, "phase"])
+        for simulation in status["simulations"]:
+            own = [simulation["id"], simulation["name"]]
+            requests.add_metric(own, simulation["requests"])
+            for kind in ("fast", "mixed", "precise"):
+                atoms.add_metric([*own, kind], simulation[kind])
+            for phase, seconds in simulation["phase_seconds"].items():
+                phases.add_metric([*own, phase], seconds)
+        yield from (requests, atoms, phases)

@@ -1,0 +1,44 @@
+"""A simulation as one client sees it, with a record of its requests."""
+
+import time
+from collections import deque
+from typing import Any
+
+from apserver.adaptive import Simulation
+from apserver.clock import Clock
+from apserver.result import Counts
+
+RECENT = 50  # requests over which rates are taken
+
+
+class Session:
+    def __init__(self, key: str, name: str, simulation: Simulation) -> None:
+        self.key, self.name, self.simulation = key, name, simulation
+        self.clock = Clock()
+        self.counts: Counts = simulation.counts
+        self.requests = 0
+        self.last_used = time.monotonic()
+        self._recent: deque[tuple[float, float]] = deque(maxlen=RECENT)  # start and end
+
+    def record(self, start: float) -> None:
+        self.last_used = time.monotonic()
+        self._recent.append((start, self.last_used))
+        self.counts = self.simulation.counts
+        self.requests += 1
+
+    def status(self) -> dict[str, Any]:
+        """Called without the engine's lock, so it copies what a step may be changing."""
+        recent, now = self._recent.copy(), time.monotonic()
+        busy = sum(end - start for start, end in recent)
+        return {
+            "id": self.key,
+            "name": self.name,
+            "atoms": sum(self.counts),
+            **self.counts._asdict(),
+            "precise_share": self.counts.precise_share,
+            "requests": self.requests,
+            "requests_per_second": len(recent) / (now - recent[0][0]) if recent else 0.0,
+            "seconds_per_request": busy / len(recent) if recent else 0.0,
+            "idle_seconds": now - self.last_used,
+            "phase_seconds": dict(self.clock.seconds),
+        }

@@ -1,0 +1,1 @@
+"""Serve clients over ZeroMQ. `apserver_clients.wire` defines the format."""

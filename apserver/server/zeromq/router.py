@@ -1,0 +1,115 @@
+"""Receive on one thread and evaluate on another, so that a long step never blocks `status`."""
+
+import threading
+from collections import deque
+from queue import Empty, SimpleQueue
+from typing import Any, NamedTuple
+
+import zmq
+
+from apserver.server.service import Service
+from apserver.server.stop import Stop, watch
+from apserver.server.zeromq.limits import Limits
+from apserver.server.zeromq.requests import SLOW, Requests, check_header, error_reply
+from apserver_clients import wire
+from apserver_clients.errors import ServerError
+
+MOST_WAITING = 1000  # requests of one client
+WAITING_MESSAGES = 4  # all waiting requests together may be this many largest messages
+_EVENTS, _READABLE, _MORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.SNDMORE)  # enums are slow
+
+
+class _Request(NamedTuple):
+    envelope: list[bytes]  # the client's identity, and the empty frame if it sent one
+    header: wire.Header
+    frames: list[bytes]
+    size: int
+
+
+class Router:
+    """Both threads use the socket under one lock, which spares replies a hop between them."""
+
+    def __init__(self, socket: Any, service: Service, limits: Limits) -> None:
+        self._socket, self._limits = socket, limits
+        self._requests = Requests(service, limits)
+        self._lock = threading.Lock()
+        self._waiting: dict[bytes, deque[_Request]] = {}  # by client, in the order of their turns
+        self._waiting_bytes = 0
+        self._arrivals: SimpleQueue[bool] = SimpleQueue()
+
+    def serve(self, stop: Stop) -> None:
+        evaluator = threading.Thread(target=self._evaluate, args=[stop], daemon=True)
+        evaluator.start()
+        # The descriptor signals an edge, so whoever touches the socket must then empty it.
+        poller = watch([self._socket.getsockopt(zmq.FD), stop.fileno()])
+        try:
+            while not stop.requested:
+                with self._lock:
+                    self._receive_all()
+                poller.poll()
+        finally:
+            self._arrivals.put(False)
+            evaluator.join()
+
+    def _receive_all(self) -> None:
+        while self._socket.getsockopt(_EVENTS) & _READABLE:
+            parts = self._socket.recv_multipart()
+            start = 2 if len(parts) > 2 and not parts[1] else 1
+            try:
+                self._take(parts[:start], parts[start], parts[start + 1 :])
+            except ServerError as error:
+                self._send(parts[:start], error_reply(error.kind, str(error)))
+
+    def _take(self, envelope: list[bytes], first: bytes, frames: list[bytes]) -> None:
+        header = wire.decode_header(first)
+        check_header(header)
+        if header["op"] not in SLOW:
+            self._send(envelope, self._requests.answer(header, frames))
+            return
+        size = len(first) + sum(map(len, frames))
+        if size > self._limits.message_bytes:
+            raise ServerError("limit", f"the message has {size} bytes. Raise --max-message-mb.")
+        own = self._waiting.get(envelope[0], ())
+        if (
+            len(own) >= MOST_WAITING
+            or self._waiting_bytes + size > WAITING_MESSAGES * self._limits.message_bytes
+        ):
+            raise ServerError("limit", "too many requests are waiting. Read some replies first.")
+        self._waiting.setdefault(envelope[0], deque()).append(
+            _Request(envelope, header, frames, size)
+        )
+        self._waiting_bytes += size
+        self._arrivals.put(True)
+
+    def _send(self, envelope: list[bytes], reply: list[Any]) -> None:
+        for part in (*envelope, *reply[:-1]):
+            self._socket.send(part, _MORE)
+        self._socket.send(reply[-1])
+
+    def _next_request(self) -> _Request:
+        """Take the first client's oldest request, and send that client to the back."""
+        with self._lock:
+            client = next(iter(self._waiting))
+            own = self._waiting.pop(client)
+            request = own.popleft()
+            if own:
+                self._waiting[client] = own
+            self._waiting_bytes -= request.size
+        return request
+
+    def _evaluate(self, stop: Stop) -> None:
+        while self._await_request() and not stop.requested:
+            request = self._next_request()
+            reply = self._requests.answer(request.header, request.frames)
+            with self._lock:
+                self._send(request.envelope, reply)
+                self._receive_all()
+
+    def _await_request(self) -> bool:
+        """Close idle simulations only while nothing waits, so none is closed with work queued."""
+        while self._arrivals.empty() and (seconds := self._requests.close_idle()) is not None:
+            try:
+                return self._arrivals.get(timeout=min(seconds, 3600))
+            except Empty:
+                pass
+        return self._arrivals.get()

@@ -1,0 +1,19 @@
+"""Clients for apserver's ZeroMQ transport. They need numpy and pyzmq, and never import numba.
+
+The interface is the names in `__all__`, `apserver_clients.ase.APServerCalculator` and the
+`apserver-lammps` command. Everything else is internal.
+"""
+
+from apserver_clients.client import Client, Result
+from apserver_clients.errors import ClientError, ModelChangedError, NoAnswerError, ServerError
+from apserver_clients.reference import Reference
+
+__all__ = [
+    "Client",
+    "ClientError",
+    "ModelChangedError",
+    "NoAnswerError",
+    "Reference",
+    "Result",
+    "ServerError",
+]

@@ -1,0 +1,119 @@
+"""An ASE calculator that asks a server."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from ase.calculators.calculator import Calculator, all_changes
+from ase.data import chemical_symbols
+from ase.symbols import symbols2numbers
+
+from apserver_clients.client import Client
+from apserver_clients.errors import ClientError
+
+__all__ = ["APServerCalculator"]
+
+
+def properties_of(result: Any, atoms: Any) -> dict[str, Any]:
+    """Name a result's parts as ASE does. A cell with no volume has no stress."""
+    found = {"energy": result.energy, "forces": result.forces, "energies": result.atom_energies}
+    if atoms.cell.rank == 3:
+        found["stress"] = -result.virial.ravel()[[0, 4, 8, 5, 2, 1]] / atoms.get_volume()
+    return found
+
+
+def mismatch(atoms: Any, numbers: Any) -> str | None:
+    """Say how some atoms differ from the atomic numbers of a reference structure."""
+    if len(atoms) != len(numbers):
+        return f"the request has {len(atoms)} atoms, but the structure has {len(numbers)}"
+    if len(wrong := np.flatnonzero(atoms.numbers != numbers)):
+        expected = chemical_symbols[numbers[wrong[0]]]
+        return (
+            f"atom {wrong[0]} is {atoms.symbols[wrong[0]]}, but in the structure it is {expected}"
+        )
+    return None
+
+
+class AdaptiveCalculator(Calculator):
+    """The part that the remote and the in-process calculator share.
+
+    Requests carry neither elements nor periodicity, so both are checked here.
+    """
+
+    implemented_properties: ClassVar[list[str]] = [
+        "energy",
+        "free_energy",
+        "energies",
+        "forces",
+        "stress",
+    ]
+    _error: ClassVar[type[Exception]]
+    _numbers: Any
+    _pbc: Any
+
+    def calculate(
+        self, atoms: Any = None, properties: Any = None, system_changes: Any = all_changes
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        self.results: dict[str, Any] = {}
+        atoms = self.atoms
+        problem = mismatch(atoms, self._numbers)
+        if problem is None and (atoms.pbc != self._pbc).any():
+            problem = f"pbc is {atoms.pbc.tolist()}, but the structure's is {self._pbc.tolist()}"
+        if problem:
+            raise self._error(
+                f"{problem}. Use a reference structure with these atoms, in this order."
+            )
+        result = self._compute(atoms.positions, atoms.cell.array)
+        self.results = properties_of(result, atoms)
+        self.results |= {"free_energy": result.energy, "lambda": result.switching}
+
+    def _compute(self, positions: Any, cell: Any) -> Any:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        raise NotImplementedError
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class APServerCalculator(AdaptiveCalculator):
+    """Forces from `apserver serve --zmq`. λ of the latest step is in `results["lambda"]`."""
+
+    _error = ClientError
+
+    def __init__(
+        self,
+        endpoint: str | None = None,
+        reference: Any = None,
+        *,
+        fixed: Sequence[Mapping[str, Any]] | None = None,
+        timeout: float = 300.0,
+        key: str | os.PathLike[str] | None = None,
+    ) -> None:
+        """`reference` is `ase.Atoms` or a file on this side; None takes the server's structure."""
+        super().__init__()
+        if isinstance(reference, str | os.PathLike):
+            from ase.io import read
+
+            reference = read(reference, 0)
+        self._client = Client(endpoint, timeout=timeout, key=key)
+        try:
+            self._client.open(reference, fixed=fixed, name="ASE")
+            reference = self._client.structure() if reference is None else reference
+        except ClientError:
+            self._client.close()
+            raise
+        self._numbers = np.array(symbols2numbers(list(reference.symbols)))
+        self._pbc = np.broadcast_to(reference.pbc, 3).copy()
+
+    def _compute(self, positions: Any, cell: Any) -> Any:
+        return self._client.compute(positions, cell, want=("atom_energies", "switching"))
+
+    def close(self) -> None:
+        self._client.close()

@@ -1,0 +1,157 @@
+"""The Python client."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from apserver_clients import wire
+from apserver_clients.access import default_endpoint
+from apserver_clients.channel import Channel
+from apserver_clients.errors import ClientError, ModelChangedError, ServerError
+from apserver_clients.reference import Reference, decode_reference, encode_reference
+
+CLOSE_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Result:
+    """In eV and Å. The last three are None unless they were asked for."""
+
+    energy: float
+    forces: wire.Array  # (atoms, 3)
+    virial: wire.Array  # (3, 3) -stress × volume
+    atom_energies: wire.Array | None = None
+    switching: wire.Array | None = None  # λ: 1 is fast, 0 is precise
+    descriptor: wire.Array | None = None  # d, Å²
+
+
+class Client:
+    """One simulation on a server. Use it from one thread at a time."""
+
+    def __init__(
+        self,
+        endpoint: str | None = None,
+        *,
+        timeout: float = 300.0,
+        key: str | os.PathLike[str] | None = None,
+    ) -> None:
+        """`timeout` is in seconds a request. `key` defaults to the file $APSERVER_KEY, if set."""
+        self.timeout = timeout
+        self._channel = Channel(
+            endpoint or default_endpoint(), key or os.environ.get("APSERVER_KEY")
+        )
+        self._opening = wire.encode({"op": "open"})
+        self._opened: wire.Header | None = None
+
+    def open(
+        self,
+        reference: Any = None,
+        *,
+        fixed: Sequence[Mapping[str, Any]] | None = None,
+        name: str | None = None,
+    ) -> None:
+        """Start a simulation. Without this call, the first `compute` uses the server's structure.
+
+        reference  a `Reference` or `ase.Atoms`; it is copied
+        fixed      entries as in [[switching.fixed]], in place of the server's
+        name       shown by `apserver status`
+        """
+        header: wire.Header = {"op": "open", "name": name}
+        header["fixed"] = json.loads(json.dumps(fixed, default=_as_list))
+        frames: list[wire.Array] = []
+        if reference is not None:
+            header["structure"], frames = encode_reference(reference)
+        opening = wire.encode(header, *frames)
+        opened, _ = self._channel.ask(opening, self.timeout)
+        self._end_simulation()
+        self._opening, self._opened = opening, opened
+
+    def compute(self, positions: ArrayLike, cell: ArrayLike, *, want: Sequence[str] = ()) -> Result:
+        """Evaluate positions (atoms, 3) in a cell whose rows are the lattice vectors, in Å.
+
+        `want` may hold "atom_energies", "switching" and "descriptor".
+        """
+        geometry = wire.floats(positions), wire.floats(cell)
+        if geometry[0].shape[1:] != (3,) or geometry[1].shape != (3, 3):
+            raise ClientError(
+                f"positions and cell have shapes {geometry[0].shape} and {geometry[1].shape}. "
+                "Give (atoms, 3) and (3, 3)."
+            )
+        want = [want] if isinstance(want, str) else list(want)
+        opened = self._opened or self._open_again()
+        while True:
+            request = wire.encode(
+                {"op": "compute", "simulation": opened["simulation"], "want": want}, *geometry
+            )
+            try:
+                header, frames = self._channel.ask(request, self.timeout)
+                break
+            except ServerError as error:
+                if error.kind != "unknown_simulation":
+                    raise
+            opened = self._open_again()  # the server has restarted, or closed it as idle
+        return Result(
+            header["energy"],
+            wire.decode_array(frames[0], "forces", wire.FLOAT, -1, 3),
+            wire.decode_array(frames[1], "virial", wire.FLOAT, 3, 3),
+            **{
+                name: wire.decode_array(frame, name, wire.FLOAT, -1)
+                for name, frame in zip(want, frames[2:], strict=True)
+            },
+        )
+
+    def structure(self) -> Reference:
+        """Return the structure of the server's configuration."""
+        header, frames = self._channel.ask(wire.encode({"op": "structure"}), self.timeout)
+        return decode_reference(header["structure"], frames)
+
+    def status(self) -> dict[str, Any]:
+        return dict(self._channel.ask(wire.encode({"op": "status"}), self.timeout)[0]["status"])
+
+    def close(self) -> None:
+        self._end_simulation()
+        self._channel.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _open_again(self) -> wire.Header:
+        opened, _ = self._channel.ask(self._opening, self.timeout)
+        before = self._opened or opened
+        for part in ("pairs", "model"):
+            if opened[part] != before[part]:
+                self._release(opened)
+                raise ModelChangedError(
+                    f"the server at {self._channel.endpoint} has restarted with another {part} "
+                    f"fingerprint ({opened[part]}, was {before[part]}), so the energy would jump. "
+                    "Start it with the configuration, potentials and structure that it had."
+                )
+        self._opened = opened
+        return opened
+
+    def _end_simulation(self) -> None:
+        if self._opened is not None:
+            self._release(self._opened)
+            self._opened = None
+
+    def _release(self, opened: wire.Header) -> None:
+        with suppress(ClientError):  # a server that has gone holds nothing
+            self._channel.ask(
+                wire.encode({"op": "close", "simulation": opened["simulation"]}), CLOSE_SECONDS
+            )
+
+
+def _as_list(value: Any) -> Any:
+    """Let `fixed` hold numpy values and ranges."""
+    if isinstance(value, np.ndarray | np.generic | range):
+        return np.asarray(value).tolist()
+    raise ClientError(f"fixed holds {value!r}. Use numbers, text, lists and dicts.")

@@ -1,0 +1,1 @@
+"""`apserver-lammps`: LAMMPS integrates, and the forces come from a server."""

@@ -1,0 +1,43 @@
+"""LAMMPS's MPI ranks, of which only the first talks to the server."""
+
+import os
+import sys
+import time
+from typing import Any, NoReturn
+
+from apserver_clients.errors import ClientError
+
+
+class Ranks:
+    def __init__(self, lammps: Any) -> None:
+        self.is_first = lammps.extract_setting("world_rank") == 0
+        self._world: Any = None
+        if lammps.extract_setting("world_size") > 1:
+            try:
+                from mpi4py import MPI
+            except ImportError:
+                raise ClientError(
+                    "several ranks need mpi4py. Install it with: pip install mpi4py"
+                ) from None
+            self._world = MPI.COMM_WORLD
+
+    def gather(self, part: Any) -> list[Any]:
+        """Return every rank's part on the first rank, and nothing on the others."""
+        return [part] if self._world is None else self._world.gather(part) or []
+
+    def scatter(self, parts: list[Any]) -> Any:
+        if self._world is None:
+            return parts[0]
+        # MPI would spin for as long as the server works, on cores that it may need.
+        arrived = self._world.Ibarrier()
+        while not arrived.Test():
+            time.sleep(0 if self.is_first else 1e-4)
+        return self._world.scatter(parts if self.is_first else None)
+
+    def abort(self, status: int) -> NoReturn:
+        """End every rank now. LAMMPS would ignore an exception and go on with old forces."""
+        sys.stdout.flush()
+        sys.stderr.flush()
+        if self._world is not None:
+            self._world.Abort(status)
+        os._exit(status)

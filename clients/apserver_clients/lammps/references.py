@@ -1,0 +1,130 @@
+"""Find the reference structure of a LAMMPS system, so that a restart has the pairs of its run."""
+
+import re
+from collections.abc import Iterator
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+
+from apserver_clients.errors import ClientError
+from apserver_clients.reference import Reference
+
+FORMAT_VERSION = 1
+SAMPLE, NEIGHBOURS = 64, 8
+KEPT_BOND = 1.0  # Å by which a bond may differ and still be the same
+KEPT_SHARE = 0.9
+
+
+def has_same_atoms(a: Reference, b: Reference) -> bool:
+    return list(a.symbols) == list(b.symbols) and list(a.pbc) == list(b.pbc)
+
+
+def corresponds(reference: Reference, now: Reference) -> bool:
+    """Say if the atoms are numbered alike: nearly all short bonds of a sample are still there."""
+    if not has_same_atoms(reference, now):
+        return False
+    periodic = np.array(now.pbc)
+    cell = np.asarray(now.cell)
+    old_cell = np.where(periodic[:, None], reference.cell, cell)
+    old, new = (
+        np.asarray(s.positions) @ np.linalg.inv(c) for s, c in ((reference, old_cell), (now, cell))
+    )
+    kept = []
+    for atom in np.linspace(0, len(old) - 1, min(SAMPLE, len(old))).astype(int):
+        bonds = old - old[atom]
+        bonds -= np.rint(bonds) * periodic
+        near = np.argpartition(
+            np.linalg.norm(bonds @ old_cell, axis=1), min(NEIGHBOURS, len(old) - 1)
+        )
+        near = near[: NEIGHBOURS + 1]
+        change = new[near] - new[atom] - bonds[near]
+        kept.append(
+            np.linalg.norm((change - np.rint(change) * periodic) @ cell, axis=1) < KEPT_BOND
+        )
+    return bool(np.mean(kept) >= KEPT_SHARE)
+
+
+def choose_reference(
+    now: Reference, on_server: Reference, named: Path | None, is_restart: bool
+) -> tuple[Reference | None, str]:
+    """Return the reference, or None for the server's own, and a line for the log."""
+    if named is not None and named.exists():
+        if not has_same_atoms(stored := read_reference(named), now):
+            raise ClientError(
+                f"{named} has other atoms or another periodicity than LAMMPS has now "
+                f"({len(stored.symbols)} atoms and {len(now.symbols)}). "
+                "Name a new file with --reference."
+            )
+        return stored, f"pairs from {named}"
+    if named is None:
+        known: list[tuple[Reference, Path | None]] = []
+        for named in _default_names():
+            if not named.exists():
+                break
+            known.append((read_reference(named), named))
+        # A restart file continues a run, however far its atoms have moved.
+        for fits in (corresponds, has_same_atoms) if is_restart else (corresponds,):
+            for stored, path in [*known, (on_server, None)]:
+                if fits(stored, now):
+                    return (
+                        (stored, f"pairs from {path}")
+                        if path
+                        else (None, "pairs from the server's structure")
+                    )
+    assert named is not None
+    write_reference(named, now)
+    return now, f"pairs from the present positions, kept in {named}: a restart needs that file"
+
+
+def _default_names() -> Iterator[Path]:
+    yield Path("apserver-reference.extxyz")
+    yield from (Path(f"apserver-reference-{number}.extxyz") for number in count(2))
+
+
+def write_reference(path: Path, reference: Reference) -> None:
+    """Write extended XYZ with every digit, so that reading it gives the same pairs."""
+    lattice = " ".join(map(repr, np.ravel(reference.cell).tolist()))
+    pbc = " ".join("T" if flag else "F" for flag in reference.pbc)
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("w") as file:
+            file.write(
+                f'{len(reference.symbols)}\nLattice="{lattice}" Properties=species:S:1:pos:R:3 '
+            )
+            file.write(f'pbc="{pbc}" apserver_reference={FORMAT_VERSION}\n')
+            for symbol, (x, y, z) in zip(
+                reference.symbols, np.asarray(reference.positions).tolist(), strict=True
+            ):
+                file.write(f"{symbol} {x!r} {y!r} {z!r}\n")
+        partial.replace(path)
+    except OSError as error:
+        raise ClientError(
+            f"cannot write {path}: {error.strerror}. Name another with --reference."
+        ) from None
+
+
+def read_reference(path: Path) -> Reference:
+    try:
+        with path.open() as file:
+            atoms = int(file.readline())
+            keys = {
+                key: value.strip('"')
+                for key, value in re.findall(r'(\w+)=("[^"]*"|\S+)', file.readline())
+            }
+            rows = [file.readline().split()[:4] for _ in range(atoms)]
+        if int(keys.get("apserver_reference", FORMAT_VERSION)) > FORMAT_VERSION:
+            raise ClientError(f"{path} was written by a later apserver. Upgrade.")
+        if not keys["Properties"].startswith("species:S:1:pos:R:3"):
+            raise ValueError("its first columns are not species and positions")
+        return Reference(
+            [row[0] for row in rows],
+            np.array([row[1:] for row in rows], float).reshape(atoms, 3),
+            np.array(keys["Lattice"].split(), float).reshape(3, 3),
+            [{"T": True, "F": False}[flag] for flag in keys["pbc"].split()],
+        )
+    except (OSError, ValueError, KeyError, IndexError) as error:
+        raise ClientError(
+            f"cannot read {path} as extended XYZ with Lattice and pbc ({error}). Restore it, or "
+            "name another with --reference."
+        ) from None

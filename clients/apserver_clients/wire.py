@@ -1,0 +1,58 @@
+"""The ZeroMQ message format, for both sides: a JSON header, then raw little-endian arrays."""
+
+import json
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from apserver_clients.errors import ServerError
+
+PROTOCOL = 1
+FLOAT, INDEX = np.dtype("<f8"), np.dtype("<i4")
+PER_ATOM = ("atom_energies", "switching", "descriptor")
+LONGEST_HEADER = 64 << 20  # bytes; a list of fixed atoms can be long
+
+Header = dict[str, Any]
+Array = NDArray[Any]
+
+
+def encode(header: Header, *arrays: Array) -> list[Any]:
+    return [json.dumps({"protocol": PROTOCOL, **header}).encode(), *arrays]
+
+
+def floats(values: ArrayLike) -> Array:
+    return np.ascontiguousarray(values, FLOAT)
+
+
+def decode_header(frame: Any) -> Header:
+    if len(frame) > LONGEST_HEADER:
+        raise ServerError(
+            "limit", f"the header has {len(frame)} bytes; the most is {LONGEST_HEADER}."
+        )
+    try:
+        header = json.loads(bytes(frame).decode())
+    except (ValueError, RecursionError):
+        header = None
+    if not isinstance(header, dict):
+        raise ServerError(
+            "bad_message", f"the first frame must be a JSON object, not {bytes(frame)[:40]!r}."
+        )
+    if header.get("protocol") != PROTOCOL:
+        raise ServerError(
+            "protocol",
+            f"protocol is {repr(header.get('protocol'))[:40]}, but this side speaks {PROTOCOL}. "
+            "Use a client and a server of matching versions.",
+        )
+    return header
+
+
+def decode_array(frame: Any, name: str, dtype: np.dtype[Any], *shape: int) -> Array:
+    """Return an aligned, writable copy of a frame; -1 in the shape stands for any length."""
+    try:
+        return np.frombuffer(frame, dtype).reshape(shape).astype(dtype.type)
+    except ValueError:
+        sizes = " × ".join("N" if size < 0 else str(size) for size in shape)
+        raise ServerError(
+            "bad_message", f"{name} has {len(frame)} bytes, but it must be {sizes} {dtype.name}."
+        ) from None

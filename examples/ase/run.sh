@@ -1,0 +1,4 @@
+. ../slab/common.sh
+apserver serve apserver.toml --zmq ipc://server.sock &
+python md.py
+apserver status ipc://server.sock

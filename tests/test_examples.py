@@ -56,7 +56,8 @@ def test_ipi(run):
 
 
 def test_ase(run):
-    assert "288 atoms, precise share" in (output := run("ase")[1])
+    _, output = run("ase")
+    assert "288 atoms, precise share" in output
     steps_in(output)
 
 

@@ -29,7 +29,7 @@ class Channel:
             for _ in range(MOST_DROPS):
                 if self._socket is None:
                     self._connect()
-                self._socket.send_multipart([b"", *frames])
+                wire.send(self._socket, frames)
                 if reply := self._receive(deadline, timeout):
                     break
                 self.close()
@@ -42,10 +42,10 @@ class Channel:
         except BaseException:  # Ctrl-C too: a late reply must never answer the next request
             self.close()
             raise
-        header = wire.decode_header(reply[1])
+        header = wire.decode_header(reply[0])
         if "error" in header:
             raise ServerError(header["error"]["type"], header["error"]["message"])
-        return header, reply[2:]
+        return header, reply[1:]
 
     def close(self) -> None:
         if self._socket is not None:
@@ -58,11 +58,13 @@ class Channel:
         socket: Any = zmq.Context.instance().socket(zmq.DEALER)
         self._socket = socket
         socket.linger, socket.tcp_keepalive, socket.ipv6 = 0, 1, "[" in self.endpoint
+        if self.endpoint.startswith("ipc"):
+            socket.sndbuf = wire.IPC_BUFFER
         if self._keys:
             socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = self._keys
         address = f"inproc://apserver-{os.urandom(8).hex()}"
         self._monitor = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | _REFUSALS, address)
-        self._watched = [(socket, zmq.POLLIN), (self._monitor, zmq.POLLIN)]
+        self._watched = [(socket, int(zmq.POLLIN)), (self._monitor, int(zmq.POLLIN))]
         try:
             socket.connect(self.endpoint)
         except zmq.ZMQError as error:
@@ -71,12 +73,12 @@ class Channel:
                 f"cannot connect to {self.endpoint!r}: {error.strerror}. Give ipc://PATH or tcp://HOST:PORT."
             ) from None
 
-    def _receive(self, deadline: float, timeout: float) -> list[bytes] | None:
+    def _receive(self, deadline: float, timeout: float) -> list[Any] | None:
         """Return the reply, or None if the connection has dropped."""
         while (left := deadline - time.monotonic()) > 0:
             ready = zmq.zmq_poll(self._watched, int(1000 * min(left, 3600)) + 1)
             if ready and ready[0][0] is self._socket:
-                return list(self._socket.recv_multipart())
+                return wire.receive(self._socket)
             if ready and recv_monitor_message(self._monitor)["event"] & _REFUSALS:
                 raise NoAnswerError(
                     f"{self.endpoint} refused this client. Give a key from `apserver keygen` that "

@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 import numpy as np
+import zmq
 from numpy.typing import ArrayLike, NDArray
 
 from apserver_clients.errors import ServerError
@@ -11,10 +12,29 @@ from apserver_clients.errors import ServerError
 PROTOCOL = 1
 FLOAT, INDEX = np.dtype("<f8"), np.dtype("<i4")
 PER_ATOM = ("atom_energies", "switching", "descriptor")
+IPC_BUFFER = 4 << 20  # bytes; unlike TCP's it does not grow by itself
 LONGEST_HEADER = 64 << 20  # bytes; a list of fixed atoms can be long
 
 Header = dict[str, Any]
 Array = NDArray[Any]
+
+_MORE = int(zmq.SNDMORE)  # pyzmq's enums and multipart calls cost more than a small message does
+_SOCKET: Any = zmq.backend.Socket
+
+
+def send(socket: Any, frames: list[Any]) -> None:
+    """Large arrays are not copied, so leave them unchanged until the other side has answered."""
+    for frame in frames[:-1]:
+        _SOCKET.send(socket, frame, _MORE, len(frame) < 2048)
+    _SOCKET.send(socket, frames[-1], 0, len(frames[-1]) < 2048)
+
+
+def receive(socket: Any) -> list[Any]:
+    """Return a whole message, as buffers that are not copies."""
+    frames = [socket.recv(0, False)]
+    while frames[-1].more:
+        frames.append(socket.recv(0, False))
+    return frames
 
 
 def encode(header: Header, *arrays: Array) -> list[Any]:
@@ -48,9 +68,10 @@ def decode_header(frame: Any) -> Header:
 
 
 def decode_array(frame: Any, name: str, dtype: np.dtype[Any], *shape: int) -> Array:
-    """Return an aligned, writable copy of a frame; -1 in the shape stands for any length."""
+    """Return a frame as an aligned, writable array; -1 in the shape stands for any length."""
     try:
-        return np.frombuffer(frame, dtype).reshape(shape).astype(dtype.type)
+        array = np.frombuffer(frame, dtype).reshape(shape)
+        return array if array.flags.behaved and dtype.isnative else array.astype(dtype.type)
     except ValueError:
         sizes = " × ".join("N" if size < 0 else str(size) for size in shape)
         raise ServerError(

@@ -95,7 +95,8 @@ def test_lambda_and_energies_can_be_dumped_with_one_request_a_step(
         SLAB
         + FIX
         + (
-            "compute e all pe/atom\nfix a all nve\ndump d all custom 10 dump id x y z f_apserver_lambda c_e\n"
+            "compute e all pe/atom\nfix a all nve\n"
+            "dump d all custom 10 dump id x y z f_apserver_lambda c_e\n"
             "dump_modify d sort id format float %.15g\nrun 10\n"
         )
     )
@@ -117,7 +118,7 @@ def test_ipi_ase_and_lammps_take_the_same_twenty_steps(folder, config, slab_atom
             start = slab_atoms.get_potential_energy()
             VelocityVerlet(slab_atoms, units.fs).run(20)
             change = slab_atoms.get_potential_energy() - start
-        table = run_ipi(folder, ffsocket(name), steps=20, temperature=0)
+        table = run_ipi(folder, ffsocket(name), steps=20, velocities="")
     # The programs' units of time and mass differ by up to 1e-7, and i-PI prints nine digits.
     assert change < -1
     assert rows(folder) - start == pytest.approx(change, rel=1e-6)

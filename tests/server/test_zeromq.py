@@ -365,5 +365,6 @@ def test_a_reference_may_have_elements_that_the_servers_structure_lacks(tmp_path
 
 
 def test_the_clients_import_neither_numba_nor_the_server():
-    script = "import sys, apserver_clients.lammps.main; print({'numba', 'ase', 'apserver'} & set(sys.modules))"
+    script = "import sys, apserver_clients.lammps.main\n"
+    script += "print({'numba', 'ase', 'apserver'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"

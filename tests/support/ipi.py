@@ -22,7 +22,7 @@ INPUT = """<simulation verbosity="low">
   <system>
     <initialize nbeads="{beads}">
       <file mode="ase">structure.extxyz</file>
-      <velocities mode="thermal" units="kelvin">{temperature}</velocities>
+      {velocities}
     </initialize>
     <forces>{forces}</forces>
     <ensemble><temperature units="kelvin">300</temperature><pressure>0</pressure></ensemble>
@@ -31,6 +31,7 @@ INPUT = """<simulation verbosity="low">
     </dynamics></motion>
   </system>
 </simulation>"""
+THERMAL = '<velocities mode="thermal" units="kelvin">300</velocities>'
 STEP, CONSERVED, POTENTIAL, VOLUME, VIRIAL = range(5)
 
 
@@ -51,7 +52,7 @@ def ipi_running(folder, forcefields, prefix="run", options=(), **settings):
         "dynamics": "",
         "outputs": "",
     }
-    settings = {**defaults, "temperature": 300, "forces": '<force forcefield="ap"/>', **settings}
+    settings = {**defaults, "velocities": THERMAL, "forces": '<force forcefield="ap"/>', **settings}
     text = INPUT.format(prefix=prefix, forcefields=forcefields, **settings)
     (folder / f"{prefix}.xml").write_text(text, encoding="utf-8")
     with running(

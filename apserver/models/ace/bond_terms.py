@@ -101,8 +101,8 @@ def bond_gradient(
     x, y, z = load3(directions, row * DIRECTION)
     azimuths = _azimuths(x, y, shape.lmax)
     legendre = [_legendre(z, m, shape.lmax) for m in range(shape.lmax + 2)]
-    by_r = _nothing()
-    by_azimuth, along_z = dict.fromkeys(azimuths, _nothing()), dict.fromkeys(azimuths, _nothing())
+    by_r = by_z = _nothing()
+    by_azimuth = dict.fromkeys(azimuths, _nothing())
     for l in (l for l in range(shape.lmax + 1) if shape.channels[l]):
         forget_loads()
         values = _channels(shape, radial, row, l)
@@ -115,10 +115,9 @@ def bond_gradient(
             by_harmonic = dot(adjoint, values)
             by_azimuth[m] += by_harmonic * legendre[abs(m)][l]
             if abs(m) < l:  # dQ_lm/dz = (l - m) Q_l,m+1
-                along_z[m] += by_harmonic * (legendre[abs(m) + 1][l] * float(l - abs(m)))
+                by_z += by_harmonic * azimuths[m] * (legendre[abs(m) + 1][l] * float(l - abs(m)))
         by_r += dot(by_channel, _channels(shape, radial, row, l, derivative=1))
     by_x, by_y = _through_azimuths(by_azimuth, azimuths, shape.lmax)
-    by_z = dot(list(along_z.values()), list(azimuths.values()))
     # Only the part of ∂E/∂r̂ that lies across the bond turns it.
     per_r = load(directions, row * DIRECTION + 3 * LANES)
     along = by_r - dot((by_x, by_y, by_z), (x, y, z)) * per_r

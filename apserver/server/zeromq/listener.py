@@ -12,9 +12,11 @@ from apserver.errors import InputError
 from apserver.server.zeromq.keys import SERVER, allowed_keys
 from apserver.sockets import claiming, is_loopback, resolve
 from apserver_clients.access import read_keys
+from apserver_clients.wire import IPC_BUFFER
 
 log = logging.getLogger(__name__)
 
+DOMAIN = "apserver"
 LINGER_MILLISECONDS = 2000  # for the last replies of a stopping server
 
 
@@ -62,8 +64,8 @@ class Listener:
         allowed_keys(folder)
         self._guard = ThreadAuthenticator(self._context)
         self._guard.start()
-        self._guard.configure_curve_callback("*", self)
-        self.socket.zap_domain, self.socket.zap_enforce_domain = b"apserver", True
+        self._guard.configure_curve_callback(DOMAIN, self)
+        self.socket.zap_domain, self.socket.zap_enforce_domain = DOMAIN.encode(), True
         self.socket.curve_secretkey, self.socket.curve_server = secret, True
 
     def _bind(self, endpoint: str) -> None:
@@ -72,6 +74,7 @@ class Listener:
         try:
             # An abstract socket (@name) has no permissions, and * picks a name that no one knows.
             if scheme == "ipc" and place and place[0] not in "@*":
+                self.socket.sndbuf = IPC_BUFFER
                 with claiming(place):
                     self.socket.bind(endpoint)
                 self._paths.append(os.path.abspath(place))
@@ -82,7 +85,7 @@ class Listener:
                         f"--zmq {endpoint} could be reached from other machines, which needs CURVE "
                         "keys. Run `apserver keygen FOLDER` and add --keys FOLDER, or use tcp://127.0.0.1."
                     )
-                self.socket.ipv6 = ":" in numeric
+                self.socket.ipv6, self.socket.sndbuf = ":" in numeric, -1
                 self.socket.bind(
                     f"tcp://[{numeric}]:{port}" if ":" in numeric else f"tcp://{numeric}:{port}"
                 )

@@ -16,13 +16,13 @@ from apserver_clients.errors import ServerError
 
 MOST_WAITING = 1000  # requests of one client
 WAITING_MESSAGES = 4  # all waiting requests together may be this many largest messages
-_EVENTS, _READABLE, _MORE = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.SNDMORE)  # enums are slow
+_EVENTS, _READABLE = zmq.EVENTS, int(zmq.POLLIN)
 
 
 class _Request(NamedTuple):
     envelope: list[bytes]  # the client's identity, and the empty frame if it sent one
     header: wire.Header
-    frames: list[bytes]
+    frames: list[Any]
     size: int
 
 
@@ -53,14 +53,15 @@ class Router:
 
     def _receive_all(self) -> None:
         while self._socket.getsockopt(_EVENTS) & _READABLE:
-            parts = self._socket.recv_multipart()
-            start = 2 if len(parts) > 2 and not parts[1] else 1
+            parts = wire.receive(self._socket)
+            start = 2 if len(parts) > 2 and len(parts[1]) == 0 else 1
+            envelope = [part.bytes for part in parts[:start]]
             try:
-                self._take(parts[:start], parts[start], parts[start + 1 :])
+                self._take(envelope, parts[start].bytes, parts[start + 1 :])
             except ServerError as error:
-                self._send(parts[:start], error_reply(error.kind, str(error)))
+                self._send(envelope, error_reply(error.kind, str(error)))
 
-    def _take(self, envelope: list[bytes], first: bytes, frames: list[bytes]) -> None:
+    def _take(self, envelope: list[bytes], first: bytes, frames: list[Any]) -> None:
         header = wire.decode_header(first)
         check_header(header)
         if header["op"] not in SLOW:
@@ -82,9 +83,7 @@ class Router:
         self._arrivals.put(True)
 
     def _send(self, envelope: list[bytes], reply: list[Any]) -> None:
-        for part in (*envelope, *reply[:-1]):
-            self._socket.send(part, _MORE)
-        self._socket.send(reply[-1])
+        wire.send(self._socket, envelope + reply)
 
     def _next_request(self) -> _Request:
         """Take the first client's oldest request, and send that client to the back."""

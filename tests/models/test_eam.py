@@ -68,3 +68,14 @@ def test_a_broken_file_is_named(text, message, tmp_path):
     (tmp_path / "bad").write_text(text)
     with pytest.raises(InputError, match=f"bad.*{message}"):
         read_eam(tmp_path / "bad")
+
+
+def test_a_cut_fs_file_is_not_taken_for_a_whole_setfl_file(tmp_path):
+    table = "0 0 0 0 0\n"
+    header = "\n\n\n2 Ni Al\n5 1.0 5 1.0 4.0\n"
+    blocks = f"28 58.7\n{table * 3}13 27.0\n{table * 3}"
+    (tmp_path / "whole").write_text(header + blocks + table * 3)
+    (tmp_path / "cut").write_text((header + blocks + table * 2).replace("27.0", "27.0 0 0 0"))
+    assert read_eam(tmp_path / "whole").elements == ("Ni", "Al")
+    with pytest.raises(InputError, match="the file ends within the pair term"):
+        read_eam(tmp_path / "cut")

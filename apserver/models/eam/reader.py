@@ -107,7 +107,8 @@ class _Lines:
         """Return the atomic number and the mass."""
         wanted = f"the line of {name} (atomic number, mass, ...)"
         words = self.words(wanted)
-        if len(words) < 2 or not words[0].lstrip("+-").isdigit():
+        # The mass tells this line from a table's row of zeros, and so a cut fs file from setfl.
+        if len(words) < 2 or not words[0].isdigit() or self.number(words[1], wanted) <= 0:
             raise self.fail(f"found {' '.join(words[:4])[:60]!r} in place of {wanted}")
         return self.number(words[0], wanted), self.number(words[1], wanted)
 

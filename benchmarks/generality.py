@@ -65,8 +65,9 @@ def measure(config: Path) -> None:
             requests = cycle([second.pack(x, atoms.cell) for x in wrapped])
             found["wrapped beads"] = ratio(base, lambda: second.exchange(next(requests)))
         # Thermal g grows with the temperature, and thresholds for 300 K would make all atoms mixed.
-        with variant(config, atoms, raised=1.0) as path, served(path, 1) as second:
-            found["600 K"] = hot_run(second, atoms, base)
+        for factor in (2, 3):
+            with variant(config, atoms, raised=factor - 1) as path, served(path, 1) as second:
+                found[f"600 K, d_lo × {factor}"] = hot_run(second, atoms, base)
     print(config.parent.name, *(f"{name}: {value};" for name, value in found.items()), flush=True)
 
 

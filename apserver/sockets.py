@@ -1,4 +1,4 @@
-"""Checks before listening on a unix socket or a TCP port."""
+"""Checks on unix socket paths, hosts and TCP ports."""
 
 import ipaddress
 import os
@@ -43,6 +43,10 @@ def claiming(path: str) -> Iterator[None]:
         yield
     finally:
         os.umask(mask)
+
+
+def is_port(text: str) -> bool:
+    return text.isdecimal() and 0 < int(text) < 65536
 
 
 def resolve(host: str) -> str:

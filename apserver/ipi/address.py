@@ -4,7 +4,7 @@ import socket
 from dataclasses import dataclass
 
 from apserver.errors import InputError
-from apserver.sockets import check_length
+from apserver.sockets import check_length, is_port
 
 DEFAULT_PREFIX = "/tmp/ipi_"
 CONNECT_SECONDS = 5.0
@@ -65,7 +65,7 @@ def parse_address(text: str, prefix: str = DEFAULT_PREFIX, name: str = "--ipi") 
         check_length(prefix + rest)
         return Address(text, path=prefix + rest, shared_memory=kind == "shm")
     host, _, port = text.rpartition(":")
-    if not (host and port.isdecimal() and 0 < int(port) < 65536):
+    if not (host and is_port(port)):
         raise InputError(
             f"{name} is {text!r}. Give unix:NAME, with the address that the other side uses, or "
             "HOST:PORT, with a port from 1 to 65535."

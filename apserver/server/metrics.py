@@ -5,7 +5,7 @@ from typing import Any
 
 from apserver.errors import InputError
 from apserver.server.service import Service
-from apserver.sockets import resolve
+from apserver.sockets import is_port, resolve
 
 
 class Metrics:
@@ -19,7 +19,7 @@ class Metrics:
                 "--metrics needs prometheus-client: pip install prometheus-client"
             ) from None
         host, _, port = address.rpartition(":")
-        if not (port.isdecimal() and 0 < int(port) < 65536):
+        if not is_port(port):
             raise InputError(
                 f"--metrics is {address!r}. Give PORT for this machine only, or HOST:PORT."
             )

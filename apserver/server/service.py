@@ -4,6 +4,7 @@ import importlib.metadata
 import logging
 import secrets
 import time
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +24,12 @@ if TYPE_CHECKING:
     from apserver.server.snapshots import Snapshots
 
 log = logging.getLogger(__name__)
+
+
+@cache
+def _version() -> str:
+    """Finding it searches the disk, and `status` runs on the thread that receives requests."""
+    return importlib.metadata.version("apserver")
 
 
 class Service:
@@ -96,7 +103,7 @@ class Service:
             set(engine.fast_file.elements) & set(engine.precise_file.elements) & set(atomic_numbers)
         )
         return {
-            "version": importlib.metadata.version("apserver"),
+            "version": _version(),
             "uptime_seconds": now - self._started,
             "busy_seconds": 0.0 if since is None else now - since,
             "fast_model": engine.fast_file.path.name,

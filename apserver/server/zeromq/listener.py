@@ -10,7 +10,7 @@ import zmq
 
 from apserver.errors import InputError
 from apserver.server.zeromq.keys import SERVER, allowed_keys
-from apserver.sockets import claiming, is_loopback, resolve
+from apserver.sockets import claiming, is_loopback, is_port, resolve
 from apserver_clients.access import read_keys
 from apserver_clients.wire import IPC_BUFFER
 
@@ -78,7 +78,7 @@ class Listener:
                 with claiming(place):
                     self.socket.bind(endpoint)
                 self._paths.append(os.path.abspath(place))
-            elif scheme == "tcp" and host and port.isdecimal() and 0 < int(port) < 65536:
+            elif scheme == "tcp" and host and is_port(port):
                 numeric = "0.0.0.0" if host == "*" else resolve(host)
                 if self._keys is None and not is_loopback(numeric):
                     raise InputError(

@@ -6,6 +6,7 @@ import time
 from typing import Any, NoReturn
 
 from apserver_clients.errors import ClientError
+from apserver_clients.launcher import let_output_arrive
 
 
 class Ranks:
@@ -39,5 +40,6 @@ class Ranks:
         sys.stdout.flush()
         sys.stderr.flush()
         if self._world is not None:
+            let_output_arrive()
             self._world.Abort(status)
         os._exit(status)

@@ -53,7 +53,9 @@ class Simulation:
         self._has_run = False  # the first step runs every kernel, so that none compiles later
         count = len(structure.positions)
         self._lattice = Lattice(structure.cell, structure.periodic, count)
-        self.placer = Placer(structure.species, self._team)
+        self.placer = Placer(
+            structure.species, self._team, max(settings.r_hi, engine.fast_file.cutoff)
+        )
         frame = self.placer.place(structure.positions, self._lattice.basis(structure.cell))
         self.pairs = choose_pairs(
             frame, count, settings.neighbours, self._lattice.reduction, self._team

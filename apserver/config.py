@@ -24,8 +24,12 @@ class _Table(msgspec.Struct):
 
 
 class Fast(_Table):
-    file: str
+    file: str | list[str]
     energy_offset: float | dict[str, float] | str = 0.0
+
+    @property
+    def files(self) -> list[str]:
+        return [self.file] if isinstance(self.file, str) else self.file
 
 
 class Precise(_Table):
@@ -84,6 +88,7 @@ class Config(_Table):
     precise: Precise
     switching: Switching
     extra: list[Extra] = []
+    types: list[str] | None = None  # the elements of LAMMPS's types 1, 2, ...
     version: int = FORMAT_VERSION
 
 
@@ -196,6 +201,8 @@ _TYPE_NAMES = {
 
 
 def _problems(config: Config) -> Iterator[str]:
+    if not config.fast.files:
+        yield "fast.file is []. Name an EAM file, or one funcfl file for each element."
     offset = config.fast.energy_offset
     numbers = offset.values() if isinstance(offset, dict) else [offset]
     if offset != "auto" and not all(isinstance(n, float) and math.isfinite(n) for n in numbers):

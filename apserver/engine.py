@@ -2,12 +2,13 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from apserver.arrays import Floats
 from apserver.geometry.frame import Frame
 from apserver.models.ace.reader import read_ace
+from apserver.models.eam.absent import with_zeros_for
 from apserver.models.eam.model import Eam
 from apserver.models.eam.reader import read_eam
 from apserver.models.interface import Contribution
@@ -15,17 +16,27 @@ from apserver.models.precise import build_precise
 from apserver.pool.local import LocalPool
 from apserver.team import Team
 
+MakePool = Callable[[int, Team], LocalPool]  # from the cores and the threads
+
 
 class Engine:
     """It evaluates one request at a time; callers on several threads must take turns."""
 
-    def __init__(self, fast_path: Path, precise_path: Path, backend: str, cores: int) -> None:
+    def __init__(
+        self,
+        fast_paths: Sequence[Path],
+        precise_path: Path,
+        backend: str,
+        cores: int,
+        make_pool: MakePool | None = None,
+    ) -> None:
         self.team = Team(cores)
-        self.pool = LocalPool(cores, self.team)  # first: workers start while the files are read
+        # First: the workers start while the files are read.
+        self.pool = (make_pool or LocalPool)(cores, self.team)
         self.backend = backend
         self._models: dict[tuple[str, ...], Models] = {}
         try:
-            self.fast_file, self.precise_file = read_eam(fast_path), read_ace(precise_path)
+            self.fast_file, self.precise_file = read_eam(*fast_paths), read_ace(precise_path)
         except BaseException:
             self.close()
             raise
@@ -45,7 +56,7 @@ class Models:
 
     def __init__(self, engine: Engine, elements: Sequence[str]) -> None:
         self._team, self._pool = engine.team, engine.pool
-        self._fast = Eam(engine.fast_file, elements)
+        self._fast = Eam(with_zeros_for(engine.fast_file, elements), elements)
         self._key = engine.pool.add_model(
             build_precise(engine.precise_file, engine.backend, elements)
         )

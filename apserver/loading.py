@@ -10,11 +10,12 @@ from apserver.adaptive import Simulation
 from apserver.arrays import Floats
 from apserver.config import Fixed, read_config
 from apserver.cores import checked_cores
-from apserver.engine import Engine
+from apserver.engine import Engine, MakePool
 from apserver.errors import InputError
 from apserver.files import find_potential
 from apserver.gap import measure_gaps
 from apserver.ipi.extra import ExtraForce
+from apserver.models.interface import indices_in_file
 from apserver.result import Result
 from apserver.structure import Structure, read_structure
 from apserver.switching.csp import UNPAIRED
@@ -29,20 +30,20 @@ LARGE_GAP = 0.03  # eV
 class Setup:
     """A loaded configuration: its engine, and the simulation of its own structure."""
 
-    def __init__(self, path: Path, cores: int | None) -> None:
+    def __init__(self, path: Path, cores: int | None, make_pool: MakePool | None = None) -> None:
         self.path = path
         self.config = config = read_config(path)
-        fast = find_potential(config.fast.file, path, "fast.file")
+        fast = [find_potential(name, path, "fast.file") for name in config.fast.files]
         precise = find_potential(config.precise.file, path, "precise.file")
         self._extras: list[ExtraForce] = []
-        self.engine = Engine(fast, precise, config.precise.backend, checked_cores(cores))
+        self.engine = Engine(fast, precise, config.precise.backend, checked_cores(cores), make_pool)
         try:
             for number, extra in enumerate(config.extra):
                 self._extras.append(ExtraForce(extra, f"{path}: extra[{number}]"))
             self.structure_path = (path.parent / Path(config.structure).expanduser()).resolve()
-            structure = read_structure(self.structure_path)
+            structure = read_structure(self.structure_path, config.types)
             log.info("structure: %s (%s)", self.structure_path, _describe(structure))
-            log.info("fast model: %s", fast)
+            log.info("fast model: %s", ", ".join(map(str, fast)))
             log.info("precise model: %s (%s backend)", precise, config.precise.backend)
             names = str(self.structure_path), f"{path}: switching.fixed"
             self.simulation = self.simulate(structure, config.switching.fixed, *names)
@@ -55,6 +56,8 @@ class Setup:
     ) -> Simulation:
         """Set up a simulation and evaluate it once, which also loads every kernel."""
         held = fixed_values(fixed, structure, fixed_name)
+        fast_file = self.engine.fast_file
+        indices_in_file(structure.elements, fast_file.elements, fast_file.path)
         self.engine.models_for(structure.elements)  # its errors name the potential instead
         offsets = self._given_offsets(structure)
         try:

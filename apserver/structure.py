@@ -40,7 +40,7 @@ class Structure:
         return np.array([atomic_numbers[element] for element in self.elements])[self.species]
 
 
-def read_structure(path: Path) -> Structure:
+def read_structure(path: Path, types: list[str] | None = None) -> Structure:
     """Return the first frame of a file."""
     if (structure := _read_plain_extxyz(path)) is not None:
         return structure
@@ -53,7 +53,7 @@ def read_structure(path: Path) -> Structure:
     return Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc)
 
 
-def read_frames(path: Path) -> Iterator[Any]:
+def read_frames(path: Path, types: list[str] | None = None) -> Iterator[Any]:
     """Yield the frames of any file that ASE reads, as `ase.Atoms`."""
     import ase.io  # most of a second, which `read_structure` usually avoids
 

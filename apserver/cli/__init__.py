@@ -7,6 +7,8 @@ import sys
 import typer
 
 from apserver.cli.bench import bench
+from apserver.cli.calibrate import calibrate
+from apserver.cli.check import check
 from apserver.cli.demo import demo
 from apserver.cli.eval import evaluate
 from apserver.cli.keygen import keygen
@@ -23,6 +25,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
+app.command("calibrate")(calibrate)
+app.command("check")(check)
 app.command("serve")(serve)
 app.command("status")(status)
 app.command("keygen")(keygen)

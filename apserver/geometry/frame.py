@@ -52,7 +52,8 @@ class Frame(NamedTuple):
 class Placer:
     """Turns positions into frames, and keeps the tree for as long as it stays compact."""
 
-    def __init__(self, species: Ints, team: Team) -> None:
+    def __init__(self, species: Ints, team: Team, reach: float = 0.0) -> None:
+        self._reach = reach  # Å; the widest search that the frames will serve
         self._species = species
         self._team = team
         self._tree: Tree | None = None

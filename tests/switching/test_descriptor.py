@@ -25,7 +25,7 @@ def simulate():
         settings = Switching(neighbours, d_lo, d_lo + 1, r_hi, r_lo)
         return Simulation(engine, structure, settings, np.full(len(atoms), -1.0))
 
-    with closing(Engine(CU_EAM, CU_ACE, "numba", 1)) as engine:
+    with closing(Engine([CU_EAM], CU_ACE, "numba", 1)) as engine:
         yield build
 
 

@@ -1,0 +1,5 @@
+"""`apserver calibrate`."""
+
+
+def calibrate() -> None:
+    raise NotImplementedError

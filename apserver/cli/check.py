@@ -1,0 +1,5 @@
+"""`apserver check`."""
+
+
+def check() -> None:
+    raise NotImplementedError

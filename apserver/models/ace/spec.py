@@ -93,3 +93,8 @@ class AceFile:
     basis_size: int  # how many g_k there are
     path: Path = Path()
     text: str = ""  # in the .yace or the .ace layout
+
+    @property
+    def cutoff(self) -> float:
+        """The longest of any bond, in Å."""
+        return max(bond.cutoff for bond in self.bonds.values())

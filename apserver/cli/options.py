@@ -10,6 +10,7 @@ Cores = Annotated[
     int | None,
     typer.Option(
         metavar="N",
-        help="Most threads and workers that are busy at once. Default: the CPU affinity.",
+        help="Most threads and workers that are busy at once. Default: the CPU affinity, "
+        "within any cgroup quota.",
     ),
 ]

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from apserver.arrays import Floats
@@ -12,11 +12,10 @@ from apserver.models.eam.absent import with_zeros_for
 from apserver.models.eam.model import Eam
 from apserver.models.eam.reader import read_eam
 from apserver.models.interface import Contribution
-from apserver.models.precise import build_precise
+from apserver.models.precise import build_precise, precise_cutoff
+from apserver.pool.interface import MakePool, Pool
 from apserver.pool.local import LocalPool
 from apserver.team import Team
-
-MakePool = Callable[[int, Team], LocalPool]  # from the cores and the threads
 
 
 class Engine:
@@ -32,7 +31,7 @@ class Engine:
     ) -> None:
         self.team = Team(cores)
         # First: the workers start while the files are read.
-        self.pool = (make_pool or LocalPool)(cores, self.team)
+        self.pool: Pool = (make_pool or LocalPool)(cores, self.team)
         self.backend = backend
         self._models: dict[tuple[str, ...], Models] = {}
         try:
@@ -58,7 +57,8 @@ class Models:
         self._team, self._pool = engine.team, engine.pool
         self._fast = Eam(with_zeros_for(engine.fast_file, elements), elements)
         self._key = engine.pool.add_model(
-            build_precise(engine.precise_file, engine.backend, elements)
+            build_precise(engine.precise_file, engine.backend, elements),
+            precise_cutoff(engine.precise_file, elements),
         )
         # Core seconds an atom, from the latest step. They share out the cores and change no result.
         self._fast_cost = self._precise_cost = 1.0
@@ -69,7 +69,8 @@ class Models:
     ) -> tuple[Contribution, Contribution]:
         """Evaluate the precise model in the workers while this process evaluates the fast one."""
         centres = self._pool.plan(frame, precise)
-        fast_work, precise_work = self._fast_cost * len(fast), self._precise_cost * centres
+        fast_work = self._fast_cost * len(fast)
+        precise_work = self._precise_cost * centres if self._pool.shares_cores else 0.0
         # Rounding up lets the threads finish first; workers can join late, but threads cannot.
         threads = math.ceil(self._team.size * (fast_work / (fast_work + precise_work)))
 

@@ -1,5 +1,6 @@
 """`apserver serve`."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -8,10 +9,16 @@ import typer
 from apserver.cli.options import ConfigFile, Cores
 from apserver.errors import InputError
 from apserver.ipi.address import DEFAULT_PREFIX, parse_address
+from apserver.pool.watch import TIMEOUT
 from apserver.server.options import Options
 from apserver.server.zeromq.limits import Limits
 
 _LIMITS = Limits()
+
+
+class PoolKind(StrEnum):
+    LOCAL = "local"
+    MPI = "mpi"
 
 
 def serve(
@@ -57,6 +64,23 @@ def serve(
     snapshot_every: Annotated[
         int, typer.Option(min=1, metavar="N", help="Requests between snapshots.")
     ] = 1000,
+    refused: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FOLDER",
+            help="Where requests that have no answer are saved. "
+            "Default: apserver-refused, beside CONFIG.",
+        ),
+    ] = None,
+    pool: Annotated[
+        PoolKind, typer.Option(help="ACE workers: processes here, or the other ranks of mpiexec.")
+    ] = PoolKind.LOCAL,
+    worker_timeout: Annotated[
+        float,
+        typer.Option(
+            metavar="SECONDS", help="Without progress, after which a worker counts as hung."
+        ),
+    ] = TIMEOUT,
 ) -> None:
     """Serve forces until SIGINT or SIGTERM."""
     if once and not ipi:
@@ -67,6 +91,8 @@ def serve(
         raise InputError(
             "--keys protects --zmq only; i-PI has no authentication. Add --zmq, or drop --keys."
         )
+    if not worker_timeout >= 0.1:
+        raise InputError(f"--worker-timeout is {worker_timeout}. Give 0.1 seconds or more, or inf.")
     from apserver.server.main import run_server
 
     options = Options(
@@ -78,5 +104,8 @@ def serve(
         metrics=metrics,
         snapshots=snapshots and snapshots.expanduser(),
         snapshot_every=snapshot_every,
+        refused=refused and refused.expanduser(),
+        pool=pool,
+        worker_timeout=worker_timeout,
     )
     run_server(config.expanduser(), cores, options)

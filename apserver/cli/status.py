@@ -28,11 +28,15 @@ def _as_text(report: dict[str, Any]) -> str:
     workers = ", ".join(
         f"{each['pid']}{'' if each['alive'] else ' (dead)'}" for each in report["workers"]
     )
+    if hosts := {each["host"] for each in report["workers"] if "host" in each}:
+        workers = f"{len(report['workers'])} MPI ranks on {', '.join(sorted(hosts))}"
+    refused = report.get("refused_requests")
     busy = f"in a step for {report['busy_seconds']:.2f} s" if report["busy_seconds"] else "idle"
     lines = [
         f"apserver {report['version']}, up {report['uptime_seconds']:.0f} s, {busy}",
         f"models: {report['fast_model']} and {report['precise_model']}",
         f"workers: {workers}; {report['worker_replacements']} replaced",
+        *([f"refused requests: {refused}"] if refused else []),
         *(f"problem: {problem}" for problem in report["problems"]),
     ]
     for each in report["simulations"]:

@@ -10,12 +10,14 @@ import numpy as np
 
 from apserver.arrays import Floats
 from apserver.errors import InputError
+from apserver.timeouts import wake_after
 
 BOHR = 0.529177210903  # Å, CODATA 2018
 HARTREE = 27.211386245988  # eV, CODATA 2018
 HEADER = 12
 LONGEST_TEXT = 1 << 20  # bytes
 DRAIN_SECONDS = 2.0
+KEEPALIVE_SECONDS = 60  # of quiet before TCP asks whether the other machine is still there
 
 
 def header(word: str) -> bytes:
@@ -33,8 +35,13 @@ def float64(value: float) -> bytes:
 class Wire:
     """One connection. Reading from a closed one raises ConnectionError."""
 
-    def __init__(self, connection: socket.socket) -> None:
-        self._connection = connection
+    def __init__(self, connection: socket.socket, patience: int | None = None) -> None:
+        """With `patience`, a read that gets nothing for so many seconds raises InputError."""
+        self._connection, self._patience = connection, patience
+        if patience is not None:
+            wake_after(connection, 1.0)
+        if connection.family != socket.AF_UNIX and hasattr(socket, "TCP_KEEPIDLE"):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, KEEPALIVE_SECONDS)
 
     def fileno(self) -> int:
         return self._connection.fileno()
@@ -47,7 +54,7 @@ class Wire:
 
     def read_floats(self, *shape: int) -> Floats:
         values = np.empty(shape)
-        self._fill(values.data.cast("B"))
+        self._fill(values.reshape(-1).view(np.uint8).data)
         return values
 
     def read_text(self) -> bytes:
@@ -65,10 +72,20 @@ class Wire:
         return bytes(buffer)
 
     def _fill(self, rest: memoryview) -> None:
+        silence = 0
         while len(rest):
-            if not (size := self._connection.recv_into(rest, 0, socket.MSG_WAITALL)):
+            try:
+                size = self._connection.recv_into(rest, 0, socket.MSG_WAITALL)
+            except BlockingIOError:
+                if (silence := silence + 1) == self._patience:
+                    raise InputError(
+                        f"a message broke off: {len(rest)} more bytes did not come in {silence} s. "
+                        "Check that this address belongs to an i-PI socket of the same mode."
+                    ) from None
+                continue
+            if not size:
                 raise ConnectionResetError("closed by the other side")
-            rest = rest[size:]
+            rest, silence = rest[size:], 0
 
     def send(self, *parts: Any) -> None:
         """Send bytes and arrays at once: i-PI takes a short read for a disconnect."""

@@ -7,7 +7,7 @@ from apserver.arrays import Floats, Ints
 from apserver.geometry.frame import Frame
 from apserver.models.ace.model import Ace
 from apserver.models.ace.spec import AceFile
-from apserver.models.ace.tables import build_tables
+from apserver.models.ace.tables import build_tables, longest_cutoffs
 from apserver.models.interface import indices_in_file
 from apserver.models.jobs import Jobs
 from apserver.models.pyace_backend import PyAce
@@ -31,3 +31,8 @@ def build_precise(file: AceFile, backend: str, elements: Sequence[str]) -> Preci
     if backend == "pyace":
         return PyAce(file, chosen)
     return Ace(*build_tables(file, chosen))
+
+
+def precise_cutoff(file: AceFile, elements: Sequence[str]) -> float:
+    """Return the longest bond among these elements that the model sees, Å."""
+    return float(longest_cutoffs(file, indices_in_file(elements, file.elements, file.path)).max())

@@ -1,9 +1,10 @@
 """A pool of workers on this machine, which take jobs from one shared counter."""
 
 import logging
+import math
 import time
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from apserver.models.precise import PreciseModel
 from apserver.pool.arena import Arena, Layout
 from apserver.pool.process import Worker, WorkerLostError
 from apserver.pool.step import layout_of, publish, view_step
+from apserver.pool.watch import TIMEOUT
 from apserver.team import Team
 
 log = logging.getLogger(__name__)
@@ -26,25 +28,27 @@ ATTEMPTS = 3
 
 
 class LocalPool:
-    def __init__(self, size: int, team: Team) -> None:
-        self._team = team
+    """A `Pool` that outlives its workers."""
+
+    shares_cores = True
+
+    def __init__(self, size: int, team: Team, timeout: float = TIMEOUT) -> None:
+        self._team, self._timeout = team, timeout
         self._arena = Arena.create()
-        self.workers = [Worker(self._arena.descriptor) for _ in range(size)]
+        self.workers = [self._new_worker() for _ in range(size)]
         self._models: list[PreciseModel] = []
         self._cold = True
         self._sizes = (0, 0, 0)  # of the frame that `_layout` and `_step` are made for
-        self.busy_seconds = 0.0  # of all workers together, in the latest step
-        self.seconds = 0.0  # for which the caller has waited on the workers, so far
+        self.busy_seconds = self.seconds = 0.0
         self.replacements = 0
 
-    def add_model(self, model: PreciseModel) -> int:
-        """Return the key under which `compute` knows the model."""
+    def add_model(self, model: PreciseModel, cutoff: float = math.inf) -> int:
+        """The cutoff is not needed, since every worker sees every atom."""
         self._models.append(model)
         self._cold = True
         return len(self._models) - 1
 
     def plan(self, frame: Frame, weights: Floats) -> int:
-        """Lay out the jobs for the next `compute`, and return the number of centres in them."""
         sizes = len(frame.atoms), len(frame.nodes), len(frame.blocks)
         if sizes != self._sizes:
             self._layout = layout_of(frame)
@@ -54,11 +58,7 @@ class LocalPool:
     def compute(
         self, key: int, frame: Frame, meanwhile: Callable[[], T], cores_meanwhile: int
     ) -> tuple[Contribution, T]:
-        """Evaluate the planned jobs while the caller does `meanwhile` on some of the cores.
-
-        The workers for those cores join when it returns. The contribution lies in shared memory
-        and lasts until the next call.
-        """
+        """The workers for the cores of `meanwhile` join when it returns."""
         step, layout, jobs = self._step, self._layout, int(self._step.jobs.total[0])
         # A new model wakes every worker, so that none loads its kernel in the middle of a run.
         needed = len(self.workers) if self._cold else min(len(self.workers), jobs)
@@ -71,12 +71,7 @@ class LocalPool:
             outcome = meanwhile()
             self._begin(range(early, needed), key, layout)
             attempt = 1
-            while loss := self._wait(needed):
-                if attempt == ATTEMPTS:
-                    raise ApserverError(
-                        f"the precise model failed {ATTEMPTS} times on one request ({loss}). "
-                        "Check the memory limit of the job."
-                    )
+            while (loss := self._wait(needed)) and attempt < ATTEMPTS:
                 log.warning("%s; it is replaced and the step is redone", loss)
                 attempt += 1
                 self._team.run(publish, light_tasks(frame), frame, step)
@@ -85,8 +80,16 @@ class LocalPool:
             for index in range(needed):
                 self._replace(index)
             raise
+        if loss:
+            raise ApserverError(
+                f"the precise model failed {ATTEMPTS} times on one request ({loss}). "
+                "Check the memory limit of the job."
+            )
         self._cold = False
         return Contribution(step.sums, total_virial(step.virials[:jobs])), outcome
+
+    def status(self) -> list[dict[str, Any]]:
+        return [{"pid": worker.pid, "alive": worker.is_alive} for worker in self.workers]
 
     def close(self) -> None:
         for worker in self.workers:
@@ -113,5 +116,13 @@ class LocalPool:
 
     def _replace(self, index: int) -> None:
         self.workers[index].stop()
-        self.workers[index] = Worker(self._arena.descriptor)
+        self.workers[index] = self._new_worker()
         self.replacements += 1
+
+    def _new_worker(self) -> Worker:
+        return Worker(self._arena.descriptor, self._timeout, self._look)
+
+    def _look(self) -> None:
+        """Look at all workers, so that many that hang cost one time-out and not one each."""
+        for worker in self.workers:
+            worker.look(int(self._step.tickets[0]))

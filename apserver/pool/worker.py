@@ -1,39 +1,44 @@
 """A worker's main loop: `python -m apserver.pool.worker CONNECTION ARENA`, both descriptors.
 
-One byte starts a step, and one float64, the seconds spent, ends it. Anything more is a pickle:
-after ASSIGN, the (key, model or None, layout) of the steps to come; after the time LOGGED, a
-(level, text) for the log, which at the level ERROR means that the step failed.
+One byte starts a step, and one float64, the seconds spent, ends it. Anything more is a length and
+a pickle: after ASSIGN, the (key, model or None, layout) of the steps to come; after the time
+LOGGED, a (level, text) for the log, which at the level ERROR means that the step failed.
 """
 
 import logging
 import os
+import pickle
 import signal
+import socket
 import struct
 import sys
 import time
 import traceback
 from contextlib import suppress
-from multiprocessing.connection import Connection
 from typing import Any
 
 from apserver.memory import keep_freed_memory
 
 STEP, ASSIGN = b"s", b"a"
-SECONDS = struct.Struct("d")
+SECONDS, LENGTH = struct.Struct("d"), struct.Struct("q")
 LOGGED = SECONDS.pack(-1.0)
 
 
+def framed(content: object) -> bytes:
+    data = pickle.dumps(content)
+    return LENGTH.pack(len(data)) + data
+
+
 class _Forwarder(logging.Handler):
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: socket.socket) -> None:
         super().__init__()
         self._connection = connection
 
     def emit(self, record: logging.LogRecord) -> None:
-        os.write(self._connection.fileno(), LOGGED)
-        self._connection.send((record.levelno, record.getMessage()))
+        self._connection.sendall(LOGGED + framed((record.levelno, record.getMessage())))
 
 
-def serve(connection: Connection, arena_descriptor: int) -> None:
+def serve(connection: socket.socket, arena_descriptor: int) -> None:
     from apserver.pool.arena import Arena
     from apserver.pool.step import view_step
 
@@ -43,10 +48,12 @@ def serve(connection: Connection, arena_descriptor: int) -> None:
     log.propagate = False
     arena = Arena(arena_descriptor)
     models: dict[int, Any] = {}
-    descriptor = connection.fileno()
-    while command := os.read(descriptor, 1):
+    descriptor, incoming = connection.fileno(), connection.makefile("rb")
+    while command := incoming.read(1):
         if command == ASSIGN:
-            key, model, layout = connection.recv()
+            key, model, layout = pickle.loads(
+                incoming.read(*LENGTH.unpack(incoming.read(LENGTH.size)))
+            )
             model, step = models.setdefault(key, model), view_step(arena, layout)
             continue
         start = time.perf_counter()
@@ -60,9 +67,9 @@ def serve(connection: Connection, arena_descriptor: int) -> None:
 
 if __name__ == "__main__":
     # A terminal or a batch system signals every process. The server finishes its step first,
-    # and its end, however it comes, closes the connection.
+    # and its end, however it comes, ends its workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     keep_freed_memory()
-    with suppress(EOFError, ConnectionError):
-        serve(Connection(int(sys.argv[1])), int(sys.argv[2]))
+    with suppress(ConnectionError):
+        serve(socket.socket(fileno=int(sys.argv[1])), int(sys.argv[2]))

@@ -1,7 +1,9 @@
 """Start a server, and run its transports, each on a thread, until they end or a signal comes."""
 
 import logging
+import os
 import signal
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -14,7 +16,9 @@ from apserver.server.options import Options
 from apserver.server.stop import Stop
 
 if TYPE_CHECKING:
+    from apserver.pool.interface import MakePool, Pool
     from apserver.server.service import Service
+    from apserver.team import Team
 
 log = logging.getLogger(__name__)
 
@@ -25,16 +29,20 @@ Transport = Callable[[], None]
 
 def run_server(config: Path, cores: int | None, options: Options) -> None:
     """Libraries are imported as they are needed, after the signals have been taken over."""
-    stop, loading = Stop(), True
+    stop = Stop()
+    interruptible = options.pool != "mpi"  # ranks can leave only between two steps
 
     def on_signal(*_: object) -> None:
         stop.request()
-        if loading:
+        if interruptible:
             raise SystemExit(0)
 
     signal.signal(signal.SIGINT, on_signal)
     signal.signal(signal.SIGTERM, on_signal)
     with ExitStack() as stack:
+        stack.callback(_abandon_full_log)
+        if (workers := _find_workers(stack, cores, options)) is None:
+            return
         listener = None
         if options.zmq or not options.ipi:  # bound first: a bad endpoint shows before a long load
             from apserver.server.zeromq.listener import Listener
@@ -44,26 +52,69 @@ def run_server(config: Path, cores: int | None, options: Options) -> None:
                 options.zmq or [default_endpoint()], options.keys, options.limits.message_bytes
             )
             stack.callback(listener.close)
-        service = _load(stack, config, cores, options)
-        loading = False
+        service = _load(stack, config, *workers, options)
+        interruptible = False
 
-        from apserver.server.ipi.provider import provide
+        from apserver.server.ipi.provider import Provider
 
         ended: set[str] | None = set() if options.once else None
+        alone = listener is None and len(options.ipi) == 1
         runs: list[Transport] = [
-            partial(provide, address, service, stop, ended) for address in options.ipi
+            partial(Provider(address, service, ended, alone).serve, stop) for address in options.ipi
         ]
         others: list[Transport] = []
         if listener is not None:
             from apserver.server.zeromq.router import Router
 
             log.info("serving ZeroMQ on %s", ", ".join(listener.endpoints))
-            others.append(partial(Router(listener.socket, service, options.limits).serve, stop))
+            others.append(partial(Router(listener, service, options.limits).serve, stop))
         _run_transports(runs + others, runs if options.once else runs + others, service, stop)
 
 
-def _load(stack: ExitStack, config: Path, cores: int | None, options: Options) -> "Service":
+def _find_workers(
+    stack: ExitStack, cores: int | None, options: Options
+) -> "tuple[int | None, MakePool] | None":
+    """Return the server's cores and its pool, or None from a rank that has been a worker."""
+    timeout = options.worker_timeout
+    if options.pool != "mpi":
+
+        def local_pool(size: int, team: "Team") -> "Pool":
+            from apserver.pool.local import LocalPool
+
+            return LocalPool(size, team, timeout)
+
+        return cores, local_pool
+    from apserver.pool.mpi.pool import MpiPool
+    from apserver.pool.mpi.rank import work
+    from apserver.pool.mpi.world import World
+
+    world = World()
+    world.meet()
+    if world.rank:
+        work(world, timeout)
+        return None
+    stack.callback(world.dismiss)
+    cores = world.spare_cores() if cores is None else cores
+    hosts = len({member.host for member in world.members})
+    log.info("MPI: worker ranks %d, nodes %d, server threads %d", world.comm.size - 1, hosts, cores)
+    return cores, lambda _, team: MpiPool(world, team, timeout)
+
+
+def _abandon_full_log() -> None:
+    """Python would exit with status 120 over the lines that it still cannot write."""
+    try:
+        if sys.stderr is not None:
+            sys.stderr.flush()
+    except OSError:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stderr.fileno())
+
+
+def _load(
+    stack: ExitStack, config: Path, cores: int | None, make_pool: "MakePool", options: Options
+) -> "Service":
     from apserver.loading import Setup
+    from apserver.server.refusals import Refusals
     from apserver.server.service import Service
 
     metrics = snapshots = None
@@ -75,7 +126,9 @@ def _load(stack: ExitStack, config: Path, cores: int | None, options: Options) -
         from apserver.server.snapshots import Snapshots
 
         snapshots = Snapshots(options.snapshots, options.snapshot_every)
-    service = Service(stack.enter_context(closing(Setup(config, cores))), snapshots)
+    setup = stack.enter_context(closing(Setup(config, cores, make_pool)))
+    refusals = Refusals(options.refused or config.parent / "apserver-refused")
+    service = Service(setup, snapshots, refusals)
     if metrics is not None:
         metrics.service = service
     return service
@@ -95,7 +148,7 @@ def _run_transports(
         except Exception as error:
             failure = error
             failures.append(error)
-            service.problems.append(str(error))
+            service.problems[transport] = str(error)
         with lock:
             running.discard(transport)
             if not running:
@@ -109,6 +162,8 @@ def _run_transports(
     for thread in threads:
         thread.start()
     stop.wait()
+    if running:
+        log.info("stopping, after any step in hand")
     with service.turns:  # the step in hand may be long
         pass
     for thread in threads:

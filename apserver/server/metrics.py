@@ -46,6 +46,7 @@ class Metrics:
         yield Counter(
             "apserver_worker_replacements", "Workers replaced", status["worker_replacements"]
         )
+        yield Counter("apserver_refused_requests", "Requests refused", status["refused_requests"])
         yield Gauge("apserver_busy_seconds", "Age of the step in hand", status["busy_seconds"])
         requests = Counter("apserver_requests", "Requests answered", labels=labels)
         atoms = Gauge("apserver_atoms", "Atoms in the latest request", labels=[*labels, "kind"])

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from apserver.ipi.address import Address
+from apserver.pool.watch import TIMEOUT
 from apserver.server.zeromq.limits import Limits
 
 
@@ -16,3 +17,6 @@ class Options(NamedTuple):
     metrics: str | None
     snapshots: Path | None
     snapshot_every: int
+    refused: Path | None = None  # None: beside the configuration
+    pool: str = "local"
+    worker_timeout: float = TIMEOUT

@@ -16,6 +16,7 @@ from apserver.errors import InputError
 from apserver.loading import Setup
 from apserver.result import Counts, Result
 from apserver.server.progress import Progress
+from apserver.server.refusals import Refusals
 from apserver.server.session import Session
 from apserver.server.turns import Turns
 from apserver.structure import Structure
@@ -33,12 +34,13 @@ def _version() -> str:
 
 
 class Service:
-    def __init__(self, setup: Setup, snapshots: "Snapshots | None") -> None:
-        self.setup = setup
+    def __init__(self, setup: Setup, snapshots: "Snapshots | None", refusals: Refusals) -> None:
+        self.setup, self.refusals = setup, refusals
         self.turns = Turns()
         self.main = Session("structure", setup.structure_path.name, setup.simulation)
         self.sessions = {self.main.key: self.main}
-        self.problems: list[str] = []  # why transports have ended
+        self.problems: dict[object, str] = {}  # by transport: why it has ended or stays away
+        self.is_loading = False  # a simulation
         self._snapshots = snapshots
         self._progress = Progress()
         self._started = time.monotonic()
@@ -56,7 +58,11 @@ class Service:
                 )
             fixed = self._inherited(structure) if fixed is None else fixed
             with self.turns:
-                simulation = self.setup.simulate(structure, fixed, "the reference", "fixed")
+                self.is_loading = True
+                try:
+                    simulation = self.setup.simulate(structure, fixed, "the reference", "fixed")
+                finally:
+                    self.is_loading = False
         session = Session(secrets.token_hex(8), name, simulation)
         self.sessions[session.key] = session
         log.info("opened simulation %s (%s), %d atoms", session.key, name, sum(session.counts))
@@ -64,6 +70,11 @@ class Service:
 
     def opened(self) -> list[Session]:
         return list(self.sessions.values())[1:]
+
+    def atoms(self) -> int:
+        """Return the atoms of all simulations, counting once those that sessions share."""
+        simulations = {session.simulation for session in list(self.sessions.values())}
+        return sum(len(simulation.structure.species) for simulation in simulations)
 
     def close(self, session: Session, reason: str) -> None:
         if self.sessions.pop(session.key, None):
@@ -73,6 +84,16 @@ class Service:
 
     def compute(
         self, session: Session, positions: Floats, cell: Floats, descriptor: bool = False
+    ) -> tuple[Result, Counts]:
+        """A request that has no answer is saved, while others take their turns."""
+        try:
+            return self._compute(session, positions, cell, descriptor)
+        except Exception as error:
+            self.refusals.save(session, positions, cell, str(error))
+            raise
+
+    def _compute(
+        self, session: Session, positions: Floats, cell: Floats, descriptor: bool
     ) -> tuple[Result, Counts]:
         with self.turns:
             self._busy_since = start = time.monotonic()
@@ -111,11 +132,10 @@ class Service:
             "elements": {
                 symbol: atomic_masses[atomic_numbers[symbol]] for symbol in sorted(covered)
             },
-            "workers": [
-                {"pid": worker.pid, "alive": worker.is_alive} for worker in engine.pool.workers
-            ],
+            "workers": engine.pool.status(),
             "worker_replacements": engine.pool.replacements,
-            "problems": self.problems,
+            "refused_requests": self.refusals.count,
+            "problems": list(self.problems.values()),
             "simulations": [session.status() for session in list(self.sessions.values())],
         }
 

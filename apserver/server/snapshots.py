@@ -1,5 +1,6 @@
 """Extended-XYZ snapshots with λ, for OVITO."""
 
+import io
 import logging
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from apserver.arrays import Floats
 from apserver.errors import InputError
 from apserver.evaluation import with_results
 from apserver.result import Result
+from apserver.server.appending import append_whole
 from apserver.server.session import Session
 
 log = logging.getLogger(__name__)
@@ -34,8 +36,10 @@ class Snapshots:
         structure, path = session.simulation.structure, self._folder / f"{session.key}.extxyz"
         atoms = Atoms(structure.numbers, positions, cell=cell, pbc=structure.periodic)
         atoms.info["request"] = session.requests
+        text = io.StringIO()
+        ase.io.write(text, with_results(atoms, result), format="extxyz")
         try:
-            ase.io.write(path, with_results(atoms, result), format="extxyz", append=True)
+            append_whole(path, text.getvalue().encode())
             self._failing = False
         except OSError as error:
             if not self._failing:

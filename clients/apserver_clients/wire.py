@@ -29,11 +29,13 @@ def send(socket: Any, frames: list[Any]) -> None:
     _SOCKET.send(socket, frames[-1], 0, len(frames[-1]) < 2048)
 
 
-def receive(socket: Any) -> list[Any]:
-    """Return a whole message, as buffers that are not copies."""
-    frames = [socket.recv(0, False)]
-    while frames[-1].more:
-        frames.append(socket.recv(0, False))
+def receive(socket: Any, most: int = 1024) -> list[Any]:
+    """Return a message, as buffers that are not copies. Frames beyond `most` are dropped."""
+    frames = [frame := socket.recv(0, False)]
+    while frame.more:
+        frame = socket.recv(0, False)
+        if len(frames) < most:
+            frames.append(frame)
     return frames
 
 

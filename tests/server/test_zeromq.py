@@ -14,7 +14,6 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
-import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 from support.ipi import listening
@@ -30,6 +29,7 @@ from support.processes import (
 )
 from support.systems import WHEEL, copper, fixed, rattled, slab, stored, write_config
 from support.yace import write_yace
+from support.zeromq import message, raw
 
 import apserver
 from apserver_clients import Client, ModelChangedError, NoAnswerError, Reference, ServerError
@@ -42,18 +42,6 @@ def assert_same(result, expected, names=()):
         np.testing.assert_allclose(
             getattr(result, name), getattr(expected, name), rtol=0, atol=1e-9
         )
-
-
-@contextmanager
-def raw(endpoint):
-    with zmq.Context() as context, context.socket(zmq.DEALER) as socket:
-        socket.linger, socket.rcvtimeo = 0, 60_000
-        socket.connect(endpoint)
-        yield socket
-
-
-def message(op, *frames, **keys):
-    return [json.dumps({"protocol": 1, "op": op, **keys}).encode(), *frames]
 
 
 def test_simulations_share_one_server_and_match_the_library(

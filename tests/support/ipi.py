@@ -43,7 +43,7 @@ def ffsocket(address, mode="unix", inner="", attributes="", name="ap"):
 
 
 @contextmanager
-def ipi_running(folder, forcefields, prefix="run", options=(), **settings):
+def ipi_running(folder, forcefields, prefix="run", options=(), launcher=(), **settings):
     defaults = {
         "steps": 5,
         "beads": 1,
@@ -56,7 +56,9 @@ def ipi_running(folder, forcefields, prefix="run", options=(), **settings):
     text = INPUT.format(prefix=prefix, forcefields=forcefields, **settings)
     (folder / f"{prefix}.xml").write_text(text, encoding="utf-8")
     with running(
-        [program("i-pi"), *options, f"{prefix}.xml"], folder / f"{prefix}.log", cwd=folder
+        [*launcher, program("i-pi"), *options, f"{prefix}.xml"],
+        folder / f"{prefix}.log",
+        cwd=folder,
     ) as process:
         yield process
 

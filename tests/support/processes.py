@@ -1,12 +1,16 @@
 """Real processes, each ended by the test that started it."""
 
 import os
+import re
+import shutil
 import socket
 import subprocess
 import sysconfig
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import pytest
 
 
 def program(name):
@@ -35,9 +39,9 @@ def running(command, log, **options):
         process.wait()
 
 
-def serving(config, *options):
+def serving(config, *options, launcher=(), **popen):
     log = config.parent / f"apserver-{unique_name()}.log"
-    return running([program("apserver"), "serve", config, *options], log)
+    return running([*launcher, program("apserver"), "serve", config, *options], log, **popen)
 
 
 def unique_name():
@@ -67,6 +71,20 @@ def children(pid):
     return [int(child) for path in lists for child in path.read_text().split()]
 
 
+def memory_of(pid, field="RssAnon"):
+    """Return a field of the process's status, in MB."""
+    return int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1024
+
+
+def with_small_disk(folder, size):
+    """Return a launcher under which `folder` is a private file system, or skip the test."""
+    script = f'mount -t tmpfs -o size={size} tmpfs "$0" && exec "$@"'
+    launcher = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, str(folder)]
+    if not shutil.which("unshare") or subprocess.call([*launcher, "true"]):
+        pytest.skip("needs a mount namespace")
+    return launcher
+
+
 def is_running(pid):
     try:
         return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
@@ -75,12 +93,12 @@ def is_running(pid):
 
 
 @contextmanager
-def zmq_server(config, *options, endpoint=None):
+def zmq_server(config, *options, endpoint=None, **popen):
     """Yield a server that is ready, with its `endpoint`. Socket paths must be short."""
     path = Path(f"/tmp/{unique_name()}.sock")
     endpoint = endpoint or f"ipc://{path}"
     try:
-        with serving(config, "--zmq", endpoint, *options) as server:
+        with serving(config, "--zmq", endpoint, *options, **popen) as server:
             server.endpoint = endpoint
             wait_for_log(server, "serving ZeroMQ")
             yield server

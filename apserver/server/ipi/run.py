@@ -2,17 +2,23 @@
 
 import json
 import re
+from contextlib import suppress
 from typing import Any
+
+import numpy as np
 
 from apserver.arrays import Floats
 from apserver.errors import InputError
 from apserver.ipi.wire import BOHR, HARTREE, HEADER, Wire, float64, header, int32
 from apserver.result import Counts, Result
 from apserver.server.ipi.segments import Segments
+from apserver.server.refusals import most_saved
 from apserver.server.service import Service
 from apserver.server.stop import Stop, readable, watch
 
 LARGEST_BATCH = 4096
+LARGEST_BATCH_BYTES = 1 << 30  # of positions
+SILENT_SECONDS = 5  # within a message; i-PI itself allows 0.1 s to send one
 LAST_REPLY_SECONDS = 5.0  # how long a stopping server waits to deliver a finished step
 _REQUESTS = tuple(header(word) for word in ("STATUS", "POSDATA", "EXIT"))
 
@@ -29,12 +35,18 @@ class Run:
         self._reply: list[Any] | None = None
         self._early_header = ""
         self._message_or_stop = watch([wire.fileno(), stop.fileno()])
-        self.messages = self.requests = 0
+        self.messages = self.requests = self.replies = 0
+        self.is_in_message = False
 
     def answer(self) -> None:
         """Return on EXIT or a stop. Raise ConnectionError if the integrator just closes."""
+        with np.errstate(all="ignore"):  # numbers that are not finite get a refusal
+            self._answer_all()
+
+    def _answer_all(self) -> None:
         while (word := self._next_header()) != "EXIT":
             self.messages += 1
+            self.is_in_message = word in ("INIT", "POSDATA")
             if word == "STATUS":
                 state = "HAVEDATA" if self._reply else "READY" if self._initialised else "NEEDINIT"
                 self._wire.send(header(state))
@@ -46,23 +58,24 @@ class Run:
             elif word == "GETFORCE" and self._reply:
                 self._wire.send(header("FORCEREADY"), *self._reply)
                 self._reply = None
+                self.replies += 1
             else:
                 raise InputError(
                     f"the message {word!r} does not fit the i-PI protocol here. Check that this "
                     "address belongs to an i-PI socket, and that its mode is the same."
                 )
+            self.is_in_message = False
 
     def _next_header(self) -> str:
         if self._early_header:
             word, self._early_header = self._early_header, ""
             return word
-        if self._reply:
-            waiting = not self._stop.requested or readable(
-                [self._wire.fileno()], LAST_REPLY_SECONDS
-            )
-            return self._wire.read_header() if waiting else "EXIT"
         self._message_or_stop.poll()
-        return "EXIT" if self._stop.requested else self._wire.read_header()
+        if self._stop.requested and not (
+            self._reply and readable([self._wire.fileno()], LAST_REPLY_SECONDS)
+        ):
+            return "EXIT"
+        return self._wire.read_header()
 
     def _initialise(self) -> None:
         self._wire.read_int()  # a counter of i-PI's, which names no bead
@@ -76,6 +89,12 @@ class Run:
         self._with_lambda = bool(re.search(rb"\blambda\s*:\s*(true|yes|1)\b", text, re.IGNORECASE))
         if not 1 <= self._batch <= LARGEST_BATCH:
             raise InputError(f"batch_size is {self._batch}. Choose 1 to {LARGEST_BATCH} in i-PI.")
+        most = max(1, LARGEST_BATCH_BYTES // self._simulation.structure.positions.nbytes)
+        if self._batch > most:
+            raise InputError(
+                f"batch_size is {self._batch}, which makes a request of more than "
+                f"{LARGEST_BATCH_BYTES >> 20} MB. Choose at most {most} in i-PI."
+            )
         self._initialised = True
 
     def _rest_of_text(self, text: bytes) -> bytes:
@@ -90,17 +109,38 @@ class Run:
         """Return (batch, 3, 3) cells, with the vectors as columns, and positions, in bohr."""
         wire = self._wire
         if self._shared_memory:
-            self._simulation.check_atom_count(count := wire.read_int())
+            self._check_count(count := wire.read_int())
             self._segments = self._segments or Segments(wire, self._batch, count)
             return self._segments.cells.copy(), self._segments.positions.copy()
         # The inverse cell is ignored: i-PI and ASE disagree on whether it is transposed.
         if self._batch == 1:
             cells = wire.read_floats(1, 2, 3, 3)[:, 0]
-            self._simulation.check_atom_count(count := wire.read_int())
+            self._check_count(count := wire.read_int(), cells)
         else:
-            self._simulation.check_atom_count(count := wire.read_int())
+            self._check_count(count := wire.read_int())
             cells = wire.read_floats(self._batch, 2, 3, 3)[:, 0]
         return cells, wire.read_floats(self._batch, count, 3)
+
+    def _check_count(self, count: int, cells: Floats | None = None) -> None:
+        """Of a request with a wrong count, save the first structure, unless it is absurd."""
+        try:
+            self._simulation.check_atom_count(count)
+        except InputError as error:
+            if 0 < count <= most_saved(len(self._simulation.structure.species)):
+                with suppress(OSError, InputError):
+                    positions, cell = self._read_first(count, cells)
+                    self._service.refusals.save(
+                        self._service.main, positions * BOHR, cell.T * BOHR, str(error)
+                    )
+            raise
+
+    def _read_first(self, count: int, cells: Floats | None) -> tuple[Floats, Floats]:
+        if self._shared_memory:
+            segments = Segments(self._wire, 1, count)
+            return segments.positions[0], segments.cells[0]
+        if cells is None:
+            cells = self._wire.read_floats(self._batch, 2, 3, 3)[:, 0]
+        return self._wire.read_floats(count, 3), cells[0]
 
     def _evaluate(self, cells: Floats, positions: Floats) -> list[Any]:
         energies: list[float] = []

@@ -24,6 +24,7 @@ class Listener:
     def __init__(self, endpoints: list[str], keys: Path | None, largest_message: int) -> None:
         self.endpoints, self._keys = endpoints, keys
         self._paths: list[str] = []
+        self.addresses: list[str | tuple[str, int]] = []  # as getsockname gives them
         self._guard: Any = None
         self._context = zmq.Context()
         self.socket = self._context.socket(zmq.ROUTER)
@@ -78,6 +79,7 @@ class Listener:
                 with claiming(place):
                     self.socket.bind(endpoint)
                 self._paths.append(os.path.abspath(place))
+                self.addresses.append(place)
             elif scheme == "tcp" and host and is_port(port):
                 numeric = "0.0.0.0" if host == "*" else resolve(host)
                 if self._keys is None and not is_loopback(numeric):
@@ -89,6 +91,7 @@ class Listener:
                 self.socket.bind(
                     f"tcp://[{numeric}]:{port}" if ":" in numeric else f"tcp://{numeric}:{port}"
                 )
+                self.addresses.append((numeric, int(port)))
             else:
                 raise InputError(f"--zmq is {endpoint!r}. Give ipc://PATH or tcp://HOST:PORT.")
         except zmq.ZMQError as error:

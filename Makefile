@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test check clean
+.PHONY: demo test check container-test soak clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/apserver demo
@@ -13,6 +13,13 @@ check: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/mypy
 	.venv-test/bin/pytest
+
+# These two take minutes, and the first needs root, buildah and debootstrap.
+container-test: .venv-test/installed
+	.venv-test/bin/pytest docker/test_container.py
+
+soak: .venv-test/installed
+	.venv-test/bin/python benchmarks/soak.py
 
 # Each environment is named after the extra that it holds.
 .venv-%/installed: pyproject.toml

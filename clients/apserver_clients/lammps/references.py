@@ -2,18 +2,20 @@
 
 import re
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
 
 import numpy as np
 
 from apserver_clients.errors import ClientError
 from apserver_clients.reference import Reference
+from apserver_clients.text import DAMAGED, open_decoded
 
 FORMAT_VERSION = 1
 SAMPLE, NEIGHBOURS = 64, 8
 KEPT_BOND = 1.0  # Å by which a bond may differ and still be the same
 KEPT_SHARE = 0.9
+_FLAGS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
 
 
 def has_same_atoms(a: Reference, b: Reference) -> bool:
@@ -106,25 +108,37 @@ def write_reference(path: Path, reference: Reference) -> None:
 
 def read_reference(path: Path) -> Reference:
     try:
-        with path.open() as file:
-            atoms = int(file.readline())
-            keys = {
-                key: value.strip('"')
-                for key, value in re.findall(r'(\w+)=("[^"]*"|\S+)', file.readline())
-            }
-            rows = [file.readline().split()[:4] for _ in range(atoms)]
+        with open_decoded(path) as file:
+            atoms = int(file.readline(100))
+            pairs = re.findall(r'(?<!\w)(\w+)\s*=\s*("[^"]*"|\S+)', file.readline())
+            keys = {key.lower(): value.strip('"') for key, value in pairs}
+            rows = [line.split()[:4] for line in islice(filter(str.strip, file), atoms + 1)]
         if int(keys.get("apserver_reference", FORMAT_VERSION)) > FORMAT_VERSION:
             raise ClientError(f"{path} was written by a later apserver. Upgrade.")
-        if not keys["Properties"].startswith("species:S:1:pos:R:3"):
-            raise ValueError("its first columns are not species and positions")
-        return Reference(
-            [row[0] for row in rows],
-            np.array([row[1:] for row in rows], float).reshape(atoms, 3),
-            np.array(keys["Lattice"].split(), float).reshape(3, 3),
-            [{"T": True, "F": False}[flag] for flag in keys["pbc"].split()],
-        )
-    except (OSError, ValueError, KeyError, IndexError) as error:
+        return _reference_of(keys, rows, atoms)
+    except (OSError, ValueError, *DAMAGED) as error:
         raise ClientError(
             f"cannot read {path} as extended XYZ with Lattice and pbc ({error}). Restore it, or "
             "name another with --reference."
         ) from None
+
+
+def _reference_of(keys: dict[str, str], rows: list[list[str]], atoms: int) -> Reference:
+    """`rows` may hold one line more than the atoms: the start of another frame."""
+    if not keys.get("properties", "species:S:1:pos:R:3").startswith("species:S:1:pos:R:3"):
+        raise ValueError("its first columns are not species and positions")
+    if (found := sum(len(row) == 4 for row in rows)) != atoms or any(
+        len(row) < 4 for row in rows[:atoms]
+    ):
+        raise ValueError(
+            f"line 1 announces {atoms} atoms, but {'more' if found > atoms else 'fewer'} follow"
+        )
+    cell = np.array(keys.get("lattice", "").split(), float)
+    flags = [_FLAGS.get(flag.lower()) for flag in keys.get("pbc", "T T T").split()]
+    if len(cell) != 9 or len(flags) != 3 or None in flags:
+        raise ValueError("line 2 needs nine numbers in Lattice and three flags in pbc")
+    positions = np.array([row[1:] for row in rows[:atoms]], float).reshape(atoms, 3)
+    if not (np.isfinite(positions).all() and np.isfinite(cell).all()):
+        raise ValueError("a position or the cell is not finite")
+    symbols = [row[0].capitalize() for row in rows[:atoms]]
+    return Reference(symbols, positions, cell.reshape(3, 3), [bool(flag) for flag in flags])

@@ -16,7 +16,7 @@ from apserver.structure import Structure
 from apserver.team import Team
 
 
-def _place(atoms):
+def placed(atoms):
     structure = Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc)
     basis = Lattice(structure.cell, structure.periodic, len(atoms)).basis(structure.cell)
     frame = Placer(structure.species, Team()).place(structure.positions, basis)
@@ -29,12 +29,14 @@ def _unpack(frame, sums, virial):
 
 
 def eam_results(path, atoms):
-    elements, frame, weights = _place(atoms)
-    return _unpack(frame, *Eam(read_eam(path), elements).compute(frame, weights, Team(), 1))
+    """`path` may be a list of funcfl files."""
+    file = read_eam(*path) if isinstance(path, list) else read_eam(path)
+    elements, frame, weights = placed(atoms)
+    return _unpack(frame, *Eam(file, elements).compute(frame, weights, Team(), 1))
 
 
 def ace_results(path, atoms, backend="numba"):
-    elements, frame, weights = _place(atoms)
+    elements, frame, weights = placed(atoms)
     model, arena = build_precise(read_ace(path), backend, elements), Arena.create()
     step = view_step(arena, layout_of(frame))._replace(frame=frame)
     arena.close()

@@ -7,8 +7,9 @@ import numpy as np
 from apserver.arrays import Floats
 from apserver.geometry.frame import Frame, light_tasks
 from apserver.geometry.sums import new_locks, total_virial, zero_sums
+from apserver.models.eam.cautions import Cautions
 from apserver.models.eam.kernels import embed, sum_densities, sum_forces
-from apserver.models.eam.reader import EamFile
+from apserver.models.eam.spec import EamFile
 from apserver.models.eam.tables import build_tables
 from apserver.models.interface import Contribution, indices_in_file
 from apserver.team import Team
@@ -16,7 +17,10 @@ from apserver.team import Team
 
 class Eam:
     def __init__(self, file: EamFile, elements: Sequence[str]) -> None:
-        self._tables = build_tables(file, indices_in_file(elements, file.elements, file.path))
+        chosen = indices_in_file(elements, file.elements, file.path)
+        with np.errstate(over="ignore", invalid="ignore"):  # a result that overflows is refused
+            self._tables = build_tables(file, chosen)
+        self._cautions = Cautions(file, chosen)
 
     def compute(self, frame: Frame, weights: Floats, team: Team, threads: int) -> Contribution:
         """Evaluate Σ_i w_i E_i on at most `threads` threads, for weights (slots,)."""
@@ -26,6 +30,8 @@ class Eam:
             density, locks = np.zeros(len(weights)), new_locks(frame)
             tasks = min(threads, len(frame.blocks))
             team.run(sum_densities, tasks, *given, density, locks)
+            self._cautions.check_density(frame, density, weights)
             team.run(embed, min(threads, light_tasks(frame)), *given, density, sums)
+            self._cautions.check_cutoff(density, weights)
             team.run(sum_forces, tasks, *given, density, sums, virials, locks)
         return Contribution(sums, total_virial(virials))

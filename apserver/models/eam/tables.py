@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.arrays import Floats, aligned_copy
-from apserver.models.eam.reader import EamFile
+from apserver.models.eam.spec import EamFile
 from apserver.models.hermite import hermite_cubics
 
 ROW = 8  # floats in a row of `radial`

@@ -1,0 +1,62 @@
+"""Warn, once each, when an EAM is used where its tables do not hold."""
+
+import logging
+
+import numpy as np
+
+from apserver.arrays import Floats
+from apserver.geometry.frame import Frame
+from apserver.models.eam.spec import EamFile
+
+log = logging.getLogger(__name__)
+
+LARGE_JUMP = 1e-4  # eV; smooth published tables end below 1e-5
+
+
+class Cautions:
+    def __init__(self, file: EamFile, chosen: list[int]) -> None:
+        self._file, self._chosen = file, chosen
+        self._name = " with ".join(map(str, (file.path, *file.other_paths)))
+        self._watches_density = self._watches_cutoff = True
+
+    def check_density(self, frame: Frame, density: Floats, weights: Floats) -> None:
+        """`density` (slots,) is ρ_i, which is complete where the weight is above 0."""
+        low, high = -self._file.density_step, self._file.density_max
+        if not self._watches_density or (low <= density.min() and density.max() <= high):
+            return
+        if len(outside := np.flatnonzero(((density < low) | (density > high)) & (weights > 0))):
+            slot = outside[np.argmax(np.abs(density[outside]))]
+            self._watches_density = False
+            log.warning(
+                "the density at atom %d is %.4g, outside the table of %s (0 to %.4g). F is "
+                "extrapolated, as in LAMMPS, and may be far from the truth. Check the units and "
+                "the pressure, or make such atoms precise. This is said only once.",
+                *(frame.atoms[slot], density[slot], self._name, high),
+            )
+
+    def check_cutoff(self, slopes: Floats, weights: Floats) -> None:
+        """Judge the jump φ + F′ (ρ_ab + ρ_ba) at the cutoff, given `slopes` = w F′ (slots,)."""
+        if not self._watches_cutoff:
+            return
+        self._watches_cutoff = False
+        file, counted = self._file, weights > 0
+        with np.errstate(over="ignore", invalid="ignore"):
+            slope = np.median(np.abs(slopes[counted] / weights[counted]))
+            density = self._at_cutoff(file.density)
+            jumps = self._at_cutoff(file.pair) / file.cutoff + slope * (density + density.T)
+        if jumps.max() > LARGE_JUMP:
+            a, b = (file.elements[self._chosen[k]] for k in divmod(int(jumps.argmax()), len(jumps)))
+            log.warning(
+                "the tables of %s do not reach zero at the cutoff of %g Å: the energy jumps by "
+                "about %.2g eV whenever a %s-%s pair crosses it, as in LAMMPS, which spoils energy "
+                "conservation. For NVE, use a potential that goes smoothly to zero.",
+                *(self._name, file.cutoff, jumps.max(), a, b),
+            )
+
+    def _at_cutoff(self, tables: Floats) -> Floats:
+        """Return |value| (a, b) of the chosen elements. Past its end, a table is constant."""
+        last = tables.shape[-1] - 1
+        place = min(self._file.cutoff / self._file.distance_step, last)
+        node = min(int(place), last - 1)
+        values = tables[..., node] * (node + 1 - place) + tables[..., node + 1] * (place - node)
+        return np.abs(values[np.ix_(self._chosen, self._chosen)])

@@ -22,6 +22,7 @@ from apserver.models.ace.legacy import START
 from apserver.models.ace.neighbours import find_neighbours, halo_of_slots
 from apserver.models.ace.spec import AceFile
 from apserver.models.ace.tables import longest_cutoffs
+from apserver.models.ace.yaml_text import for_pace
 from apserver.models.jobs import Jobs
 from apserver.models.pyace_import import import_pyace
 from apserver.simd.atomics import atomic_add
@@ -37,18 +38,28 @@ class PyAce:
                 f"the elements of {file.path} differ in ndensity, for which PACE is wrong. "
                 'Use backend = "numba".'
             )
-        self._text = file.text
+        self._text = for_pace(file.text)
+        try:
+            self._read_basis()  # here, so that a refusal is a message and not a dead worker
+        except Exception as error:  # pyace raises many kinds for a bad file
+            raise InputError(
+                f'python-ace cannot read {file.path} ({error}). Use backend = "numba".'
+            ) from None
         self._file_species = np.array(chosen)
         self._cutoffs = longest_cutoffs(file, chosen)
+
+    def _read_basis(self) -> Any:
+        pyace = import_pyace('backend = "pyace"')
+        with tempfile.TemporaryDirectory() as folder:  # pyace goes by the suffix
+            path = Path(folder) / ("basis.ace" if START.search(self._text) else "basis.yace")
+            path.write_text(self._text, encoding="utf-8")
+            return pyace.ACECTildeBasisSet(str(path))
 
     @cached_property
     def _calculator(self) -> tuple[Any, ...]:
         """Built in the worker. The calculator does not keep its parts alive, so all are held."""
         pyace = import_pyace('backend = "pyace"')
-        with tempfile.TemporaryDirectory() as folder:  # pyace goes by the suffix
-            path = Path(folder) / ("basis.ace" if START.search(self._text) else "basis.yace")
-            path.write_text(self._text, encoding="utf-8")
-            basis = pyace.ACECTildeBasisSet(str(path))
+        basis = self._read_basis()
         evaluator, calculator = pyace.ACECTildeEvaluator(), pyace.ACECalculator()
         evaluator.set_basis(basis)
         calculator.set_evaluator(evaluator)

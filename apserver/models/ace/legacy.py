@@ -8,6 +8,7 @@ import numpy as np
 
 from apserver.arrays import Floats, Ints
 from apserver.errors import InputError
+from apserver.models.ace.limits import HIGHEST_L, HIGHEST_RANK, MOST_DENSITIES, MOST_RADIAL
 from apserver.models.ace.spec import (
     EMBEDDINGS,
     AceFile,
@@ -16,8 +17,9 @@ from apserver.models.ace.spec import (
     Function,
     broken,
 )
+from apserver.numerals import shown, to_number, to_whole
 
-START = re.compile(r"^\s*nelements\s*=", re.MULTILINE)
+START = re.compile(r"^[^\S\n]*nelements\s*=", re.MULTILINE)
 _PUNCTUATION = str.maketrans("=:()<>", "      ")
 
 
@@ -57,13 +59,12 @@ class _Words:
 
     def numbers(self, *shape: int) -> Floats:
         words = self.take(math.prod(shape))
-        try:
-            values = np.array(words, np.float64).reshape(shape)
-        except ValueError:
-            raise self.fail(f"{self._field!r} has too few numbers") from None
-        if not np.isfinite(values).all():
-            raise self.fail(f"{self._field!r} has a number that is not finite")
-        return values
+        values = [to_number(word) for word in words]
+        if None in values:
+            place = values.index(None)
+            self._next -= len(words) - place - 1
+            raise self.fail(f"found {shown(words[place])} where {self._field!r} needs a number")
+        return np.array(values, np.float64).reshape(shape)
 
     def integers(self, count: int) -> Ints:
         return np.array([self.count() for _ in range(count)], np.int64)
@@ -71,10 +72,11 @@ class _Words:
     def number(self) -> float:
         return float(self.numbers())
 
-    def count(self) -> int:
-        if not (word := self.word()).isdecimal() or len(word) > 9:
-            raise self.fail(f"{self._field!r} is {word[:40]!r}, not a count")
-        return int(word)
+    def count(self, most: int = 10**9) -> int:
+        value = to_whole(word := self.word())
+        if value is None or not 0 <= value <= most:
+            raise self.fail(f"{self._field!r} is {word[:40]!r}, not a count up to {most}")
+        return value
 
 
 def read_legacy(text: str, start: int, path: Path) -> AceFile:
@@ -82,7 +84,7 @@ def read_legacy(text: str, start: int, path: Path) -> AceFile:
     if (count := words.after("nelements").count()) != 1:
         raise words.fail(f"nelements is {count}, but only the .yace layout holds several elements")
     element = words.after("elements").word()
-    lmax = words.after("lmax").count()
+    lmax = words.after("lmax").count(HIGHEST_L)
     embedding = _embedding(words)
     isolated = words.after("E0").number() if words.has("E0") else 0.0
     step, bond = _bond(words, lmax, path)
@@ -91,6 +93,8 @@ def read_legacy(text: str, start: int, path: Path) -> AceFile:
     functions = []
     for label in ("total_basis_size_rank1", "total_basis_size"):
         functions += [_function(words) for _ in range(words.after(label).count())]
+    if words.has("ctilde_basis_func"):
+        raise words.fail("more functions follow than total_basis_size announces")
     return AceFile(
         (element,),
         np.array([isolated]),
@@ -108,7 +112,7 @@ def _embedding(words: _Words) -> Embedding:
     name = words.after("embedding-function").word() if named else "FinnisSinclair"
     if name not in EMBEDDINGS:
         raise words.fail(f"embedding-function is {name!r}, not one of {', '.join(EMBEDDINGS)}")
-    count = words.count()
+    count = words.count(2 * MOST_DENSITIES)
     terms = words.after("FS parameters").numbers(count // 2, 2)
     if not named and (terms[:, 1] != 1).any():
         raise words.fail("the embedding is not linear, so 'embedding-function:' must name it")
@@ -124,7 +128,8 @@ def _bond(words: _Words, lmax: int, path: Path) -> tuple[float, Bond]:
         )
     if basis not in ("ChebExpCos", "ChebPow"):
         raise words.fail(f"radbasename is {basis!r}, not ChebExpCos or ChebPow")
-    basis_size, radial_size = words.after("nradbase").count(), words.after("nradmax").count()
+    basis_size = words.after("nradbase").count(MOST_RADIAL)
+    radial_size = words.after("nradmax").count(MOST_RADIAL)
     words.after("cutoffmax").number()  # `cutoff` has more digits
     step = words.after("deltaSplineBins").number()
     core = words.after("core repulsion parameters").numbers(2)
@@ -135,9 +140,12 @@ def _bond(words: _Words, lmax: int, path: Path) -> tuple[float, Bond]:
 
 
 def _function(words: _Words) -> Function:
-    rank = words.after("ctilde_basis_func rank").count()
+    rank = words.after("ctilde_basis_func rank").count(HIGHEST_RANK)
     densities = words.after("ndens").count()
     words.after("mu0").count()
     species, n, l = (words.after(label).integers(rank) for label in ("mu", "n", "l"))
     rows = words.numbers(words.after("num_ms").count(), rank + densities)
-    return Function(species, n - 1, l, rows[:, :rank].astype(np.int64), rows[:, rank:])
+    m = rows[:, :rank]
+    if (m != np.rint(m)).any() or (np.abs(m) > HIGHEST_L).any():
+        raise words.fail(f"an m of this function is not a whole number up to {HIGHEST_L}")
+    return Function(species, n - 1, l, m.astype(np.int64), rows[:, rank:])

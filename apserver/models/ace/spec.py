@@ -9,6 +9,7 @@ from apserver.errors import InputError
 RADIAL_BASES = ("ChebExpCos", "ChebPow", "ChebLinear", "SBessel", "TEST_SBessel")
 EMBEDDINGS = ("FinnisSinclair", "FinnisSinclairShiftedScaled")
 INNER_CUTOFFS = ("density", "distance", "zbl")
+JULIA_TABLE_STEP = 2.5e-4  # Å; such exports define no table, so ours has to be fine
 
 
 def broken(path: Path, problem: str) -> InputError:
@@ -98,3 +99,6 @@ class AceFile:
     def cutoff(self) -> float:
         """The longest of any bond, in Å."""
         return max(bond.cutoff for bond in self.bonds.values())
+
+    def table_steps(self, bond: Bond | JuliaBond) -> int:
+        return int(bond.cutoff / (self.table_step if isinstance(bond, Bond) else JULIA_TABLE_STEP))

@@ -8,16 +8,16 @@ import numpy as np
 
 from apserver.arrays import Floats, Ints, aligned_copy
 from apserver.geometry.overlap import OVERLAP
+from apserver.models.ace.garbage import collector_paused
 from apserver.models.ace.monomials import expand
 from apserver.models.ace.pieces import DEGREE, Pieces, fit_pieces
 from apserver.models.ace.polynomial import Polynomial, build_polynomial
 from apserver.models.ace.radial import radial_functions
 from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
-from apserver.models.ace.spec import AceFile, Bond, Function, JuliaBond
+from apserver.models.ace.spec import AceFile, Bond, Function, JuliaBond, broken
 from apserver.simd.values import LANES
 
 _COMPLEX_STEP = 1e-40  # Å
-JULIA_TABLE_STEP = 2.5e-4  # Å; such exports define no table, so ours has to be fine
 
 
 class RadialTable(NamedTuple):
@@ -44,6 +44,8 @@ class AceTables(NamedTuple):
     moments: int  # for each species of neighbour
 
 
+@collector_paused()
+@np.errstate(all="ignore")  # what is not finite is refused, here or in the result that uses it
 def build_tables(file: AceFile, chosen: list[int]) -> tuple[Shape, AceTables]:
     """Keep the chosen elements of a file, in that order."""
     functions = [_among(file.functions[a], chosen) for a in chosen]
@@ -99,7 +101,7 @@ def _radial_table(
                     0
                 ]
         bond = file.bonds[chosen[a], chosen[b]]
-        count = int(bond.cutoff / (file.table_step if isinstance(bond, Bond) else JULIA_TABLE_STEP))
+        count = file.table_steps(bond)
         pieces = _bond_pieces(file, chosen[a], chosen[b], count, rank_one, shape)
         own = np.searchsorted(pieces.starts, np.arange(count), "right") - 1
         own = np.where(own < 0, 0, own + sum(map(len, centres)))
@@ -134,6 +136,11 @@ def _bond_pieces(
     channels.append(np.zeros((len(r), -sum(shape.channels) % LANES), np.complex128))
     table = np.concatenate(channels, axis=1)
     first = max(1, int(OVERLAP / step) - 1)
+    if not np.isfinite(table[first:]).all():
+        name = f"{file.elements[a]}-{file.elements[b]}"
+        raise broken(
+            file.path, f"the parameters of the {name} bond give no finite radial functions"
+        )
     return fit_pieces(table.real, table.imag * (step / _COMPLEX_STEP), step, first)
 
 

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from apserver.models.ace.limits import HIGHEST_L, MOST_DENSITIES, MOST_ELEMENTS, MOST_RADIAL
 from apserver.models.ace.spec import (
     EMBEDDINGS,
     INNER_CUTOFFS,
@@ -21,22 +22,22 @@ from apserver.models.ace.yaml_nodes import Node
 
 
 def read_yace(root: Node) -> AceFile:
-    elements = tuple(str(node.value) for node in root["elements"].items())
+    elements = tuple(node.word() for node in root["elements"].items())
     if not elements:
         raise root["elements"].fail("is empty")
+    if len(elements) > MOST_ELEMENTS:
+        raise root["elements"].fail(f"has {len(elements)} names, over the limit of {MOST_ELEMENTS}")
     species = range(len(elements))
     nodes = {(a, b): root["bonds"][f"[{a},{b}]"] for a, b in product(species, species)}
     last = nodes[species[-1], species[-1]]  # its type of inner cutoff governs every bond
     bonds: dict[tuple[int, int], Bond | JuliaBond]
-    if any(
-        str(node["radbasename"].value).startswith(("ACE.jl", "ACE1.jl")) for node in nodes.values()
-    ):
+    if any(node["radbasename"].word().startswith(("ACE.jl", "ACE1.jl")) for node in nodes.values()):
         bonds, inner_cutoff = dict(_julia_bonds(root, nodes)), "density"
-        basis_size = max(node["maxn"].count() for node in nodes.values())
+        basis_size = max(node["maxn"].count(MOST_RADIAL) for node in nodes.values())
     else:
         bonds = {pair: _bond(node) for pair, node in nodes.items()}
         inner_cutoff = last.get("inner_cutoff_type", "density").choice(INNER_CUTOFFS)
-        basis_size = max(node["nradbasemax"].count() for node in nodes.values())
+        basis_size = max(node["nradbasemax"].count(MOST_RADIAL) for node in nodes.values())
     isolated = root["E0"].numbers(-1)  # ACE.jl pads the list
     if len(isolated) < len(elements):
         raise root["E0"].fail(f"has {len(isolated)} values for {len(elements)} elements")
@@ -53,7 +54,7 @@ def read_yace(root: Node) -> AceFile:
 
 
 def _embedding(node: Node) -> Embedding:
-    densities = node["ndensity"].count()
+    densities = node["ndensity"].count(MOST_DENSITIES)
     parameters = node["FS_parameters"].numbers(-1, 2)
     if len(parameters) < densities:
         raise node["FS_parameters"].fail(f"needs {2 * densities} values for {densities} densities")
@@ -62,7 +63,11 @@ def _embedding(node: Node) -> Embedding:
 
 
 def _bond(node: Node) -> Bond:
-    shape = node["nradmax"].count(), node["lmax"].count() + 1, node["nradbasemax"].count()
+    shape = (
+        node["nradmax"].count(MOST_RADIAL),
+        node["lmax"].count(HIGHEST_L) + 1,
+        node["nradbasemax"].count(MOST_RADIAL),
+    )
     parameters = node["radparameters"].numbers(-1)
     return Bond(
         node["radbasename"].choice(RADIAL_BASES),
@@ -100,7 +105,7 @@ def _julia_bonds(
         if "polypairpot" in root:
             polynomials = _recursion(root["polypairpot"])
             weights = root["polypairpot"]["coefficients"][key].numbers(
-                root["polypairpot"]["maxn"].count()
+                root["polypairpot"]["maxn"].count(MOST_RADIAL)
             )
             bond = replace(
                 bond, pair=(polynomials, weights), cutoff=max(bond.cutoff, polynomials.cutoff)
@@ -115,7 +120,8 @@ def _julia_bonds(
 
 
 def _recursion(node: Node) -> Recursion:
-    count = node["maxn"].count()
+    if (count := node["maxn"].count(MOST_RADIAL)) == 0:
+        raise node["maxn"].fail("is 0")
     return Recursion(
         node["p"].number(),
         node["r0"].number(),

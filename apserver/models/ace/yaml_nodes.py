@@ -1,25 +1,21 @@
-"""YAML as plain text, lists and dicts, with errors that name the field.
-
-A general loader cannot take the lists that `.yace` uses as keys, reads 1e-05 as text and may read
-the elements N, Y and No as booleans. Building from parser events also means no tag runs code.
-"""
+"""A place in a YAML file, with conversions whose errors name the field."""
 
 from __future__ import annotations
 
-import re
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 from apserver.arrays import Floats, Ints
 from apserver.errors import InputError
 from apserver.models.ace.spec import broken
+from apserver.models.ace.yaml_text import GIVEN_TWICE, load_yaml, outline
+from apserver.numerals import to_number
 
-_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-MOST_ALIASED = 10_000_000  # values that aliases may stand for
+LARGEST_COUNT = 10**9
 
 
 class Node:
@@ -35,6 +31,8 @@ class Node:
     def __getitem__(self, key: str) -> Node:
         if key not in self:
             raise self.fail(f"has no {key!r}")
+        if self.value[key] is GIVEN_TWICE:
+            raise self.fail(f"has {key!r} twice, with different values")
         return Node(self.value[key], self.path, f"{self._name}.{key}".lstrip("."))
 
     def get(self, key: str, default: str) -> Node:
@@ -45,6 +43,11 @@ class Node:
             raise self.fail(f"is {self._shown()}, not a list")
         return [Node(item, self.path, f"{self._name}[{k}]") for k, item in enumerate(self.value)]
 
+    def word(self) -> str:
+        if not isinstance(self.value, str):
+            raise self.fail(f"is {self._shown()}, not a name")
+        return self.value
+
     def choice(self, allowed: Sequence[str]) -> str:
         if self.value not in allowed:
             raise self.fail(f"is {self._shown()}, not one of {', '.join(allowed)}")
@@ -53,8 +56,11 @@ class Node:
     def numbers(self, *shape: int) -> Floats:
         """Return finite numbers in a shape; -1 stands for any length."""
         try:
-            values = np.array(self.value, np.float64).reshape(shape)
-        except (ValueError, TypeError):
+            written = _floats(self.value)
+            values = written.reshape(shape)
+            if written.ndim == values.ndim and written.shape != values.shape:
+                raise ValueError("the axes are in another order")
+        except (ValueError, TypeError, OverflowError):
             sizes = " × ".join("some" if size < 0 else str(size) for size in shape)
             wanted = f"{sizes} numbers" if shape else "a number"
             raise self.fail(f"is {self._shown()}, not {wanted}") from None
@@ -63,62 +69,49 @@ class Node:
         return values
 
     def integers(self, *shape: int) -> Ints:
+        if self._has_plain_integers(math.prod(shape)):
+            return np.array(self.value, np.int64).reshape(shape)
         values = self.numbers(*shape)
-        if (values != np.rint(values)).any() or (np.abs(values) > 1e9).any():
+        if (values != np.rint(values)).any() or (np.abs(values) > LARGEST_COUNT).any():
             raise self.fail(f"is {self._shown()}, where whole numbers are needed")
         return values.astype(np.int64)
 
     def number(self) -> float:
         return float(self.numbers())
 
-    def count(self) -> int:
-        if (value := int(self.integers())) < 0:
+    def count(self, most: int = LARGEST_COUNT) -> int:
+        value = self.value if type(self.value) is int else int(self.integers())
+        if value < 0:
             raise self.fail(f"is {value}, but a count cannot be negative")
+        if value > most:
+            raise self.fail(f"is {self._shown()}, over the limit of {most}")
         return value
 
+    def _has_plain_integers(self, count: int) -> bool:
+        """A shortcut for the hundreds of thousands of short lists in a large file."""
+        values = self.value
+        return (
+            type(values) is list
+            and len(values) == count
+            and set(map(type, values)) == {int}
+            and -LARGEST_COUNT <= min(values) <= max(values) <= LARGEST_COUNT
+        )
+
     def _shown(self) -> str:
-        text = repr(self.value)
+        text = outline(self.value, 61)
         return text if len(text) <= 60 else text[:57] + "..."
 
 
 def parse(text: str, path: Path) -> Node:
+    return Node(load_yaml(text, path), path)
+
+
+def _floats(value: Any) -> Floats:
     try:
-        return Node(_build(text, path), path)
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else "?"
-        raise broken(path, f"line {line} is not valid YAML ({error.problem})") from None
-    except yaml.YAMLError:
-        raise broken(path, "it is not text") from None
-
-
-def _build(text: str, path: Path) -> Any:
-    items: list[Any] = []
-    enclosing: list[tuple[list[Any], str | None, int]] = []
-    anchors: dict[str | None, tuple[Any, int]] = {}
-    size = aliased = 0
-    for event in yaml.parse(text, _LOADER):
-        if isinstance(event, yaml.ScalarEvent):
-            items.append(event.value)
-            anchors[event.anchor] = event.value, 1
-            size += 1
-        elif isinstance(event, yaml.CollectionStartEvent):
-            enclosing.append((items, event.anchor, size))
-            items, size = [], size + 1
-        elif isinstance(event, yaml.CollectionEndEvent):
-            value = items if isinstance(event, yaml.SequenceEndEvent) else _mapping(items)
-            items, anchor, size_before = enclosing.pop()
-            items.append(value)
-            anchors[anchor] = value, size - size_before
-        elif isinstance(event, yaml.AliasEvent):
-            value, weight = anchors.get(event.anchor, (None, MOST_ALIASED + 1))
-            size, aliased = size + weight, aliased + weight
-            if aliased > MOST_ALIASED:
-                raise broken(path, f"the alias *{event.anchor} is undefined or expands too far")
-            items.append(value)
-    return items[0] if items else None
-
-
-def _mapping(items: list[Any]) -> dict[str, Any]:
-    """Pair keys with values. The key [0, 1], quoted or not, becomes "[0,1]"."""
-    keys = (re.sub(r"[\s']", "", str(key)) for key in items[::2])
-    return dict(zip(keys, items[1::2], strict=True))
+        return np.array(value, np.float64)
+    except ValueError:  # perhaps Fortran's exponents
+        words = np.array(value, np.object_)
+        numbers = [to_number(word) if isinstance(word, str) else None for word in words.ravel()]
+        if None in numbers:
+            raise
+        return np.array(numbers).reshape(words.shape)

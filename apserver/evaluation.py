@@ -29,13 +29,14 @@ def evaluate_file(setup: Setup, frames: Path | None, output: Path) -> None:
         setup.structure_path,
         setup.path,
         engine.fast_file.path,
+        *engine.fast_file.other_paths,
         engine.precise_file.path,
     )
     if output.resolve() in [path.resolve() for path in inputs]:
         raise InputError(f"the output {output} is also an input. Choose another name for -o.")
     count = 0
     with _replacing(output) as file:
-        for atoms in islice(read_frames(source), None if frames else 1):
+        for atoms in islice(read_frames(source, setup.config.types), None if frames else 1):
             try:
                 result = _evaluate(setup, atoms)
             except InputError as error:

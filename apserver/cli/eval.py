@@ -16,7 +16,9 @@ def evaluate(
     ],
     frames: Annotated[
         Path | None,
-        typer.Argument(metavar="[FRAMES]", help="Any file that ASE reads. Default: the structure."),
+        typer.Argument(
+            metavar="[FRAMES]", help="Any structure file or trajectory. Default: the structure."
+        ),
     ] = None,
     cores: Cores = None,
 ) -> None:

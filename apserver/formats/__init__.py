@@ -1,0 +1,1 @@
+"""Readers of structure files. Each yields a `Snapshot` for every frame."""

@@ -1,0 +1,90 @@
+"""CIF, and every other format that ASE reads."""
+
+import io
+import logging
+import os
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from apserver.errors import InputError
+from apserver.files import read_text
+from apserver.formats.snapshot import Snapshot
+from apserver.formats.source import CHECK_FILE, Source
+
+
+def ase_format(path: Path) -> str | None:
+    """Return what ASE takes a file for, by its name and its first bytes."""
+    from ase.io.formats import filetype, ioformats  # most of a second
+
+    try:
+        name = filetype(_absolute(path))
+    except Exception:  # ASE raises many kinds for a bad file
+        return None
+    return str(name) if name in ioformats else None
+
+
+def read_named(source: Source, name: str) -> Iterator[Snapshot]:
+    """ASE knows neither byte-order marks nor UTF-16, so it is given a plain copy of such a file."""
+    if source.encoding == "utf-8":
+        yield from frames_of(source, _absolute(source.path), name)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder) / "copy").write_text(read_text(source.path), encoding="utf-8")
+        yield from frames_of(source, str(copy), name)
+
+
+def read_cif(source: Source) -> Iterator[Snapshot]:
+    content = io.BytesIO(read_text(source.path).encode("latin-1", "replace"))
+    for snapshot in frames_of(source, content, "cif"):
+        for site in snapshot.atoms.info.get("occupancy", {}).values():
+            shares = [share for share in site.values() if isinstance(share, int | float)]
+            if len(site) > 1 or any(abs(share - 1) > 1e-3 for share in shares):
+                problem = f"a site has the occupancy {site}"
+                raise source.fail(problem, "Give a structure with one whole atom on every site.")
+        if snapshot.atoms.cell.rank < 3:
+            raise source.fail("_cell_length_a, b, c or an angle is missing or zero")
+        yield snapshot
+
+
+def frames_of(source: Source, file: Any, name: str, remedy: str = CHECK_FILE) -> Iterator[Snapshot]:
+    import ase.io
+
+    source.line = 0  # ASE does not say where it fails
+    frames = ase.io.iread(file, ":", format=name, do_not_split_by_at_sign=True)
+    atoms = _next(source, frames, name, remedy)
+    while atoms is not None:
+        snapshot, failure = Snapshot.of(atoms), None
+        source.frame += 1
+        try:
+            atoms = _next(source, frames, name, remedy)
+        except InputError as error:  # it concerns only those who want the next frame
+            failure = error
+        source.frame -= 1
+        snapshot.has_next = atoms is not None
+        yield snapshot
+        if failure is not None:
+            raise failure
+
+
+def _next(source: Source, frames: Iterator[Any], name: str, remedy: str) -> Any:
+    try:
+        with warnings.catch_warnings(record=True) as remarks:
+            warnings.simplefilter("always")
+            atoms = next(frames, None)
+    except Exception as error:  # ASE's readers raise many kinds for a bad file
+        problem = f"ASE's {name} reader gives {type(error).__name__}: {str(error)[:200]}"
+        raise source.fail(problem.rstrip(": ."), remedy) from None
+    for remark in remarks:
+        if str(remark.message).startswith("Wrong number"):  # of values in a CIF's row
+            raise source.fail(f"ASE drops a row ({str(remark.message)[:200]})")
+        if remark.category is UserWarning:
+            source.note(f"ASE says: {str(remark.message)[:200]}", logging.WARNING)
+    return atoms if atoms is not None and len(atoms) else None
+
+
+def _absolute(path: Path) -> str:
+    """ASE takes a relative name that starts with mysql or postgres for a database."""
+    return os.path.abspath(os.path.expanduser(path))

@@ -7,6 +7,7 @@ import numpy as np
 from apserver.arrays import Floats, Ints
 from apserver.errors import InputError
 from apserver.geometry.cell import Basis
+from apserver.geometry.crowding import check_crowding
 from apserver.geometry.tree import CHILD, END, FIRST, Tree, build_tree
 from apserver.jit import as_int, inner, kernel
 from apserver.simd.lanes import (
@@ -33,6 +34,8 @@ GROUP = 3 * LANES  # floats in one group's positions
 # The atoms are sorted again when the three sides of the groups' boxes have grown by this much.
 MEAN_GROWTH = 1.5  # Å
 WORST_GROWTH = 8.0  # Å
+# Or when they have shrunk by this share, since crowding is checked only on sorting.
+SHRINKAGE = 0.4
 
 
 class Frame(NamedTuple):
@@ -58,16 +61,23 @@ class Placer:
         self._team = team
         self._tree: Tree | None = None
         self._sorted_sizes: Floats = np.empty(0)  # of the groups, when they were sorted
+        self._growth_range = (0.0, 0.0)  # of their sum, within which the tree is kept
         self.sorts = 0
 
     def place(self, positions: Floats, basis: Basis) -> Frame:
         if self._tree is not None:
             frame, sizes = self._fill(self._tree, positions, basis)
             growth = sizes - self._sorted_sizes
-            if growth.max() < WORST_GROWTH and growth.sum() < MEAN_GROWTH * len(growth):
+            least, most = self._growth_range
+            if growth.max() < WORST_GROWTH and least <= growth.sum() < most:
                 return frame
         check_positions(positions)  # `_fill` gives a NaN size for what this rejects
-        frame, self._sorted_sizes = self._fill(self._sort(positions, basis), positions, basis)
+        self._tree = None  # the tree of a refused request must not pass its repeat
+        tree = self._sort(positions, basis)
+        frame, sizes = self._fill(tree, positions, basis)
+        check_crowding(tree, self._anchors, sizes, basis, self._reach)
+        self._tree, self._sorted_sizes = tree, sizes
+        self._growth_range = -SHRINKAGE * float(sizes.sum()), MEAN_GROWTH * len(sizes)
         return frame
 
     def _sort(self, positions: Floats, basis: Basis) -> Tree:
@@ -76,7 +86,6 @@ class Placer:
         tree = build_tree(fractional @ basis.vectors, self._team)
         self._anchors = fractional[tree.atoms[::LANES]]
         self._slot_species = self._species[tree.atoms]
-        self._tree = tree
         self.sorts += 1
         return tree
 

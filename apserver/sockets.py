@@ -5,14 +5,17 @@ import os
 import socket
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from apserver.errors import InputError
 
 LONGEST_PATH = 107  # bytes in sockaddr_un
+LOOPBACKS = ("127.0.0.1", "::1")
 
 
 def check_length(path: str) -> None:
+    if "\0" in path:
+        raise InputError(f"the socket path {path!r} holds a NUL. Correct the name.")
     if len(os.fsencode(path)) > LONGEST_PATH:
         raise InputError(
             f"the socket path {path} is over the {LONGEST_PATH} bytes allowed. Shorten the name."
@@ -23,6 +26,8 @@ def check_length(path: str) -> None:
 def claiming(path: str) -> Iterator[None]:
     """Clear a stale socket file, and make the one that is bound meanwhile private to this user."""
     check_length(path)
+    if not os.path.isdir(folder := os.path.dirname(path) or "."):
+        raise InputError(f"the folder {folder} of the socket {path} does not exist. Create it.")
     if os.path.lexists(path):
         if not stat.S_ISSOCK(os.lstat(path).st_mode):
             raise InputError(f"{path} exists and is not a socket. Choose another name.")
@@ -31,7 +36,9 @@ def claiming(path: str) -> Iterator[None]:
             try:
                 probe.connect(path)
             except ConnectionRefusedError:
-                os.unlink(path)
+                _remove_stale(path)
+            except PermissionError:
+                raise InputError(f"{path} belongs to another user. Choose another name.") from None
             except OSError:
                 pass
         if os.path.lexists(path):
@@ -45,17 +52,38 @@ def claiming(path: str) -> Iterator[None]:
         os.umask(mask)
 
 
+def _remove_stale(path: str) -> None:
+    try:
+        os.unlink(path)
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        raise InputError(
+            f"cannot remove the stale socket {path}: {error.strerror}. Choose another name."
+        ) from None
+
+
 def is_port(text: str) -> bool:
-    return text.isdecimal() and 0 < int(text) < 65536
+    return text.isascii() and text.isdecimal() and len(text) < 10 and 0 < int(text) < 65536
 
 
 def resolve(host: str) -> str:
     """Return a numeric address, IPv4 if the host has one."""
+    if host.lower() == "localhost":  # a hosts file may list only one kind, or one that is off
+        return next(filter(_can_listen_on, LOOPBACKS), LOOPBACKS[0])
     try:
         found = socket.getaddrinfo(host.strip("[]"), None, type=socket.SOCK_STREAM)
-    except (OSError, UnicodeError):
+    except (OSError, ValueError):
         raise InputError(f"the host {host!r} is unknown. Check its name.") from None
     return str(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4][0])
+
+
+def _can_listen_on(numeric: str) -> bool:
+    family = socket.AF_INET6 if ":" in numeric else socket.AF_INET
+    with suppress(OSError), socket.socket(family) as probe:
+        probe.bind((numeric, 0))
+        return True
+    return False
 
 
 def is_loopback(numeric: str) -> bool:

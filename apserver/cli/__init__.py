@@ -11,6 +11,7 @@ from apserver.cli.calibrate import calibrate
 from apserver.cli.check import check
 from apserver.cli.demo import demo
 from apserver.cli.eval import evaluate
+from apserver.cli.init import init
 from apserver.cli.keygen import keygen
 from apserver.cli.serve import serve
 from apserver.cli.status import status
@@ -25,6 +26,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
+app.command("init")(init)
 app.command("calibrate")(calibrate)
 app.command("check")(check)
 app.command("serve")(serve)

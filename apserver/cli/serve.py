@@ -72,6 +72,9 @@ def serve(
             "Default: apserver-refused, beside CONFIG.",
         ),
     ] = None,
+    record: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Keep a run record for apserver report.")
+    ] = None,
     pool: Annotated[
         PoolKind, typer.Option(help="ACE workers: processes here, or the other ranks of mpiexec.")
     ] = PoolKind.LOCAL,
@@ -105,6 +108,7 @@ def serve(
         snapshots=snapshots and snapshots.expanduser(),
         snapshot_every=snapshot_every,
         refused=refused and refused.expanduser(),
+        record=record and record.expanduser(),
         pool=pool,
         worker_timeout=worker_timeout,
     )

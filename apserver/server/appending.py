@@ -15,4 +15,6 @@ def append_whole(path: Path, data: bytes) -> None:
         except OSError:
             with suppress(OSError):
                 os.ftruncate(file.fileno(), start)
+                if not start:  # readers take an empty file for a damaged one
+                    path.unlink()
             raise

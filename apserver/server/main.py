@@ -117,7 +117,7 @@ def _load(
     from apserver.server.refusals import Refusals
     from apserver.server.service import Service
 
-    metrics = snapshots = None
+    metrics = snapshots = recorder = None
     if options.metrics is not None:
         from apserver.server.metrics import Metrics
 
@@ -126,9 +126,14 @@ def _load(
         from apserver.server.snapshots import Snapshots
 
         snapshots = Snapshots(options.snapshots, options.snapshot_every)
+    if options.record is not None:
+        from apserver.server.recorder import Recorder
+
+        recorder = Recorder(options.record, config)
+        stack.callback(recorder.finish)
     setup = stack.enter_context(closing(Setup(config, cores, make_pool)))
     refusals = Refusals(options.refused or config.parent / "apserver-refused")
-    service = Service(setup, snapshots, refusals)
+    service = Service(setup, snapshots, refusals, recorder)
     if metrics is not None:
         metrics.service = service
     return service

@@ -18,5 +18,6 @@ class Options(NamedTuple):
     snapshots: Path | None
     snapshot_every: int
     refused: Path | None = None  # None: beside the configuration
+    record: Path | None = None
     pool: str = "local"
     worker_timeout: float = TIMEOUT

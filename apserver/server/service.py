@@ -17,11 +17,12 @@ from apserver.loading import Setup
 from apserver.result import Counts, Result
 from apserver.server.progress import Progress
 from apserver.server.refusals import Refusals
-from apserver.server.session import Session
+from apserver.server.session import MAIN, Session
 from apserver.server.turns import Turns
 from apserver.structure import Structure
 
 if TYPE_CHECKING:
+    from apserver.server.recorder import Recorder
     from apserver.server.snapshots import Snapshots
 
 log = logging.getLogger(__name__)
@@ -34,14 +35,20 @@ def _version() -> str:
 
 
 class Service:
-    def __init__(self, setup: Setup, snapshots: "Snapshots | None", refusals: Refusals) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        snapshots: "Snapshots | None",
+        refusals: Refusals,
+        recorder: "Recorder | None" = None,
+    ) -> None:
         self.setup, self.refusals = setup, refusals
         self.turns = Turns()
-        self.main = Session("structure", setup.structure_path.name, setup.simulation)
+        self.main = Session(MAIN, setup.structure_path.name, setup.simulation)
         self.sessions = {self.main.key: self.main}
         self.problems: dict[object, str] = {}  # by transport: why it has ended or stays away
         self.is_loading = False  # a simulation
-        self._snapshots = snapshots
+        self._snapshots, self._recorder = snapshots, recorder
         self._progress = Progress()
         self._started = time.monotonic()
         self._busy_since: float | None = None
@@ -100,16 +107,23 @@ class Service:
             snapshots = (
                 self._snapshots if self._snapshots and self._snapshots.is_due(session) else None
             )
+            recorder, before = self._recorder, dict(session.clock.seconds)
+            sample = recorder is not None and recorder.wants_sample(session)
             session.simulation.clock = session.clock  # sessions may share a simulation
             try:
                 result = self.setup.compute(
-                    session.simulation, positions, cell, descriptor or bool(snapshots)
+                    session.simulation, positions, cell, descriptor or sample or bool(snapshots)
                 )
                 if snapshots:
                     snapshots.write(session, positions, cell, result)
             finally:
                 self._busy_since = None
             session.record(start)
+            if recorder is not None:
+                seconds = {
+                    key: t - before.get(key, 0.0) for key, t in session.clock.seconds.items()
+                }
+                recorder.add(session, seconds, (positions, cell, result) if sample else None)
             self._progress.record(session.counts, session.last_used - start)
             return result, session.counts
 

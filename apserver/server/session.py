@@ -8,6 +8,7 @@ from apserver.adaptive import Simulation
 from apserver.clock import Clock
 from apserver.result import Counts
 
+MAIN = "structure"  # the key of the configuration's own simulation
 RECENT = 50  # requests over which rates are taken
 
 

@@ -13,10 +13,12 @@ from support.processes import (
     serving,
     unique_name,
     wait_for_log,
+    wait_until,
     with_small_disk,
     zmq_server,
 )
 
+from apserver.report.record import read_record
 from apserver_clients import Client, ServerError
 
 
@@ -106,12 +108,13 @@ def test_a_real_run_that_blows_up_ends_and_the_next_is_served(config):
 
 
 def test_a_full_disk_stops_no_forces_and_spoils_no_file(config, slab_atoms, slab_potential):
-    """The log, the snapshots and the refused requests are on a disk of 100 kB."""
+    """The log, the snapshots, the record and the refused requests are on a disk of 100 kB."""
     disk, request = config.parent / "disk", (slab_atoms.positions, slab_atoms.cell[:])
     disk.mkdir()
     launcher = [*with_small_disk(disk, "100k"), "sh", "-c", f'exec "$@" 2>{disk}/log', "sh"]
     endpoint = f"ipc:///tmp/{unique_name()}.sock"
     options = "--snapshots", disk, "--snapshot-every", 1, "--refused", disk, "--zmq", endpoint
+    options += "--record", disk / "run.json"
     environment = os.environ | {"TMPDIR": str(config.parent)}
     expected = slab_potential.compute(*request).forces
     with (
@@ -122,7 +125,7 @@ def test_a_full_disk_stops_no_forces_and_spoils_no_file(config, slab_atoms, slab
             assert (client.compute(*request).forces == expected).all()
         inside = Path(f"/proc/{server.pid}/root{disk}")
         assert 0 < len(ase.io.read(*inside.glob("*.extxyz"), ":")) < 10
-        assert (inside / "log").read_text().count("No space left on device; forces go on") == 1
+        assert (inside / "log").read_text().count("cannot write the snapshot") == 1
         with pytest.raises(OSError, match="No space"):
             (inside / "filler").write_bytes(bytes(100_000))
         for _ in range(200):  # these fill the log's last page, and Python's buffer
@@ -132,6 +135,11 @@ def test_a_full_disk_stops_no_forces_and_spoils_no_file(config, slab_atoms, slab
         assert (client.compute(*request).forces == expected).all()
         assert "must be finite" not in (inside / "log").read_text()
         assert not list(inside.glob("request-*"))
+        assert read_record(inside / "run.json").starts == 1
+        next(inside.glob("*.extxyz")).unlink()  # with room again, the record catches up
+        wait_until(
+            lambda: sum(h.requests for h in read_record(inside / "run.json").simulations) == 11
+        )
     assert server.returncode == 0
     assert len(list(config.parent.glob("apserver-refused-*/request-*.extxyz"))) == 1
 

@@ -1,0 +1,1 @@
+"""A server's run record, and the page that is made from it."""

@@ -9,31 +9,33 @@ import numpy as np
 
 from apserver.arrays import Floats
 from apserver.clock import Clock
-from apserver.config import Switching
 from apserver.engine import Engine
 from apserver.errors import InputError
 from apserver.geometry.cell import Lattice
 from apserver.geometry.frame import Frame, Placer, in_atom_order, light_tasks
 from apserver.geometry.overlap import check_overlap
-from apserver.geometry.sums import new_locks, total_virial, zero_sums
-from apserver.mixing import mix
+from apserver.geometry.sums import zero_sums
+from apserver.mixing import Energies, mix, weigh_gaps
+from apserver.models.seam.file import SeamFile
+from apserver.models.seam.model import Seam
 from apserver.result import Counts, Result
 from apserver.structure import Structure
-from apserver.switching.average import Averages, Thresholds, find_averages
-from apserver.switching.csp import Csp
-from apserver.switching.gradient import spread_gaps
-from apserver.switching.pairs import choose_pairs
+from apserver.switching.aggregates import Aggregate, Given, HaloSum, Mean
+from apserver.switching.average import Thresholds
+from apserver.switching.coverage import Coverage
+from apserver.switching.descriptors import Descriptors
+from apserver.switching.field import Field, Forces
+from apserver.switching.settings import Switching
 from apserver.switching.weights import Weights, empty_weights, find_weights
-
-Energies = tuple[Floats, Floats, Floats]  # the sums of both models, and the offsets
 
 
 class Switch(NamedTuple):
-    """The steps from positions to λ."""
+    """The steps from positions to λ. The middle two are left out when every λ is fixed."""
 
     frame: Frame
-    csp: Csp
-    averages: Averages
+    field: Field | None
+    aggregate: Aggregate | None
+    descriptor: Floats  # (slots,) d
     weights: Weights
 
 
@@ -41,78 +43,100 @@ class Simulation:
     """The potential that one reference structure defines. Requests change only its speed."""
 
     def __init__(
-        self, engine: Engine, structure: Structure, settings: Switching, fixed: Floats
+        self,
+        engine: Engine,
+        structure: Structure,
+        settings: Switching,
+        fixed: Floats,
+        seam: SeamFile | None = None,
     ) -> None:
-        self.structure, self.fixed = structure, fixed
+        self.engine, self.team = engine, engine.team
+        self.structure, self.settings = structure, settings
+        self.hold(fixed)
         self.models = engine.models_for(structure.elements)
         self.offsets: Floats = np.zeros(len(structure.elements))  # eV on the fast model
         self.limits = Thresholds(settings.d_lo, settings.d_hi, settings.inner_radius, settings.r_hi)
         self.clock = Clock()
         self.counts = Counts(0, 0, 0)  # in the latest result
-        self._team = engine.team
+        self._seam = None if seam is None else Seam(seam, structure.elements, self.team)
         self._has_run = False  # the first step runs every kernel, so that none compiles later
-        count = len(structure.positions)
-        self._lattice = Lattice(structure.cell, structure.periodic, count)
+        self.coverage = Coverage(engine.fast_file, structure.elements, self.team)
+        self.lattice = Lattice(structure.cell, structure.periodic, len(structure.positions))
         self.placer = Placer(
-            structure.species, self._team, max(settings.r_hi, engine.fast_file.cutoff)
+            structure.species, self.team, max(settings.r_hi, engine.fast_file.cutoff)
         )
-        frame = self.placer.place(structure.positions, self._lattice.basis(structure.cell))
-        self.pairs = choose_pairs(
-            frame, count, settings.neighbours, self._lattice.reduction, self._team
-        )
+        frame = self.place(structure.positions, structure.cell)
+        self.descriptors = Descriptors(settings, structure, frame, self.lattice, self.team)
+
+    def hold(self, fixed: Floats) -> None:
+        """`fixed` (atoms,) is λ, or -1 for an atom that is free."""
+        self.fixed, self._all_fixed = fixed, bool(fixed.min() >= 0)
 
     def compute(self, positions: Floats, cell: Floats, descriptor: bool = False) -> Result:
         """Positions (atoms, 3) and cell (3, 3) are C-ordered float64, in Å."""
         switch = self.switch(positions, cell, descriptor)
         frame, weights = switch.frame, switch.weights
+        self.coverage.check(frame, weights.fast)
+        need_fast, need_precise, _ = map(int, weights.counts.sum(axis=0))
 
-        fast, precise = self.models.compute(frame, weights.fast, weights.precise)
-        energies = fast.sums, precise.sums, self.offsets
-        self.clock.lap("ace")
-        self.clock.move(self.models.fast_seconds, "ace", "eam")
+        has_seam = (need_fast > 0 and need_precise > 0) or not self._has_run
+        energies = self.energies(frame, weights.fast, weights.precise, has_seam)
 
-        forces = np.zeros_like(positions)
-        through_average, virial = self._switching_forces(switch, energies, forces)
-        virial += fast.virial + precise.virial
+        forces = Forces(np.zeros_like(positions), zero_sums(frame))
+        virial = energies.virial + self._add_switching_forces(switch, energies, forces)
         self.clock.lap("gradient")
 
-        out = forces, np.empty(len(positions)), np.empty(len(positions))
+        count = len(positions)
+        out = forces.by_atom, np.empty(count), np.empty(count)
         totals = np.empty((len(frame.blocks), 2))
-        self._team.run(
-            mix, light_tasks(frame), frame, weights, energies, through_average, out, totals
+        self.team.run(
+            mix, light_tasks(frame), frame, weights, energies, forces.by_slot, out, totals
         )
         if not np.isfinite(totals.sum() + virial.sum()):
             raise self._not_finite(frame)
-        need_fast, need_precise, _ = map(int, weights.counts.sum(axis=0))
-        count = len(positions)
+        self._has_run = True
         self.counts = Counts(
             count - need_precise, need_fast + need_precise - count, count - need_fast
         )
-        d = in_atom_order(frame, switch.averages.descriptor) if descriptor else np.empty(0)
+        d = in_atom_order(frame, switch.descriptor) if descriptor else np.empty(0)
         self.clock.lap("mix")
-        return Result(float(totals[:, 0].sum()), forces, virial, out[1], out[2], d)
+        return Result(float(totals[:, 0].sum()), out[0], virial, out[1], out[2], d)
+
+    def place(self, positions: Floats, cell: Floats) -> Frame:
+        self.check_atom_count(len(positions))
+        return self.placer.place(positions, self.lattice.basis(cell))
 
     def switch(self, positions: Floats, cell: Floats, descriptor: bool) -> Switch:
         """Find g, d and λ. Without `descriptor`, d is found only where λ depends on it."""
-        self.check_atom_count(len(positions))
         self.clock.start()
-        frame = self.placer.place(positions, self._lattice.basis(cell))
+        frame = self.place(positions, cell)
         self.clock.lap("place")
 
-        csp = Csp(self.pairs, positions, frame, self._team)
-        self.clock.lap("csp")
-
-        averages = Averages(np.empty(len(frame.atoms)), np.empty(len(frame.atoms)))
-        given = frame, self.limits
-        self._team.run(
-            find_averages, len(frame.blocks), *given, csp.values, self.fixed, descriptor, averages
-        )
+        field = aggregate = None
+        if descriptor or not self._all_fixed:
+            field = self.descriptors.at(positions, cell, frame)
+            self.clock.lap("csp")
+            aggregate = self._aggregate(
+                Given(frame, self.limits, field.values, self.team), descriptor
+            )
+        d = np.zeros(len(frame.atoms)) if aggregate is None else aggregate.descriptor
         weights = empty_weights(frame)
-        self._team.run(
-            find_weights, light_tasks(frame), *given, averages.descriptor, self.fixed, weights
-        )
+        self.team.run(find_weights, light_tasks(frame), frame, self.limits, d, self.fixed, weights)
         self.clock.lap("average")
-        return Switch(frame, csp, averages, weights)
+        return Switch(frame, field, aggregate, d, weights)
+
+    def energies(self, frame: Frame, fast: Floats, precise: Floats, has_seam: bool) -> Energies:
+        """Evaluate both models, and the seam term, for weights (slots,)."""
+        of_fast, of_precise = self.models.compute(frame, fast, precise)
+        self.clock.lap("ace")
+        self.clock.move(self.models.fast_seconds, "ace", "eam")
+        seam: Floats = np.empty((0, 0))
+        virial = of_fast.virial + of_precise.virial
+        if self._seam is not None and has_seam:
+            seam, of_seam = self._seam.compute(frame, fast, of_fast.sums)
+            virial += of_seam
+            self.clock.lap("seam")
+        return Energies(of_fast.sums, of_precise.sums, self.offsets, seam, virial)
 
     def check_atom_count(self, count: int) -> None:
         if count != len(self.fixed):
@@ -121,19 +145,21 @@ class Simulation:
                 "Send every atom of `structure`, in its order, or name the right structure."
             )
 
-    def _switching_forces(
-        self, switch: Switch, energies: Energies, forces: Floats
-    ) -> tuple[Floats, Floats]:
-        """Equation B4. Add the part through g to `forces`; return the rest and the virial."""
-        frame, csp, averages, weights = switch
+    def _aggregate(self, given: Given, everywhere: bool) -> Aggregate:
+        if self.settings.aggregate == "halo":
+            return HaloSum(given, self.settings.step)
+        return Mean(given, self.fixed if self.descriptors.is_one_positive else None, everywhere)
+
+    def _add_switching_forces(self, switch: Switch, energies: Energies, forces: Forces) -> Floats:
+        """Equation B4, from the gaps through d and g to the atoms. Return the virial."""
+        frame, field, aggregate, _, weights = switch
         tasks = int(np.count_nonzero(weights.counts[:, 2]))
-        sums, virials = zero_sums(frame), np.zeros((len(frame.blocks), 6))
-        if tasks == 0 and self._has_run:
-            return sums, np.zeros((3, 3))
-        self._has_run = True
-        given = frame, self.limits, csp.values, averages, weights, energies
-        self._team.run(spread_gaps, tasks, *given, sums, virials, new_locks(frame))
-        return sums, total_virial(virials) + csp.add_forces(sums, forces, 2 * tasks)
+        if field is None or aggregate is None or (tasks == 0 and self._has_run):
+            return np.zeros((3, 3))
+        by_d = np.zeros(len(frame.atoms))
+        self.team.run(weigh_gaps, 1 + tasks // 64, frame, weights, energies, by_d)
+        by_g, virial = aggregate.pull_back(by_d, forces.by_slot, tasks)
+        return virial + field.add_forces(by_g, forces, 2 * tasks)
 
     def _not_finite(self, frame: Frame) -> InputError:
         check_overlap(frame)

@@ -13,10 +13,11 @@ FEWEST_STEPS = 3
 
 PHASES = {
     "place": "wrap and place atoms",
-    "csp": "centrosymmetry g",
-    "average": "local average and λ",
+    "csp": "descriptor g",
+    "average": "average or halo, and λ",
     "eam": "EAM",
     "ace": "ACE, beyond the EAM",
+    "seam": "seam term",
     "gradient": "∇λ force",
     "mix": "mix and check",
 }
@@ -29,13 +30,13 @@ class Timing(NamedTuple):
     serial_share: float  # of the core seconds of a step
 
 
-def time_steps(setup: Setup, steps: int | None = None) -> Timing:
+def time_steps(setup: Setup, steps: int | None = None, seconds: float = SECONDS) -> Timing:
     """Evaluate the structure again and again. There is no list to rebuild, so MD costs the same."""
     simulation, structure, engine = setup.simulation, setup.simulation.structure, setup.engine
     simulation.clock.seconds.clear()
     durations: list[float] = []
     shared = -engine.team.seconds - engine.pool.seconds
-    deadline = time.perf_counter() + SECONDS
+    deadline = time.perf_counter() + seconds
     while len(durations) < (steps or FEWEST_STEPS) or (
         not steps and time.perf_counter() < deadline
     ):
@@ -49,10 +50,17 @@ def time_steps(setup: Setup, steps: int | None = None) -> Timing:
     return Timing(len(durations), statistics.median(durations), phases, share)
 
 
-def time_all_precise(setup: Setup, steps: int | None = None) -> Timing:
+def time_all_precise(setup: Setup, steps: int | None = None, seconds: float = SECONDS) -> Timing:
+    return time_held(setup, 0.0, steps, seconds)
+
+
+def time_held(
+    setup: Setup, switch: float, steps: int | None = None, seconds: float = SECONDS
+) -> Timing:
+    """Time one model alone, with that λ on every atom."""
     fixed = setup.simulation.fixed
-    setup.simulation.fixed = np.zeros_like(fixed)
+    setup.simulation.hold(np.full_like(fixed, switch))
     try:
-        return time_steps(setup, steps)
+        return time_steps(setup, steps, seconds)
     finally:
-        setup.simulation.fixed = fixed
+        setup.simulation.hold(fixed)

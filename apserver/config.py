@@ -12,77 +12,35 @@ import msgspec
 
 from apserver.errors import InputError
 from apserver.files import read_text
+from apserver.switching.settings import Fixed as Fixed
+from apserver.switching.settings import Part, Region, Switching, switching_problems
+from apserver.switching.settings import fixed_problems as fixed_problems
 
 FORMAT_VERSION = 1
-LATTICES = {"fcc": 12, "bcc": 14}
-MOST_NEIGHBOURS = 64
-LARGEST_RADIUS = 50.0  # Å
 
 
-class _Table(msgspec.Struct):
-    pass
-
-
-class Fast(_Table):
+class Fast(msgspec.Struct):
     file: str | list[str]
     energy_offset: float | dict[str, float] | str = 0.0
+    seam: str | None = None
 
     @property
     def files(self) -> list[str]:
         return [self.file] if isinstance(self.file, str) else self.file
 
 
-class Precise(_Table):
+class Precise(msgspec.Struct):
     file: str
     backend: str = "numba"
 
 
-class Region(_Table):
-    x: tuple[float, float] | None = None
-    y: tuple[float, float] | None = None
-    z: tuple[float, float] | None = None
-    centre: tuple[float, float, float] | None = None
-    radius: float | None = None
-
-
-class Fixed(_Table):
-    value: float
-    indices: list[int] | None = None
-    species: str | list[str] | None = None
-    region: Region | None = None
-
-    @property
-    def symbols(self) -> list[str]:
-        return [self.species] if isinstance(self.species, str) else self.species or []
-
-
-class Switching(_Table):
-    lattice: str | int
-    d_lo: float
-    d_hi: float
-    r_hi: float
-    r_lo: float | None = None
-    descriptor: str = "csp"
-    fixed: list[Fixed] = []
-
-    @property
-    def neighbours(self) -> int:
-        return (
-            LATTICES.get(self.lattice.lower(), 0) if isinstance(self.lattice, str) else self.lattice
-        )
-
-    @property
-    def inner_radius(self) -> float:
-        return max(self.r_hi - 1, 0.0) if self.r_lo is None else self.r_lo
-
-
-class Extra(_Table):
+class Extra(msgspec.Struct):
     address: str
     triclinic: bool = False
     timeout: float = 60.0
 
 
-class Config(_Table):
+class Config(msgspec.Struct):
     structure: str
     fast: Fast
     precise: Precise
@@ -92,12 +50,13 @@ class Config(_Table):
     version: int = FORMAT_VERSION
 
 
-_TABLES: dict[str, type[_Table]] = {
+_TABLES: dict[str, type[msgspec.Struct]] = {
     "": Config,
     "fast": Fast,
     "precise": Precise,
     "extra": Extra,
     "switching": Switching,
+    "switching.descriptor": Part,
     "switching.fixed": Fixed,
     "switching.fixed.region": Region,
 }
@@ -121,7 +80,15 @@ def read_config(path: Path) -> Config:
         raise_first(_problems(config))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    config.switching.descriptor = [_located(part, path.parent) for part in config.switching.parts]
     return config
+
+
+def _located(part: Part, folder: Path) -> Part:
+    """A user's descriptor lies relative to the configuration."""
+    if not part.is_custom:
+        return part
+    return msgspec.structs.replace(part, name=str(folder / Path(part.name).expanduser()))
 
 
 def convert(data: Any, kind: Any, name: str) -> Any:
@@ -212,35 +179,4 @@ def _problems(config: Config) -> Iterator[str]:
     for number, extra in enumerate(config.extra):
         if not 0 < extra.timeout <= 1e6:
             yield f"extra[{number}].timeout is {extra.timeout}. Give up to 1e6 seconds, above 0."
-    yield from _switching_problems(config.switching)
-    yield from fixed_problems(config.switching.fixed)
-
-
-def _switching_problems(s: Switching) -> Iterator[str]:
-    if s.descriptor != "csp":
-        yield f'switching.descriptor is {s.descriptor!r}. The only choice is "csp".'
-    if s.neighbours % 2 or not 2 <= s.neighbours <= MOST_NEIGHBOURS:
-        yield (
-            f'switching.lattice is {s.lattice!r}. Give "fcc", "bcc" or an even number of '
-            f"neighbours from 2 to {MOST_NEIGHBOURS}, since they are taken in pairs."
-        )
-    if not -math.inf < s.d_lo < s.d_hi < math.inf:
-        yield (
-            f"switching.d_lo is {s.d_lo} and d_hi is {s.d_hi}. "
-            "Both must be finite, with d_lo below d_hi."
-        )
-    if not 0 < s.r_hi <= LARGEST_RADIUS:
-        yield f"switching.r_hi is {s.r_hi}. Give a radius above 0 and up to {LARGEST_RADIUS:g} Å."
-    if not 0 <= s.inner_radius < s.r_hi:
-        yield f"switching.r_lo is {s.r_lo} and r_hi is {s.r_hi}. r_lo must be from 0 to below r_hi."
-
-
-def fixed_problems(entries: list[Fixed]) -> Iterator[str]:
-    for number, entry in enumerate(entries):
-        name = f"switching.fixed[{number}]"
-        if not 0 <= entry.value <= 1:
-            yield f"{name}.value is {entry.value}. Give a λ from 0 (precise) to 1 (fast)."
-        if entry.indices is None and entry.species is None and entry.region in (None, Region()):
-            yield f"{name} names no atoms. Add indices, species or region."
-        if entry.region and (entry.region.centre is None) != (entry.region.radius is None):
-            yield f"{name}.region has only one of centre and radius. A sphere needs both."
+    yield from switching_problems(config.switching)

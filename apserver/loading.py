@@ -3,28 +3,30 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from apserver.adaptive import Simulation
 from apserver.arrays import Floats
+from apserver.comparison import COMPARISONS
 from apserver.config import Fixed, read_config
 from apserver.cores import checked_cores
+from apserver.diagnosis.startup import log_start
+from apserver.diagnosis.watch import Watch
 from apserver.engine import Engine, MakePool
 from apserver.errors import InputError
 from apserver.files import find_potential
 from apserver.gap import measure_gaps
 from apserver.ipi.extra import ExtraForce
 from apserver.models.interface import indices_in_file
+from apserver.models.seam.file import SeamFile, digest, read_seam
 from apserver.result import Result
 from apserver.structure import Structure, read_structure
-from apserver.switching.csp import UNPAIRED
-from apserver.switching.fixed import FREE, fixed_values
-from apserver.switching.pairs import SEARCH_RADII
+from apserver.switching.fixed import fixed_values
+from apserver.switching.settings import Part
 
 log = logging.getLogger(__name__)
-
-LARGE_GAP = 0.03  # eV
 
 
 class Setup:
@@ -36,6 +38,8 @@ class Setup:
         fast = [find_potential(name, path, "fast.file") for name in config.fast.files]
         precise = find_potential(config.precise.file, path, "precise.file")
         self._extras: list[ExtraForce] = []
+        self._watches: WeakKeyDictionary[Simulation, Watch] = WeakKeyDictionary()
+        self.warnings: list[str] = []  # about the files
         self.engine = Engine(fast, precise, config.precise.backend, checked_cores(cores), make_pool)
         try:
             for number, extra in enumerate(config.extra):
@@ -45,6 +49,7 @@ class Setup:
             log.info("structure: %s (%s)", self.structure_path, _describe(structure))
             log.info("fast model: %s", ", ".join(map(str, fast)))
             log.info("precise model: %s (%s backend)", precise, config.precise.backend)
+            self.seam = self._read_seam()
             names = str(self.structure_path), f"{path}: switching.fixed"
             self.simulation = self.simulate(structure, config.switching.fixed, *names)
         except BaseException:
@@ -56,19 +61,22 @@ class Setup:
     ) -> Simulation:
         """Set up a simulation and evaluate it once, which also loads every kernel."""
         held = fixed_values(fixed, structure, fixed_name)
-        fast_file = self.engine.fast_file
-        indices_in_file(structure.elements, fast_file.elements, fast_file.path)
+        fast_file, settings = self.engine.fast_file, self.config.switching
+        if not fixed and settings.parts == [Part("csp")]:  # nothing could make up for an element
+            indices_in_file(structure.elements, fast_file.elements, fast_file.path)
         self.engine.models_for(structure.elements)  # its errors name the potential instead
         offsets = self._given_offsets(structure)
+        kind = COMPARISONS.get(settings.nonconservative, Simulation)
         try:
-            simulation = Simulation(self.engine, structure, self.config.switching, held)
+            simulation = kind(self.engine, structure, settings, held, self.seam)
             gaps = measure_gaps(simulation)
             simulation.offsets = -gaps if offsets is None else offsets
-            simulation.compute(structure.positions, structure.cell)
+            result = simulation.compute(structure.positions, structure.cell)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         simulation.clock.seconds.clear()
-        self._report(simulation, gaps)
+        log_start(simulation, gaps, self.path)
+        self._watches[simulation] = Watch(simulation, result)
         return simulation
 
     def compute(
@@ -76,6 +84,7 @@ class Setup:
     ) -> Result:
         """Evaluate one of this set-up's simulations, and add the [[extra]] forces."""
         result = simulation.compute(positions, cell, descriptor)
+        self._watches[simulation].see(simulation, positions, cell, result)
         for extra in self._extras:
             energy, forces, virial = extra.compute(positions, cell, simulation.structure.periodic)
             result = replace(
@@ -99,37 +108,31 @@ class Setup:
             return None
         if not isinstance(given, dict):
             return np.full(len(structure.elements), given)
-        if missing := [element for element in structure.elements if element not in given]:
+        covered = [each for each in structure.elements if each in self.engine.fast_file.elements]
+        if missing := [element for element in covered if element not in given]:
             raise InputError(
                 f"{self.path}: fast.energy_offset is {given}, with no value for "
                 f"{', '.join(missing)}. Give one for each element of the structure, 0.0 if none."
             )
-        return np.array([given[element] for element in structure.elements])
+        return np.array([given.get(element, 0.0) for element in structure.elements])
 
-    def _report(self, simulation: Simulation, gaps: Floats) -> None:
-        neighbours = self.config.switching.neighbours
-        log.info(
-            "pairs: %d an atom, fingerprint %s", neighbours // 2, simulation.pairs.fingerprint()
-        )
-        if unpaired := np.count_nonzero(simulation.pairs.unpaired):
-            log.warning(
-                "%d atoms have fewer than %d neighbours within %g Å; their g is a constant %g Å²",
-                *(unpaired, neighbours, SEARCH_RADII[-1], UNPAIRED),
-            )
-        log.info("atoms: %d fast, %d mixed, %d precise", *simulation.counts)
-        for element, gap, offset in zip(
-            simulation.structure.elements, gaps, simulation.offsets, strict=True
+    def _read_seam(self) -> SeamFile | None:
+        if self.config.fast.seam is None:
+            return None
+        path = find_potential(self.config.fast.seam, self.path, "fast.seam")
+        seam, fast, precise = read_seam(path), self.engine.fast_file, self.engine.precise_file
+        log.info("seam term: %s", path)
+        for kind, file, text in (
+            ("fast", fast.path, fast.text),
+            ("precise", precise.path, precise.text),
         ):
-            log.info(
-                "energy gap (fast - precise) of %s: %+.4f eV, and %+.4f with energy_offset %+.6f",
-                *(element, gap, gap + offset, offset),
-            )
-            if abs(gap + offset) > LARGE_GAP and (simulation.fixed == FREE).any():
-                log.warning(
-                    "the energy gap of %+.3f eV for %s gives false forces on mixed atoms. Under "
-                    '[fast] in %s, set energy_offset = "auto", or %.4f for this element.',
-                    *(gap + offset, element, self.path, -gap),
+            if seam.fitted_to.get(kind) != digest(text):
+                self.warnings.append(
+                    f"{path} was fitted to another {kind} model than {file}, so it may make "
+                    "the seam worse. Run apserver calibrate with these potentials."
                 )
+                log.warning("%s", self.warnings[-1])
+        return seam
 
 
 def _describe(structure: Structure) -> str:

@@ -13,7 +13,7 @@ from apserver.geometry.frame import GROUP, Frame
 from apserver.geometry.halo import GROUP_OF, Halo
 from apserver.jit import inner, kernel
 from apserver.simd.atomics import QUANTUM, atomic_add, lock, quantise, unlock
-from apserver.simd.lanes import Vec3, add_to, load3, load_rows4, splat, total
+from apserver.simd.lanes import Vec3, add_to, load, load3, load_rows4, splat, store_rows4, total
 from apserver.simd.tracing import traced
 from apserver.simd.values import LANES, Vec
 
@@ -73,6 +73,14 @@ def site_virial(halo: Halo, records: Floats) -> Vec6:
         position = load3(halo.positions, entry * GROUP)
         virial = add_outer(virial, position, load_rows4(records, entry * LANES))
     return virial
+
+
+@inner
+def columns_to_records(halo: Halo, received: Floats) -> None:
+    """Turn flat (entries, 4, 8) into flat (sites, 4), in place."""
+    for entry in range(halo.size):
+        x, y, z = load3(received, entry * SUM)
+        store_rows4(received, entry * LANES, (x, y, z, load(received, entry * SUM + GROUP)))
 
 
 @inner

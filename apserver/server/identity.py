@@ -6,6 +6,8 @@ import numpy as np
 
 from apserver.adaptive import Simulation
 from apserver.loading import Setup
+from apserver.switching.custom import Custom
+from apserver.switching.settings import Part
 
 
 def fingerprints(setup: Setup, simulation: Simulation) -> tuple[str, str]:
@@ -24,9 +26,29 @@ def fingerprints(setup: Setup, simulation: Simulation) -> tuple[str, str]:
         len(config.extra),
     )
     digest = hashlib.sha256(repr(settings).encode())
+    descriptors, switching = simulation.descriptors, simulation.settings
+    if (
+        setup.seam
+        or descriptors.parts != [Part("csp")]
+        or switching.g_hi
+        or switching.nonconservative
+    ):
+        more = (
+            setup.seam and setup.seam.text,
+            [
+                (part.name.rpartition(":")[2], part.scale, part.reference, part.symbols)
+                for part in descriptors.parts
+            ],
+            [member.source for member in descriptors.members if isinstance(member, Custom)],
+            (switching.lattice_name, descriptors.lattice_constant),
+            (switching.aggregate, switching.step, switching.nonconservative),
+        )
+        digest.update(repr(more).encode())
     arrays = [structure.species, structure.periodic, simulation.fixed]
     if offset == "auto":
         arrays += [structure.positions, structure.cell]
     for array in arrays:
         digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()[:16], simulation.pairs.fingerprint()
+    return digest.hexdigest()[
+        :16
+    ], descriptors.csp.pairs.fingerprint() if descriptors.csp else "none"

@@ -1,16 +1,19 @@
 """The centrosymmetry parameter with fixed pairs (equation B3): g_i = Σ_pairs |r_ij + r_ik|², Å²."""
 
+from functools import partial
+
 import numpy as np
 
 from apserver.arrays import Floats, Ints
 from apserver.geometry.frame import Frame, groups_of, light_tasks, times_matrix
-from apserver.geometry.sums import SCALAR, add_outer, keep_virial, total_virial, zero_virial
+from apserver.geometry.sums import add_outer, keep_virial, total_virial, zero_virial
 from apserver.jit import inner, kernel
 from apserver.simd.atomics import atomic_add
 from apserver.simd.lanes import Vec3, dot, gather4, load3, nearest_integer, store, total
 from apserver.simd.tickets import claimed
 from apserver.simd.values import LANES
-from apserver.switching.pairs import BOND_SCALE, Pairs
+from apserver.switching.field import Field, Forces
+from apserver.switching.pairs import BOND_SCALE, Pairs, choose_pairs
 from apserver.team import Team
 
 UNPAIRED = 100.0  # Å²; the constant g of an atom with too few neighbours, beyond any surface's
@@ -18,24 +21,32 @@ CHUNK = 1024  # atoms
 
 
 class Csp:
-    """g at one geometry, and the forces that come from a function of g."""
+    is_signed = False
+    reference_shape: tuple[float, ...] = (1.0,)
 
-    def __init__(self, pairs: Pairs, positions: Floats, frame: Frame, team: Team) -> None:
-        self._pairs, self._frame, self._team = pairs, frame, team
-        self._fractional = np.empty((len(positions), 4))
-        self.values = np.empty(len(frame.atoms))  # (slots,)
-        team.run(_to_fractional, light_tasks(frame), positions, frame.inverse, self._fractional)
-        team.run(_find_values, light_tasks(frame), frame, pairs, self._fractional, self.values)
+    def __init__(
+        self, frame: Frame, neighbours: int, reduction: Floats, team: Team, afresh: bool = False
+    ) -> None:
+        """The pairs come from `frame`; or with `afresh`, which is not conservative, from each."""
+        count = int(np.count_nonzero(frame.atoms >= 0))
+        self._choose = partial(
+            choose_pairs, atom_count=count, neighbours=neighbours, reduction=reduction, team=team
+        )
+        self.pairs = self._choose(frame)
+        self._team, self._afresh = team, afresh
 
-    def add_forces(self, sums: Floats, forces: Floats, tasks: int) -> Floats:
-        """Add -Σ_i (∂E/∂g_i) ∇g_i to `forces` (atoms, 3), and return its virial.
+    def at(self, positions: Floats, cell: Floats, frame: Frame) -> Field:
+        pairs, team = self._choose(frame) if self._afresh else self.pairs, self._team
+        fractional, values = np.empty((len(positions), 4)), np.empty((1, len(frame.atoms)))
+        team.run(_to_fractional, light_tasks(frame), positions, frame.inverse, fractional)
+        team.run(_find_values, light_tasks(frame), frame, pairs, fractional, values[0])
 
-        ∂E/∂g is the scalar of `sums` (groups, 4, 8).
-        """
-        virials = np.empty((len(self._frame.blocks), 6))
-        given = self._frame, self._pairs, self._fractional
-        self._team.run(_add_forces, tasks, *given, sums, forces, virials)
-        return total_virial(virials)
+        def add_forces(by_g: Floats, forces: Forces, tasks: int) -> Floats:
+            virials = np.empty((len(frame.blocks), 6))
+            team.run(_add_forces, tasks, frame, pairs, fractional, by_g[0], forces.by_atom, virials)
+            return total_virial(virials)
+
+        return Field(values, add_forces)
 
 
 @kernel
@@ -91,7 +102,7 @@ def _add_forces(
     frame: Frame,
     pairs: Pairs,
     fractional: Floats,
-    sums: Floats,
+    slopes: Floats,
     forces: Floats,
     virials: Floats,
 ) -> None:
@@ -101,7 +112,7 @@ def _add_forces(
         virial = zero_virial()
         first, end = groups_of(frame, block)
         for slot in range(first * LANES, end * LANES):
-            atom, by_g = frame.atoms[slot], sums[slot // LANES, SCALAR, slot % LANES]
+            atom, by_g = frame.atoms[slot], slopes[slot]
             if by_g == 0.0:
                 continue
             for vector in range(pairs.partners.shape[1]):

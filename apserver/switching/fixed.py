@@ -4,9 +4,9 @@ import numpy as np
 from ase.geometry import find_mic
 
 from apserver.arrays import Flags, Floats
-from apserver.config import Fixed, Region
 from apserver.errors import InputError
 from apserver.structure import Structure
+from apserver.switching.settings import Fixed, Region
 
 FREE = -1.0
 

@@ -1,6 +1,6 @@
 """The ∇λ force as far as the average (equation B4).
 
-With Ẽ_i = (E_i^fast - E_i^precise) λ′(d_i) / Σ_k w(r_ik) for each mixed atom i,
+With ∂E/∂d_i = (E_i^fast - E_i^precise) λ′(d_i), and Ẽ_i that over Σ_k w(r_ik),
 
     ∂E/∂g_k = Σ_i Ẽ_i w(r_ik),      ∂E/∂r_ik = Ẽ_i (g_k - d_i) w′(r_ik).
 
@@ -21,7 +21,14 @@ from apserver.geometry.halo import (
     site_values,
     site_zeros,
 )
-from apserver.geometry.sums import SCALAR, SUM, deposit, keep_virial, site_virial
+from apserver.geometry.sums import (
+    SCALAR,
+    SUM,
+    columns_to_records,
+    deposit,
+    keep_virial,
+    site_virial,
+)
 from apserver.jit import as_int, inner, kernel
 from apserver.simd.lanes import (
     add_to,
@@ -32,53 +39,53 @@ from apserver.simd.lanes import (
     maximum,
     splat,
     sqrt,
-    store_rows4,
     total,
 )
 from apserver.simd.tickets import claimed
 from apserver.simd.values import LANES
 from apserver.switching.average import Averages, Thresholds
 from apserver.switching.transition import transition, transition_slope
-from apserver.switching.weights import Weights
 
 
 @kernel
-def spread_gaps(
+def spread_slopes(
     tickets: Ints,
     frame: Frame,
     limits: Thresholds,
     g: Floats,
     averages: Averages,
-    weights: Weights,
-    energies: tuple[Floats, Floats, Floats],
-    sums: Floats,
-    virials: Floats,
-    locks: Ints,
+    by_average: Floats,
+    out: tuple[Floats, Floats, Ints],
 ) -> None:
-    """Add the force through w, and ∂E/∂g as the scalar, to `sums`.
+    """Add the force through w, and ∂E/∂g as the scalar, to the sums of `out`.
 
-    energies  the sums of the fast and the precise model, and the offset of each species in eV
+    g, `averages` and `by_average` are (slots,), of one component. `out` also has the virials and
+    the locks.
     """
-    fast, precise, offsets = energies
+    sums, virials, locks = out
     for block in claimed(tickets, len(frame.blocks)):
-        if weights.counts[block, 2] == 0.0:
+        first, end = groups_of(frame, block)
+        if not _any_nonzero(by_average, first, end):
             continue
         halo = gather_halo(frame, node_box(frame, frame.blocks[block]), limits.r_hi, as_int(0))
         site_g, received = site_values(halo, g), site_zeros(halo, 4)
         entries = np.empty(halo.size + LANES, np.int32)
-        first, end = groups_of(frame, block)
         for slot in range(first * LANES, end * LANES):
-            if weights.slopes[slot] != 0.0:
-                place = slot // LANES, SCALAR, slot % LANES
-                gap = fast[place] + offsets[frame.species[slot]] - precise[place]
-                strength = gap * weights.slopes[slot] / averages.norms[slot]
+            if by_average[slot] != 0.0:
+                strength = by_average[slot] / averages.norms[slot]
                 site, d = site_of(halo, slot), averages.descriptor[slot]
                 _spread(halo, limits, site, strength, d, site_g, entries, received)
-        for entry in range(halo.size):  # from (entries, 4, 8) to (sites, 4)
-            x, y, z = load3(received, entry * SUM)
-            store_rows4(received, entry * LANES, (x, y, z, load(received, entry * SUM + GROUP)))
+        columns_to_records(halo, received)
         deposit(halo, received, sums, locks)
         keep_virial(site_virial(halo, received), virials, block)
+
+
+@inner
+def _any_nonzero(values: Floats, first: int, end: int) -> bool:
+    found = False
+    for slot in range(np.uint64(first * LANES), np.uint64(end * LANES)):
+        found |= values[slot] != 0.0
+    return found
 
 
 @inner

@@ -22,7 +22,7 @@ from apserver.structure import Structure
 def simulate():
     def build(atoms, neighbours=12, d_lo=0.7, r_lo=3.0, r_hi=5.0):
         structure = Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc)
-        settings = Switching(neighbours, d_lo, d_lo + 1, r_hi, r_lo)
+        settings = Switching(d_lo, d_lo + 1, r_hi, r_lo, lattice=neighbours)
         return Simulation(engine, structure, settings, np.full(len(atoms), -1.0))
 
     with closing(Engine([CU_EAM], CU_ACE, "numba", 1)) as engine:
@@ -31,10 +31,8 @@ def simulate():
 
 def switch(simulation, atoms, descriptor=True):
     """Return g, d and λ."""
-    frame, csp, averages, weights = simulation.switch(atoms.positions, atoms.cell[:], descriptor)
-    return [
-        in_atom_order(frame, values) for values in (csp.values, averages.descriptor, weights.fast)
-    ]
+    frame, field, _, d, weights = simulation.switch(atoms.positions, atoms.cell[:], descriptor)
+    return [in_atom_order(frame, values) for values in (field.values[0], d, weights.fast)]
 
 
 @given(
@@ -81,7 +79,10 @@ def test_ties_in_a_perfect_surface_survive_rounding_rotation_and_wrapping(simula
     moved.positions += 20.0
     moved.wrap()
     moved.set_cell(moved.cell[:] @ rotation(), scale_atoms=True)
-    assert simulate(moved).pairs.fingerprint() == simulate(perfect).pairs.fingerprint()
+    assert (
+        simulate(moved).descriptors.csp.pairs.fingerprint()
+        == simulate(perfect).descriptors.csp.pairs.fingerprint()
+    )
 
 
 def test_released_structures_keep_their_pairs(simulate):
@@ -89,7 +90,7 @@ def test_released_structures_keep_their_pairs(simulate):
     surface = fcc100("Cu", (3, 3, 4), a=3.6, vacuum=8.0, periodic=True)
     tiny = fcc100("Cu", (1, 1, 5), a=3.6, vacuum=8.0, periodic=True)
     found = [
-        simulate(atoms, count).pairs.fingerprint()
+        simulate(atoms, count).descriptors.csp.pairs.fingerprint()
         for atoms, count in ((surface, 12), (surface, 14), (tiny, 12))
     ]
     assert found == ["b1a9133d437367bb", "c1e65652b51db3d6", "4c701da02edaa77b"]

@@ -1,0 +1,99 @@
+"""What `apserver check` has found, as data and as text."""
+
+import textwrap
+
+import msgspec
+
+GROUPS = {
+    "fast": "fast atoms",
+    "mixed": "mixed atoms",
+    "precise": "precise atoms",
+    "seam": "within 2.5 Å of a mixed atom",
+    "defect": "defect atoms",
+}
+
+
+class ForceError(msgspec.Struct):
+    """Of the force components, against all-ACE."""
+
+    atoms: float  # in a frame
+    rms: float  # meV/Å
+    largest: float
+
+
+class Lattices(msgspec.Struct):
+    """Å. A model has None if it has no equilibrium near the structure's."""
+
+    name: str
+    structure: float
+    fast: float | None
+    precise: float | None
+
+
+class Findings(msgspec.Struct):
+    frames: int = 0
+    precise_force: float = 0.0  # meV/Å, root mean square
+    force_errors: dict[str, ForceError] = {}
+    energy_gaps: dict[str, float] = {}  # eV, with the offset
+    lattice: Lattices | None = None
+    force_derivative_error: float | None = None  # eV/Å
+    virial_derivative_error: float | None = None  # eV an atom
+    precise_share: float = 0.0
+    speed_up: float | None = None
+    warnings: list[str] = []
+
+
+def errors_as_text(findings: Findings) -> list[str]:
+    lines = [f"  {'':30}{'atoms':>9}{'rms':>9}{'largest':>9}"]
+    for key, name in GROUPS.items():
+        error = findings.force_errors.get(key)
+        numbers = f"{error.atoms:9.0f}{error.rms:9.1f}{error.largest:9.1f}" if error else f"{0:9}"
+        lines.append(f"  {name:30}{numbers}")
+    return lines
+
+
+def as_text(findings: Findings) -> str:
+    lines = []
+    if findings.frames:
+        lines += [
+            f"Force error against all-ACE in meV/Å, over {findings.frames} frame(s) whose forces "
+            f"are {findings.precise_force:.0f} rms:",
+            *errors_as_text(findings),
+            f"Finite differences: force off by {findings.force_derivative_error:.1e} eV/Å, virial "
+            f"by {findings.virial_derivative_error:.1e} eV an atom",
+        ]
+    gaps = ", ".join(f"{name} {1e3 * gap:+.1f}" for name, gap in findings.energy_gaps.items())
+    lines.append(f"Energy gap (fast - precise, with the offset) in meV: {gaps}")
+    if (lattice := findings.lattice) is None:
+        lines.append("Lattice mismatch: not measured, since no fcc or bcc crystal was found")
+    else:
+        fast, precise = (f"{a:.4f}" if a else "none" for a in (lattice.fast, lattice.precise))
+        mismatch = (
+            f" ({lattice.fast / lattice.precise - 1:+.3%})"
+            if lattice.fast and lattice.precise
+            else ""
+        )
+        lines.append(
+            f"Lattice constant ({lattice.name}) in Å: fast {fast}, precise {precise}{mismatch}, "
+            f"structure {lattice.structure:.3f}"
+        )
+    if findings.speed_up is not None:
+        lines.append(
+            f"Expected speed-up over all-ACE: {findings.speed_up:.1f}, with "
+            f"{findings.precise_share:.1%} of the atoms needing ACE"
+        )
+    lines += [
+        "",
+        *(
+            textwrap.fill(
+                f"warning: {each}",
+                100,
+                subsequent_indent="  ",
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+            for each in findings.warnings
+        ),
+    ]
+    lines.append(f"{len(findings.warnings)} warning(s)." if findings.warnings else "No warnings.")
+    return "\n".join(lines)

@@ -1,0 +1,94 @@
+"""The local average of several or signed components, and its norm d (equation 6)."""
+
+import numpy as np
+
+from apserver.arrays import Floats, Ints
+from apserver.geometry.frame import GROUP, Frame, groups_of
+from apserver.geometry.halo import (
+    Box,
+    Halo,
+    entries_near,
+    entry_box,
+    gather_halo,
+    nearest2,
+    node_box,
+    point_at,
+    site_of,
+    site_values,
+)
+from apserver.jit import as_int, inner, kernel
+from apserver.simd.lanes import (
+    SET_LANES,
+    Vec3,
+    aligned_empty,
+    append_lanes,
+    difference,
+    dot,
+    lanes_below,
+    load,
+    load3,
+    maximum,
+    splat,
+    sqrt,
+    store,
+)
+from apserver.simd.tickets import claimed
+from apserver.simd.values import LANES, Vec
+from apserver.switching.average import Averages, Thresholds
+from apserver.switching.transition import transition
+
+
+@kernel
+def find_vector_averages(
+    tickets: Ints, frame: Frame, limits: Thresholds, x: Floats, means: Floats, out: Averages
+) -> None:
+    """Fill `out`, and `means`, which like x is (components, slots)."""
+    for block in claimed(tickets, len(frame.blocks)):
+        halo = gather_halo(frame, node_box(frame, frame.blocks[block]), limits.r_hi, as_int(0))
+        room = (halo.size + 1) * LANES
+        site_x = [site_values(halo, x[component]) for component in range(len(x))]
+        entries, sites = np.empty(room, np.int32), np.empty(room, np.int32)
+        weights = aligned_empty(room * LANES)
+        first, end = groups_of(frame, block)
+        for group in range(first, end):
+            box = entry_box(halo, site_of(halo, group * LANES) // LANES)
+            count = _sites_near(halo, box, limits.r_hi, entries, sites)
+            centres = load3(frame.positions, group * GROUP)
+            norm = maximum(_weigh(halo, centres, limits, sites[:count], weights), 1.0)
+            square = splat(0.0)
+            for component in range(len(x)):
+                mean = _weighted_sum(site_x[component], sites[:count], weights) / norm
+                store(means, component * x.shape[1] + group * LANES, mean)
+                square += mean * mean
+            store(out.descriptor, group * LANES, sqrt(square))
+            store(out.norms, group * LANES, norm)
+
+
+@inner
+def _sites_near(halo: Halo, box: Box, reach: float, entries: Ints, sites: Ints) -> int:
+    count = 0
+    for k in range(entries_near(halo, box, reach, entries)):
+        points = load3(halo.positions, entries[k] * GROUP)
+        near = lanes_below(nearest2(points, points, box), reach * reach)
+        count = append_lanes(sites, count, near, entries[k] * LANES, SET_LANES)
+    return count
+
+
+@inner
+def _weigh(halo: Halo, centres: Vec3, limits: Thresholds, sites: Ints, weights: Floats) -> Vec:
+    """Note w from each site to eight centres, and return Σ w."""
+    norm = splat(0.0)
+    for k in range(len(sites)):
+        bond = difference(centres, point_at(halo.positions, as_int(np.uint32(sites[k]))))
+        weight = transition(sqrt(dot(bond, bond)), limits.r_lo, limits.r_hi)
+        store(weights, k * LANES, weight)
+        norm += weight
+    return norm
+
+
+@inner
+def _weighted_sum(values: Floats, sites: Ints, weights: Floats) -> Vec:
+    even = odd = splat(0.0)  # two chains, so that one addition need not wait for the last
+    for k in range(len(sites)):
+        even, odd = odd, even + load(weights, k * LANES) * values[np.uint32(sites[k])]
+    return even + odd

@@ -1,10 +1,13 @@
 """The mixed potential against the paper's equations, finite differences and its symmetries."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from ase.build import bulk, fcc111
 from ase.cluster import Octahedron
 from support import oracles
+from support.made_up import write_seam
 from support.systems import (
     CU_ACE,
     CU_EAM,
@@ -58,6 +61,26 @@ def nickel_aluminium():
     return atoms
 
 
+def with_solute():
+    atoms = copper((2, 2, 9))
+    atoms.symbols = ["Ni"] + ["Al"] * (len(atoms) - 1)
+    return atoms
+
+
+def narrow():
+    return sheared(slab((2, 2, 9)))
+
+
+def bcc_slab():
+    atoms = rattled(bulk("Cu", "bcc", a=2.89, cubic=True) * (2, 3, 11), 0.03)
+    atoms.center(vacuum=8.0, axis=2)
+    return atoms
+
+
+# The steps are wide, so that atoms lie on their slopes.
+HALO = {"aggregate": "halo", "d_lo": 0.1, "d_hi": 2.5, "r_lo": 2.0, "seam": "seam.json"}
+COORDINATION = f"{Path(__file__).parents[1]}/examples/descriptor/coordination.py:Coordination"
+SEVERAL = [{"name": "csp", "reference": 0.2}, {"name": "strain", "scale": 9}, {"name": "moments"}]
 SYSTEMS = {
     "triclinic": (lambda: sheared(slab()), {}),
     "left-handed": (left_handed, {}),
@@ -73,6 +96,37 @@ SYSTEMS = {
     "offset": (slab, {"offset": 0.5}),
     "pyace": (needle, {"backend": "pyace"}),
     "alloy": (nickel_aluminium, {"fast": WHEEL / "NiAlH_jea.eam.fs", "precise": "random.yace"}),
+    "seam": (needle, {"seam": "seam.json"}),
+    "alloy seam": (
+        nickel_aluminium,
+        {"fast": WHEEL / "NiAlH_jea.eam.fs", "precise": "random.yace", "seam": "seam.json"},
+    ),
+    "csp halo": (narrow, {**HALO, "g_lo": 3.0, "g_hi": 40.0, "d_hi": 1.5}),
+    "moments": (needle, {"descriptor": "moments", "d_lo": 0.4, "d_hi": 2.0}),
+    "moments halo": (
+        bcc_slab,
+        {**HALO, "descriptor": "moments", "lattice": "bcc", "g_lo": 0.5, "g_hi": 40.0},
+    ),
+    "strain": (narrow, {"descriptor": "strain", "reference": 0.01, "d_lo": 0.055, "d_hi": 0.08}),
+    "several": (narrow, {"descriptor": SEVERAL, "d_lo": 0.9, "seam": "seam.json"}),
+    "several halo": (
+        narrow,
+        {**HALO, "descriptor": SEVERAL, "g_lo": 3.0, "g_hi": 50.0, "d_hi": 1.5},
+    ),
+    "species": (
+        with_solute,
+        {
+            **HALO,
+            "descriptor": "species",
+            "species": "Ni",
+            "fast": WHEEL / "Al_jnp.eam",
+            "precise": "random.yace",
+            "d_hi": 0.9,
+            "r_lo": 6.5,
+            "r_hi": 11.0,
+        },
+    ),
+    "the user's": (needle, {"descriptor": COORDINATION, "reference": 12, "d_lo": 0.1, "d_hi": 0.6}),
 }
 
 
@@ -81,6 +135,7 @@ def system(request, tmp_path_factory):
     """A potential, atoms that have moved since its reference, and the result for them."""
     folder = tmp_path_factory.mktemp("system")
     write_yace(folder / "random.yace")
+    write_seam(folder / "seam.json", ["Al", "Cu", "Ni"])
     build, settings = SYSTEMS[request.param]
     config = write_config(folder, build(), **settings)
     atoms = rattled(stored(config), 0.02, seed=1)
@@ -114,6 +169,13 @@ def test_the_virial_is_minus_the_derivative_by_strain(system):
 
 def test_the_net_force_is_zero(system):
     assert np.abs(system[2].forces.sum(axis=0)).max() < 1e-10
+
+
+def test_the_energy_error_of_nve_is_the_integrators_alone(system):
+    """It falls fourfold with half the step; an error in the forces would stay."""
+    potential, atoms, _ = system
+    coarse, fine = (oracles.energy_swing(potential, atoms, 0.4 / n, 6 * n) for n in (1, 2))
+    assert coarse / fine == pytest.approx(4, rel=0.1)
 
 
 def test_rotation_turns_the_result(system):

@@ -39,7 +39,7 @@ TOLERANCES = {
     "thermal": Tolerance(0.02, 0.03, 0.0003),
     "hot": Tolerance(0.3, 0.3, 0.01),
     "surface": Tolerance(5.0, 5.0, 0.05),
-    "loaded": Tolerance(1.0, 0.1, 0.005),
+    "loaded": Tolerance(1.0, 0.3, 0.015),
     "resting": Tolerance(0.1, 0.0007, 0.0002),
 }
 SMOOTHNESS = 0.05, 0.5  # weights on the third differences of φ (per eV) and of ρ

@@ -5,7 +5,9 @@ from itertools import combinations
 
 import ase.io
 import numpy as np
+from ase import units
 from ase.neighborlist import neighbor_list
+from scipy.interpolate import BSpline
 
 from apserver.models.pyace_import import import_pyace
 from support.processes import program
@@ -100,3 +102,60 @@ def lammps_results(folder, atoms, style, path):
     assert done.returncode == 0, done.stdout + done.stderr
     table = np.loadtxt(folder / "dump", skiprows=9)
     return table[:, 1], table[:, 2:], np.loadtxt(folder / "virial").reshape(3, 3)
+
+
+def shell_sums(atoms, lattice, constant):
+    """Return moments' g and the strain tensors, from angles and outer products."""
+    full, reach, count, spread = {"fcc": (0.75, 0.95, 12, 2), "bcc": (1.08, 1.33, 14, 4)}[lattice]
+    i, bonds = neighbor_list("iD", atoms, reach * constant)
+    g, strain = np.empty(len(atoms)), np.empty((len(atoms), 3, 3))
+    for atom in range(len(atoms)):
+        own = bonds[i == atom] / constant
+        lengths = np.linalg.norm(own, axis=1)
+        w, cosines = (
+            transition(lengths**2, full**2, reach**2),
+            own @ own.T / np.outer(lengths, lengths),
+        )
+        third, fifth = (w @ np.polynomial.Legendre.basis(l)(cosines) @ w for l in (3, 5))
+        g[atom] = (w.sum() - count) ** 2 + third / 2 + (fifth / 9) ** 2
+        strain[atom] = ((w * own.T) @ own / spread - np.eye(3)) / 2
+    return g, strain
+
+
+def halo(atoms, size, g_lo, g_hi, r_lo, r_hi):
+    i, j, r = neighbor_list("ijd", atoms, r_hi)
+    sources = 1 - transition(size, g_lo, g_hi)
+    return sources + np.bincount(i, transition(r, r_lo, r_hi) * sources[j], len(atoms))
+
+
+def seam_terms(atoms, stored):
+    """Return G_i for the contents of a seam file, with scipy's B-splines."""
+    i, j, r = neighbor_list("ijd", atoms, stored["cutoff"])
+    kinds = np.array([stored["elements"].index(symbol) for symbol in atoms.symbols])
+    count = np.shape(stored["b"])[-1]
+    knots = stored["start"] + (stored["cutoff"] - stored["start"]) / count * np.arange(
+        -3, count + 4
+    )
+    basis = BSpline(knots, np.eye(count + 3, count), 3)(r)
+    terms = np.zeros(len(atoms))
+    for h0, b, c in zip(*(np.array(stored[key]) for key in ("h0", "b", "c")), strict=True):
+        h = h0[kinds] + np.bincount(i, np.sum(basis * b[kinds[i], kinds[j]], axis=1))
+        terms += np.bincount(i, (h[j] - h[i]) * np.sum(basis * c[kinds[i], kinds[j]], axis=1))
+    return terms
+
+
+def energy_swing(potential, atoms, step, steps):
+    """Return the largest change of the total energy in NVE from 300 K, with a step in fs."""
+    masses, step = atoms.get_masses()[:, None], step * units.fs
+    velocities = np.random.default_rng(0).normal(
+        0, np.sqrt(units.kB * 300 / masses), (len(atoms), 3)
+    )
+    positions, totals = atoms.positions.copy(), []
+    result = potential.compute(positions, atoms.cell[:], descriptor=False)
+    for _ in range(steps + 1):
+        totals.append(result.energy + 0.5 * np.sum(masses * velocities**2))
+        velocities += 0.5 * step * result.forces / masses
+        positions += step * velocities
+        result = potential.compute(positions, atoms.cell[:], descriptor=False)
+        velocities += 0.5 * step * result.forces / masses
+    return np.abs(np.array(totals) - totals[0]).max()

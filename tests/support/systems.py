@@ -48,6 +48,10 @@ def rotation(seed=0):
     return matrix * np.linalg.det(matrix)
 
 
+def _toml(value):
+    return repr(value).replace("': ", "' = ")
+
+
 def write_config(
     folder,
     atoms,
@@ -56,6 +60,7 @@ def write_config(
     offset='"auto"',
     backend="numba",
     tail="",
+    seam=None,
     **switching,
 ):
     folder.mkdir(exist_ok=True)
@@ -63,7 +68,9 @@ def write_config(
         folder / "structure.extxyz",
         Atoms(atoms.symbols, atoms.positions, cell=atoms.cell, pbc=atoms.pbc),
     )
-    keys = "".join(f"{key} = {value!r}\n" for key, value in {**SWITCHING, **switching}.items())
+    chosen = {**SWITCHING, **switching}.items()
+    keys = "".join(f"{key} = {_toml(value)}\n" for key, value in chosen if value is not None)
+    offset = f'{offset}\nseam = "{seam}"' if seam else offset
     path = folder / "apserver.toml"
     path.write_text(
         f'structure = "structure.extxyz"\n[fast]\nfile = "{fast}"\nenergy_offset = {offset}\n'

@@ -24,7 +24,8 @@ from apserver.team import Team
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-ATTEMPTS = 3
+ATTEMPTS = 3  # that fail in the step
+ALL_ATTEMPTS = 8  # with those whose workers died while idle or starting
 
 
 class LocalPool:
@@ -70,19 +71,23 @@ class LocalPool:
             self._begin(range(early), key, layout)
             outcome = meanwhile()
             self._begin(range(early, needed), key, layout)
-            attempt = 1
-            while (loss := self._wait(needed)) and attempt < ATTEMPTS:
-                log.warning("%s; it is replaced and the step is redone", loss)
-                attempt += 1
+            attempts = blamed = 0
+            while losses := self._wait(needed):
+                attempts += 1
+                blamed += not all(loss.before_step for loss in losses)
+                if blamed == ATTEMPTS or attempts == ALL_ATTEMPTS:
+                    break
+                for loss in losses:
+                    log.warning("%s; it is replaced and the step is redone", loss)
                 self._team.run(publish, light_tasks(frame), frame, step)
                 self._begin(range(needed), key, layout)
         except BaseException:  # Ctrl-C too: a worker left running would write into the next step
             for index in range(needed):
                 self._replace(index)
             raise
-        if loss:
+        if losses:
             raise ApserverError(
-                f"the precise model failed {ATTEMPTS} times on one request ({loss}). "
+                f"the precise model failed {attempts} times on one request ({losses[-1]}). "
                 "Check the memory limit of the job."
             )
         self._cold = False
@@ -102,17 +107,17 @@ class LocalPool:
             self._team.rest()
             self.workers[index].begin(key, self._models[key], layout)
 
-    def _wait(self, count: int) -> str | None:
+    def _wait(self, count: int) -> list[WorkerLostError]:
         """Wait for the first `count` workers. Replace any that are lost, and say what happened."""
-        loss, self.busy_seconds, start = None, 0.0, time.perf_counter()
+        losses, self.busy_seconds, start = [], 0.0, time.perf_counter()
         for index in range(count):
             try:
                 self.busy_seconds += self.workers[index].wait()
             except WorkerLostError as error:
-                loss = str(error)
+                losses.append(error.with_traceback(None))
                 self._replace(index)
         self.seconds += time.perf_counter() - start
-        return loss
+        return losses
 
     def _replace(self, index: int) -> None:
         self.workers[index].stop()

@@ -16,7 +16,7 @@ from typing import Any
 from apserver.cores import ONE_THREAD_EACH
 from apserver.pool.arena import Layout
 from apserver.pool.watch import Watch, look_interval
-from apserver.pool.worker import ASSIGN, LENGTH, LOGGED, SECONDS, STEP, framed
+from apserver.pool.worker import ASSIGN, LENGTH, LOADED, LOGGED, SECONDS, STEP, framed
 from apserver.timeouts import wake_after
 
 log = logging.getLogger(__name__)
@@ -26,6 +26,10 @@ DYING_SECONDS = 5.0  # a process that is stuck in the kernel dies later, and run
 
 class WorkerLostError(Exception):
     """The worker has died or hangs, or its kernel raised."""
+
+    def __init__(self, message: str, before_step: bool = False) -> None:
+        super().__init__(message)
+        self.before_step = before_step  # it died before it saw the request, which is not to blame
 
 
 class Worker:
@@ -52,6 +56,7 @@ class Worker:
         self._working_on: int | None = None
         self._watch: Watch | None = None
         self._hang: str | None = None
+        self._has_begun = False
 
     @property
     def pid(self) -> int:
@@ -64,6 +69,7 @@ class Worker:
     def begin(self, key: int, model: Any, layout: Layout) -> None:
         """Set it to work. A worker that is lost is noticed by `wait`."""
         self._working_on, self._watch, message = key, None, STEP
+        self._has_begun = key in self._sent
         if self._assignment != (key, layout):
             message = ASSIGN + framed((key, None if key in self._sent else model, layout)) + STEP
             self._assignment = key, layout
@@ -72,7 +78,10 @@ class Worker:
 
     def wait(self) -> float:
         """Return the seconds for which it was busy."""
-        while (answer := self._read(SECONDS.size)) == LOGGED:
+        while (answer := self._read(SECONDS.size)) in (LOGGED, LOADED):
+            if answer == LOADED:
+                self._has_begun = True
+                continue
             level, text = pickle.loads(self._read(*LENGTH.unpack(self._read(LENGTH.size))))
             if level >= logging.ERROR:
                 raise WorkerLostError(f"worker {self.pid} failed: {text}")
@@ -113,6 +122,7 @@ class Worker:
             except BlockingIOError:
                 self._on_wait()
             except ConnectionError:
+                self._has_begun = False
                 return
 
     def _read(self, count: int) -> bytes:
@@ -128,7 +138,8 @@ class Worker:
             except ConnectionError:
                 more = b""
             if not more:
-                raise WorkerLostError(f"worker {self.pid} ended with status {self.stop()}")
+                message = f"worker {self.pid} ended with status {self.stop()}"
+                raise WorkerLostError(message, before_step=not self._has_begun)
             data += more
         return data
 

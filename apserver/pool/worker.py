@@ -3,6 +3,7 @@
 One byte starts a step, and one float64, the seconds spent, ends it. Anything more is a length and
 a pickle: after ASSIGN, the (key, model or None, layout) of the steps to come; after the time
 LOGGED, a (level, text) for the log, which at the level ERROR means that the step failed.
+The time LOADED says that a new model is ready, and that its first step begins.
 """
 
 import logging
@@ -21,7 +22,7 @@ from apserver.memory import keep_freed_memory
 
 STEP, ASSIGN = b"s", b"a"
 SECONDS, LENGTH = struct.Struct("d"), struct.Struct("q")
-LOGGED = SECONDS.pack(-1.0)
+LOGGED, LOADED = SECONDS.pack(-1.0), SECONDS.pack(-2.0)
 
 
 def framed(content: object) -> bytes:
@@ -36,6 +37,13 @@ class _Forwarder(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self._connection.sendall(LOGGED + framed((record.levelno, record.getMessage())))
+
+
+def _load(model: Any, step: Any) -> None:
+    """Run no job, which loads the kernel. The step itself will report any error."""
+    tickets, total = 0 * step.tickets, 0 * step.jobs.total
+    with suppress(Exception):
+        model.evaluate(*step._replace(tickets=tickets, jobs=step.jobs._replace(total=total)))
 
 
 def serve(connection: socket.socket, arena_descriptor: int) -> None:
@@ -54,7 +62,11 @@ def serve(connection: socket.socket, arena_descriptor: int) -> None:
             key, model, layout = pickle.loads(
                 incoming.read(*LENGTH.unpack(incoming.read(LENGTH.size)))
             )
-            model, step = models.setdefault(key, model), view_step(arena, layout)
+            step = view_step(arena, layout)
+            if key not in models:
+                _load(model, step)
+                connection.sendall(LOADED)
+            model = models.setdefault(key, model)
             continue
         start = time.perf_counter()
         try:

@@ -211,6 +211,6 @@ def test_zeromq_an_endless_message_is_cut_and_its_memory_freed(limited, scheme, 
                     break
                 stream.send(piece)
         stream.wait_until_closed()
-    wait_until(lambda: memory_of(limited.pid) < before + 40)
+    wait_until(lambda: memory_of(limited.pid) < before + 80)  # 6 messages and 64 MB are allowed
     wait_for_log(limited, "ZeroMQ connections, as memory had grown")
     assert_serves(limited)

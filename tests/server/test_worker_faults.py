@@ -74,6 +74,16 @@ def test_neither_a_long_step_nor_a_suspended_job_is_taken_for_a_hang(faulty, sla
         assert client.status()["worker_replacements"] == before
 
 
+def test_a_request_is_not_blamed_for_workers_that_die_before_they_see_it(faulty, slab_atoms):
+    request = slab_atoms.positions, slab_atoms.cell
+    with Client(faulty.endpoint) as client:
+        expected, before = client.compute(*request), client.status()
+        faulty.faults.kill_while_starting(2)
+        os.kill(before["workers"][0]["pid"], signal.SIGKILL)
+        assert (client.compute(*request).forces == expected.forces).all()
+        assert client.status()["worker_replacements"] == before["worker_replacements"] + 3
+
+
 def test_a_request_that_kills_every_worker_fails_by_itself(faulty, slab_atoms):
     bad = poisoned(slab_atoms)
     with Client(faulty.endpoint) as client:

@@ -26,6 +26,10 @@ class Faults:
         (self._folder / "draft").write_text(f"{fault} {after}")
         (self._folder / "draft").rename(self._folder / "order")
 
+    def kill_while_starting(self, count):
+        for number in range(count):
+            (self._folder / f"stillborn-{number}").touch()
+
     def victim(self):
         """Wait until the order has been taken, and return the worker's process id."""
         wait_until(lambda: list(self._folder.glob("taken-*")))

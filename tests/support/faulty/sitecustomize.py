@@ -38,6 +38,11 @@ def make_faulty(evaluate):
             evaluate(model, tickets, frame, jobs._replace(total=tickets + 1), *output)
 
     def faulty(model, tickets, frame, *rest):
+        if not rest[0].total[0]:  # the worker is loading the model
+            if next(ORDERS.glob("stillborn-*"), None):
+                next(ORDERS.glob("stillborn-*")).unlink()
+                os.kill(os.getpid(), signal.SIGKILL)
+            return evaluate(model, tickets, frame, *rest)
         order = take_order()
         # The forces are added first, so that a step which is redone must discard them.
         (slowly if order == "slow" else evaluate)(model, tickets, frame, *rest)

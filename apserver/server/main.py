@@ -169,9 +169,12 @@ def _run_transports(
     stop.wait()
     if running:
         log.info("stopping, after any step in hand")
-    with service.turns:  # the step in hand may be long
-        pass
     for thread in threads:
-        thread.join(GRACE_SECONDS)
+        done = -1
+        while done != service.main.requests:  # a batch of i-PI's is several steps
+            done = service.main.requests
+            with service.turns:  # the step in hand may be long
+                pass
+            thread.join(GRACE_SECONDS)
     if failures:
         raise failures[0]

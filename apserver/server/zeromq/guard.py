@@ -52,6 +52,9 @@ class Guard:
 
     def _relieve(self, growth: int, ceiling: int, stop: Stop) -> bool:
         """Cut connections, and say whether that has brought the memory under the ceiling."""
+        _release_freed_memory()
+        if _private_bytes() < ceiling:
+            return True
         for spared in (self._awaiting_reply(), set()):
             if count := self._cut_all_but(spared):
                 log.warning(

@@ -28,8 +28,8 @@ def test_a_model_that_always_fails_is_an_error_and_the_pool_lives_on(config, sla
     with closing(Setup(config, 1)) as setup:
         pool, request = setup.engine.pool, (slab_atoms.positions, slab_atoms.cell[:])
         before = setup.simulation.compute(*request)
-        frame, _, _, weights = setup.simulation.switch(*request, descriptor=False)
-        pool.plan(frame, weights.precise)
+        switch = setup.simulation.switch(*request, descriptor=False)
+        pool.plan(switch.frame, switch.weights.precise)
         with pytest.raises(ApserverError, match=r"failed 3 times.*no attribute 'evaluate'"):
-            pool.compute(pool.add_model("not a model"), frame, lambda: None, 1)
+            pool.compute(pool.add_model("not a model"), switch.frame, lambda: None, 1)
         assert (setup.simulation.compute(*request).forces == before.forces).all()

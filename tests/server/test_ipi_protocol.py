@@ -67,7 +67,7 @@ def test_workers_end_when_the_server_is_killed(config):
         listening() as (address, accept),
         serving(config, "--ipi", address, "--cores", 2) as server,
     ):
-        accept()
+        accept().status()  # by then the keeper has detached itself
         workers = children(server.pid)
         assert len(workers) == 2
         server.kill()

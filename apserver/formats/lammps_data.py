@@ -27,6 +27,7 @@ STYLES = {
 }
 _BOX = {"xlo xhi": 2, "ylo yhi": 2, "zlo zhi": 2, "xy xz yz": 3}
 _GENERAL_BOX = {"avec": 3, "bvec": 3, "cvec": 3, "abc origin": 3}
+_OTHER_COUNT = re.compile(r"[a-z]+s|[a-z]+ types|extra [a-z]+ per atom")
 _NAME_STYLE = "Name the style after the heading, as in `Atoms # charge`."
 
 
@@ -97,7 +98,7 @@ def _header(source: Source) -> tuple[int, Floats, Floats]:
                 box[name] = source.numbers(values, size, name)
                 break
         else:
-            if not words[-1].isalpha() or words[-1] in " ".join(_BOX | _GENERAL_BOX).split():
+            if not _OTHER_COUNT.fullmatch(" ".join(words[1:])):
                 raise source.fail(f"{' '.join(words)[:60]!r} is no line of a data file's header")
     is_general = "avec" in box
     missing = [name for name in (_GENERAL_BOX if is_general else _BOX) if name not in box]

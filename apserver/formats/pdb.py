@@ -1,5 +1,6 @@
 """PDB, as the standard has it and as i-PI writes it, with its units in the title."""
 
+import re
 from array import array
 from collections.abc import Iterator
 
@@ -13,6 +14,7 @@ from apserver.formats.source import Source
 from apserver.numerals import to_number
 
 _ATOM = ("ATOM", "HETATM")
+_HIDDEN_RECORD = re.compile(r"(?![A-Z]{3}).{0,10}(?i:ATOM|HETATM|CRYST1)\s+\d")
 
 
 def read_pdb(source: Source) -> Iterator[Snapshot]:
@@ -43,6 +45,9 @@ def read_pdb(source: Source) -> Iterator[Snapshot]:
             else:
                 positions.extend(_position(source, line))
                 numbers.append(_element(source, line))
+        elif _HIDDEN_RECORD.match(line):
+            problem = f"{line[:30]!r} has something before its record's name, or no capitals"
+            raise source.fail(problem, "Start the line with ATOM, HETATM or CRYST1.")
     if whole is not None:
         yield whole
 

@@ -59,7 +59,7 @@ def read_snapshots(
 def _reader_for(source: Source) -> Reader:
     if not source.head.strip():
         raise source.fail("the file is empty")
-    if "\0" not in source.head[:1000]:
+    if source.head.count("\0", 0, 1000) < 8:  # else it is binary
         if is_poscar(source.head.split("\n", 8)):
             is_run = re.search(r"(?i)^\s*+direct configuration", source.head, re.MULTILINE)
             return partial(read_named, name="vasp-xdatcar") if is_run else read_poscar

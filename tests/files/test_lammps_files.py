@@ -149,6 +149,7 @@ def test_a_general_triclinic_box_is_kept_as_written(read):
         ({"types": ["Copper"]}, "'Copper', not a chemical symbol"),
         ({"box": BOX.rpartition("\n")[0]}, "gives no zlo zhi"),
         ({"box": BOX + "\n1 0 xy xz yz"}, "line 7.*2 of 3 numbers"),
+        ({"box": BOX + "\n1 0 0 tilts"}, "line 7.*no line of a data file's header"),
         ({"title": "via write_data, units = nano"}, "in nano units"),
     ],
 )

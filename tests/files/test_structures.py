@@ -232,6 +232,12 @@ def test_what_the_real_ipi_writes_is_read(tmp_path, caplog):
         read_structure(tmp_path / "run.xml")
 
 
+@pytest.mark.parametrize("start", [" ATOM", "atom"])
+def test_a_pdb_atom_is_never_skipped(start, read):
+    with pytest.raises(InputError, match=r"line 3.*Start the line with ATOM"):
+        read(TEXTS["pdb"].replace("ATOM", start, 1))
+
+
 def test_entities_in_a_checkpoint_are_not_expanded(read):
     with pytest.raises(InputError, match="DOCTYPE"):
         read("<!DOCTYPE simulation>\n" + TEXTS["checkpoint"])

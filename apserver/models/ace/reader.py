@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 @collector_paused()
 def read_ace(path: Path) -> AceFile:
     text = read_text(path)
+    if not text.strip():
+        raise broken(path, "it is empty")
     if looks_like_eam(text):
         raise broken(path, f"this is an EAM potential ({SWAPPED})")
     if "speciesblock" in text and "ctildes" not in text:

@@ -44,6 +44,8 @@ def read_eam(path: Path, *other_paths: Path) -> EamFile:
 
 
 def _read_one(path: Path, text: str) -> EamFile | Funcfl:
+    if not text.strip():
+        raise LayoutError(path, 1, "the file ends within the header, as it is empty")
     rows = text.split("\n")
     if (skip := _find_header(rows)) is None:
         if looks_like_ace(text):

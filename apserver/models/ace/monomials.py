@@ -10,33 +10,46 @@ so signs and norms of the file's complex Y_lm go into the coefficients.
 import math
 from collections import defaultdict
 from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from apserver.arrays import Floats, Ints
 from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
 from apserver.models.ace.spec import Function
 
-Monomials = dict[tuple[int, ...], Floats]  # ascending factors → coefficient in each density
+NONE = -1  # pads a monomial's factors
+
+
+class Monomials(NamedTuple):
+    factors: Ints  # (monomials, highest rank) moments, ascending, then NONE
+    coefficients: Floats  # (monomials, densities)
 
 
 def expand(
     functions: list[Function], shape: Shape, species_count: int, densities: int
 ) -> Monomials:
     """Return the monomials of one species of centre; `densities` is the padded count."""
-    monomials: Monomials = {}
-    for species, p in product(range(species_count), range(densities)):
-        moment = species * shape.moments + shape.moment(0, 0, FIRST_RANK_ONE_CHANNEL + p)
-        monomials[moment,] = np.eye(densities)[p]
+    plain_sums = [
+        [species * shape.moments + shape.moment(0, 0, FIRST_RANK_ONE_CHANNEL + p)]
+        for species, p in product(range(species_count), range(densities))
+    ]
+    parts = [(np.array(plain_sums), np.tile(np.eye(densities), (species_count, 1)))]
     by_rank = defaultdict(list)
     for function in functions:
         if len(function.n) > 1 and len(function.m):
             by_rank[len(function.n)].append(function)
-    for same_rank in by_rank.values():
-        factors, coefficients = _merge(*_real_terms(same_rank, shape, densities))
-        coefficients = np.pad(coefficients, [(0, 0), (0, densities - coefficients.shape[1])])
-        monomials.update(zip(map(tuple, factors.tolist()), coefficients, strict=True))
-    return monomials
+    parts += [_merge(*_real_terms(same_rank, shape, densities)) for same_rank in by_rank.values()]
+    rank = max(by_rank, default=1)
+    return Monomials(
+        np.concatenate([_widened(factors, rank, NONE) for factors, _ in parts]),
+        np.concatenate([_widened(coefficients, densities, 0) for _, coefficients in parts]),
+    )
+
+
+def _widened(rows: NDArray[Any], width: int, filler: int) -> NDArray[Any]:
+    return np.pad(rows, [(0, 0), (0, width - rows.shape[1])], constant_values=filler)
 
 
 def _norm(l: int, m: int) -> float:

@@ -1,19 +1,16 @@
 """Factorise the monomials, so that the kernels need few operations and no gathers."""
 
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
 from apserver.arrays import Floats, Ints
-from apserver.models.ace.monomials import Monomials
+from apserver.models.ace.monomials import NONE, Monomials
 from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
 from apserver.simd.values import LANES
 
 WIDTH = 4
 PROPORTIONAL = 13  # decimals to which two blocks of coefficients must agree after scaling
-
-Factors = tuple[int, ...]
 
 
 class Polynomial(NamedTuple):
@@ -37,40 +34,50 @@ class Polynomial(NamedTuple):
     coefficients: Floats  # (pairs of densities, rows, 2, WIDTH) c
 
 
-class _Row(NamedTuple):
-    coefficients: Floats  # (densities, WIDTH)
-    terms: list[tuple[Factors, float]]
+class _Blocks(NamedTuple):
+    """Monomials that differ in one factor alone, within a bundle. They are sorted by bundle."""
+
+    firsts: Ints  # (blocks,) first moment of the bundle
+    others: Ints  # (blocks, highest rank) the other factors, then NONE
+    coefficients: Floats  # (blocks, densities, WIDTH)
+
+
+class _Rows(NamedTuple):
+    """Sets of proportional blocks, by bundle and then the shortest first."""
+
+    firsts: Ints  # (rows,)
+    sizes: Ints  # (rows,) number of terms
+    coefficients: Floats  # (rows, densities, WIDTH)
+    others: Ints  # (terms, highest rank)
+    scales: Floats  # (terms,)
 
 
 def build_polynomial(by_species: list[Monomials], shape: Shape, densities: int) -> Polynomial:
-    starts = _bundle_starts(shape, densities, len(by_species))
-    products: list[tuple[int, int]] = []
-    bundles: list[tuple[int, int, int]] = []
-    rows: list[_Row] = []
-    terms: list[tuple[int, int]] = []
-    product_bounds, bundle_bounds = [0], [0]
-    for monomials in by_species:
-        prefixes = _Prefixes(len(starts))
-        for first, blocks in sorted(_bundle(monomials, starts, densities).items()):
-            own = _merge_proportional(blocks)
-            bundles.append((first * LANES, len(rows), len(rows) + len(own)))
-            rows += own
-            for factors in (factors for row in own for factors, _ in row.terms):
-                terms.append((prefixes.index(factors[:-1]), prefixes.index(factors[-1:])))
-        products += prefixes.products
-        product_bounds.append(len(products))
-        bundle_bounds.append(len(bundles))
-    coefficients = np.array([row.coefficients for row in rows]).reshape(len(rows), -1, 2, WIDTH)
+    starts = np.array(_bundle_starts(shape, densities, len(by_species)))
+    rows = [_merge_proportional(_bundle(monomials, starts)) for monomials in by_species]
+    prefixes = [_Prefixes(len(starts)) for _ in rows]
+    terms = [own.terms(part.others) for own, part in zip(prefixes, rows, strict=True)]
+    bundles, done = [], 0
+    for part in rows:
+        firsts, places, counts = np.unique(part.firsts, return_index=True, return_counts=True)
+        bundles.append(np.column_stack([firsts * LANES, done + places, done + places + counts]))
+        done += len(part.firsts)
+    products = [product for own in prefixes for product in own.products]
+    coefficients = np.concatenate([part.coefficients for part in rows]).reshape(done, -1, 2, WIDTH)
     return Polynomial(
-        np.array(product_bounds, np.int32),
+        _bounds([len(own.products) for own in prefixes]),
         np.array(products, np.int32).reshape(-1, 2) * np.int32(LANES),
-        np.array(bundle_bounds, np.int32),
-        np.array(bundles, np.int32),
-        np.cumsum([0] + [len(row.terms) for row in rows], dtype=np.int32),
-        np.array(terms, np.int32) * np.int32(LANES),
-        np.array([scale for row in rows for _, scale in row.terms]),
+        _bounds([len(own) for own in bundles]),
+        np.concatenate(bundles).astype(np.int32),
+        _bounds(np.concatenate([part.sizes for part in rows])),
+        (np.concatenate(terms) * LANES).astype(np.int32),
+        np.concatenate([part.scales for part in rows]),
         np.ascontiguousarray(coefficients.transpose(1, 0, 2, 3)),
     )
+
+
+def _bounds(sizes: Ints | list[int]) -> Ints:
+    return np.append(0, np.cumsum(sizes)).astype(np.int32)
 
 
 def _bundle_starts(shape: Shape, densities: int, species_count: int) -> list[int]:
@@ -84,32 +91,43 @@ def _bundle_starts(shape: Shape, densities: int, species_count: int) -> list[int
     return starts
 
 
-def _bundle(
-    monomials: Monomials, starts: list[int], densities: int
-) -> dict[int, dict[Factors, Floats]]:
-    """Return {first moment: {other factors: coefficients (densities, WIDTH)}}."""
-    bundles: dict[int, dict[Factors, Floats]] = defaultdict(
-        lambda: defaultdict(lambda: np.zeros((densities, WIDTH)))
-    )
-    for factors, coefficient in monomials.items():
-        own = [starts[factor] for factor in factors]
-        # A factor that shares its bundle with no other meets every n, which fills the block.
-        k = own.index(min(own, key=own.count))
-        bundles[own[k]][factors[:k] + factors[k + 1 :]][:, factors[k] - own[k]] = coefficient
-    return bundles
+def _bundle(monomials: Monomials, starts: Ints) -> _Blocks:
+    factors, coefficients = monomials
+    own = np.where(factors == NONE, NONE, starts[factors])
+    sharing = sum((own == column[:, None]).astype(np.int8) for column in own.T)
+    # A factor that shares its bundle with no other meets every n, which fills the block.
+    chosen = np.argmin(np.where(factors == NONE, factors.shape[1] + 1, sharing), axis=1)
+    each = np.arange(len(factors))
+    following = np.column_stack([factors[:, 1:], np.full(len(factors), NONE)])
+    others = np.where(np.arange(factors.shape[1]) < chosen[:, None], factors, following)
+    firsts = own[each, chosen]
+    leaders, block_of = _distinct(np.column_stack([firsts, others]))
+    blocks = np.zeros((len(leaders), coefficients.shape[1], WIDTH))
+    blocks[block_of, :, factors[each, chosen] - firsts] = coefficients
+    order = np.argsort(firsts[leaders], kind="stable")
+    return _Blocks(firsts[leaders[order]], others[leaders[order]], blocks[order])
 
 
-def _merge_proportional(blocks: dict[Factors, Floats]) -> list[_Row]:
-    """Return one row for each set of proportional blocks, the shortest rows first."""
-    values = np.array(list(blocks.values()))
-    flat = values.reshape(len(values), -1)
+def _merge_proportional(blocks: _Blocks) -> _Rows:
+    flat = blocks.coefficients.reshape(len(blocks.firsts), -1)
     scales = flat[np.arange(len(flat)), np.abs(flat).argmax(axis=1)]
-    values /= scales[:, None, None]
-    keys = values.round(PROPORTIONAL) + 0.0  # without negative zeros
-    rows: dict[bytes, _Row] = {}
-    for factors, block, key, scale in zip(blocks, values, keys, scales, strict=True):
-        rows.setdefault(key.tobytes(), _Row(block, [])).terms.append((factors, scale))
-    return sorted(rows.values(), key=lambda row: len(row.terms))
+    values = blocks.coefficients / scales[:, None, None]
+    keys = values.reshape(flat.shape).round(PROPORTIONAL) + 0.0  # without negative zeros
+    leaders, row_of = _distinct(np.column_stack([blocks.firsts, keys.view(np.int64)]))
+    firsts, sizes = blocks.firsts[leaders], np.bincount(row_of)
+    order = np.lexsort([sizes, firsts])
+    terms = np.argsort(np.argsort(order)[row_of], kind="stable")
+    return _Rows(
+        firsts[order], sizes[order], values[leaders[order]], blocks.others[terms], scales[terms]
+    )
+
+
+def _distinct(rows: Ints) -> tuple[Ints, Ints]:
+    """Return where each distinct row first stands, ascending, and which of them each row is."""
+    whole = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}")[:, 0]
+    _, places, kinds = np.unique(whole, return_index=True, return_inverse=True)
+    order = np.argsort(places)
+    return places[order], np.argsort(order)[kinds]
 
 
 class _Prefixes:
@@ -119,6 +137,16 @@ class _Prefixes:
         self._one = moments
         self._places: dict[tuple[int, ...], int] = {(): moments}
         self.products: list[tuple[int, int]] = []
+
+    def terms(self, others: Ints) -> Ints:
+        """Return (terms, 2): the places of the product of all factors but the last, and of that."""
+        each, last = np.arange(len(others)), np.count_nonzero(others != NONE, axis=1) - 1
+        right = np.where(last < 0, self._one, others[each, last])
+        leading = others.copy()
+        leading[each, last] = NONE
+        leaders, kinds = _distinct(leading)
+        left = [self.index(tuple(row[: row.index(NONE)])) for row in leading[leaders].tolist()]
+        return np.column_stack([np.array(left)[kinds], right])
 
     def index(self, factors: tuple[int, ...]) -> int:
         if len(factors) == 1:

@@ -1,6 +1,5 @@
 """Turn an ACE file into the arrays that the kernels read."""
 
-from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -68,10 +67,12 @@ def longest_cutoffs(file: AceFile, chosen: list[int]) -> Floats:
 
 def _among(functions: list[Function], chosen: list[int]) -> list[Function]:
     """Drop the functions that need an absent element, which are zero, and renumber the rest."""
+    present, places = set(chosen), np.zeros(max(chosen) + 1, np.int64)
+    places[chosen] = np.arange(len(chosen))
     return [
-        replace(function, species=np.array([chosen.index(b) for b in function.species]))
-        for function in functions
-        if set(function.species.tolist()) <= set(chosen)
+        Function(places[f.species], f.n, f.l, f.m, f.coefficients)
+        for f in functions
+        if present.issuperset(f.species.tolist())
     ]
 
 

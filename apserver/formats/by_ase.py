@@ -1,6 +1,5 @@
-"""CIF, and every other format that ASE reads."""
+"""The formats that ASE reads."""
 
-import io
 import logging
 import os
 import tempfile
@@ -36,24 +35,18 @@ def read_named(source: Source, name: str) -> Iterator[Snapshot]:
         yield from frames_of(source, str(copy), name)
 
 
-def read_cif(source: Source) -> Iterator[Snapshot]:
-    content = io.BytesIO(read_text(source.path).encode("latin-1", "replace"))
-    for snapshot in frames_of(source, content, "cif"):
-        for site in snapshot.atoms.info.get("occupancy", {}).values():
-            shares = [share for share in site.values() if isinstance(share, int | float)]
-            if len(site) > 1 or any(abs(share - 1) > 1e-3 for share in shares):
-                problem = f"a site has the occupancy {site}"
-                raise source.fail(problem, "Give a structure with one whole atom on every site.")
-        if snapshot.atoms.cell.rank < 3:
-            raise source.fail("_cell_length_a, b, c or an angle is missing or zero")
-        yield snapshot
-
-
 def frames_of(source: Source, file: Any, name: str, remedy: str = CHECK_FILE) -> Iterator[Snapshot]:
     import ase.io
 
-    source.line = 0  # ASE does not say where it fails
     frames = ase.io.iread(file, ":", format=name, do_not_split_by_at_sign=True)
+    return snapshots_of(source, frames, name, remedy)
+
+
+def snapshots_of(
+    source: Source, frames: Iterator[Any], name: str, remedy: str = CHECK_FILE
+) -> Iterator[Snapshot]:
+    """Turn ASE's exceptions and warnings into messages that name the file."""
+    source.line = 0  # ASE does not say where it fails
     atoms = _next(source, frames, name, remedy)
     while atoms is not None:
         snapshot, failure = Snapshot.of(atoms), None
@@ -75,8 +68,8 @@ def _next(source: Source, frames: Iterator[Any], name: str, remedy: str) -> Any:
             warnings.simplefilter("always")
             atoms = next(frames, None)
     except Exception as error:  # ASE's readers raise many kinds for a bad file
-        problem = f"ASE's {name} reader gives {type(error).__name__}: {str(error)[:200]}"
-        raise source.fail(problem.rstrip(": ."), remedy) from None
+        problem = f"{type(error).__name__}: {str(error)[:200]}".rstrip(": .")
+        raise source.fail(f"as {name}, it gives {problem}", remedy) from None
     for remark in remarks:
         if str(remark.message).startswith("Wrong number"):  # of values in a CIF's row
             raise source.fail(f"ASE drops a row ({str(remark.message)[:200]})")

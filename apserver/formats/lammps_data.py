@@ -67,9 +67,10 @@ def read_data_file(source: Source, style: str | None = None) -> DataFile:
         name = " ".join(heading.split())
         if name == "Atoms" and name not in sections:
             sections[name] = _atoms(source, count, style or comment)
-        elif name == "Velocities" and source.wants_details:
+        elif name == "Velocities":
             columns = {"id": (0, WHOLE), **{f"v{x}": (k, NUMBER) for k, x in enumerate("xyz", 1)}}
-            sections[name] = sorted_by_id(source, read_table(source, count, columns, 4))
+            wanted = columns if source.wants_details else {"id": columns["id"]}
+            sections[name] = sorted_by_id(source, read_table(source, count, wanted, 4))
         elif name == "Atoms" or to_number(name.split()[0]) is not None:
             problem = f"more atoms follow than the {count} announced"
             raise source.fail(problem, "Correct the number of atoms.")
@@ -78,7 +79,7 @@ def read_data_file(source: Source, style: str | None = None) -> DataFile:
     if "Atoms" not in sections:
         raise source.fail("there is no Atoms section")
     data = _assemble(source, sections["Atoms"], known, origin, cell)
-    if "Velocities" in sections:
+    if "Velocities" in sections and source.wants_details:
         velocities = vectors(sections["Velocities"], ("vx", "vy", "vz"))
         data.snapshot.arrays["velocities"] = velocities * per_velocity
     return data

@@ -9,8 +9,9 @@ import numpy as np
 
 from apserver.errors import InputError
 from apserver.files import open_text
-from apserver.formats.by_ase import ase_format, read_cif, read_named
+from apserver.formats.by_ase import ase_format, read_named
 from apserver.formats.checkpoint import read_checkpoint
+from apserver.formats.cif import read_cif
 from apserver.formats.lammps_data import read_data
 from apserver.formats.lammps_dump import read_dump
 from apserver.formats.pdb import read_pdb

@@ -70,6 +70,8 @@ def _one_by_one(
     for number, line in enumerate(lines, source.line - len(lines) + 1):
         if not (words := line.partition("#")[0].replace("\x1a", "").split()):
             continue
+        if len(words) < width:  # the # may belong to a value, such as a colour
+            words = line.split()
         if len(words) < width:
             problem = f"found {line.strip()[:60]!r} where an atom needs {width} values"
             remedy = "Check that the file is complete, and its number of atoms."

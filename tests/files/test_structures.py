@@ -108,6 +108,7 @@ CUBE = 'Lattice="4 0 0 0 4 0 0 0 4"'
         ("Lattice = [[4, 0, 0], [0, 4, 0], [0, 0, 4]] pbc=[T, F, T]", "cu 1D0 2 3", [1, 0, 1]),
         (f'note="pbc=F" {CUBE} Properties=id:I:1:pos:R:3:species:S:1', "9 1 2 3 Cu", [1, 1, 1]),
         (f"{CUBE} Properties=pos:R:3:Z:I:1 pbc=F", "1 2 3 29", [0, 0, 0]),
+        (f"{CUBE} Properties=species:S:1:pos:R:3:colour:S:1", "Cu 1 2 3 #ff0000", [1, 1, 1]),
         (f"{CUBE} Properties=type:I:1:pos:R:3", "2 1 2 3", [1, 1, 1]),
         ("", "Cu 1 2 3\nVEC1 4 0 0\nVEC2 0 4 0\nVEC3 0 0 4", [1, 1, 1]),
     ],
@@ -276,3 +277,13 @@ def test_a_cif_is_expanded_by_its_symmetry_and_must_have_whole_atoms(read):
         read(text + "Cu 0 0 0 0.5\nNi 0 0 0 0.5\n")
     with pytest.raises(InputError, match="cannot read frame 0"):
         read(text + "Cu 0 0 0 1.0\nNi 0.5 0.5")
+
+
+@pytest.mark.parametrize("repeats", [False, True])
+def test_a_cif_without_symmetry_has_the_bits_that_ase_reads(repeats, read, tmp_path):
+    atoms = alloy()
+    if repeats:  # some programs write a site on both faces
+        atoms.append(ase.Atom("Al", atoms.positions[0] + atoms.cell[0]))
+    structure = read(written_by_ase(atoms, "cif", wrap=False), name="a.cif")
+    assert len(structure.positions) == 8
+    assert_is(structure, ase.io.read(tmp_path / "a.cif"), 0)

@@ -1,3 +1,4 @@
+import gzip
 import re
 import sys
 
@@ -115,6 +116,15 @@ def b_basis(tmp_path):
 def test_a_b_basis_file_matches_pyace(b_basis, backend):
     atoms = alloy(["Al", "Ni"], 0.1)
     assert_same_results(ace_results(b_basis, atoms, backend), pyace_results(b_basis, atoms))
+
+
+def test_a_b_basis_file_may_be_packed_and_a_damaged_one_is_named(b_basis, tmp_path):
+    text = b_basis.read_text()
+    (tmp_path / "packed").write_bytes(gzip.compress(text.encode("utf-16")))
+    assert read_ace(tmp_path / "packed").elements == ("Al", "Ni")
+    b_basis.write_text(text.replace("nl: [0]", "nl: []", 1))  # python-ace 0.4.0rc1 crashes on it
+    with pytest.raises(InputError, match=r"fit\.yaml: python-ace cannot convert it"):
+        read_ace(b_basis)
 
 
 def test_without_python_ace_the_error_says_how_to_install_it(b_basis, monkeypatch):

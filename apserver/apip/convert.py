@@ -88,7 +88,7 @@ def _left_out(state: State) -> list[str]:
         for command, reason in sorted(state.left_out, key=lambda pair: (pair[0].path, pair[0].line))
     ]
     if state.others:
-        lines.append(f"  Commands for the integrator and its output: {', '.join(state.others)}.")
+        lines.append(f"  Other commands, which set up the run: {', '.join(state.others)}.")
     return ["Not carried over:", *map(_one_line, lines)] if lines else []
 
 

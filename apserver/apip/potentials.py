@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from apserver.apip.script import Command
-from apserver.apip.state import State
+from apserver.apip.state import MISSING_TERM, State
 
 _FUNCFL = ("eam/apip", "eam")
 _EAM = ("eam/fs/apip", "eam/fs", "eam/alloy")
@@ -38,8 +38,7 @@ def find_potentials(state: State, fix: Command) -> Potentials:
                     (command, f"{style} ignores λ in LAMMPS, but here it is mixed")
                 )
         elif style not in _NO_ENERGY:
-            reason = "THIS ENERGY TERM IS MISSING; add it with [[extra]] (docs/lammps.md)"
-            state.left_out.append((command, reason))
+            state.left_out.append((command, MISSING_TERM))
     for model, styles in (("fast", "eam/fs/apip or eam/apip"), ("precise", "pace/apip")):
         if model not in whole and not (model == "fast" and funcfl):
             raise fix.fail(f"no pair_coeff gives the {model} model. Add one for {styles}.")

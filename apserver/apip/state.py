@@ -7,6 +7,8 @@ from apserver.apip.script import Command
 from apserver.errors import InputError
 
 FIX = "lambda/la/csp/apip"
+MISSING_TERM = "THIS ENERGY TERM IS MISSING; add it with [[extra]] (docs/lammps.md)"
+_ENERGY_TERMS = [f"{term}_style" for term in ("bond", "angle", "dihedral", "improper", "kspace")]
 _RUNS = ("run", "minimize", "rerun")
 _MAKES_ATOMS = ("read_data", "read_restart", "create_atoms")
 _CHANGES_ATOMS = ("replicate", "delete_atoms", "displace_atoms", "change_box", "read_dump")
@@ -22,7 +24,7 @@ class State:
     atoms: list[Command] = field(default_factory=list)  # those that make or change the structure
     selections: list[Command] = field(default_factory=list)
     left_out: list[tuple[Command, str]] = field(default_factory=list)  # with the reason
-    others: list[str] = field(default_factory=list)  # names of the commands for the integrator
+    others: list[str] = field(default_factory=list)  # names of the remaining commands
 
 
 def state_at_first_run(commands: list[Command], path: Path) -> State:
@@ -78,6 +80,8 @@ def _note(state: State, command: Command) -> None:
     if command.name in _STEERS:
         reason = command.unknown if command.name == "include" else "it is not followed"
         state.left_out.append((command, reason))
+    elif command.name in _ENERGY_TERMS and command.word(1) not in ("none", "zero"):
+        state.left_out.append((command, MISSING_TERM))
     elif command.name == "fix":
         state.left_out.append((command, "other fixes belong to the integrator"))
     elif command.name not in state.others:

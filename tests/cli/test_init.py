@@ -161,6 +161,7 @@ def test_a_file_name_stays_text(run):
     ("old", "new", "remark"),
     [
         ("fcc #", "fcc csp_mode dynamic forces no #", "csp_mode dynamic.*\n.*forces no"),
+        ("thermo ", "bond_style morse\nthermo ", "line 14.*bond_style.*ENERGY TERM IS MISSING"),
         ("* * zero", "* * zbl 29 29", "line 13.*zbl.*ENERGY TERM IS MISSING"),
         ("fix         nve", "replicate 2 2 2\nfix nve", "line 7: `replicate.*write_dump"),
         ('read_data   "slab data"', "create_atoms 1 box", "create_atoms.*write_dump"),

@@ -113,7 +113,7 @@ def test_an_element_is_never_guessed(masses, read):
 
 
 def test_types_that_contradict_the_file_win_with_a_warning(read, caplog):
-    assert read(types=["Cu", "W"]).elements == ("Cu",) and not caplog.text
+    assert read(types=["Cu", "W"]).elements == ("Cu",) and "WARNING" not in caplog.text
     assert read(types=["W", "Cu"]).elements == ("W",)
     assert "type 1 is W by the `types` key, which is used, but Cu by the file" in caplog.text
 

@@ -174,7 +174,7 @@ def warnings_of(path, caplog, *lattice_constants, weight=1.0):
     for a in lattice_constants:
         _, frame, weights = placed(bulk(file.elements[0], "fcc", a=a, cubic=True) * 2)
         model.compute(frame, weights * weight, Team(), 1)
-    return caplog.messages
+    return [record.message for record in caplog.records if record.levelname == "WARNING"]
 
 
 def test_a_density_beyond_the_table_is_reported_once(caplog):

@@ -35,7 +35,8 @@ def expand(
         [species * shape.moments + shape.moment(0, 0, FIRST_RANK_ONE_CHANNEL + p)]
         for species, p in product(range(species_count), range(densities))
     ]
-    parts = [(np.array(plain_sums), np.tile(np.eye(densities), (species_count, 1)))]
+    units = np.tile(np.eye(densities), (species_count, 1))
+    parts: list[tuple[Ints, Floats]] = [(np.array(plain_sums), units)]
     by_rank = defaultdict(list)
     for function in functions:
         if len(function.n) > 1 and len(function.m):

@@ -62,9 +62,8 @@ class Simulation:
         self._has_run = False  # the first step runs every kernel, so that none compiles later
         self.coverage = Coverage(engine.fast_file, structure.elements, self.team)
         self.lattice = Lattice(structure.cell, structure.periodic, len(structure.positions))
-        self.placer = Placer(
-            structure.species, self.team, max(settings.r_hi, engine.fast_file.cutoff)
-        )
+        reach = max(settings.r_hi, engine.fast_file.cutoff, engine.precise_file.cutoff)
+        self.placer = Placer(structure.species, self.team, reach)
         frame = self.place(structure.positions, structure.cell)
         self.descriptors = Descriptors(settings, structure, frame, self.lattice, self.team)
 

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import os
 import re
 import tomllib
 from collections.abc import Iterator
@@ -70,6 +71,10 @@ def read_config(path: Path) -> Config:
         raise InputError(
             f"{path} is not valid TOML: {error}.{_syntax_hint(text, str(error))}"
         ) from None
+    except (ValueError, RecursionError):
+        raise InputError(
+            f"{path} holds a number too long or a list nested too deep to read. Shorten it."
+        ) from None
     if (version := data.get("version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise InputError(
             f"{path}: version is {version!r}, but this apserver reads version {FORMAT_VERSION}. "
@@ -88,7 +93,7 @@ def _located(part: Part, folder: Path) -> Part:
     """A user's descriptor lies relative to the configuration."""
     if not part.is_custom:
         return part
-    return msgspec.structs.replace(part, name=str(folder / Path(part.name).expanduser()))
+    return msgspec.structs.replace(part, name=str(folder / os.path.expanduser(part.name)))
 
 
 def convert(data: Any, kind: Any, name: str) -> Any:
@@ -109,6 +114,8 @@ def _syntax_hint(text: str, message: str) -> str:
     if not (place := re.search(r"at line (\d+)", message)):
         return ""
     line = text.split("\n")[int(place[1]) - 1].strip()
+    if re.search("[\xa0“”‘’−]", line):
+        return f" The line is {line[:80]!r}. Retype it: it has a typeset space, quote or minus."
     remedy = (
         "Write decimals with a point." if re.search(r"=\s*-?\d+,\d", line) else "Text needs quotes."
     )
@@ -168,6 +175,8 @@ _TYPE_NAMES = {
 
 
 def _problems(config: Config) -> Iterator[str]:
+    if "\0" in config.structure:
+        yield f"structure is {config.structure!r}. Give the name of a file."
     if not config.fast.files:
         yield "fast.file is []. Name an EAM file, or one funcfl file for each element."
     offset = config.fast.energy_offset

@@ -1,6 +1,7 @@
 """From a configuration file to simulations that are ready for their first request."""
 
 import logging
+import os
 from dataclasses import replace
 from pathlib import Path
 from weakref import WeakKeyDictionary
@@ -44,7 +45,7 @@ class Setup:
         try:
             for number, extra in enumerate(config.extra):
                 self._extras.append(ExtraForce(extra, f"{path}: extra[{number}]"))
-            self.structure_path = (path.parent / Path(config.structure).expanduser()).resolve()
+            self.structure_path = (path.parent / os.path.expanduser(config.structure)).resolve()
             structure = read_structure(self.structure_path, config.types)
             log.info("structure: %s (%s)", self.structure_path, _describe(structure))
             log.info("fast model: %s", ", ".join(map(str, fast)))

@@ -13,7 +13,7 @@ from apserver.calibration import output
 from apserver.calibration.crystal import Crystal, repeated
 from apserver.calibration.dynamics import thermal_frames
 from apserver.calibration.fitting import Fit, Fitter
-from apserver.calibration.report import report_text
+from apserver.calibration.report import Report
 from apserver.calibration.request import Request, bulk_of, check_request, solutes_of
 from apserver.calibration.thresholds import Chooser, Evidence
 from apserver.calibration.validation import validate
@@ -33,8 +33,8 @@ COMMAND = Path("apserver calibrate")  # stands for a configuration in the workin
 THERMAL_FRAMES = 30  # of some 2,000 atoms, for the thresholds
 
 
-def calibrate(request: Request, cores: int | None) -> str:
-    """Write the folder, and return the report as text."""
+def calibrate(request: Request, cores: int | None) -> Report:
+    """Write the folder, with progress on standard error."""
     start, cores = time.monotonic(), checked_cores(cores)
 
     def say(text: str) -> None:
@@ -79,10 +79,7 @@ def calibrate(request: Request, cores: int | None) -> str:
             msgspec.json.format(msgspec.json.encode(report)) + b"\n"
         )
     say("done")
-    return (
-        f"\n{report_text(report)}\n\nThe set-up is {request.folder / output.CONFIG}, "
-        f"and the plots are in {request.folder / output.PLOTS}."
-    )
+    return report
 
 
 def _evidence(fit: Fit, request: Request) -> Evidence:

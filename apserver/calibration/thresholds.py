@@ -26,6 +26,7 @@ ABOVE_MEAN, ABOVE_MOST = 1.25, 1.1  # d_lo against the thermal d
 BELOW_DEFECTS = 0.7  # d_hi against the least d of a defect atom, which heat will shake
 WIDEST, NARROWEST = 3.0, 1.5  # d_hi / d_lo
 HALO_RANGE = 0.5, 4.0  # d_lo and d_hi, in sources: a vacancy has 12 or 14, a thermal blip under 1
+STEP_WIDTH = 3.0  # g_hi / g_lo at most: the core of a screw in bcc has a third of a vacancy's g
 SOLUTE_RANGE = 0.1, 0.9  # a solute is one source
 
 
@@ -162,9 +163,12 @@ class Chooser:
         thermal = np.linalg.norm(self._x(parts, sites, self._bulk.frames), axis=0)
         vacancy = replace(sites, species=sites.species[1:], positions=sites.positions[1:])
         at_rest = np.sort(np.linalg.norm(self._x(parts, vacancy, [vacancy]), axis=0))
-        g_hi = 0.85 * at_rest[-8]
-        g_lo = max(min(1.05 * thermal.max(), 0.6 * g_hi), np.quantile(thermal, 0.999))
-        return _rounded(g_lo), _rounded(max(g_hi, 1.6 * g_lo)) or 1.0
+        highest = 0.85 * at_rest[-8]
+        g_lo = max(
+            min(1.05 * thermal.max(), 0.6 * highest), np.quantile(thermal, 0.999), highest / 20
+        )
+        g_hi = max(min(highest, STEP_WIDTH * g_lo), 1.6 * g_lo)
+        return _rounded(g_lo), _rounded(g_hi) or 1.0
 
     def _add_solutes(self, settings: Switching, parts: list[Part], scale: float) -> None:
         settings.descriptor = [*parts, Part("species", _rounded(scale), species=self._solutes)]

@@ -60,6 +60,8 @@ def calibrate(
     cores: Cores = None,
 ) -> None:
     """Fit a fast model and a seam term to an ACE, and choose the thresholds."""
+    from apserver.calibration.output import CONFIG, PLOTS
+    from apserver.calibration.report import report_text
     from apserver.calibration.request import Request
     from apserver.calibration.run import calibrate
 
@@ -82,4 +84,5 @@ def calibrate(
         types=listed(types),
         seed=seed,
     )
-    print(calibrate(request, cores))
+    print(f"\n{report_text(calibrate(request, cores))}")
+    print(f"\nThe set-up is {request.folder / CONFIG}; the plots are in {request.folder / PLOTS}.")

@@ -7,30 +7,10 @@ import numpy as np
 from ase import units
 from ase.build import bulk
 
-FAST, PRECISE = "Cu_mishin1.eam.alloy", "Cu-PBE-core-rep.ace"
+PRECISE = "Cu-PBE-core-rep.ace"  # Lysogorskiy et al., npj Comput. Mater. 7, 97 (2021)
 CELLS = (6, 6, 40)
 TEMPERATURE = 300  # K
 STRIDE = 5  # steps between lines of output
-
-CONFIG = f"""\
-# Paths are relative to this file. Both potentials come with the lammps wheel.
-version = 1
-structure = "structure.extxyz"  # fixes the pairs: keep it for every restart
-
-[fast]
-file = "{FAST}"  # Mishin et al., Phys. Rev. B 63, 224106 (2001)
-energy_offset = "auto"  # this EAM's zero is not the ACE's
-
-[precise]
-file = "{PRECISE}"  # Lysogorskiy et al., npj Comput. Mater. 7, 97 (2021)
-
-[switching]
-lattice = "fcc"
-d_lo = 0.7  # Å²; fast at or below
-d_hi = 2.0  # Å²; precise at or above
-r_lo = 4.0  # Å
-r_hi = 8.0  # Å; the averaging radius
-"""
 
 IPI_INPUT = """\
 <!-- To run again, in this folder:
@@ -82,7 +62,6 @@ def write_inputs(folder: Path, socket: str, steps: int) -> int:
     np.savetxt(
         folder / "velocities.xyz", velocities, "Cu %.17e %.17e %.17e", header=header, comments=""
     )
-    (folder / "apserver.toml").write_text(CONFIG, encoding="utf-8")
     settings = {"socket": socket, "steps": steps, "stride": STRIDE, "temperature": TEMPERATURE}
     (folder / "input.xml").write_text(IPI_INPUT.format(**settings), encoding="utf-8")
     return len(slab)

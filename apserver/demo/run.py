@@ -10,7 +10,7 @@ import sys
 import sysconfig
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -20,12 +20,14 @@ from rich.console import Console
 from rich.progress import Progress
 
 from apserver.arrays import Floats
-from apserver.benchmark import time_all_precise, time_steps
-from apserver.demo.inputs import ATOMIC_VELOCITY, FAST, PRECISE, write_inputs
+from apserver.calibration.request import Request
+from apserver.calibration.run import calibrate
+from apserver.demo.inputs import ATOMIC_VELOCITY, PRECISE, write_inputs
+from apserver.demo.inputs import TEMPERATURE as KELVIN
 from apserver.errors import ApserverError, InputError
 from apserver.files import find_potential
 from apserver.ipi.address import DEFAULT_PREFIX
-from apserver.loading import Setup
+from apserver.result import Counts
 
 STEP, TIME, CONSERVED, TEMPERATURE, VELOCITY = range(5)  # columns of i-PI's output
 
@@ -36,10 +38,12 @@ def run_demo(folder: Path | None, steps: int, cores: int | None) -> None:
     socket = f"demo-{os.urandom(3).hex()}"
     atoms = write_inputs(folder, socket, steps)
     print(f"A copper slab of {atoms} atoms; the input files are in {folder}.", flush=True)
-    print("Timing it against all-ACE. The first start compiles for up to a minute.", flush=True)
-    with closing(Setup(folder / "apserver.toml", cores)) as setup:
-        counts = setup.simulation.counts
-        adaptive, precise = time_steps(setup).seconds, time_all_precise(setup).seconds
+    print(
+        "Calibrating a fast model for it. The first start compiles for up to a minute.", flush=True
+    )
+    report = calibrate(Request(folder / "structure.extxyz", PRECISE, KELVIN, folder), cores)
+    found = report.structure
+    fast, mixed, precise = (round(found.force_errors[kind].atoms) for kind in Counts._fields)
     serve = ["serve", "apserver.toml", "--ipi", f"unix:{socket}", "--once"]
     serve += ["--cores", str(cores)] if cores else []
     print(f"Running {steps} steps of NVE under i-PI.", flush=True)
@@ -57,10 +61,11 @@ def run_demo(folder: Path | None, steps: int, cores: int | None) -> None:
     print(
         f"\nenergy drift     {drift:+.1e} eV an atom per ps (range {np.ptp(energy):.1e} eV an atom)"
         f"\nmomentum change  {momentum:.1e} amu Å/fs, all atoms together"
-        f"\nprecise share    {counts.precise_share:.1%} at the start "
-        f"({counts.fast} fast, {counts.mixed} mixed, {counts.precise} precise)"
-        f"\nspeed-up         {precise / adaptive:.1f} over all-ACE "
-        f"({1e6 * adaptive / atoms:.2f} against {1e6 * precise / atoms:.2f} µs per atom and step)"
+        f"\nprecise share    {(mixed + precise) / atoms:.1%} at the start "
+        f"({fast} fast, {mixed} mixed, {precise} precise)"
+        f"\nforce error      {report.bulk_force_error:.0f} meV/Å in the bulk and "
+        f"{found.force_errors['seam'].rms:.0f} at the seam, against all-ACE"
+        f"\nspeed-up         {found.speed_up:.1f} over all-ACE"
         f"\n\nTo run it again, or with your own changes:\n  cd {shlex.quote(str(folder))}"
         f"\n  i-pi input.xml &\n  apserver {' '.join(serve)}"
     )
@@ -70,8 +75,7 @@ def _find_requirements() -> str:
     """Check for the demo's extra packages, and return the path of i-PI."""
     ipi = shutil.which("i-pi", path=sysconfig.get_path("scripts")) or shutil.which("i-pi")
     with suppress(InputError):
-        for name in (FAST, PRECISE):
-            find_potential(name, Path(__file__), "file")
+        find_potential(PRECISE, Path(__file__), "file")
         if ipi:
             return ipi
     raise InputError(

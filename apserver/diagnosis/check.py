@@ -182,7 +182,8 @@ def _judge(setup: Setup, findings: Findings) -> Iterator[str]:
             f"the fast atoms' forces are off by {fast.rms / findings.precise_force:.0%}. "
             "Fit the fast model to this ACE with apserver calibrate."
         )
-    if fast and seam and seam.rms > max(LARGE_SEAM * fast.rms, 2 * NEGLIGIBLE):
+    bearable = min(LARGE_SEAM * fast.rms, LARGE_ERROR * findings.precise_force) if fast else 0.0
+    if fast and seam and seam.rms > max(bearable, fast.rms, 2 * NEGLIGIBLE):
         remedy = (
             "Move d_hi further from d_lo, or run apserver calibrate at this temperature."
             if setup.seam

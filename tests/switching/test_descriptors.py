@@ -143,7 +143,7 @@ def fault(lattice):
 @pytest.mark.parametrize("lattice", CONSTANTS)
 def test_moments_find_each_kind_of_defect_and_leave_the_warm_bulk_fast(switch, lattice, defect):
     atoms, centre = defect(lattice)
-    keys = HALO if lattice == "fcc" else {**HALO, "g_lo": 0.2, "g_hi": 0.6}
+    keys = {**HALO, "g_lo": 0.1, "g_hi": 0.3}  # as calibrate chooses for this much noise
     _, switching = switch(rattled(atoms, 0.03), lattice, descriptor="moments", **keys)
     distances = find_mic(atoms.positions - centre, atoms.cell, atoms.pbc)[1]
     assert not switching[distances < 3.0].any()

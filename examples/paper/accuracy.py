@@ -44,6 +44,7 @@ def main():
             "with ∇λ": {**mean, "seam": False},
             "without ∇λ": {**mean, "seam": False, "nonconservative": "no-gradient"},
             "with ∇λ and the seam term": mean,
+            "the same, with d_hi = 2 d_lo": {**mean, "d_hi": 2 * mean["d_lo"]},
             "moments, halo and the seam term": halo,
         }
         for name, keys in variants.items():
@@ -71,7 +72,7 @@ def main():
     force.set(xlabel="radius (Å)", ylabel="force error (meV/Å)")
     cost.set(xlabel="atoms that need ACE (%)", ylabel="force error (meV/Å)")
     figure.legend(
-        *force.get_legend_handles_labels(), loc="outside upper center", ncols=6, fontsize="small"
+        *force.get_legend_handles_labels(), loc="outside upper center", ncols=4, fontsize="small"
     )
     study.save("accuracy", figure, results)
 

@@ -109,12 +109,12 @@ class Study:
                 [potential.compute(f.positions, f.cell).descriptor for f in frames]
             )
 
-    def mean(self, radius, descriptor="csp"):
-        """The paper's switching: d_lo just clears the bulk."""
-        keys = {"descriptor": descriptor, "r_lo": radius - 1.0, "r_hi": float(radius)}
+    def mean(self, radius):
+        """The paper's switching: d_lo just clears the bulk, and d_hi is 1.5 Å²."""
+        keys = {"r_lo": radius - 1.0, "r_hi": float(radius)}
         d = self.thermal_d(**keys)
         d_lo = float(f"{max(1.25 * d.mean(), 1.1 * d.max()):.3g}")
-        return {**keys, "d_lo": d_lo, "d_hi": 2 * d_lo}
+        return {**keys, "d_lo": d_lo, "d_hi": max(1.5, 2 * d_lo)}
 
     def halo(self, radius, descriptor="moments"):
         """A halo, by the rules of `apserver calibrate`."""

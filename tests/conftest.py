@@ -1,7 +1,9 @@
 import hypothesis
 import pytest
+from ase.build import bulk
+from support.calibration import calibrate_once
 from support.processes import zmq_server
-from support.systems import slab, stored, write_config
+from support.systems import CU_ACE, slab, stored, write_config
 
 import apserver
 
@@ -38,3 +40,16 @@ def server(slab_config, slab_potential):
     """One server for many tests, which also shows that it lives through their bad requests."""
     with zmq_server(slab_config) as process:
         yield process
+
+
+@pytest.fixture(scope="session")
+def copper_calibration(tmp_path_factory):
+    return calibrate_once(tmp_path_factory, "slab", slab((3, 3, 10), 0), CU_ACE.name)
+
+
+@pytest.fixture(scope="session")
+def vacancy_calibration(tmp_path_factory, copper_calibration):
+    """A vacancy at the origin, with the user's own EAM: here the one fitted for the slab."""
+    atoms = (bulk("Cu", a=3.631, cubic=True) * 7)[1:]
+    own = "--fast", copper_calibration / "fast.eam.fs"
+    return calibrate_once(tmp_path_factory, "vacancy", atoms, CU_ACE, *own)

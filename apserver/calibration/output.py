@@ -16,6 +16,8 @@ from apserver.config import FORMAT_VERSION
 from apserver.errors import InputError
 from apserver.structure import Structure
 from apserver.switching.settings import Part, Switching
+from apserver_clients.lammps.references import write_reference
+from apserver_clients.reference import Reference
 
 CONFIG, STRUCTURE, FITTED, SEAM = "apserver.toml", "structure.extxyz", "fast.eam.fs", "seam.json"
 REPORT, PLOTS = "calibration.json", "calibration.png"
@@ -60,16 +62,10 @@ def copy_in(source: Path, draft: Path) -> str:
 
 
 def write_structure(path: Path, structure: Structure) -> None:
-    """Every digit is kept."""
-    lattice = " ".join(map(repr, structure.cell.ravel().tolist()))
-    pbc = " ".join("T" if flag else "F" for flag in structure.periodic)
     symbols = np.array(structure.elements)[structure.species].tolist()
-    with path.open("w") as file:
-        file.write(
-            f'{len(symbols)}\nLattice="{lattice}" Properties=species:S:1:pos:R:3 pbc="{pbc}"\n'
-        )
-        for symbol, position in zip(symbols, structure.positions, strict=True):
-            file.write("{} {!r} {!r} {!r}\n".format(symbol, *position.tolist()))
+    write_reference(
+        path, Reference(symbols, structure.positions, structure.cell, structure.periodic.tolist())
+    )
 
 
 def config_text(

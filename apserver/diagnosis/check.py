@@ -33,6 +33,7 @@ from apserver_clients.ase import mismatch
 HEATED_FRAMES = 2
 TIMING_SECONDS = 1.0
 LARGE_MISMATCH = 0.002  # of the lattice constant
+LARGE_STRAIN = 0.03  # more than heat expands a metal
 LARGE_DERIVATIVE_ERROR = 1e-4  # eV/Å, or eV an atom
 LARGE_SEAM = 2.0  # times the error of the fast atoms
 LARGE_ERROR = 0.15  # of the forces themselves
@@ -198,6 +199,15 @@ def _judge(setup: Setup, findings: Findings) -> Iterator[str]:
         yield (
             "the two models' lattice constants differ, which strains the precise regions. "
             "Fit the fast model to this ACE with apserver calibrate."
+        )
+    if (
+        wanted
+        and findings.lattice
+        and abs(strain := findings.lattice.structure / wanted - 1) > LARGE_STRAIN
+    ):
+        yield (
+            f"the structure's lattice constant is {strain:+.1%} from the ACE's {wanted:.3f} Å. "
+            "Unless that load is meant, scale the structure and calibrate again."
         )
     if mode := setup.config.switching.nonconservative:
         yield (

@@ -13,6 +13,7 @@ from apserver.result import Result
 log = logging.getLogger(__name__)
 
 INTERVAL = 1000  # requests between looks at the defects
+SETTLED = 200  # requests; a run that starts on the sites first swings beyond its temperature
 JUMP = 0.1  # in the precise share, which hints at a new run
 LOOKS_AFTER_JUMPS = 10
 MOMENTS_OF_DEFECT = 1.2  # a vacancy's neighbours have 1.5
@@ -35,7 +36,7 @@ class Watch:
             self._say("likeness", problem and f"in this request, {problem}")
             if problem:
                 return
-        if has_jumped or self._requests % INTERVAL == 0:
+        if (has_jumped and self._requests == 1) or self._requests % INTERVAL == SETTLED:
             self._look(simulation, positions, cell, result)
 
     def _look(

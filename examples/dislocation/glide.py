@@ -1,4 +1,4 @@
-"""Shear a copper plate so that an edge dislocation glides through it, again and again.
+"""Shear a copper plate so that an edge dislocation glides through it.
 
 Fixed pairs take the slipped plane for a defect for ever, and `moments` follows the dislocation.
 """
@@ -28,7 +28,7 @@ def plate(length, layers):
     axes, halves = [[1, -1, 0], [1, 1, -2], [1, 1, 1]], []
     for count in (length, length + 1):
         half = FaceCenteredCubic(
-            axes, size=(count, 2, layers), symbol="Cu", latticeconstant=CONSTANT
+            directions=axes, size=(count, 1, layers), symbol="Cu", latticeconstant=CONSTANT
         )
         half.set_cell([(length + 0.5) * BURGERS, *half.cell.lengths()[1:]], scale_atoms=True)
         halves.append(half)
@@ -76,7 +76,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="a small plate, sheared quickly")
     parser.add_argument("--cores", type=int)
     given = parser.parse_args()
-    folder, (length, layers, steps) = given.output, (36, 4, 400) if given.quick else (90, 6, 3000)
+    folder, (length, layers, steps) = given.output, (40, 4, 400) if given.quick else (80, 5, 3000)
     atoms = plate(length, layers)
     if not (calibrated := folder / "apserver.toml").exists():
         folder.mkdir(parents=True, exist_ok=True)
@@ -103,7 +103,7 @@ def main():
         with apserver.load(
             configure(folder, descriptor, atoms, calibrated), cores=given.cores
         ) as potential:
-            for step, result in enumerate(glide(potential, moved, steps, 2 * BURGERS / steps), 1):
+            for step, result in enumerate(glide(potential, moved, steps, 1.2 * BURGERS / steps), 1):
                 shares.append(np.mean(result.switching < 1))
                 if step == 1 or step % (steps // 5) == 0:
                     print(

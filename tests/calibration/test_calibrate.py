@@ -14,10 +14,11 @@ from ase.mep import NEB
 from ase.neighborlist import neighbor_list
 from ase.optimize import FIRE
 from support import oracles
+from support.calibration import calibrate
 from support.made_up import write_alloy_ace
 from support.processes import apserver as command
 from support.processes import program
-from support.systems import CU_ACE, CU_EAM, WHEEL, copper, rattled, slab
+from support.systems import CU_ACE, CU_EAM, WHEEL, copper, rattled
 
 import apserver
 from apserver.ase import InProcessCalculator
@@ -25,21 +26,13 @@ from apserver.config import read_config
 from apserver.models.eam.reader import read_eam
 
 
-def calibrate(folder, atoms, precise, *options):
-    ase.io.write(folder / "start.xyz", atoms)
-    given = folder / "start.xyz", "--precise", precise, "--temperature", 300
-    done = command("calibrate", *given, "-o", folder / "out", *options)
-    assert done.returncode == 0, done.stderr
-    return folder / "out"
-
-
 def rms(values):
     return 1e3 * np.sqrt(np.mean(values**2))
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return calibrate(tmp_path_factory.mktemp("copper"), slab((3, 3, 10), 0), CU_ACE.name)
+def folder(copper_calibration):
+    return copper_calibration
 
 
 @pytest.fixture(scope="module")
@@ -143,13 +136,8 @@ def test_lammps_keeps_the_crystal_at_twice_the_temperature(folder, tmp_path):
 
 
 @pytest.fixture(scope="module")
-def vacancy(folder, tmp_path_factory):
-    """With the user's own EAM: here the one that was just fitted."""
-    atoms = bulk("Cu", a=3.631, cubic=True) * 7
-    site = atoms.positions[0].copy()
-    del atoms[0]
-    place = tmp_path_factory.mktemp("vacancy")
-    return calibrate(place, atoms, CU_ACE, "--fast", folder / "fast.eam.fs"), atoms, site
+def vacancy(vacancy_calibration):
+    return vacancy_calibration, ase.io.read(vacancy_calibration / "structure.extxyz"), np.zeros(3)
 
 
 def test_a_vacancy_gets_moments_and_a_halo_and_the_users_eam_is_kept(folder, vacancy):
@@ -190,7 +178,7 @@ def test_the_vacancy_migrates_over_the_barrier_of_all_ace(vacancy):
 
 def test_an_ordered_alloy_is_fitted_repeatably_for_lammps_too(tmp_path):
     precise = write_alloy_ace(tmp_path / "alloy.yace")
-    atoms = bulk("Ni", a=3.6, cubic=True)
+    atoms = bulk("Ni", a=3.93, cubic=True)
     atoms.symbols[0] = "Al"
     atoms *= (3, 3, 10)
     atoms.center(vacuum=8.0, axis=2)

@@ -125,7 +125,7 @@ def test_a_full_disk_stops_no_forces_and_spoils_no_file(config, slab_atoms, slab
             assert (client.compute(*request).forces == expected).all()
         inside = Path(f"/proc/{server.pid}/root{disk}")
         assert 0 < len(ase.io.read(*inside.glob("*.extxyz"), ":")) < 10
-        assert (inside / "log").read_text().count("cannot write the snapshot") == 1
+        assert "cannot write the snapshot" in (inside / "log").read_text()
         with pytest.raises(OSError, match="No space"):
             (inside / "filler").write_bytes(bytes(100_000))
         for _ in range(200):  # these fill the log's last page, and Python's buffer

@@ -13,6 +13,7 @@ from apserver.cli.demo import demo
 from apserver.cli.eval import evaluate
 from apserver.cli.init import init
 from apserver.cli.keygen import keygen
+from apserver.cli.report import report
 from apserver.cli.serve import serve
 from apserver.cli.status import status
 from apserver.cores import ONE_THREAD_EACH
@@ -31,6 +32,7 @@ app.command("calibrate")(calibrate)
 app.command("check")(check)
 app.command("serve")(serve)
 app.command("status")(status)
+app.command("report")(report)
 app.command("keygen")(keygen)
 app.command("eval")(evaluate)
 app.command("bench")(bench)

@@ -6,13 +6,13 @@ demo: .venv-demo/installed
 	.venv-demo/bin/apserver demo
 
 test: .venv-test/installed
-	.venv-test/bin/pytest
+	.venv-test/bin/pytest -n 2 --dist loadfile
 
 check: .venv-test/installed
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/ruff check .
 	.venv-test/bin/mypy
-	.venv-test/bin/pytest
+	.venv-test/bin/pytest -n 2 --dist loadfile
 
 # These two take minutes, and the first needs root, buildah and debootstrap.
 container-test: .venv-test/installed

@@ -131,6 +131,7 @@ def measure_frames(
     for frame in frames:
         comparison = compare(simulation, frame, neighbours)
         squares += root_mean_square(comparison.precise_forces) ** 2
+        findings.is_at_rest &= bool(1e3 * np.median(np.abs(comparison.precise_forces)) < NEGLIGIBLE)
         for name, members in comparison.groups.items():
             if len(errors := 1e3 * comparison.errors[members]):
                 totals[name][:2] += len(errors), np.sum(errors**2)
@@ -173,12 +174,11 @@ def _lattices(setup: Setup, bulk: Bulk) -> Lattices | None:
 
 def _judge(setup: Setup, findings: Findings) -> Iterator[str]:
     fast, seam = (findings.force_errors.get(name) for name in ("fast", "seam"))
-    if (findings.frames and findings.precise_force < NEGLIGIBLE) or (fast and fast.rms < 1e-3):
-        yield (
-            "the atoms are at rest on their sites, where every model agrees. Give FRAMES from a "
-            "run, or --temperature."
-        )
-    if fast and fast.rms > max(LARGE_ERROR * findings.precise_force, NEGLIGIBLE):
+    if (
+        fast
+        and not findings.is_at_rest
+        and fast.rms > max(LARGE_ERROR * findings.precise_force, NEGLIGIBLE)
+    ):
         yield (
             f"the fast atoms' forces are off by {fast.rms / findings.precise_force:.0%}. "
             "Fit the fast model to this ACE with apserver calibrate."

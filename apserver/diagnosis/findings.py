@@ -11,6 +11,7 @@ GROUPS = {
     "seam": "within 2.5 Å of a mixed atom",
     "defect": "defect atoms",
 }
+AT_REST = "  (The atoms are at rest. For the errors in a run, give check FRAMES or --temperature.)"
 
 
 class ForceError(msgspec.Struct):
@@ -32,6 +33,7 @@ class Lattices(msgspec.Struct):
 
 class Findings(msgspec.Struct):
     frames: int = 0
+    is_at_rest: bool = True  # most atoms feel no force, in every frame
     precise_force: float = 0.0  # meV/Å, root mean square
     force_errors: dict[str, ForceError] = {}
     energy_gaps: dict[str, float] = {}  # eV, with the offset
@@ -59,6 +61,7 @@ def as_text(findings: Findings) -> str:
             f"Force error against all-ACE in meV/Å, over {findings.frames} frame(s) whose forces "
             f"are {findings.precise_force:.0f} rms:",
             *errors_as_text(findings),
+            *([AT_REST] if findings.is_at_rest else []),
             f"Finite differences: force off by {findings.force_derivative_error:.1e} eV/Å, virial "
             f"by {findings.virial_derivative_error:.1e} eV an atom",
         ]

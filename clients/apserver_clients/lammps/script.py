@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from apserver_clients.errors import ClientError
+from apserver_clients.text import DAMAGED, open_decoded
 
 _WORD = re.compile(r'''"""(.*?)"""|"([^"]*)"|'([^']*)'|(#.*)|([^\s#]+)''', re.DOTALL)
 _BRANCH = "apserver_branch"
@@ -28,9 +29,11 @@ def words_of(command: str) -> list[str]:
 def commands_in(path: Path) -> Iterator[str]:
     """Yield whole commands: & continues a line, and so does an open triple quote."""
     try:
-        text = path.read_text(encoding="utf-8-sig", errors="replace")
-    except OSError as error:
-        raise ClientError(f"cannot read the LAMMPS input {path}: {error.strerror}.") from None
+        with open_decoded(path) as file:
+            text = file.read()
+    except (OSError, *DAMAGED) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise ClientError(f"cannot read the LAMMPS input {path}: {reason}.") from None
     command = ""
     for line in text.splitlines():
         command = (command + line).rstrip(" \t")

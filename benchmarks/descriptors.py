@@ -111,12 +111,16 @@ def birth(study):
         1 if study.lattice == "fcc" else 2**0.5
     )
     halo = study.halo(3 * study.constant)
-    for name, keys in (("with", halo), ("without", {**halo, "seam": False})):
+    for name, keys in (
+        ("as calibrated", halo),
+        ("no seam term", {**halo, "seam": False}),
+        ("g_hi × 5", {**halo, "g_hi": 5 * halo["g_hi"]}),
+    ):
         peaks, forces = [], []
         with study.load("way", sites, **keys) as potential, study.pure(sites, 0.0) as precise:
             for atom, frame in enumerate(frames[:5]):
                 path = []
-                for push in np.arange(0.2, 1.2, 0.02):
+                for push in np.arange(0.2, 1.4, 0.02):
                     positions = frame.positions.copy()
                     positions[atom] = sites.positions[atom] + push * direction
                     result = potential.compute(positions, frame.cell, descriptor=False)
@@ -133,8 +137,7 @@ def birth(study):
                 peak, force = max(path)
                 peaks.append(peak), forces.append(force)
         print(
-            f"birth, {name} the seam term: peak errors {np.round(peaks, 2)} eV/Å, at forces "
-            f"{np.round(forces, 1)}"
+            f"birth, {name}: peak errors {np.round(peaks, 2)} eV/Å, at forces {np.round(forces, 1)}"
         )
 
 

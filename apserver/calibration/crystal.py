@@ -34,6 +34,16 @@ class Crystal:
         cell, periodic = np.diag(self.cells) * constant, np.ones(3, np.bool_)
         return Structure(self.elements, species, 0.5 * constant * sites, cell, periodic)
 
+    def smallest(self, cell: Structure) -> Structure:
+        """Cut a sample of one element down to one cube. An alloy stays whole."""
+        if len(self.elements) > 1:
+            return cell
+        first = slice(len(self.lattice.basis))
+        edges = cell.cell / np.array(self.cells)[:, None]
+        return replace(
+            cell, species=cell.species[first], positions=cell.positions[first], cell=edges
+        )
+
     def _copied(self, sites: Ints, random: np.random.Generator) -> Ints:
         if not len(self._centres):  # the lattice was given, and is not in the structure
             return np.asarray(random.choice(self._species[self._species >= 0], len(sites)))

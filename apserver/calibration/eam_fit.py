@@ -4,6 +4,7 @@
 So F is least in the bulk: no compression gains embedding energy, and φ alone keeps atoms apart.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +22,20 @@ from apserver.calibration.design import (
     scaled_rows,
 )
 from apserver.calibration.sampling import Sample, Samples
+from apserver.geometry.bonds import find_bonds
 from apserver.splines import Knots
 
+Shape = Callable[[Floats], Floats]
+
 PAIR_STEP, DENSITY_STEP = 0.2, 0.35  # Å between knots
-EVALUATIONS = 15
+TRIAL_EVALUATIONS, EVALUATIONS = 15, 8
+FEW_ELEMENTS = 3  # with more, only the first guess is affordable
+# Of u, which falls from 1 at the shortest bond to 0 at the cutoff.
+DENSITY_GUESSES: tuple[Shape, ...] = (
+    lambda u: u,
+    lambda u: u**3,
+    lambda u: u**4 + np.exp(-(((u - 0.25) / 0.12) ** 2)),
+)
 
 
 class Tolerance(NamedTuple):
@@ -66,26 +77,27 @@ def embedding_terms(rho: Floats, derivative: int) -> Floats:
 
 
 def fit_eam(samples: Samples, cutoff: float, hot_weight: float = 1.0) -> FittedEam:
-    problem = _Problem(samples, cutoff, hot_weight)
-    solution = least_squares(
-        problem.residuals,
-        problem.first_guess(),
-        problem.jacobian,
-        bounds=(problem.lower_bounds, np.inf),
-        x_scale="jac",
-        ftol=1e-3,
-        max_nfev=EVALUATIONS,
+    """The fit has several minima, so a third of the frames first tries each guess at ρ."""
+    start = min(
+        find_bonds(s.structure, cutoff / 1.5).lengths.min(initial=cutoff / 2) for s in samples.hot
     )
-    return problem.model(solution.x)
+    few = samples._replace(
+        thermal=samples.thermal[::3], hot=samples.hot[::3], surface=samples.surface[::3]
+    )
+    trial = _Problem(few, float(start), cutoff, hot_weight)
+    guesses = DENSITY_GUESSES[: 1 if len(samples.relaxed.elements) > FEW_ELEMENTS else None]
+    tried = [trial.improve(trial.first_guess(shape), TRIAL_EVALUATIONS) for shape in guesses]
+    problem = _Problem(samples, float(start), cutoff, hot_weight)
+    return problem.model(problem.improve(min(tried, key=lambda pair: pair[0])[1], EVALUATIONS)[1])
 
 
 class _Problem:
     """The unknowns are φ and an energy zero for each species, then A and B, then ρ."""
 
-    def __init__(self, samples: Samples, cutoff: float, hot_weight: float) -> None:
+    def __init__(self, samples: Samples, start: float, cutoff: float, hot_weight: float) -> None:
         chosen = [sample for kind in TOLERANCES for sample in getattr(samples, kind)]
         self._batch = batch = Batch([sample.structure for sample in chosen], cutoff)
-        start, count = float(batch.lengths.min()), batch.elements
+        count = batch.elements
         self._pair_knots, self._density_knots = (
             Knots(start, cutoff, round((cutoff - start) / step))
             for step in (PAIR_STEP, DENSITY_STEP)
@@ -142,10 +154,18 @@ class _Problem:
         """From E_i (atoms, ...) and ∂E_i/∂r (bonds, ...) to the weighted rows."""
         return self._by_energy @ energies + self._by_slope @ slopes
 
-    def first_guess(self) -> Floats:
-        """Take a density that falls as (cutoff - r)³, with which the rest is linear."""
-        count, falling = self._batch.elements, np.arange(self._density_knots.intervals, 0, -1) ** 3
-        density = np.tile(falling, count * count).astype(np.float64)
+    def improve(self, unknowns: Floats, evaluations: int) -> tuple[float, Floats]:
+        """Return the cost and the better unknowns."""
+        bounds = self.lower_bounds, np.inf
+        keys = {"x_scale": "jac", "ftol": 1e-3, "max_nfev": evaluations}
+        found = least_squares(self.residuals, unknowns, self.jacobian, bounds, **keys)
+        return found.cost, found.x
+
+    def first_guess(self, shape: Shape) -> Floats:
+        """With ρ given, the rest is linear."""
+        count, intervals = self._batch.elements, self._density_knots.intervals
+        falling = shape(np.arange(intervals, 0, -1) / intervals)
+        density = np.tile(falling, count * count)
         density /= np.repeat(self._mean_densities @ density, count * len(falling))
         guess = np.concatenate([np.zeros(self._cuts[1]), density])
         linear = slice(self._cuts[1])

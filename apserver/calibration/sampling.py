@@ -33,6 +33,7 @@ class Sample(NamedTuple):
 
 
 class Samples(NamedTuple):
+    relaxed: Structure
     thermal: list[Sample]  # under small strains
     hot: list[Sample]
     surface: list[Sample]
@@ -81,7 +82,8 @@ def sample_bulk(
         found[kind] += [Sample(frame, precise(frame)) for frame in islice(frames, FRAMES_A_RUN)]
         on_run(done, len(runs))
     strains = [sign * strain for strain in small_strains()[::3] for sign in (1, -1)]
-    cells = [relaxed, *(strained(relaxed, strain) for strain in strains)]
-    loaded = [strained(relaxed, load) for load in LOADS]
-    found["loaded"] = [Sample(cell, precise(cell)) for cell in loaded]
-    return Samples(resting=[Sample(cell, precise(cell)) for cell in cells], **found)
+    small = crystal.smallest(relaxed)
+    for kind, own in (("resting", [np.zeros((3, 3)), *strains]), ("loaded", list(LOADS))):
+        cells = [strained(small, strain) for strain in own]
+        found[kind] = [Sample(cell, precise(cell)) for cell in cells]
+    return Samples(relaxed, **found)

@@ -38,9 +38,9 @@ def fit_seam(
     fitted_to: dict[str, str],
     random: np.random.Generator,
 ) -> FittedSeam:
-    thermal, hot = samples.thermal[::2], [*samples.hot[::2], samples.resting[0]]
-    frames = [sample.structure for sample in thermal + hot]
-    weights = np.array([1.0] * len(thermal) + [HOT_WEIGHT] * len(hot))
+    thermal = [sample.structure for sample in samples.thermal[::2]]
+    others = [*(sample.structure for sample in samples.hot[::2]), samples.relaxed]
+    frames, weights = thermal + others, np.array([1.0] * len(thermal) + [HOT_WEIGHT] * len(others))
     problem = _Problem(frames, weights, fast, precise, cutoff, random)
     couplings = problem.first_couplings()
     for _ in range(ROUNDS):

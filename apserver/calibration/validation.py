@@ -106,7 +106,7 @@ def _own_frames(simulation: Simulation, request: Request) -> list[Structure]:
 
 
 def _at_rest(probe: Probe, fit: Fit) -> Model | None:
-    cell = fit.samples.resting[0].structure
+    cell = fit.samples.relaxed
     if (scale := relaxed_scale(probe, cell)) is None:
         return None
     constants = elastic_constants(probe, strained(cell, (scale - 1) * np.eye(3)))

@@ -1,6 +1,8 @@
 """Whether to trust a set-up, before a long run."""
 
+import json
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -222,8 +224,13 @@ def _judge(setup: Setup, findings: Findings) -> Iterator[str]:
             "the forces are not the slope of the energy, so NVE will drift. Look for an EAM table "
             "that does not end smoothly at its cutoff, or a descriptor of your own that has a kink."
         )
-    if findings.speed_up is not None and findings.speed_up < LEAST_SPEED_UP:
+    simulation = setup.simulation
+    if (findings.speed_up or math.inf) < LEAST_SPEED_UP and simulation.fixed.any():
+        entry = f"species = {json.dumps(simulation.structure.elements)} and value = 0.0"
         yield (
-            "all-ACE is about as fast for this structure. Use it, with a [[switching.fixed]] entry "
-            "of value = 0.0, unless the run is to be larger; or shorten the fast model's cutoff."
+            f"a step takes {1 / (findings.speed_up or 1):.1f} times as long as with all-ACE. "
+            "Unless "
+            f"the run is to be larger, use all-ACE: add [[switching.fixed]] with {entry}. Or fit a "
+            "cheaper EAM with apserver calibrate --cutoff, at 1.5 (fcc) or 1.55 (bcc) lattice "
+            "constants."
         )

@@ -71,6 +71,7 @@ def as_text(findings: Findings) -> str:
         lines.append("Lattice mismatch: not measured, since no fcc or bcc crystal was found")
     else:
         fast, precise = (f"{a:.4f}" if a else "none" for a in (lattice.fast, lattice.precise))
+        strain = f" ({lattice.structure / lattice.precise - 1:+.1%})" if lattice.precise else ""
         mismatch = (
             f" ({lattice.fast / lattice.precise - 1:+.3%})"
             if lattice.fast and lattice.precise
@@ -78,7 +79,7 @@ def as_text(findings: Findings) -> str:
         )
         lines.append(
             f"Lattice constant ({lattice.name}) in Å: fast {fast}, precise {precise}{mismatch}, "
-            f"structure {lattice.structure:.3f}"
+            f"structure {lattice.structure:.3f}{strain}"
         )
     if findings.speed_up is not None:
         lines.append(

@@ -6,15 +6,18 @@ import secrets
 import time
 from functools import cache
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers
 
+from apserver.adaptive import Simulation
 from apserver.arrays import Floats
 from apserver.config import Fixed
 from apserver.errors import InputError
 from apserver.loading import Setup
 from apserver.result import Counts, Result
+from apserver.server.identity import fingerprints
 from apserver.server.progress import Progress
 from apserver.server.refusals import Refusals
 from apserver.server.session import MAIN, Session
@@ -46,6 +49,8 @@ class Service:
         self.turns = Turns()
         self.main = Session(MAIN, setup.structure_path.name, setup.simulation)
         self.sessions = {self.main.key: self.main}
+        self._fingerprints: WeakKeyDictionary[Simulation, tuple[str, str]] = WeakKeyDictionary()
+        log.info("model fingerprint %s", self.fingerprints(setup.simulation)[0])
         self.problems: dict[object, str] = {}  # by transport: why it has ended or stays away
         self.is_loading = False  # a simulation
         self._snapshots, self._recorder = snapshots, recorder
@@ -74,6 +79,11 @@ class Service:
         self.sessions[session.key] = session
         log.info("opened simulation %s (%s), %d atoms", session.key, name, sum(session.counts))
         return session
+
+    def fingerprints(self, simulation: Simulation) -> tuple[str, str]:
+        if simulation not in self._fingerprints:
+            self._fingerprints[simulation] = fingerprints(self.setup, simulation)
+        return self._fingerprints[simulation]
 
     def opened(self) -> list[Session]:
         return list(self.sessions.values())[1:]

@@ -3,15 +3,12 @@
 import logging
 import time
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from ase.data import atomic_numbers
 
-from apserver.adaptive import Simulation
 from apserver.config import Fixed, convert, fixed_problems, raise_first
 from apserver.errors import ApserverError, InputError
-from apserver.server.identity import fingerprints
 from apserver.server.service import Service
 from apserver.server.session import Session
 from apserver.server.zeromq.limits import Limits
@@ -48,7 +45,6 @@ def check_header(header: wire.Header) -> None:
 class Requests:
     def __init__(self, service: Service, limits: Limits) -> None:
         self._service, self._limits = service, limits
-        self._fingerprints: WeakKeyDictionary[Simulation, tuple[str, str]] = WeakKeyDictionary()
 
     def answer(self, header: wire.Header, frames: list[Any]) -> list[Any]:
         """Return the reply to a checked header. It never raises: the server must live on."""
@@ -94,9 +90,7 @@ class Requests:
             fixed = convert(header["fixed"], list[Fixed], "switching.fixed")
             raise_first(fixed_problems(fixed))
         session = self._service.open(name, structure, fixed)
-        if (simulation := session.simulation) not in self._fingerprints:
-            self._fingerprints[simulation] = fingerprints(self._service.setup, simulation)
-        model, pairs = self._fingerprints[simulation]
+        model, pairs = self._service.fingerprints(session.simulation)
         return wire.encode(
             {
                 "simulation": session.key,

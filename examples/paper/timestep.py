@@ -23,7 +23,7 @@ def main():
     sites, switching = slab(study), study.mean(6 if study.quick else 16)
     with study.load("slab", sites, **switching) as potential:
         frames = [heated(potential, sites, 40 if study.quick else 150)]
-        for seed in range(1, 2 if study.quick else 8):
+        for seed in range(1, 5 if study.quick else 8):
             frames.append(heated(potential, frames[-1], 10, seed))
     runs = {
         "ours": lambda: study.load("slab", sites, **switching),

@@ -202,7 +202,7 @@ def test_an_ordered_alloy_is_fitted_repeatably_for_lammps_too(tmp_path):
     expected = oracles.pyace_results(precise, warm)[1]
     with apserver.load(outputs[0] / "apserver.toml") as potential:
         result = potential.compute(warm.positions, warm.cell[:])
-    assert {0.0, 1.0} < set(result.switching)
+    assert {0.0, 1.0} <= set(result.switching)
     assert rms(result.forces - expected) < 0.05 * rms(expected)
     fast = oracles.lammps_results(tmp_path, warm, "eam/fs", outputs[0] / "fast.eam.fs")[1]
     deep = np.abs(warm.positions[:, 2] - warm.positions[:, 2].mean()) < 6

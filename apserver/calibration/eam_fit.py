@@ -29,7 +29,7 @@ Shape = Callable[[Floats], Floats]
 
 PAIR_STEP, DENSITY_STEP = 0.2, 0.35  # Å between knots
 TRIAL_EVALUATIONS, EVALUATIONS = 15, 8
-FEW_ELEMENTS = 3  # with more, only the first guess is affordable
+FEW_ELEMENTS = 2  # with more, only the first guess is affordable
 # Of u, which falls from 1 at the shortest bond to 0 at the cutoff.
 DENSITY_GUESSES: tuple[Shape, ...] = (
     lambda u: u,

@@ -14,7 +14,7 @@ from apserver.numerals import to_whole
 
 ADD_TYPES = (
     "Above the first table of the configuration, give the elements of types 1, 2, ... "
-    'as in types = ["W", "He"].'
+    'as in types = ["W", "He"]. For apserver calibrate, give --types W,He.'
 )
 MOST_TYPES = 1000
 MASS_TOLERANCE = 0.1  # u; tables of atomic weights differ by up to 0.05

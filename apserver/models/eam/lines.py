@@ -45,7 +45,7 @@ class Lines:
 
     def __init__(self, path: Path, lines: list[str], skip: int) -> None:
         self.path, self.line = path, skip
-        self._lines, self._skip = lines, skip
+        self._lines = lines
         self._rows = self._rows_from(skip)
         self._first_surplus = 0  # line
 

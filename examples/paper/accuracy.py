@@ -22,7 +22,7 @@ def main():
             return potential.compute(atoms.positions, atoms.cell)
 
     precise = evaluate(study.pure(reference, 0.0))
-    alone = {"r_hi": 0.5, "d_lo": 1e3, "d_hi": 2e3}  # d is then the atom's own g
+    alone = {"r_hi": 0.5, "fixed": [(f'species = "{study.element}"', 1.0)]}  # d is the atom's g
     csp = evaluate(study.load("fresh", path, **alone)).descriptor
     radii = [4, 6] if study.quick else [4, 6, 8, 10, 12, 14, 16]
     lowest = max(radii[-1] + 4, 2 * FROZEN) + (0 if study.quick else 6)

@@ -44,20 +44,23 @@ def main():
     given = parser.parse_args()
     study = Study(given)
     sites, frames = study.thermal_bulk()
-    times = 2 if study.quick else max(1, round((given.atoms / len(sites)) ** (1 / 3)))
-    warm, count = frames[-1] * times, len(sites) * times**3
+    copies = 8 if study.quick else max(given.atoms / len(sites), 1)
+    side = round(copies ** (1 / 3))
+    times = side, side, max(1, round(copies / side**2))
+    warm = frames[-1] * times
+    count = len(warm)
     ase.io.write(reference := study.folder / "large.extxyz", sites * times)
 
     def cost(potential, positions):
-        seconds, result = seconds_a_step(potential, positions, warm.cell, 1 if count > 1e6 else 3)
+        """The least of several, since the first sorts the atoms that have jumped."""
+        seconds, result = seconds_a_step(potential, positions, warm.cell, 2 if count > 1e6 else 4)
         return seconds / count, float(np.mean(result.switching < 1))
 
     results = {"atoms": count, "curves": {}}
     for name, switch in (("fast", 1.0), ("precise", 0.0)):
         with study.pure(reference, switch) as potential:
-            results[name] = min(cost(potential, warm.positions)[0] for _ in range(2))
+            results[name] = cost(potential, warm.positions)[0]
         say(f"{count} atoms, {name} alone: {1e6 * results[name]:.2f} µs an atom")
-    lammps = results["lammps estimate"] = lammps_estimate(study, frames[0])
 
     variants = {
         f"mean, {radius} Å": study.mean(radius) for radius in ([6] if study.quick else [6, 10, 16])
@@ -72,6 +75,7 @@ def main():
                 rows.append({"share": measured, "seconds": seconds})
                 say(f"{name}: {measured:.2%} ACE, {results['precise'] / seconds:.2f} times all-ACE")
     reference.unlink()
+    lammps = results["lammps estimate"] = lammps_estimate(study, frames[0])
 
     figure, (ours, theirs) = panels(2, 5.5, 4)
     shares, fast, precise = np.logspace(-4, 0), results["fast"], results["precise"]

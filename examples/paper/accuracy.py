@@ -45,7 +45,8 @@ def main():
             "without ∇λ": {**mean, "seam": False, "nonconservative": "no-gradient"},
             "with ∇λ and the seam term": mean,
             "the same, with d_hi = 2 d_lo": {**mean, "d_hi": 2 * mean["d_lo"]},
-            "moments, halo and the seam term": halo,
+            "seam term, halo of moments": halo,
+            "seam term, halo of moments and strain": study.strained_halo(radius),
         }
         for name, keys in variants.items():
             potential = study.load("variant", reference, fixed=held_bottom(radius), **keys)
@@ -68,7 +69,7 @@ def main():
     force.axhline(results["EAM"]["force"], color="0.4", ls=":", label="EAM")
     for axes in (force, cost):
         axes.axhline(PAPER, color="0.4", ls="--", label="the paper at 16 Å")
-    energy.set(xlabel="radius (Å)", ylabel="energy error (meV; 0.01 or less at the floor)")
+    energy.set(xlabel="radius (Å)", ylabel="energy error (meV, at least 0.01)")
     force.set(xlabel="radius (Å)", ylabel="force error (meV/Å)")
     cost.set(xlabel="atoms that need ACE (%)", ylabel="force error (meV/Å)")
     figure.legend(

@@ -78,7 +78,7 @@ class Study:
         lines += [f"energy_offset = {fast['energy_offset'][self.element]}"]
         lines += [_file("seam", self.calibration / fast["seam"])] if seam else []
         switching = {"lattice": self.lattice, "d_lo": 1, "d_hi": 2, "r_hi": 4, **switching}
-        lines += ["[switching]", *(f"{k} = {json.dumps(v)}" for k, v in switching.items())]
+        lines += ["[switching]", *(f"{k} = {_toml(v)}" for k, v in switching.items())]
         for selector, value in fixed:
             lines += ["[[switching.fixed]]", selector, f"value = {value}"]
         (path := self.folder / f"{name}.toml").write_text("\n".join(lines) + "\n", "utf-8")
@@ -125,10 +125,24 @@ class Study:
         steps = {"g_lo": g_lo, "g_hi": min(3 * g_lo, vacancy), "d_lo": 0.5, "d_hi": 4.0}
         return {**keys, **steps, "aggregate": "halo", "r_lo": 0.4 * radius, "r_hi": float(radius)}
 
+    def strained_halo(self, radius):
+        """Strain beyond that of thermal bulk is a source too."""
+        keys = self.halo(radius)
+        strain = self.thermal_d(
+            descriptor="strain", lattice_constant=keys["lattice_constant"], r_hi=0.5
+        )
+        scale = keys["g_lo"] / (1.05 * strain.max())
+        both = [{"name": "moments"}, {"name": "strain", "scale": scale}]
+        return {**keys, "descriptor": both, "g_lo": 1.2 * keys["g_lo"]}
+
     def save(self, name, figure, results):
         figure.savefig(self.folder / f"{name}.png", dpi=100)
         (self.folder / f"{name}.json").write_text(json.dumps(results, indent=1) + "\n")
         say(f"wrote {self.folder / name}.png and .json")
+
+
+def _toml(value):
+    return json.dumps(value).replace('": ', '" = ')
 
 
 def _file(key, path):

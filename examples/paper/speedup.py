@@ -56,12 +56,15 @@ def main():
         seconds, result = seconds_a_step(potential, positions, warm.cell, 2 if count > 1e6 else 4)
         return seconds / count, float(np.mean(result.switching < 1))
 
-    results = {"atoms": count, "curves": {}}
-    for name, switch in (("fast", 1.0), ("precise", 0.0)):
-        with study.pure(reference, switch) as potential:
-            results[name] = cost(potential, warm.positions)[0]
-        say(f"{count} atoms, {name} alone: {1e6 * results[name]:.2f} µs an atom")
+    results = {"atoms": count, "fast": 1.0, "precise": 1.0, "curves": {}}
 
+    def time_each_model():
+        for name, switch in (("fast", 1.0), ("precise", 0.0)):
+            with study.pure(reference, switch) as potential:
+                results[name] = min(results[name], cost(potential, warm.positions)[0])
+            say(f"{count} atoms, {name} alone: {1e6 * results[name]:.2f} µs an atom")
+
+    time_each_model()
     variants = {
         f"mean, {radius} Å": study.mean(radius) for radius in ([6] if study.quick else [6, 10, 16])
     }
@@ -73,7 +76,8 @@ def main():
                 positions = with_frenkel_pairs(study, warm, int(share * count / 100))
                 seconds, measured = cost(potential, positions)
                 rows.append({"share": measured, "seconds": seconds})
-                say(f"{name}: {measured:.2%} ACE, {results['precise'] / seconds:.2f} times all-ACE")
+                say(f"{name}: {measured:.2%} ACE, {1e6 * seconds:.2f} µs an atom")
+    time_each_model()  # again, since a slow moment here would flatter every point
     reference.unlink()
     lammps = results["lammps estimate"] = lammps_estimate(study, frames[0])
 

@@ -43,6 +43,8 @@ def main():
         axes.loglog(STEPS, changes, ".-", label=f"{name}: Δt to the {power:.2f}")
         say(f"{name}: the change goes as Δt to the {power:.2f}")
     axes.set(xlabel="Δt (fs)", ylabel="energy change in one step (eV an atom)")
+    axes.minorticks_off()
+    axes.set_xticks(STEPS, [f"{step:g}" for step in STEPS])
     axes.legend(fontsize="small")
     study.save("timestep", figure, results)
 

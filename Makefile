@@ -12,6 +12,7 @@ check: .venv-test/installed
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/ruff check .
 	.venv-test/bin/mypy
+	.venv-test/bin/lint-imports
 	.venv-test/bin/pytest -n 2 --dist loadfile
 
 # These two take minutes, and the first needs root, buildah and debootstrap.

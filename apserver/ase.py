@@ -18,7 +18,7 @@ class InProcessCalculator(AdaptiveCalculator):
     def __init__(self, config: str | os.PathLike[str], *, cores: int | None = None) -> None:
         super().__init__()
         self._potential = load(config, cores=cores)
-        structure = self._potential._setup.simulation.structure
+        structure = self._potential._setup.adaptive.structure
         self._numbers, self._pbc = structure.numbers, structure.periodic
 
     def _compute(self, positions: Any, cell: Any) -> Any:

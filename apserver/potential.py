@@ -9,10 +9,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from apserver.arrays import Floats
 from apserver.errors import ApserverError, InputError
-from apserver.loading import Setup
-from apserver.result import Result
+from apserver.method.result import Result
+from apserver.runtime.arrays import Floats
+from apserver.setup.loading import Setup
 
 
 class Potential:
@@ -34,7 +34,7 @@ class Potential:
         with self._turn:
             if not self._release.alive:
                 raise ApserverError("this potential is closed. Load it again.")
-            return self._setup.compute(self._setup.simulation, positions, cell, bool(descriptor))
+            return self._setup.compute(self._setup.adaptive, positions, cell, bool(descriptor))
 
     def close(self) -> None:
         """Stop the workers."""

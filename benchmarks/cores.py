@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from harness import interleaved, served, structure_of
 
-from apserver.benchmark import time_steps
-from apserver.loading import Setup
-from apserver.memory import keep_freed_memory
+from apserver.runtime.memory import keep_freed_memory
+from apserver.setup.loading import Setup
+from apserver.workflows.bench import time_steps
 
 
 def measure(config: Path) -> None:

@@ -16,9 +16,10 @@ from typing import Any
 import ase.io
 import numpy as np
 
-from apserver.config import read_config
-from apserver.files import find_potential
-from apserver.ipi.wire import BOHR, HARTREE, header
+from apserver.formats.text import find_potential
+from apserver.formats.units import BOHR, HARTREE
+from apserver.ipi.wire import header
+from apserver.setup.config import read_config
 
 COMMAND = [sys.executable, "-m", "apserver"]
 

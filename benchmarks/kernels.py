@@ -22,13 +22,13 @@ import numpy as np
 from ase.build import bulk
 from harness import potentials_of, seconds, structure_of, use_one_core
 
-from apserver.benchmark import time_all_precise, time_steps
-from apserver.loading import Setup
-from apserver.memory import keep_freed_memory
 from apserver.models.ace.pieces import DEGREE
+from apserver.models.ace.pyace_import import import_pyace
 from apserver.models.precise import build_precise
-from apserver.models.pyace_import import import_pyace
-from apserver.simd.lanes import splat, total
+from apserver.runtime.memory import keep_freed_memory
+from apserver.runtime.simd.lanes import splat, total
+from apserver.setup.loading import Setup
+from apserver.workflows.bench import time_all_precise, time_steps
 
 CSP_PAIR, AVERAGE_BOND, GRADIENT_BOND, EAM_PAIR = 54, 23, 45, 74  # operations
 
@@ -61,8 +61,8 @@ def neighbours(atoms: Any, centres: Any, radius: float) -> int:
 
 
 def operations(setup: Setup, atoms: Any) -> dict[str, float]:
-    switching = setup.simulation.compute(atoms.positions, atoms.cell[:]).switching
-    ace = build_precise(setup.engine.precise_file, "numba", setup.simulation.structure.elements)
+    switching = setup.adaptive.compute(atoms.positions, atoms.cell[:]).switching
+    ace = build_precise(setup.engine.precise_file, "numba", setup.adaptive.structure.elements)
     shape, polynomial, r_hi = ace.shape, ace.tables.polynomial, setup.config.switching.r_hi
     bond = (
         2 * (2 * DEGREE - 1) * sum(shape.channels) + 6 * shape.moments + 12 * (shape.lmax + 1) ** 2
@@ -119,7 +119,7 @@ def measure(config: Path, peak: float) -> None:
         f"pyace {pyace(atoms.symbols[0], precise) * 1e6:.0f}",
     )
     for phase, count in counted.items():
-        if phase != "ace" and setup.simulation.fixed.min() >= 0:
+        if phase != "ace" and setup.adaptive.fixed.min() >= 0:
             continue
         time = timing.phases[phase]
         print(f"  {phase:9}{time * per_atom:7.2f} µs{count / time / peak:7.1%} of peak", flush=True)

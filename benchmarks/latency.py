@@ -14,10 +14,10 @@ import numpy as np
 from ase.build import bulk
 from harness import COMMAND, interleaved, seconds, served, use_one_core, variant
 
-from apserver.loading import Setup
-from apserver.memory import keep_freed_memory
-from apserver.pool.arena import Arena
-from apserver.pool.step import view_step
+from apserver.parallel.local.arena import Arena
+from apserver.parallel.local.step import view_step
+from apserver.runtime.memory import keep_freed_memory
+from apserver.setup.loading import Setup
 
 SOME_PRECISE = "[[switching.fixed]]\nindices = [0, 1, 2, 3, 4, 5, 6, 7]\nvalue = 0.0\n"
 
@@ -44,7 +44,7 @@ def measure_overhead(config: Path, atoms: Any, name: str) -> None:
         pool = setup.engine.pool
         pool.workers[0].stop()
         pool.workers[0] = InProcess(pool._arena)
-        direct = partial(setup.simulation.compute, atoms.positions, atoms.cell[:])
+        direct = partial(setup.adaptive.compute, atoms.positions, atoms.cell[:])
         times = interleaved(
             [direct, partial(peer.exchange, peer.pack(atoms.positions, atoms.cell))], 60, 30
         )

@@ -18,7 +18,7 @@ MEASURE = """
 import pathlib, re, sys, time
 from apserver.models.ace.reader import read_ace
 from apserver.models.ace.tables import build_tables
-from apserver.structure import read_structure
+from apserver.formats.structure import read_structure
 path, start = pathlib.Path(sys.argv[1]), time.perf_counter()
 if path.suffix == ".yace":
     file = read_ace(path)

@@ -16,16 +16,16 @@ import numpy as np
 from harness import variant
 from size import slab
 
-from apserver.benchmark import time_steps
-from apserver.loading import Setup
-from apserver.memory import keep_freed_memory
 from apserver.models.jobs import plan_jobs
 from apserver.models.precise import build_precise
-from apserver.pool.arena import Arena
-from apserver.pool.mpi.parcel import CENTRES
-from apserver.pool.mpi.rank import evaluate_parcel
-from apserver.pool.mpi.shares import Courier
-from apserver.pool.step import layout_of, view_step
+from apserver.parallel.local.arena import Arena
+from apserver.parallel.local.step import layout_of, view_step
+from apserver.parallel.mpi.parcel import CENTRES
+from apserver.parallel.mpi.rank import evaluate_parcel
+from apserver.parallel.mpi.shares import Courier
+from apserver.runtime.memory import keep_freed_memory
+from apserver.setup.loading import Setup
+from apserver.workflows.bench import time_steps
 
 CORES = (8, 32, 128, 256, 512, 1000)
 NODE = 64  # cores
@@ -58,14 +58,14 @@ def time_messages() -> None:
         print(np.median(times) / MESSAGES)
 
 
-def measure_exchange(setup: Any, model: Any, frame: Any, jobs: Any, ranks: int) -> Exchange:
+def measure_exchange(setup: Any, model: Any, placed: Any, jobs: Any, ranks: int) -> Exchange:
 
     team, cutoff = setup.engine.team, setup.engine.precise_file.cutoff
     courier, rounds = Courier(team), []
     for _ in range(4):
         start, before = time.perf_counter(), team.seconds
-        sizes = courier.pack(0, frame, jobs, cutoff, np.ones(ranks))
-        courier.merge(frame)
+        sizes = courier.pack(0, placed, jobs, cutoff, np.ones(ranks))
+        courier.merge(placed)
         rounds.append((team.seconds - before, time.perf_counter() - start))
     threaded, whole = np.median(rounds[1:], axis=0)
     sample = np.unique(np.linspace(0, ranks - 1, SAMPLED).astype(int))
@@ -84,11 +84,11 @@ def model_scaling(config: Path) -> None:
     launcher = Path(sysconfig.get_path("scripts")) / "mpiexec"
     per_rank = float(subprocess.check_output([launcher, "-n", "2", sys.executable, __file__]))
     with variant(config, slab(100)) as large, closing(Setup(large, 1)) as setup:
-        timing, simulation = time_steps(setup, 3), setup.simulation
-        structure = simulation.structure
-        switch = simulation.switch(structure.positions, structure.cell, False)
-        jobs = view_step(Arena.create(), layout_of(switch.frame)).jobs
-        centres = plan_jobs(switch.frame, switch.weights.precise, jobs)
+        timing, adaptive = time_steps(setup, 3), setup.adaptive
+        structure = adaptive.structure
+        switch = adaptive.switch(structure.positions, structure.cell, False)
+        jobs = view_step(Arena.create(), layout_of(switch.placed)).jobs
+        centres = plan_jobs(switch.placed, switch.weights.precise, jobs)
         model = build_precise(setup.engine.precise_file, "numba", structure.elements)
         whole, eam, ace = sum(timing.phases.values()), timing.phases["eam"], timing.phases["ace"]
         serial = timing.serial_share * whole
@@ -103,7 +103,7 @@ def model_scaling(config: Path) -> None:
                 splits = np.arange(1, min(NODE, cores - 1) + 1)
                 ideal = rest / splits + np.maximum(eam / splits, dearer * ace / (cores - splits))
                 threads = int(splits[ideal.argmin()])
-                found = measure_exchange(setup, model, switch.frame, jobs, cores - threads)
+                found = measure_exchange(setup, model, switch.placed, jobs, cores - threads)
                 step = serial + found.serial + (rest + found.threaded) / threads
                 step += (cores - threads) * per_rank + (found.out + found.back) / BANDWIDTH
                 step += max(eam / threads, dearer * found.slowest)

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from apserver.benchmark import time_steps
-from apserver.loading import Setup
+from apserver.setup.loading import Setup
+from apserver.workflows.bench import time_steps
 
 with closing(Setup(Path(sys.argv[1]), 1)) as plain, closing(Setup(Path(sys.argv[2]), 1)) as seam:
     times = np.array([[time_steps(each, 5).seconds for each in (plain, seam)] for _ in range(30)])

@@ -3,6 +3,7 @@ import pytest
 from ase.build import bulk
 from support.calibration import calibrate_once
 from support.processes import zmq_server
+from support.samples import write_samples
 from support.systems import CU_ACE, slab, stored, write_config
 
 import apserver
@@ -53,3 +54,8 @@ def vacancy_calibration(tmp_path_factory, copper_calibration):
     atoms = (bulk("Cu", a=3.631, cubic=True) * 7)[1:]
     own = "--fast", copper_calibration / "fast.eam.fs"
     return calibrate_once(tmp_path_factory, "vacancy", atoms, CU_ACE, *own)
+
+
+@pytest.fixture(scope="session")
+def samples(tmp_path_factory):
+    return write_samples(tmp_path_factory.mktemp("samples"))

@@ -16,9 +16,9 @@ from apserver.cli.keygen import keygen
 from apserver.cli.report import report
 from apserver.cli.serve import serve
 from apserver.cli.status import status
-from apserver.cores import ONE_THREAD_EACH
 from apserver.errors import ApserverError, InputError
-from apserver.memory import keep_freed_memory
+from apserver.runtime.cores import ONE_THREAD_EACH
+from apserver.runtime.memory import keep_freed_memory
 
 app = typer.Typer(
     help="A force server for conservative adaptive-precision (EAM/ACE) molecular dynamics.",

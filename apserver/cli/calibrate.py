@@ -60,10 +60,10 @@ def calibrate(
     cores: Cores = None,
 ) -> None:
     """Fit a fast model and a seam term to an ACE, and choose the thresholds."""
-    from apserver.calibration.output import CONFIG, PLOTS
-    from apserver.calibration.report import report_text
-    from apserver.calibration.request import Request
-    from apserver.calibration.run import calibrate
+    from apserver.workflows.calibrate.output import CONFIG, PLOTS
+    from apserver.workflows.calibrate.report import report_text
+    from apserver.workflows.calibrate.request import Request
+    from apserver.workflows.calibrate.run import calibrate
 
     def listed(text: str | None) -> list[str] | None:
         return None if text is None else [w for w in text.replace(",", " ").split() if w != "none"]

@@ -25,10 +25,10 @@ def check(
     """Measure a set-up against all-ACE, and warn of what would spoil a run."""
     import msgspec
 
-    from apserver.calibration.dynamics import check_temperature
-    from apserver.diagnosis.check import check, frames_in, heated, without_running_warnings
-    from apserver.diagnosis.findings import Findings, as_text
-    from apserver.loading import Setup
+    from apserver.setup.loading import Setup
+    from apserver.workflows.bulk.dynamics import check_temperature
+    from apserver.workflows.check.findings import Findings, as_text
+    from apserver.workflows.check.run import check, frames_in, heated, without_running_warnings
 
     if temperature is not None:
         if frames:
@@ -41,9 +41,9 @@ def check(
         if frames:
             check(setup, frames_in(setup, frames.expanduser(), findings.warnings), findings)
         elif temperature:
-            check(setup, heated(setup.simulation, temperature), findings)
+            check(setup, heated(setup.adaptive, temperature), findings)
         else:
-            check(setup, [setup.simulation.structure], findings)
+            check(setup, [setup.adaptive.structure], findings)
     print(
         msgspec.json.format(msgspec.json.encode(findings).decode())
         if as_json

@@ -19,6 +19,6 @@ def demo(
     cores: Cores = None,
 ) -> None:
     """Run NVE on a copper slab with the real i-PI, and report how it went."""
-    from apserver.demo.run import run_demo
+    from apserver.workflows.demo.run import run_demo
 
     run_demo(folder, steps, cores)

@@ -23,8 +23,8 @@ def evaluate(
     cores: Cores = None,
 ) -> None:
     """Write energies, forces, stress, λ and d as extended XYZ."""
-    from apserver.evaluation import evaluate_file
-    from apserver.loading import Setup
+    from apserver.setup.loading import Setup
+    from apserver.workflows.evaluate import evaluate_file
 
     with closing(Setup(config.expanduser(), cores)) as setup:
         evaluate_file(setup, frames and frames.expanduser(), output.expanduser())

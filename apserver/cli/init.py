@@ -21,7 +21,7 @@ def init(
     ] = None,
 ) -> None:
     """Turn a LAMMPS APIP input into a configuration, and list what is not carried over."""
-    from apserver.apip.convert import convert
+    from apserver.workflows.apip.convert import convert
 
     variables = {}
     for setting in var or []:

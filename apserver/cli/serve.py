@@ -9,7 +9,7 @@ import typer
 from apserver.cli.options import ConfigFile, Cores
 from apserver.errors import InputError
 from apserver.ipi.address import DEFAULT_PREFIX, parse_address
-from apserver.pool.watch import TIMEOUT
+from apserver.parallel.hangs import TIMEOUT
 from apserver.server.options import Options
 from apserver.server.zeromq.limits import Limits
 

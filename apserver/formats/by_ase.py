@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from apserver.errors import InputError
-from apserver.files import read_text
 from apserver.formats.snapshot import Snapshot
 from apserver.formats.source import CHECK_FILE, Source
+from apserver.formats.text import read_text
 
 
 def ase_format(path: Path) -> str | None:

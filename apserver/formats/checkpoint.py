@@ -5,13 +5,13 @@ from xml.etree.ElementTree import Element, ParseError, XMLParser
 
 import numpy as np
 
-from apserver.arrays import Floats
 from apserver.formats.elements import for_each_kind, of_name
 from apserver.formats.ipi_header import length_unit
+from apserver.formats.numerals import shown, to_number
 from apserver.formats.snapshot import Snapshot
 from apserver.formats.source import Source
 from apserver.formats.table import ROWS_AT_ONCE, SYMBOL
-from apserver.numerals import shown, to_number
+from apserver.runtime.arrays import Floats
 
 LARGEST_CHECKPOINT = 1_000_000_000  # characters
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from apserver.files import read_text
 from apserver.formats.by_ase import snapshots_of
 from apserver.formats.snapshot import Snapshot
 from apserver.formats.source import Source
+from apserver.formats.text import read_text
 
 SAME_SITE = 1e-3  # of the cell, as in ASE
 

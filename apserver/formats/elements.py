@@ -8,9 +8,9 @@ import numpy as np
 from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 from numpy.typing import NDArray
 
-from apserver.arrays import Ints
+from apserver.formats.numerals import to_whole
 from apserver.formats.source import Source
-from apserver.numerals import to_whole
+from apserver.runtime.arrays import Ints
 
 ADD_TYPES = (
     "Above the first table of the configuration, give the elements of types 1, 2, ... "

@@ -7,10 +7,10 @@ import re
 import numpy as np
 from ase.data import covalent_radii
 
-from apserver.arrays import Floats
 from apserver.formats.snapshot import Snapshot
 from apserver.formats.source import Source
-from apserver.ipi.wire import BOHR
+from apserver.formats.units import BOHR
+from apserver.runtime.arrays import Floats
 
 SAMPLE = 16  # atoms whose nearest neighbour tests an assumed unit
 SHORTEST_BOND = 0.62  # of the two covalent radii; Å taken for bohr gives 0.53 of a real bond

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from apserver.arrays import Floats, Ints
 from apserver.formats.elements import for_each_kind, of_type
 from apserver.formats.lammps import sorted_by_id, velocity_unit
+from apserver.formats.numerals import to_number, to_whole
 from apserver.formats.snapshot import Snapshot
 from apserver.formats.source import Source
 from apserver.formats.table import NUMBER, WHOLE, WORD, Table, read_table, vectors
-from apserver.numerals import to_number, to_whole
+from apserver.runtime.arrays import Floats, Ints
 
 # For each atom style: the places of the type and of x, and the columns before the image flags.
 STYLES = {

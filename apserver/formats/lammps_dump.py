@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from apserver.arrays import Flags, Floats, Ints
 from apserver.formats.elements import for_each_kind, of_type
 from apserver.formats.lammps import sorted_by_id, velocity_unit
+from apserver.formats.numerals import to_whole
 from apserver.formats.snapshot import Snapshot
 from apserver.formats.source import Source
 from apserver.formats.table import DETAIL, NUMBER, WHOLE, WORD, Column, Table, read_table, vectors
-from apserver.numerals import to_whole
+from apserver.runtime.arrays import Flags, Floats, Ints
 
 _POSITIONS = ("", "s", "u", "su")  # the endings of x, y and z: s is scaled, u is unwrapped
 _VELOCITY = ("vx", "vy", "vz")

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 from ase.data import atomic_numbers
 
-from apserver.arrays import Floats
 from apserver.formats.ipi_header import cell_of, convert_units
+from apserver.formats.numerals import to_number
 from apserver.formats.snapshot import Snapshot
 from apserver.formats.source import Source
-from apserver.numerals import to_number
+from apserver.runtime.arrays import Floats
 
 _ATOM = ("ATOM", "HETATM")
 _HIDDEN_RECORD = re.compile(r"(?![A-Z]{3}).{0,10}(?i:ATOM|HETATM|CRYST1)\s+\d")

@@ -8,10 +8,10 @@ from ase.data import chemical_symbols
 
 from apserver.formats.by_ase import frames_of
 from apserver.formats.elements import ADD_TYPES, of_name, of_type
+from apserver.formats.numerals import to_number, to_whole
 from apserver.formats.snapshot import Snapshot
 from apserver.formats.source import Source
 from apserver.formats.table import NUMBER, ROWS_AT_ONCE, read_table
-from apserver.numerals import to_number, to_whole
 
 
 def is_poscar(lines: list[str]) -> bool:

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from apserver.errors import InputError
-from apserver.files import open_text
 from apserver.formats.by_ase import ase_format, read_named
 from apserver.formats.checkpoint import read_checkpoint
 from apserver.formats.cif import read_cif
@@ -18,6 +17,7 @@ from apserver.formats.pdb import read_pdb
 from apserver.formats.poscar import is_poscar, read_poscar
 from apserver.formats.snapshot import MOST_ATOMS, Snapshot
 from apserver.formats.source import Source
+from apserver.formats.text import open_text
 from apserver.formats.xyz import read_xyz
 
 Reader = Callable[[Source], Iterator[Snapshot]]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from apserver.arrays import Flags, Floats, Ints
+from apserver.runtime.arrays import Flags, Floats, Ints
 
 MOST_ATOMS = 50_000_000
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TextIO
 
 from apserver.errors import InputError
-from apserver.files import CHUNK, check_is_the_file_itself
+from apserver.formats.numerals import shown, to_number, to_whole
 from apserver.formats.snapshot import MOST_ATOMS
-from apserver.numerals import shown, to_number, to_whole
+from apserver.formats.text import CHUNK, check_is_the_file_itself
 
 log = logging.getLogger(__name__)
 

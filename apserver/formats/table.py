@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from apserver.formats.numerals import shown, to_number, to_whole
 from apserver.formats.source import Source
-from apserver.numerals import shown, to_number, to_whole
 
 NUMBER, WHOLE, WORD = "f8", "i8", "U24"
 DETAIL = "float64"  # a number that no result depends on, which need not be finite

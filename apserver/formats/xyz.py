@@ -9,13 +9,13 @@ from contextlib import suppress
 import numpy as np
 from ase.data import chemical_symbols
 
-from apserver.arrays import Flags, Floats, Ints
 from apserver.formats.elements import for_each_kind, of_name
 from apserver.formats.ipi_header import convert_units, has_ipi_cell, ipi_geometry
+from apserver.formats.numerals import to_number, to_whole
 from apserver.formats.snapshot import Snapshot
 from apserver.formats.source import Source
 from apserver.formats.table import NUMBER, SYMBOL, WHOLE, Column, Table, read_table, vectors
-from apserver.numerals import to_number, to_whole
+from apserver.runtime.arrays import Flags, Floats, Ints
 
 MOST_COLUMNS = 100_000
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.arrays import Floats, Ints
-from apserver.geometry.cell import Lattice
-from apserver.structure import Structure
+from apserver.formats.structure import Structure
+from apserver.geometry.cell import Periodicity
+from apserver.runtime.arrays import Floats, Ints
 
 
 class Bonds(NamedTuple):
@@ -25,8 +25,8 @@ class Surroundings:
     def __init__(self, structure: Structure, reach: float) -> None:
         from scipy.spatial import KDTree  # slow to import, and a server seldom needs it
 
-        lattice = Lattice(structure.cell, structure.periodic, len(structure.positions))
-        basis = lattice.basis(structure.cell)
+        periodicity = Periodicity(structure.cell, structure.periodic, len(structure.positions))
+        basis = periodicity.basis(structure.cell)
         fractional = structure.positions @ basis.inverse
         fractional -= np.floor(fractional) * basis.periodic
         margins = reach * np.linalg.norm(basis.inverse, axis=0)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from ase.geometry.minkowski_reduction import minkowski_reduce
 
-from apserver.arrays import Flags, Floats
 from apserver.errors import InputError
+from apserver.runtime.arrays import Flags, Floats
 
 LEAST_HEIGHT = 0.5  # Å between opposite faces
 LEAST_VOLUME = 1.0  # Å³ an atom; diamond has 5.7
@@ -20,7 +20,7 @@ class Basis(NamedTuple):
     periodic: Floats  # (3,) 1.0 or 0.0
 
 
-class Lattice:
+class Periodicity:
     """The periodicity of a structure, and the change of basis that makes its cell compact.
 
     That change is fixed by the reference cell, so that a bond keeps its fractional coordinates

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from apserver.arrays import Floats, Ints
 from apserver.errors import InputError
 from apserver.geometry.cell import Basis
 from apserver.geometry.tree import Tree
-from apserver.simd.values import LANES
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.simd.values import LANES
 
 LEAST_GROUP_SIZE = 2.0  # Å, the three sides of a box around eight atoms; diamond needs 5
 MOST_NEIGHBOURS = 200_000  # diamond has 92,000 within 50 Å

@@ -1,4 +1,4 @@
-"""Carry what a task has summed on its halo's sites back to the atoms.
+"""Carry what a task has summed on its patch's sites back to the atoms.
 
 All tasks add to one (groups, 4, 8) array: three force components and one scalar for each slot.
 The terms are quantised, so the order in which tasks finish changes no bit.
@@ -8,14 +8,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from apserver.arrays import Floats, Ints
-from apserver.geometry.frame import GROUP, Frame
-from apserver.geometry.halo import GROUP_OF, Halo
-from apserver.jit import inner, kernel
-from apserver.simd.atomics import QUANTUM, atomic_add, lock, quantise, unlock
-from apserver.simd.lanes import Vec3, add_to, load, load3, load_rows4, splat, store_rows4, total
-from apserver.simd.tracing import traced
-from apserver.simd.values import LANES, Vec
+from apserver.geometry.ghosts import GROUP_OF, Patch
+from apserver.geometry.placement import GROUP, Placement
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.jit import inner, kernel
+from apserver.runtime.simd.atomics import QUANTUM, atomic_add, lock, quantise, unlock
+from apserver.runtime.simd.lanes import (
+    Vec3,
+    add_to,
+    load,
+    load3,
+    load_rows4,
+    splat,
+    store_rows4,
+    total,
+)
+from apserver.runtime.simd.tracing import traced
+from apserver.runtime.simd.values import LANES, Vec
 
 SUM = 4 * LANES  # floats in one group's sums
 SCALAR = 3
@@ -24,12 +33,12 @@ VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])  # xx yy zz yz xz xy as a ma
 Vec6 = tuple[Vec, Vec, Vec, Vec, Vec, Vec]
 
 
-def zero_sums(frame: Frame) -> Floats:
-    return np.zeros((len(frame.positions), 4, LANES))
+def zero_sums(placed: Placement) -> Floats:
+    return np.zeros((len(placed.positions), 4, LANES))
 
 
-def new_locks(frame: Frame) -> Ints:
-    return np.zeros(len(frame.positions), np.int32)
+def new_locks(placed: Placement) -> Ints:
+    return np.zeros(len(placed.positions), np.int32)
 
 
 @kernel
@@ -66,28 +75,28 @@ def keep_virial(virial: Vec6, per_task: Floats, task: int) -> None:
 
 
 @inner
-def site_virial(halo: Halo, records: Floats) -> Vec6:
+def site_virial(patch: Patch, records: Floats) -> Vec6:
     """Return Σ x ⊗ F over sites, eV. Images count where they lie, which makes it periodic."""
     virial = zero_virial()
-    for entry in range(halo.size):
-        position = load3(halo.positions, entry * GROUP)
+    for entry in range(patch.size):
+        position = load3(patch.positions, entry * GROUP)
         virial = add_outer(virial, position, load_rows4(records, entry * LANES))
     return virial
 
 
 @inner
-def columns_to_records(halo: Halo, received: Floats) -> None:
+def columns_to_records(patch: Patch, received: Floats) -> None:
     """Turn flat (entries, 4, 8) into flat (sites, 4), in place."""
-    for entry in range(halo.size):
+    for entry in range(patch.size):
         x, y, z = load3(received, entry * SUM)
         store_rows4(received, entry * LANES, (x, y, z, load(received, entry * SUM + GROUP)))
 
 
 @inner
-def deposit(halo: Halo, records: Floats, sums: Floats, locks: Ints) -> None:
+def deposit(patch: Patch, records: Floats, sums: Floats, locks: Ints) -> None:
     """Add flat (sites, 4) records to the sums of their atoms. For the threads of one process."""
-    for entry in range(halo.size):
-        group = halo.entries[entry, GROUP_OF]
+    for entry in range(patch.size):
+        group = patch.entries[entry, GROUP_OF]
         columns = load_rows4(records, entry * LANES)
         lock(locks, group)
         for column in range(4):
@@ -96,12 +105,12 @@ def deposit(halo: Halo, records: Floats, sums: Floats, locks: Ints) -> None:
 
 
 @inner
-def deposit_forces_atomically(halo: Halo, records: Floats, sums: Floats) -> None:
+def deposit_forces_atomically(patch: Patch, records: Floats, sums: Floats) -> None:
     """Like `deposit` for the forces alone: slower, but safe among processes that may be killed."""
-    for site in range(halo.size * LANES):
+    for site in range(patch.size * LANES):
         x, y, z = records[4 * site], records[4 * site + 1], records[4 * site + 2]
         if x != 0.0 or y != 0.0 or z != 0.0:
-            offset = halo.entries[site // LANES, GROUP_OF] * SUM + site % LANES
+            offset = patch.entries[site // LANES, GROUP_OF] * SUM + site % LANES
             atomic_add(sums, offset, x)
             atomic_add(sums, offset + LANES, y)
             atomic_add(sums, offset + 2 * LANES, z)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.arrays import Flags, Floats, Ints
-from apserver.jit import helper, inner, kernel
-from apserver.simd.tickets import claimed
-from apserver.simd.values import LANES
-from apserver.team import Team
+from apserver.runtime.arrays import Flags, Floats, Ints
+from apserver.runtime.jit import helper, inner, kernel
+from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.values import LANES
+from apserver.runtime.team import Team
 
 BLOCK_ATOMS = 256
 VACUUM = 5.0  # Å; atoms on two sides of a gap this wide never share a group or a block

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from apserver.errors import InputError
-from apserver.sockets import LOOPBACKS, check_length, is_port
+from apserver.ipi.sockets import LOOPBACKS, check_length, is_port
 
 log = logging.getLogger(__name__)
 

@@ -8,18 +8,27 @@ import os
 import socket
 from contextlib import suppress
 
+import msgspec
 import numpy as np
 
-from apserver.arrays import Flags, Floats
-from apserver.config import Extra
 from apserver.errors import ApserverError, InputError
+from apserver.formats.units import BOHR, HARTREE
 from apserver.ipi.address import parse_address
-from apserver.ipi.wire import BOHR, HARTREE, Wire, header, int32
-from apserver.sockets import claiming, is_loopback, resolve
+from apserver.ipi.sockets import claiming, is_loopback, resolve
+from apserver.ipi.wire import Wire, header, int32
+from apserver.runtime.arrays import Flags, Floats
 
 log = logging.getLogger(__name__)
 
 STRAIGHT = 1e-9  # Å; a smaller component of a cell vector is rounding
+
+
+class Extra(msgspec.Struct):
+    """An [[extra]] table of the configuration."""
+
+    address: str
+    triclinic: bool = False
+    timeout: float = 60.0
 
 
 class ExtraForce:

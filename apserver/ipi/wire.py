@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from apserver.arrays import Floats
 from apserver.errors import InputError
-from apserver.timeouts import wake_after
+from apserver.runtime.arrays import Floats
+from apserver.runtime.timeouts import wake_after
 
-BOHR = 0.529177210903  # Å, CODATA 2018
-HARTREE = 27.211386245988  # eV, CODATA 2018
 HEADER = 12
 LONGEST_TEXT = 1 << 20  # bytes
 DRAIN_SECONDS = 2.0

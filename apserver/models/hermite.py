@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from apserver.arrays import Floats
+from apserver.runtime.arrays import Floats
 
 
 def hermite_cubics(values: Floats, slopes: Floats) -> Floats:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from apserver.arrays import Floats
 from apserver.errors import InputError
+from apserver.runtime.arrays import Floats
 
 
 class Contribution(NamedTuple):

@@ -6,14 +6,14 @@ the number of workers, and so neither does any bit of the result.
 
 from typing import NamedTuple
 
-from apserver.arrays import Floats, Ints
-from apserver.geometry.frame import Frame
-from apserver.jit import inner, kernel
-from apserver.simd.lanes import lanes_below, load
-from apserver.simd.values import LANES
+from apserver.geometry.placement import Placement
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.jit import inner, kernel
+from apserver.runtime.simd.lanes import lanes_below, load
+from apserver.runtime.simd.values import LANES
 
-JOB_ATOMS = 64  # about a millisecond: small enough to balance, large enough to share a halo
-JOB_WIDTH = 24.0  # Å; a wider job would copy a halo that it mostly does not use
+JOB_ATOMS = 64  # about a millisecond: small enough to balance, large enough to share a patch
+JOB_WIDTH = 24.0  # Å; a wider job would copy a patch that it mostly does not use
 
 
 class Jobs(NamedTuple):
@@ -26,16 +26,16 @@ class Jobs(NamedTuple):
 
 
 @kernel
-def plan_jobs(frame: Frame, weights: Floats, jobs: Jobs) -> int:
+def plan_jobs(placed: Placement, weights: Floats, jobs: Jobs) -> int:
     """Fill `jobs` for the slots with a weight, and return the number of those."""
     centres, species = 0, 0
     while species >= 0:
-        centres, species = _list_species(frame, weights, species, jobs, centres)
+        centres, species = _list_species(placed, weights, species, jobs, centres)
     count = first = 0
     for k in range(centres):
         # The last jobs shrink, so that the workers finish together.
         size = min(JOB_ATOMS, ((centres - first) // (4 * LANES) + 1) * LANES)
-        if k == 0 or k - first == size or _are_apart(frame, jobs.slots[first], jobs.slots[k]):
+        if k == 0 or k - first == size or _are_apart(placed, jobs.slots[first], jobs.slots[k]):
             jobs.bounds[count] = first = k
             count += 1
     jobs.total[0], jobs.bounds[count] = count, centres
@@ -44,14 +44,14 @@ def plan_jobs(frame: Frame, weights: Floats, jobs: Jobs) -> int:
 
 @inner
 def _list_species(
-    frame: Frame, weights: Floats, species: int, jobs: Jobs, count: int
+    placed: Placement, weights: Floats, species: int, jobs: Jobs, count: int
 ) -> tuple[int, int]:
     """Append the centres of one species. Return the new count, and the next species or -1."""
     following = -1
     for at in range(0, len(weights), LANES):
         if lanes_below(0.0, load(weights, at)):
             for slot in range(at, at + LANES):
-                own = frame.species[slot] if weights[slot] > 0.0 else -1
+                own = placed.species[slot] if weights[slot] > 0.0 else -1
                 if own == species:
                     jobs.slots[count], jobs.weights[count] = slot, weights[slot]
                     count += 1
@@ -61,9 +61,9 @@ def _list_species(
 
 
 @inner
-def _are_apart(frame: Frame, one: int, other: int) -> bool:
-    apart = frame.species[one] != frame.species[other]
+def _are_apart(placed: Placement, one: int, other: int) -> bool:
+    apart = placed.species[one] != placed.species[other]
     for axis in range(3):
-        origin = frame.positions[one // LANES, axis, one % LANES]
-        apart |= abs(frame.positions[other // LANES, axis, other % LANES] - origin) > JOB_WIDTH
+        origin = placed.positions[one // LANES, axis, one % LANES]
+        apart |= abs(placed.positions[other // LANES, axis, other % LANES] - origin) > JOB_WIDTH
     return bool(apart)

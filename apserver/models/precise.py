@@ -3,21 +3,21 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from apserver.arrays import Floats, Ints
-from apserver.geometry.frame import Frame
+from apserver.geometry.placement import Placement
 from apserver.models.ace.model import Ace
+from apserver.models.ace.pyace_backend import PyAce
 from apserver.models.ace.spec import AceFile
 from apserver.models.ace.tables import build_tables, longest_cutoffs
 from apserver.models.interface import indices_in_file
 from apserver.models.jobs import Jobs
-from apserver.models.pyace_backend import PyAce
+from apserver.runtime.arrays import Floats, Ints
 
 
 class PreciseModel(Protocol):
     """It is pickled and sent to each worker."""
 
     def evaluate(
-        self, tickets: Ints, frame: Frame, jobs: Jobs, sums: Floats, virials: Floats
+        self, tickets: Ints, placed: Placement, jobs: Jobs, sums: Floats, virials: Floats
     ) -> None:
         """For each job claimed, add the forces to `sums` and set its E_i there and its virial.
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.arrays import Floats
 from apserver.errors import InputError
-from apserver.files import unreadable
-from apserver.ipi.wire import HARTREE
+from apserver.formats.text import unreadable
+from apserver.formats.units import HARTREE
+from apserver.runtime.arrays import Floats
 
 _HEADING = re.compile(r"#\s*column\s+([1-9]\d*)\s*-->\s*(\w+)(?:\{([^}]*)\})?")
 _ELECTRONVOLTS = {"": HARTREE, "atomic_unit": HARTREE, "electronvolt": 1.0}

@@ -60,7 +60,7 @@ def _page(name: str, record: Record, conserved: Conserved | None) -> str:
     }
     if record.requests_left_out:
         facts["Left out"] = f"{_counted(record.requests_left_out, 'request')} of more simulations"
-    simulations = [_simulation(history) for history in record.simulations if history.spans]
+    simulations = [_adaptive(history) for history in record.simulations if history.spans]
     return "\n".join(
         [
             f"{_HEAD}<title>{escape(name)} · apserver</title>\n<h1>{escape(name)}</h1>",
@@ -101,7 +101,7 @@ def _conserved(conserved: Conserved) -> str:
     return f'<h2>Conserved quantity</h2>{_table(facts)}<div class="figures">{figure}</div>'
 
 
-def _simulation(history: History) -> str:
+def _adaptive(history: History) -> str:
     spans, cut = history.spans, history.latest.slice
     requests = sum(span.requests for span in spans)
     seconds = sum(sum(span.seconds.values()) for span in spans) / requests

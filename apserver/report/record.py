@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from apserver.errors import InputError
-from apserver.files import unreadable
+from apserver.formats.text import unreadable
 
 FORMAT, VERSION = "apserver run record", 1
 MOST_SPANS = 512

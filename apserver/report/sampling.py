@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from apserver.arrays import Flags, Floats
 from apserver.report.record import Histogram, Slice
+from apserver.runtime.arrays import Flags, Floats
 
 BINS = 60
 THICKNESS = 3.5  # Å; about two atomic planes

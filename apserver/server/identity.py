@@ -4,29 +4,29 @@ import hashlib
 
 import numpy as np
 
-from apserver.adaptive import Simulation
-from apserver.loading import Setup
-from apserver.switching.custom import Custom
+from apserver.method.adaptive import AdaptivePotential
+from apserver.setup.loading import Setup
+from apserver.switching.descriptors.custom import Custom
 from apserver.switching.settings import Part
 
 
-def fingerprints(setup: Setup, simulation: Simulation) -> tuple[str, str]:
+def fingerprints(setup: Setup, adaptive: AdaptivePotential) -> tuple[str, str]:
     """Return those of the model and of the pairs.
 
     They hash inputs and not results, whose last bits may differ on another CPU.
     """
-    config, engine, structure = setup.config, setup.engine, simulation.structure
+    config, engine, structure = setup.config, setup.engine, adaptive.structure
     offset = config.fast.energy_offset
     settings = (
         engine.fast_file.text,
         engine.precise_file.text,
         sorted(offset.items()) if isinstance(offset, dict) else offset,
-        tuple(simulation.limits),
+        tuple(adaptive.limits),
         structure.elements,
         len(config.extra),
     )
     digest = hashlib.sha256(repr(settings).encode())
-    descriptors, switching = simulation.descriptors, simulation.settings
+    descriptors, switching = adaptive.descriptors, adaptive.settings
     if (
         setup.seam
         or descriptors.parts != [Part("csp")]
@@ -44,7 +44,7 @@ def fingerprints(setup: Setup, simulation: Simulation) -> tuple[str, str]:
             (switching.aggregate, switching.step, switching.nonconservative),
         )
         digest.update(repr(more).encode())
-    arrays = [structure.species, structure.periodic, simulation.fixed]
+    arrays = [structure.species, structure.periodic, adaptive.fixed]
     if offset == "auto":
         arrays += [structure.positions, structure.cell]
     for array in arrays:

@@ -16,9 +16,9 @@ from apserver.server.options import Options
 from apserver.server.stop import Stop
 
 if TYPE_CHECKING:
-    from apserver.pool.interface import MakePool, Pool
+    from apserver.parallel.pool import MakePool, Pool
+    from apserver.runtime.team import Team
     from apserver.server.service import Service
-    from apserver.team import Team
 
 log = logging.getLogger(__name__)
 
@@ -79,14 +79,14 @@ def _find_workers(
     if options.pool != "mpi":
 
         def local_pool(size: int, team: "Team") -> "Pool":
-            from apserver.pool.local import LocalPool
+            from apserver.parallel.local.pool import LocalPool
 
             return LocalPool(size, team, timeout)
 
         return cores, local_pool
-    from apserver.pool.mpi.pool import MpiPool
-    from apserver.pool.mpi.rank import work
-    from apserver.pool.mpi.world import World
+    from apserver.parallel.mpi.pool import MpiPool
+    from apserver.parallel.mpi.rank import work
+    from apserver.parallel.mpi.world import World
 
     world = World()
     world.meet()
@@ -113,9 +113,9 @@ def _abandon_full_log() -> None:
 def _load(
     stack: ExitStack, config: Path, cores: int | None, make_pool: "MakePool", options: Options
 ) -> "Service":
-    from apserver.loading import Setup
     from apserver.server.refusals import Refusals
     from apserver.server.service import Service
+    from apserver.setup.loading import Setup
 
     metrics = snapshots = recorder = None
     if options.metrics is not None:

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from apserver.errors import InputError
+from apserver.ipi.sockets import is_port, resolve
 from apserver.server.service import Service
-from apserver.sockets import is_port, resolve
 
 
 class Metrics:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from apserver.ipi.address import Address
-from apserver.pool.watch import TIMEOUT
+from apserver.parallel.hangs import TIMEOUT
 from apserver.server.zeromq.limits import Limits
 
 

@@ -3,7 +3,7 @@
 import logging
 import time
 
-from apserver.result import Counts
+from apserver.method.result import Counts
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ from typing import IO
 
 import msgspec
 
-from apserver.arrays import Floats
 from apserver.errors import InputError
+from apserver.method.result import Result
 from apserver.report.record import (
     FORMAT,
     VERSION,
@@ -26,7 +26,7 @@ from apserver.report.record import (
     replace_whole,
 )
 from apserver.report.sampling import histogram_of, slice_of
-from apserver.result import Result
+from apserver.runtime.arrays import Floats
 from apserver.server.session import MAIN, Session
 
 log = logging.getLogger(__name__)
@@ -193,7 +193,7 @@ def _continued(path: Path, config: Path) -> Record:
 
 
 def _sample_of(session: Session, positions: Floats, cell: Floats, result: Result) -> Sample:
-    limits, periodic = session.simulation.limits, session.simulation.structure.periodic
+    limits, periodic = session.adaptive.limits, session.adaptive.structure.periodic
     return Sample(
         1,
         histogram_of(result.descriptor, float(limits.d_lo), float(limits.d_hi)),

@@ -12,7 +12,7 @@ from typing import IO
 import numpy as np
 from ase.data import chemical_symbols
 
-from apserver.arrays import Floats
+from apserver.runtime.arrays import Floats
 from apserver.server.session import Session
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ class Refusals:
 
     def save(self, session: Session, positions: Floats, cell: Floats, reason: str) -> None:
         """A request that comes again is saved once. A failure here never stops the server."""
-        positions = positions[: most_saved(len(session.simulation.structure.species))]
+        positions = positions[: most_saved(len(session.adaptive.structure.species))]
         digest = hashlib.sha256(positions.tobytes() + cell.tobytes()).hexdigest()[:12]
         name = f"request-{digest}.extxyz"
         with self._lock:
@@ -73,7 +73,7 @@ def _keep(path: Path, session: Session, positions: Floats, cell: Floats, reason:
 
 def _write(file: IO[str], session: Session, positions: Floats, cell: Floats, reason: str) -> None:
     """Unlike ASE's writer it keeps every digit, which a fault may depend on."""
-    structure = session.simulation.structure
+    structure = session.adaptive.structure
     fits = len(positions) == len(structure.numbers)
     numbers = structure.numbers if fits else np.zeros(len(positions), int)
     keys = {

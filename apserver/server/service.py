@@ -11,18 +11,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers
 
-from apserver.adaptive import Simulation
-from apserver.arrays import Floats
-from apserver.config import Fixed
 from apserver.errors import InputError
-from apserver.loading import Setup
-from apserver.result import Counts, Result
+from apserver.formats.structure import Structure
+from apserver.method.adaptive import AdaptivePotential
+from apserver.method.result import Counts, Result
+from apserver.runtime.arrays import Floats
 from apserver.server.identity import fingerprints
 from apserver.server.progress import Progress
 from apserver.server.refusals import Refusals
 from apserver.server.session import MAIN, Session
 from apserver.server.turns import Turns
-from apserver.structure import Structure
+from apserver.setup.config import Fixed
+from apserver.setup.loading import Setup
 
 if TYPE_CHECKING:
     from apserver.server.recorder import Recorder
@@ -47,10 +47,12 @@ class Service:
     ) -> None:
         self.setup, self.refusals = setup, refusals
         self.turns = Turns()
-        self.main = Session(MAIN, setup.structure_path.name, setup.simulation)
+        self.main = Session(MAIN, setup.structure_path.name, setup.adaptive)
         self.sessions = {self.main.key: self.main}
-        self._fingerprints: WeakKeyDictionary[Simulation, tuple[str, str]] = WeakKeyDictionary()
-        log.info("model fingerprint %s", self.fingerprints(setup.simulation)[0])
+        self._fingerprints: WeakKeyDictionary[AdaptivePotential, tuple[str, str]] = (
+            WeakKeyDictionary()
+        )
+        log.info("model fingerprint %s", self.fingerprints(setup.adaptive)[0])
         self.problems: dict[object, str] = {}  # by transport: why it has ended or stays away
         self.is_loading = False  # a simulation
         self._snapshots, self._recorder = snapshots, recorder
@@ -60,9 +62,9 @@ class Service:
 
     def open(self, name: str, structure: Structure | None, fixed: list[Fixed] | None) -> Session:
         """None stands for the configuration's structure, or its fixed atoms."""
-        simulation = self.main.simulation
+        adaptive = self.main.adaptive
         if structure is not None or fixed is not None:
-            structure = structure or simulation.structure
+            structure = structure or adaptive.structure
             if self.setup.config.extra and not self._has_main_atoms(structure):
                 raise InputError(
                     "this server adds [[extra]] forces, which are set up for the atoms of its own "
@@ -72,26 +74,26 @@ class Service:
             with self.turns:
                 self.is_loading = True
                 try:
-                    simulation = self.setup.simulate(structure, fixed, "the reference", "fixed")
+                    adaptive = self.setup.prepare(structure, fixed, "the reference", "fixed")
                 finally:
                     self.is_loading = False
-        session = Session(secrets.token_hex(8), name, simulation)
+        session = Session(secrets.token_hex(8), name, adaptive)
         self.sessions[session.key] = session
         log.info("opened simulation %s (%s), %d atoms", session.key, name, sum(session.counts))
         return session
 
-    def fingerprints(self, simulation: Simulation) -> tuple[str, str]:
-        if simulation not in self._fingerprints:
-            self._fingerprints[simulation] = fingerprints(self.setup, simulation)
-        return self._fingerprints[simulation]
+    def fingerprints(self, adaptive: AdaptivePotential) -> tuple[str, str]:
+        if adaptive not in self._fingerprints:
+            self._fingerprints[adaptive] = fingerprints(self.setup, adaptive)
+        return self._fingerprints[adaptive]
 
     def opened(self) -> list[Session]:
         return list(self.sessions.values())[1:]
 
     def atoms(self) -> int:
         """Return the atoms of all simulations, counting once those that sessions share."""
-        simulations = {session.simulation for session in list(self.sessions.values())}
-        return sum(len(simulation.structure.species) for simulation in simulations)
+        simulations = {session.adaptive for session in list(self.sessions.values())}
+        return sum(len(adaptive.structure.species) for adaptive in simulations)
 
     def close(self, session: Session, reason: str) -> None:
         if self.sessions.pop(session.key, None):
@@ -119,10 +121,10 @@ class Service:
             )
             recorder, before = self._recorder, dict(session.clock.seconds)
             sample = recorder is not None and recorder.wants_sample(session)
-            session.simulation.clock = session.clock  # sessions may share a simulation
+            session.adaptive.clock = session.clock  # sessions may share a simulation
             try:
                 result = self.setup.compute(
-                    session.simulation, positions, cell, descriptor or sample or bool(snapshots)
+                    session.adaptive, positions, cell, descriptor or sample or bool(snapshots)
                 )
                 if snapshots:
                     snapshots.write(session, positions, cell, result)
@@ -164,7 +166,7 @@ class Service:
         }
 
     def _has_main_atoms(self, structure: Structure) -> bool:
-        return np.array_equal(structure.numbers, self.main.simulation.structure.numbers)
+        return np.array_equal(structure.numbers, self.main.adaptive.structure.numbers)
 
     def _inherited(self, structure: Structure) -> list[Fixed]:
         """Return the configuration's fixed atoms, as far as they can hold for another structure."""

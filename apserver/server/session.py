@@ -4,19 +4,19 @@ import time
 from collections import deque
 from typing import Any
 
-from apserver.adaptive import Simulation
-from apserver.clock import Clock
-from apserver.result import Counts
+from apserver.method.adaptive import AdaptivePotential
+from apserver.method.result import Counts
+from apserver.runtime.clock import Clock
 
 MAIN = "structure"  # the key of the configuration's own simulation
 RECENT = 50  # requests over which rates are taken
 
 
 class Session:
-    def __init__(self, key: str, name: str, simulation: Simulation) -> None:
-        self.key, self.name, self.simulation = key, name, simulation
+    def __init__(self, key: str, name: str, adaptive: AdaptivePotential) -> None:
+        self.key, self.name, self.adaptive = key, name, adaptive
         self.clock = Clock()
-        self.counts: Counts = simulation.counts
+        self.counts: Counts = adaptive.counts
         self.requests = 0
         self.last_used = time.monotonic()
         self._recent: deque[tuple[float, float]] = deque(maxlen=RECENT)  # start and end
@@ -24,7 +24,7 @@ class Session:
     def record(self, start: float) -> None:
         self.last_used = time.monotonic()
         self._recent.append((start, self.last_used))
-        self.counts = self.simulation.counts
+        self.counts = self.adaptive.counts
         self.requests += 1
 
     def status(self) -> dict[str, Any]:

@@ -7,12 +7,12 @@ from pathlib import Path
 import ase.io
 from ase import Atoms
 
-from apserver.arrays import Floats
 from apserver.errors import InputError
-from apserver.evaluation import with_results
-from apserver.result import Result
+from apserver.method.result import Result
+from apserver.runtime.arrays import Floats
 from apserver.server.appending import append_whole
 from apserver.server.session import Session
+from apserver.workflows.evaluate import with_results
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ class Snapshots:
 
     def write(self, session: Session, positions: Floats, cell: Floats, result: Result) -> None:
         """Append a frame. The server makes the file's name; a failure never stops the forces."""
-        structure, path = session.simulation.structure, self._folder / f"{session.key}.extxyz"
+        structure, path = session.adaptive.structure, self._folder / f"{session.key}.extxyz"
         atoms = Atoms(structure.numbers, positions, cell=cell, pbc=structure.periodic)
         atoms.info["request"] = session.requests
         text = io.StringIO()

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from apserver.arrays import Floats
 from apserver.errors import InputError
-from apserver.geometry.frame import Frame
+from apserver.geometry.placement import Placement
 from apserver.models.eam.reader import EamFile
-from apserver.switching.halo_sum import within
-from apserver.team import Team
+from apserver.runtime.arrays import Floats
+from apserver.runtime.team import Team
+from apserver.switching.aggregates.halo_sum import within
 
 ROUNDING = 1e-14  # what is left of λ where d is just d_hi
 
@@ -20,19 +20,19 @@ class Coverage:
         self.absent = ~np.isin(elements, file.elements)  # by species
         self._names = ", ".join(element for element in elements if element not in file.elements)
 
-    def check(self, frame: Frame, switch: Floats) -> None:
+    def check(self, placed: Placement, switch: Floats) -> None:
         """`switch` is λ (slots,)."""
         if not self._names:
             return
-        marked = self.absent[frame.species] & (frame.atoms >= 0)
-        in_need = within(frame, marked, self._file.cutoff, self._team) & (switch > ROUNDING)
+        marked = self.absent[placed.species] & (placed.atoms >= 0)
+        in_need = within(placed, marked, self._file.cutoff, self._team) & (switch > ROUNDING)
         if in_need.any():
             slot, file = np.argmax(in_need * switch), self._file
             raise InputError(
                 f"{file.path} has no parameters for {self._names}, which the structure contains; "
                 f"it covers {', '.join(file.elements)}. So every atom within its cutoff of "
                 f"{file.cutoff:g} Å from {self._names} must be fully precise, but atom "
-                f"{frame.atoms[slot]} has λ = {switch[slot]:.3g}. Choose another potential, or use "
-                'descriptor = "species" with aggregate = "halo", d_hi ≤ 1 and r_lo above that '
+                f"{placed.atoms[slot]} has λ = {switch[slot]:.3g}. Choose another potential, or "
+                'use descriptor = "species" with aggregate = "halo", d_hi ≤ 1 and r_lo above that '
                 "cutoff."
             )

@@ -3,9 +3,9 @@
 import numpy as np
 from ase.geometry import find_mic
 
-from apserver.arrays import Flags, Floats
 from apserver.errors import InputError
-from apserver.structure import Structure
+from apserver.formats.structure import Structure
+from apserver.runtime.arrays import Flags, Floats
 from apserver.switching.settings import Fixed, Region
 
 FREE = -1.0

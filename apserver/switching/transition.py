@@ -1,8 +1,8 @@
 """The paper's f^trans (equation S1): 1 up to `low`, 0 from `high`, twice differentiable."""
 
-from apserver.simd.lanes import Number, maximum, minimum, splat
-from apserver.simd.tracing import traced
-from apserver.simd.values import Vec
+from apserver.runtime.simd.lanes import Number, maximum, minimum, splat
+from apserver.runtime.simd.tracing import traced
+from apserver.runtime.simd.values import Vec
 
 
 def _centred(x: Vec, low: Number, high: Number) -> Vec:

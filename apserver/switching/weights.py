@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.arrays import Floats, Ints
-from apserver.geometry.frame import Frame, groups_of
-from apserver.jit import kernel
-from apserver.simd.lanes import (
+from apserver.geometry.placement import Placement, groups_of
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.jit import kernel
+from apserver.runtime.simd.lanes import (
     gather,
     if_below,
     load,
@@ -17,9 +17,9 @@ from apserver.simd.lanes import (
     store,
     total,
 )
-from apserver.simd.tickets import claimed
-from apserver.simd.values import LANES
-from apserver.switching.average import Thresholds
+from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.values import LANES
+from apserver.switching.aggregates.average import Thresholds
 from apserver.switching.transition import transition, transition_slope
 
 
@@ -32,24 +32,29 @@ class Weights(NamedTuple):
     counts: Floats  # (blocks, 3) atoms with λ > 0, with λ < 1, and with a slope
 
 
-def empty_weights(frame: Frame) -> Weights:
-    slots = len(frame.atoms)
+def empty_weights(placed: Placement) -> Weights:
+    slots = len(placed.atoms)
     return Weights(
-        np.empty(slots), np.empty(slots), np.empty(slots), np.empty((len(frame.blocks), 3))
+        np.empty(slots), np.empty(slots), np.empty(slots), np.empty((len(placed.blocks), 3))
     )
 
 
 @kernel
 def find_weights(
-    tickets: Ints, frame: Frame, limits: Thresholds, descriptor: Floats, fixed: Floats, out: Weights
+    tickets: Ints,
+    placed: Placement,
+    limits: Thresholds,
+    descriptor: Floats,
+    fixed: Floats,
+    out: Weights,
 ) -> None:
     """`fixed` (atoms,) holds λ for the atoms that keep one, and -1 for the others."""
     indices = np.empty(LANES, np.int32)
-    for block in claimed(tickets, len(frame.blocks)):
+    for block in claimed(tickets, len(placed.blocks)):
         need_fast = need_precise = sloping = splat(0.0)
-        first, end = groups_of(frame, block)
+        first, end = groups_of(placed, block)
         for at in range(first * LANES, end * LANES, LANES):
-            atoms, d = load(frame.atoms, at), load(descriptor, at)
+            atoms, d = load(placed.atoms, at), load(descriptor, at)
             store(indices, 0, maximum(atoms, 0.0))
             held = gather(fixed, indices, 0)
             free = minimum(maximum(transition(d, limits.d_lo, limits.d_hi), 0.0), 1.0)

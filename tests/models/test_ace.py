@@ -12,9 +12,9 @@ from support.systems import CU_ACE, CU_EAM, EXTRA, copper, rattled, sheared
 from support.yace import write_yace
 
 from apserver import InputError
+from apserver.models.ace.pyace_import import import_pyace
 from apserver.models.ace.reader import read_ace
 from apserver.models.precise import build_precise
-from apserver.models.pyace_import import import_pyace
 
 PUBLISHED = [CU_ACE, *sorted(p for p in EXTRA.glob("*") if p.suffix in (".yace", ".yaml"))]
 CORE = {"prehc": 300, "lambdahc": 1.5}

@@ -8,7 +8,7 @@ import pytest
 from ase.build import bulk
 from hypothesis import given
 from hypothesis import strategies as st
-from support.kernels import assert_same_results, eam_results, placed
+from support.kernels import assert_same_results, eam_results, placement_of
 from support.oracles import lammps_results
 from support.processes import program
 from support.samples import POINTS, alloy, digest, eam_tables, eam_text
@@ -17,7 +17,7 @@ from support.systems import CU_EAM, WHEEL, copper
 from apserver import InputError
 from apserver.models.eam.model import Eam
 from apserver.models.eam.reader import read_eam
-from apserver.team import Team
+from apserver.runtime.team import Team
 
 LAYOUTS = ["funcfl", "setfl", "fs"]
 
@@ -172,8 +172,8 @@ def warnings_of(path, caplog, *lattice_constants, weight=1.0):
     caplog.clear()
     model = Eam(file := read_eam(path), file.elements[:1])
     for a in lattice_constants:
-        _, frame, weights = placed(bulk(file.elements[0], "fcc", a=a, cubic=True) * 2)
-        model.compute(frame, weights * weight, Team(), 1)
+        _, placed, weights = placement_of(bulk(file.elements[0], "fcc", a=a, cubic=True) * 2)
+        model.compute(placed, weights * weight, Team(), 1)
     return [record.message for record in caplog.records if record.levelname == "WARNING"]
 
 

@@ -18,11 +18,11 @@ from support.zeromq import Stream, frame_start, message, on_the_wire
 
 from apserver import InputError
 from apserver.ipi.wire import Wire
-from apserver.loading import Setup
 from apserver.server.ipi.run import Run
 from apserver.server.refusals import Refusals
 from apserver.server.service import Service
 from apserver.server.stop import Stop
+from apserver.setup.loading import Setup
 from apserver_clients import Client, ServerError, wire
 
 CRYSTAL = copper(2)
@@ -72,7 +72,7 @@ def test_ipi_any_split_of_a_request_gets_the_right_answer(service, cuts):
     _, peer = converse(service, [REQUEST[a:b] for a, b in pairwise(ends)])
     with peer.connection:
         forces = peer.read_forces()[1]
-    expected = service.setup.simulation.compute(CRYSTAL.positions, CRYSTAL.cell[:]).forces
+    expected = service.setup.adaptive.compute(CRYSTAL.positions, CRYSTAL.cell[:]).forces
     np.testing.assert_allclose(forces, expected, rtol=0, atol=1e-9)
 
 

@@ -18,11 +18,11 @@ from pathlib import Path
 import numpy as np
 
 from apserver import InputError
-from apserver.apip.convert import convert
-from apserver.config import read_config
+from apserver.formats.structure import read_frames
 from apserver.models.ace.tables import build_tables
 from apserver.models.eam.model import Eam
-from apserver.structure import read_frames
+from apserver.setup.config import read_config
+from apserver.workflows.apip.convert import convert
 from support.samples import READERS, STRUCTURES, write_samples
 
 FORMATS = (*READERS, "apip")

@@ -9,7 +9,7 @@ from ase import units
 from ase.neighborlist import neighbor_list
 from scipy.interpolate import BSpline
 
-from apserver.models.pyace_import import import_pyace
+from apserver.models.ace.pyace_import import import_pyace
 from support.processes import program
 
 

@@ -8,10 +8,10 @@ import ase.io
 import numpy as np
 from ase.build import bulk
 
-from apserver.config import read_config
+from apserver.formats.structure import read_structure
 from apserver.models.ace.reader import read_ace
 from apserver.models.eam.reader import read_eam
-from apserver.structure import read_structure
+from apserver.setup.config import read_config
 from support.systems import rattled, sheared
 from support.yace import write_yace
 

@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 from ase.build import bulk
 
-from apserver.files import wheel_potentials
+from apserver.formats.text import wheel_potentials
 
 WHEEL = wheel_potentials()
 CU_EAM, CU_ACE = WHEEL / "Cu_mishin1.eam.alloy", WHEEL / "Cu-PBE-core-rep.ace"

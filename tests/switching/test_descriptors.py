@@ -14,11 +14,11 @@ from support.systems import CU_ACE, CU_EAM, WHEEL, copper, rattled, rotation, sl
 from support.yace import write_yace
 
 import apserver
-from apserver.adaptive import Simulation
-from apserver.engine import Engine
 from apserver.errors import InputError
-from apserver.geometry.frame import in_atom_order
-from apserver.structure import Structure
+from apserver.formats.structure import Structure
+from apserver.geometry.placement import in_atom_order
+from apserver.method.adaptive import AdaptivePotential
+from apserver.parallel.engine import Engine
 from apserver.switching.settings import Part, Switching
 
 CONSTANTS = {"fcc": 3.63, "bcc": 2.89}
@@ -34,9 +34,9 @@ def switch():
         structure = Structure.of(start.numbers, start.positions, start.cell[:], start.pbc)
         keys = {"d_lo": 0.1, "d_hi": 1.0, "r_hi": 5.0, "r_lo": 3.0, **keys}
         own = Switching(lattice=lattice, lattice_constant=CONSTANTS[lattice], **keys)
-        simulation = Simulation(engine, structure, own, np.full(len(atoms), -1.0))
+        simulation = AdaptivePotential(engine, structure, own, np.full(len(atoms), -1.0))
         found = simulation.switch(np.ascontiguousarray(atoms.positions), atoms.cell[:], True)
-        return [in_atom_order(found.frame, v) for v in (found.descriptor, found.weights.fast)]
+        return [in_atom_order(found.placed, v) for v in (found.descriptor, found.weights.fast)]
 
     with closing(Engine([CU_EAM], CU_ACE, "numba", 1)) as engine:
         yield run

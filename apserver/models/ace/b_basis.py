@@ -9,10 +9,10 @@ import sys
 import tempfile
 from pathlib import Path
 
+from apserver.models.ace.pyace_import import import_pyace
 from apserver.models.ace.spec import broken
 from apserver.models.ace.yaml_nodes import parse
 from apserver.models.ace.yaml_text import for_pace
-from apserver.models.pyace_import import import_pyace
 
 _REFUSED = 3  # exit status
 _CONVERT = f"""

@@ -7,9 +7,18 @@ from typing import Any
 
 from apserver.models.ace.pieces import DEGREE
 from apserver.models.ace.shape import Shape
-from apserver.simd.lanes import Vec3, dot, forget_loads, load, load3, splat, store, transpose
-from apserver.simd.tracing import traced
-from apserver.simd.values import LANES, Vec
+from apserver.runtime.simd.lanes import (
+    Vec3,
+    dot,
+    forget_loads,
+    load,
+    load3,
+    splat,
+    store,
+    transpose,
+)
+from apserver.runtime.simd.tracing import traced
+from apserver.runtime.simd.values import LANES, Vec
 
 DIRECTION = 4 * LANES  # floats for one row of bonds: x̂, ŷ, ẑ and 1/r
 TOGETHER = 2  # rows added in one pass, since a CPU stores at half the rate at which it multiplies

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from apserver.arrays import Floats
-from apserver.jit import inner
 from apserver.models.ace.polynomial import WIDTH, Polynomial
-from apserver.simd.lanes import add_to, dot, element, load, splat, store
-from apserver.simd.tracing import traced
-from apserver.simd.values import LANES, Vec
+from apserver.runtime.arrays import Floats
+from apserver.runtime.jit import inner
+from apserver.runtime.simd.lanes import add_to, dot, element, load, splat, store
+from apserver.runtime.simd.tracing import traced
+from apserver.runtime.simd.values import LANES, Vec
 
 Bundle = tuple[Vec, Vec, Vec, Vec, Vec, Vec, Vec, Vec]
 BUNDLE = 2 * WIDTH

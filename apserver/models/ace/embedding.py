@@ -2,10 +2,10 @@
 
 import math
 
-from apserver.arrays import Floats
-from apserver.jit import inner
 from apserver.models.ace.tables import Embeddings
-from apserver.simd.values import LANES
+from apserver.runtime.arrays import Floats
+from apserver.runtime.jit import inner
+from apserver.runtime.simd.values import LANES
 
 
 @inner

@@ -9,12 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.arrays import Floats, Ints
-from apserver.geometry.frame import Frame
-from apserver.geometry.halo import site_records, site_zeros
+from apserver.geometry.ghosts import site_records, site_zeros
 from apserver.geometry.overlap import OVERLAP
+from apserver.geometry.placement import Placement
 from apserver.geometry.sums import SCALAR, deposit_forces_atomically, keep_virial, site_virial
-from apserver.jit import as_int, helper, inner, kernel
 from apserver.models.ace.bond_terms import (
     DIRECTION,
     TOGETHER,
@@ -28,14 +26,16 @@ from apserver.models.ace.neighbours import (
     by_neighbour_count,
     fill_rows,
     find_neighbours,
-    halo_of_slots,
     most_rows,
+    patch_of_slots,
 )
 from apserver.models.ace.polynomial import WIDTH
 from apserver.models.ace.shape import CORE_CHANNEL, Shape
 from apserver.models.ace.tables import AceTables
 from apserver.models.jobs import Jobs
-from apserver.simd.lanes import (
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.jit import as_int, helper, inner, kernel
+from apserver.runtime.simd.lanes import (
     aligned_empty,
     aligned_zeros,
     difference,
@@ -51,8 +51,8 @@ from apserver.simd.lanes import (
     store,
     truncate,
 )
-from apserver.simd.tickets import claimed
-from apserver.simd.values import LANES
+from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.values import LANES
 
 
 class Batch(NamedTuple):
@@ -101,7 +101,7 @@ def evaluate_jobs(
     tickets: Ints,
     shape: Shape,
     tables: AceTables,
-    frame: Frame,
+    placed: Placement,
     jobs: Jobs,
     sums: Floats,
     virials: Floats,
@@ -111,10 +111,10 @@ def evaluate_jobs(
     for job in claimed(tickets, jobs.total[0]):
         first, end = jobs.bounds[job], jobs.bounds[job + 1]
         slots = jobs.slots[first:end]
-        species = as_int(frame.species[slots[0]])
-        halo = halo_of_slots(frame, slots, tables.cutoffs[species])
-        records, forces = site_records(halo, frame.species), site_zeros(halo, 4)
-        found = find_neighbours(halo, records, slots, tables.cutoffs[species], len(tables.cutoffs))
+        species = as_int(placed.species[slots[0]])
+        patch = patch_of_slots(placed, slots, tables.cutoffs[species])
+        records, forces = site_records(patch, placed.species), site_zeros(patch, 4)
+        found = find_neighbours(patch, records, slots, tables.cutoffs[species], len(tables.cutoffs))
         if most_rows(found) > rows:
             rows = most_rows(found) + 16
             batch = _new_batch(tables, rows)
@@ -125,7 +125,7 @@ def evaluate_jobs(
                 member = members[lane if lane < len(members) else 0]
                 batch.centres[lane] = found.centres[member]
                 batch.weights[lane] = jobs.weights[first + member] if lane < len(members) else 0.0
-            fill_rows(found, members, halo.size * LANES, batch.sites, batch.row_bounds)
+            fill_rows(found, members, patch.size * LANES, batch.sites, batch.row_bounds)
             closest = min(closest, _measure_bonds(tables, species, records, batch))
             _find_moments(shape, tables, batch)
             _find_energies(tables, species, batch, forces)
@@ -133,8 +133,8 @@ def evaluate_jobs(
             for lane in range(len(members)):
                 slot = slots[members[lane]]
                 sums[slot // LANES, SCALAR, slot % LANES] = batch.energies[lane]
-        deposit_forces_atomically(halo, forces, sums)
-        keep_virial(site_virial(halo, forces), virials, job)
+        deposit_forces_atomically(patch, forces, sums)
+        keep_virial(site_virial(patch, forces), virials, job)
         if closest < OVERLAP:
             virials[job, 0] = np.nan
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from apserver.arrays import Floats, Ints
 from apserver.errors import InputError
+from apserver.formats.numerals import shown, to_number, to_whole
 from apserver.models.ace.limits import HIGHEST_L, HIGHEST_RANK, MOST_DENSITIES, MOST_RADIAL
 from apserver.models.ace.spec import (
     EMBEDDINGS,
@@ -17,7 +17,7 @@ from apserver.models.ace.spec import (
     Function,
     broken,
 )
-from apserver.numerals import shown, to_number, to_whole
+from apserver.runtime.arrays import Floats, Ints
 
 START = re.compile(r"^[^\S\n]*nelements\s*=", re.MULTILINE)
 _PUNCTUATION = str.maketrans("=:()<>", "      ")

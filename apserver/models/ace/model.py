@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from apserver.arrays import Floats, Ints
-from apserver.geometry.frame import Frame
+from apserver.geometry.placement import Placement
 from apserver.models.ace.kernels import evaluate_jobs
 from apserver.models.ace.shape import Shape
 from apserver.models.ace.tables import AceTables
 from apserver.models.jobs import Jobs
+from apserver.runtime.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,6 @@ class Ace:
     tables: AceTables
 
     def evaluate(
-        self, tickets: Ints, frame: Frame, jobs: Jobs, sums: Floats, virials: Floats
+        self, tickets: Ints, placed: Placement, jobs: Jobs, sums: Floats, virials: Floats
     ) -> None:
-        evaluate_jobs(tickets, self.shape, self.tables, frame, jobs, sums, virials)
+        evaluate_jobs(tickets, self.shape, self.tables, placed, jobs, sums, virials)

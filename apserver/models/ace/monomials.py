@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from apserver.arrays import Floats, Ints
 from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
 from apserver.models.ace.spec import Function
+from apserver.runtime.arrays import Floats, Ints
 
 NONE = -1  # pads a monomial's factors
 

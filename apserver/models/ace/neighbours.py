@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.arrays import Floats, Ints
-from apserver.geometry.frame import Frame
-from apserver.geometry.halo import Halo, gather_halo, neighbours_of, point_at, site_of
-from apserver.jit import as_int, helper, inner
+from apserver.geometry.ghosts import Patch, gather_patch, neighbours_of, point_at, site_of
+from apserver.geometry.placement import Placement
 from apserver.models.ace.bond_terms import TOGETHER
-from apserver.simd.lanes import difference, dot, gather4, minimum, store, truncate
-from apserver.simd.values import LANES
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.jit import as_int, helper, inner
+from apserver.runtime.simd.lanes import difference, dot, gather4, minimum, store, truncate
+from apserver.runtime.simd.values import LANES
 
 SHELLS = 32
 
@@ -27,21 +27,21 @@ class Neighbours(NamedTuple):
 
 
 @helper
-def halo_of_slots(frame: Frame, slots: Ints, cutoff: float) -> Halo:
-    low = high = point_at(frame.positions.ravel(), slots[0])
+def patch_of_slots(placed: Placement, slots: Ints, cutoff: float) -> Patch:
+    low = high = point_at(placed.positions.ravel(), slots[0])
     for slot in slots:
-        x, y, z = point_at(frame.positions.ravel(), slot)
+        x, y, z = point_at(placed.positions.ravel(), slot)
         low = min(low[0], x), min(low[1], y), min(low[2], z)
         high = max(high[0], x), max(high[1], y), max(high[2], z)
-    return gather_halo(frame, (low, high), cutoff, as_int(0))
+    return gather_patch(placed, (low, high), cutoff, as_int(0))
 
 
 @helper
 def find_neighbours(
-    halo: Halo, records: Floats, slots: Ints, cutoff: float, species_count: int
+    patch: Patch, records: Floats, slots: Ints, cutoff: float, species_count: int
 ) -> Neighbours:
     """`records` holds x, y, z and the species of each site."""
-    room = (halo.size + 1) * LANES
+    room = (patch.size + 1) * LANES
     found = Neighbours(
         np.empty(len(slots), np.int32),
         np.empty((len(slots), species_count + 1), np.int32),
@@ -55,10 +55,10 @@ def find_neighbours(
     places = np.empty(species_count * SHELLS, np.int32)
     filled = as_int(0)
     for k in range(len(slots)):
-        site = found.centres[k] = site_of(halo, slots[k])
-        count = neighbours_of(halo, site, cutoff, entries, unsorted)
-        store(unsorted, count, float(halo.size * LANES))
-        centre = point_at(halo.positions, site)
+        site = found.centres[k] = site_of(patch, slots[k])
+        count = neighbours_of(patch, site, cutoff, entries, unsorted)
+        store(unsorted, count, float(patch.size * LANES))
+        centre = point_at(patch.positions, site)
         for at in range(0, count, LANES):
             x, y, z, species = gather4(records, unsorted, at)
             bond = difference((x, y, z), centre)

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
-from apserver.arrays import Flags, Floats, Ints
 from apserver.models.hermite import hermite_cubics
+from apserver.runtime.arrays import Flags, Floats, Ints
 
 DEGREE = 7
 WIDEST = 256  # steps

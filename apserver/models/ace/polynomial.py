@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.arrays import Floats, Ints
 from apserver.models.ace.monomials import NONE, Monomials
 from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
-from apserver.simd.values import LANES
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.simd.values import LANES
 
 WIDTH = 4
 PROPORTIONAL = 13  # decimals to which two blocks of coefficients must agree after scaling

@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-from apserver.files import read_text
+from apserver.formats.text import read_text
 from apserver.models.ace.b_basis import convert_b_basis
 from apserver.models.ace.checks import check, sign_of_a_cut
 from apserver.models.ace.garbage import collector_paused

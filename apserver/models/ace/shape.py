@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from apserver.simd.tracing import Static
-from apserver.simd.values import LANES
+from apserver.runtime.simd.tracing import Static
+from apserver.runtime.simd.values import LANES
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from apserver.arrays import Floats, Ints
 from apserver.errors import InputError
+from apserver.runtime.arrays import Floats, Ints
 
 RADIAL_BASES = ("ChebExpCos", "ChebPow", "ChebLinear", "SBessel", "TEST_SBessel")
 EMBEDDINGS = ("FinnisSinclair", "FinnisSinclairShiftedScaled")

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.arrays import Floats, Ints, aligned_copy
 from apserver.geometry.overlap import OVERLAP
 from apserver.models.ace.garbage import collector_paused
 from apserver.models.ace.monomials import expand
@@ -14,7 +13,8 @@ from apserver.models.ace.polynomial import Polynomial, build_polynomial
 from apserver.models.ace.radial import radial_functions
 from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
 from apserver.models.ace.spec import AceFile, Bond, Function, JuliaBond, broken
-from apserver.simd.values import LANES
+from apserver.runtime.arrays import Floats, Ints, aligned_copy
+from apserver.runtime.simd.values import LANES
 
 _COMPLEX_STEP = 1e-40  # Å
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from apserver.arrays import Floats, Ints
 from apserver.errors import InputError
+from apserver.formats.numerals import to_number
 from apserver.models.ace.spec import broken
 from apserver.models.ace.yaml_text import GIVEN_TWICE, load_yaml, outline
-from apserver.numerals import to_number
+from apserver.runtime.arrays import Floats, Ints
 
 LARGEST_COUNT = 10**9
 

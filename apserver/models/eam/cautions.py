@@ -4,9 +4,9 @@ import logging
 
 import numpy as np
 
-from apserver.arrays import Floats
-from apserver.geometry.frame import Frame
+from apserver.geometry.placement import Placement
 from apserver.models.eam.spec import EamFile
+from apserver.runtime.arrays import Floats
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +19,7 @@ class Cautions:
         self._name = " with ".join(map(str, (file.path, *file.other_paths)))
         self._watches_density = self._watches_cutoff = True
 
-    def check_density(self, frame: Frame, density: Floats, weights: Floats) -> None:
+    def check_density(self, placed: Placement, density: Floats, weights: Floats) -> None:
         """`density` (slots,) is ρ_i, which is complete where the weight is above 0."""
         low, high = -self._file.density_step, self._file.density_max
         if not self._watches_density or (low <= density.min() and density.max() <= high):
@@ -31,7 +31,7 @@ class Cautions:
                 "the density at atom %d is %.4g, outside the table of %s (0 to %.4g). F is "
                 "extrapolated, as in LAMMPS, and may be far from the truth. Check the units and "
                 "the pressure, or make such atoms precise. This is said only once.",
-                *(frame.atoms[slot], density[slot], self._name, high),
+                *(placed.atoms[slot], density[slot], self._name, high),
             )
 
     def check_cutoff(self, slopes: Floats, weights: Floats) -> None:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from ase.data import atomic_masses, chemical_symbols
 
-from apserver.arrays import Floats
 from apserver.errors import InputError
 from apserver.models.eam.lines import Grid, Lines, too_large
 from apserver.models.eam.spec import EamFile
+from apserver.runtime.arrays import Floats
 
 HARTREE_BOHR = 27.2 * 0.529  # eV Å, rounded as the funcfl format defines it
 

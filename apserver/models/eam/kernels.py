@@ -8,23 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.arrays import Floats, Ints
-from apserver.geometry.frame import FAR, Frame, groups_of
-from apserver.geometry.halo import (
+from apserver.geometry.ghosts import (
     GROUP_OF,
-    Halo,
+    Patch,
     point_at,
     site_records,
     site_values,
     site_zeros,
 )
 from apserver.geometry.overlap import OVERLAP
+from apserver.geometry.placement import FAR, Placement, groups_of
 from apserver.geometry.sums import SCALAR, SUM, deposit, keep_virial, site_virial
-from apserver.jit import helper, inner, kernel
-from apserver.models.eam.pairs import PairList, half_halo, list_pairs, new_pair_list
+from apserver.models.eam.pairs import PairList, half_patch, list_pairs, new_pair_list
 from apserver.models.eam.tables import PAIR, ROW, EamTables
-from apserver.simd.atomics import QUANTUM, lock, quantise, unlock
-from apserver.simd.lanes import (
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.jit import helper, inner, kernel
+from apserver.runtime.simd.atomics import QUANTUM, lock, quantise, unlock
+from apserver.runtime.simd.lanes import (
     Vec4,
     add_to,
     aligned_empty,
@@ -47,11 +47,11 @@ from apserver.simd.lanes import (
     total,
     truncate,
 )
-from apserver.simd.tickets import claimed
-from apserver.simd.values import LANES, Vec
+from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.values import LANES, Vec
 
 
-class Bonds(NamedTuple):
+class Measured(NamedTuple):
     """What is measured for each place of a `PairList`."""
 
     rows: Ints  # offset in `radial` of the bond's row, seen from the centre
@@ -61,10 +61,10 @@ class Bonds(NamedTuple):
 
 
 @helper
-def _new_bonds(pairs: PairList) -> Bonds:
+def _new_measured(pairs: PairList) -> Measured:
     size = len(pairs.sites)
     rows, mirror_rows = np.empty(size, np.int32), np.empty(size, np.int32)
-    return Bonds(rows, mirror_rows, aligned_empty(size), aligned_empty(5 * size))
+    return Measured(rows, mirror_rows, aligned_empty(size), aligned_empty(5 * size))
 
 
 @inner
@@ -78,7 +78,7 @@ def _cubic_slope(c: Vec4, t: Vec) -> Vec:
 
 
 @inner
-def _locate(tables: EamTables, r: Vec, own: float, other: Vec, bonds: Bonds, at: int) -> None:
+def _locate(tables: EamTables, r: Vec, own: float, other: Vec, bonds: Measured, at: int) -> None:
     """Note the table rows for distances r between species `own` and `other`."""
     elements, points = float(tables.radial.shape[0]), float(tables.radial.shape[2])
     steps = minimum(r * tables.per_distance, points - 1.0)
@@ -94,22 +94,27 @@ def _locate(tables: EamTables, r: Vec, own: float, other: Vec, bonds: Bonds, at:
 
 @kernel
 def sum_densities(
-    tickets: Ints, frame: Frame, tables: EamTables, weights: Floats, density: Floats, locks: Ints
+    tickets: Ints,
+    placed: Placement,
+    tables: EamTables,
+    weights: Floats,
+    density: Floats,
+    locks: Ints,
 ) -> None:
     """Add ρ_i = Σ_j ρ_{b→a}(r_ij) to `density` (slots,). It is complete wherever w_i > 0."""
-    for block in claimed(tickets, len(frame.blocks)):
-        halo = half_halo(frame, block, tables.cutoff)
-        pairs = new_pair_list(halo, weights)
-        bonds = _new_bonds(pairs)
-        records = site_records(halo, frame.species)
-        received = site_zeros(halo, 1)
-        first, end = groups_of(frame, block)
+    for block in claimed(tickets, len(placed.blocks)):
+        patch = half_patch(placed, block, tables.cutoff)
+        pairs = new_pair_list(patch, weights)
+        bonds = _new_measured(pairs)
+        records = site_records(patch, placed.species)
+        received = site_zeros(patch, 1)
+        first, end = groups_of(placed, block)
         for entry in range(end - first):
-            list_pairs(frame, halo, entry, tables.cutoff, pairs)
-            _measure_distances(tables, halo, entry, records, pairs, bonds)
+            list_pairs(placed, patch, entry, tables.cutoff, pairs)
+            _measure_distances(tables, patch, entry, records, pairs, bonds)
             _add_densities(tables, entry, pairs, bonds, received)
-        for entry in range(halo.size):
-            group = halo.entries[entry, GROUP_OF]
+        for entry in range(patch.size):
+            group = patch.entries[entry, GROUP_OF]
             term = quantise(load(received, entry * LANES), tables.density_quantum)
             lock(locks, group)
             add_to(density, group * LANES, term)
@@ -118,11 +123,11 @@ def sum_densities(
 
 @inner
 def _measure_distances(
-    tables: EamTables, halo: Halo, entry: int, records: Floats, pairs: PairList, bonds: Bonds
+    tables: EamTables, patch: Patch, entry: int, records: Floats, pairs: PairList, bonds: Measured
 ) -> None:
     for lane in range(LANES):
         site = entry * LANES + lane
-        centre, own = point_at(halo.positions, site), records[4 * site + 3]
+        centre, own = point_at(patch.positions, site), records[4 * site + 3]
         for at in range(pairs.bounds[lane], pairs.bounds[lane + 1], LANES):
             x, y, z, other = gather4(records, pairs.sites, at)
             bond = difference((x, y, z), centre)
@@ -131,7 +136,7 @@ def _measure_distances(
 
 @inner
 def _add_densities(
-    tables: EamTables, entry: int, pairs: PairList, bonds: Bonds, received: Floats
+    tables: EamTables, entry: int, pairs: PairList, bonds: Measured, received: Floats
 ) -> None:
     for lane in range(LANES):
         own_sum = splat(0.0)
@@ -147,18 +152,23 @@ def _add_densities(
 
 @kernel
 def embed(
-    tickets: Ints, frame: Frame, tables: EamTables, weights: Floats, density: Floats, sums: Floats
+    tickets: Ints,
+    placed: Placement,
+    tables: EamTables,
+    weights: Floats,
+    density: Floats,
+    sums: Floats,
 ) -> None:
     """Start each E_i as F(ρ_i), and replace ρ_i in `density` with w_i F′(ρ_i)."""
     rows = np.empty(LANES, np.int32)
     cubics = float(tables.embedding.shape[1])
-    for block in claimed(tickets, len(frame.blocks)):
-        first, end = groups_of(frame, block)
+    for block in claimed(tickets, len(placed.blocks)):
+        first, end = groups_of(placed, block)
         for group in range(first, end):
             rho = load(density, group * LANES)
             steps = minimum(rho * tables.per_density, cubics)
             row = minimum(truncate(maximum(steps, 0.0)), cubics - 1.0)
-            store(rows, 0, (load(frame.species, group * LANES) * cubics + row) * 4.0)
+            store(rows, 0, (load(placed.species, group * LANES) * cubics + row) * 4.0)
             cubic = gather4_from(tables.embedding, rows, 0, 0)
             slope = _cubic_slope(cubic, steps - row) * tables.per_density
             energy = _cubic(cubic, steps - row) + slope * maximum(rho - tables.density_max, 0.0)
@@ -169,7 +179,7 @@ def embed(
 @kernel
 def sum_forces(
     tickets: Ints,
-    frame: Frame,
+    placed: Placement,
     tables: EamTables,
     weights: Floats,
     slopes: Floats,
@@ -181,33 +191,33 @@ def sum_forces(
 
     `virials` (blocks, 6) gets each block's part, or NaN if two of its atoms overlap.
     """
-    for block in claimed(tickets, len(frame.blocks)):
-        halo = half_halo(frame, block, tables.cutoff)
-        pairs = new_pair_list(halo, weights)
-        bonds = _new_bonds(pairs)
-        records = site_records(halo, slopes)
-        species, site_weights = site_values(halo, frame.species), site_values(halo, weights)
-        received = site_zeros(halo, 4)
-        uniform = _all_have_weight_one(frame, halo, site_weights)
+    for block in claimed(tickets, len(placed.blocks)):
+        patch = half_patch(placed, block, tables.cutoff)
+        pairs = new_pair_list(patch, weights)
+        bonds = _new_measured(pairs)
+        records = site_records(patch, slopes)
+        species, site_weights = site_values(patch, placed.species), site_values(patch, weights)
+        received = site_zeros(patch, 4)
+        uniform = _all_have_weight_one(placed, patch, site_weights)
         closest = np.inf
-        first, end = groups_of(frame, block)
+        first, end = groups_of(placed, block)
         for entry in range(end - first):
-            list_pairs(frame, halo, entry, tables.cutoff, pairs)
+            list_pairs(placed, patch, entry, tables.cutoff, pairs)
             closest = min(
-                closest, _measure_bonds(tables, halo, entry, records, species, pairs, bonds)
+                closest, _measure_bonds(tables, patch, entry, records, species, pairs, bonds)
             )
             _add_forces(tables, entry, records, site_weights, uniform, pairs, bonds, received)
-        deposit(halo, received, sums, locks)
-        keep_virial(site_virial(halo, received), virials, block)
+        deposit(patch, received, sums, locks)
+        keep_virial(site_virial(patch, received), virials, block)
         if closest < OVERLAP:
             virials[block, 0] = np.nan
 
 
 @inner
-def _all_have_weight_one(frame: Frame, halo: Halo, site_weights: Floats) -> bool:
+def _all_have_weight_one(placed: Placement, patch: Patch, site_weights: Floats) -> bool:
     lowest = splat(1.0)
-    for entry in range(halo.size):
-        atoms = load(frame.atoms, halo.entries[entry, GROUP_OF] * LANES)
+    for entry in range(patch.size):
+        atoms = load(placed.atoms, patch.entries[entry, GROUP_OF] * LANES)
         lowest = minimum(lowest, if_below(atoms, 0.0, 1.0, load(site_weights, entry * LANES)))
     return least(lowest) == 1.0
 
@@ -215,18 +225,18 @@ def _all_have_weight_one(frame: Frame, halo: Halo, site_weights: Floats) -> bool
 @inner
 def _measure_bonds(
     tables: EamTables,
-    halo: Halo,
+    patch: Patch,
     entry: int,
     records: Floats,
     species: Floats,
     pairs: PairList,
-    bonds: Bonds,
+    bonds: Measured,
 ) -> float:
     """Fill `bonds` and return the shortest distance."""
     closest = splat(np.inf)
     for lane in range(LANES):
         site = entry * LANES + lane
-        centre = point_at(halo.positions, site)
+        centre = point_at(patch.positions, site)
         for at in range(pairs.bounds[lane], pairs.bounds[lane + 1], LANES):
             x, y, z, slope = gather4(records, pairs.sites, at)
             bond = difference((x, y, z), centre)
@@ -249,7 +259,7 @@ def _add_forces(
     weights: Floats,
     uniform: bool,
     pairs: PairList,
-    bonds: Bonds,
+    bonds: Measured,
     received: Floats,
 ) -> None:
     """dE/dr = w_i F′_i ρ′_{j→i} + w_j F′_j ρ′_{i→j} + ½ (w_i + w_j) φ′, and each atom gets ½ φ."""

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.arrays import Floats
 from apserver.errors import InputError
-from apserver.numerals import shown, to_number, to_whole
+from apserver.formats.numerals import shown, to_number, to_whole
+from apserver.runtime.arrays import Floats
 
 LEAST_POINTS = 5
 MOST_POINTS = 20_000_000  # Nr × elements², or Nrho × elements

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from apserver.arrays import Floats
-from apserver.geometry.frame import Frame, light_tasks
+from apserver.geometry.placement import Placement, light_tasks
 from apserver.geometry.sums import new_locks, total_virial, zero_sums
 from apserver.models.eam.cautions import Cautions
 from apserver.models.eam.kernels import embed, sum_densities, sum_forces
 from apserver.models.eam.spec import EamFile
 from apserver.models.eam.tables import build_tables
 from apserver.models.interface import Contribution, indices_in_file
-from apserver.team import Team
+from apserver.runtime.arrays import Floats
+from apserver.runtime.team import Team
 
 
 class Eam:
@@ -22,16 +22,16 @@ class Eam:
             self._tables = build_tables(file, chosen)
         self._cautions = Cautions(file, chosen)
 
-    def compute(self, frame: Frame, weights: Floats, team: Team, threads: int) -> Contribution:
+    def compute(self, placed: Placement, weights: Floats, team: Team, threads: int) -> Contribution:
         """Evaluate Σ_i w_i E_i on at most `threads` threads, for weights (slots,)."""
-        sums, virials = zero_sums(frame), np.zeros((len(frame.blocks), 6))
+        sums, virials = zero_sums(placed), np.zeros((len(placed.blocks), 6))
         if weights.any():
-            given = frame, self._tables, weights
-            density, locks = np.zeros(len(weights)), new_locks(frame)
-            tasks = min(threads, len(frame.blocks))
+            given = placed, self._tables, weights
+            density, locks = np.zeros(len(weights)), new_locks(placed)
+            tasks = min(threads, len(placed.blocks))
             team.run(sum_densities, tasks, *given, density, locks)
-            self._cautions.check_density(frame, density, weights)
-            team.run(embed, min(threads, light_tasks(frame)), *given, density, sums)
+            self._cautions.check_density(placed, density, weights)
+            team.run(embed, min(threads, light_tasks(placed)), *given, density, sums)
             self._cautions.check_cutoff(density, weights)
             team.run(sum_forces, tasks, *given, density, sums, virials, locks)
         return Contribution(sums, total_virial(virials))

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from apserver.errors import InputError
-from apserver.files import read_text
+from apserver.formats.text import read_text
 from apserver.models.eam.funcfl import Funcfl, mix, read_funcfl
 from apserver.models.eam.lines import LayoutError, Lines, is_element_line, is_grid
 from apserver.models.eam.setfl import names_elements, read_setfl_or_fs

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from ase.data import atomic_numbers
 
+from apserver.formats.numerals import to_number, to_whole
 from apserver.models.eam.lines import LayoutError, Lines, other_style
 from apserver.models.eam.spec import EamFile
-from apserver.numerals import to_number, to_whole
 
 
 def names_elements(words: list[str]) -> bool:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from apserver.arrays import Floats
+from apserver.runtime.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.arrays import Floats, aligned_copy
 from apserver.models.eam.spec import EamFile
 from apserver.models.hermite import hermite_cubics
+from apserver.runtime.arrays import Floats, aligned_copy
 
 ROW = 8  # floats in a row of `radial`
 PAIR = 4  # where the cubic of r φ starts in it

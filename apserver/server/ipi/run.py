@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from apserver.arrays import Floats
 from apserver.errors import InputError
-from apserver.ipi.wire import BOHR, HARTREE, HEADER, Wire, float64, header, int32
-from apserver.result import Counts, Result
+from apserver.formats.units import BOHR, HARTREE
+from apserver.ipi.wire import HEADER, Wire, float64, header, int32
+from apserver.method.result import Counts, Result
+from apserver.runtime.arrays import Floats
 from apserver.server.ipi.segments import Segments
 from apserver.server.refusals import most_saved
 from apserver.server.service import Service
@@ -26,7 +27,7 @@ _REQUESTS = tuple(header(word) for word in ("STATUS", "POSDATA", "EXIT"))
 class Run:
     def __init__(self, wire: Wire, service: Service, stop: Stop, shared_memory: bool) -> None:
         self._wire, self._service, self._stop = wire, service, stop
-        self._simulation = service.setup.simulation
+        self._adaptive = service.setup.adaptive
         self._initialised = False  # INIT is the only notice of batches, so always ask for it
         self._batch = 1
         self._with_lambda = False
@@ -89,7 +90,7 @@ class Run:
         self._with_lambda = bool(re.search(rb"\blambda\s*:\s*(true|yes|1)\b", text, re.IGNORECASE))
         if not 1 <= self._batch <= LARGEST_BATCH:
             raise InputError(f"batch_size is {self._batch}. Choose 1 to {LARGEST_BATCH} in i-PI.")
-        most = max(1, LARGEST_BATCH_BYTES // self._simulation.structure.positions.nbytes)
+        most = max(1, LARGEST_BATCH_BYTES // self._adaptive.structure.positions.nbytes)
         if self._batch > most:
             raise InputError(
                 f"batch_size is {self._batch}, which makes a request of more than "
@@ -124,9 +125,9 @@ class Run:
     def _check_count(self, count: int, cells: Floats | None = None) -> None:
         """Of a request with a wrong count, save the first structure, unless it is absurd."""
         try:
-            self._simulation.check_atom_count(count)
+            self._adaptive.check_atom_count(count)
         except InputError as error:
-            if 0 < count <= most_saved(len(self._simulation.structure.species)):
+            if 0 < count <= most_saved(len(self._adaptive.structure.species)):
                 with suppress(OSError, InputError):
                     positions, cell = self._read_first(count, cells)
                     self._service.refusals.save(

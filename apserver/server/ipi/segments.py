@@ -9,9 +9,9 @@ import re
 
 import numpy as np
 
-from apserver.arrays import Floats
 from apserver.errors import InputError
 from apserver.ipi.wire import Wire
+from apserver.runtime.arrays import Floats
 
 
 class Segments:

@@ -8,7 +8,7 @@ from pathlib import Path
 import zmq
 
 from apserver.errors import InputError
-from apserver.files import read_text
+from apserver.formats.text import read_text
 from apserver_clients.access import KEY_FORMAT, KEY_LENGTH, read_keys
 
 SERVER, ALLOWED = "server.key", "allowed_clients"

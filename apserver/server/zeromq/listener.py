@@ -9,8 +9,8 @@ from typing import Any
 import zmq
 
 from apserver.errors import InputError
+from apserver.ipi.sockets import claiming, is_loopback, is_port, resolve
 from apserver.server.zeromq.keys import SERVER, allowed_keys
-from apserver.sockets import claiming, is_loopback, is_port, resolve
 from apserver_clients.access import read_keys
 from apserver_clients.wire import IPC_BUFFER
 

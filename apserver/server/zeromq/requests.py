@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from ase.data import atomic_numbers
 
-from apserver.config import Fixed, convert, fixed_problems, raise_first
 from apserver.errors import ApserverError, InputError
+from apserver.formats.structure import Structure
 from apserver.server.service import Service
 from apserver.server.session import Session
 from apserver.server.zeromq.limits import Limits
-from apserver.structure import Structure
+from apserver.setup.config import Fixed, convert, fixed_problems, raise_first
 from apserver_clients import wire
 from apserver_clients.errors import ServerError
 
@@ -90,7 +90,7 @@ class Requests:
             fixed = convert(header["fixed"], list[Fixed], "switching.fixed")
             raise_first(fixed_problems(fixed))
         session = self._service.open(name, structure, fixed)
-        model, pairs = self._service.fingerprints(session.simulation)
+        model, pairs = self._service.fingerprints(session.adaptive)
         return wire.encode(
             {
                 "simulation": session.key,
@@ -122,7 +122,7 @@ class Requests:
         return wire.encode({})
 
     def _structure(self, header: wire.Header, frames: list[Any]) -> list[Any]:
-        own = self._service.main.simulation.structure
+        own = self._service.main.adaptive.structure
         keys = {"elements": own.elements, "pbc": own.periodic.tolist()}
         geometry = map(wire.floats, (own.positions, own.cell))
         return wire.encode({"structure": keys}, own.species.astype(wire.INDEX), *geometry)

@@ -30,23 +30,23 @@ def take_order():
 
 
 def make_faulty(evaluate):
-    def slowly(model, tickets, frame, jobs, *output):
+    def slowly(model, tickets, placed, jobs, *output):
         """Take 2.5 seconds, with steady progress. For a worker that has the jobs to itself."""
         for job in range(jobs.total[0]):
             tickets[0] = job
             burn(2.5 / jobs.total[0])
-            evaluate(model, tickets, frame, jobs._replace(total=tickets + 1), *output)
+            evaluate(model, tickets, placed, jobs._replace(total=tickets + 1), *output)
 
-    def faulty(model, tickets, frame, *rest):
+    def faulty(model, tickets, placed, *rest):
         if not rest[0].total[0]:  # the worker is loading the model
             if next(ORDERS.glob("stillborn-*"), None):
                 next(ORDERS.glob("stillborn-*")).unlink()
                 os.kill(os.getpid(), signal.SIGKILL)
-            return evaluate(model, tickets, frame, *rest)
+            return evaluate(model, tickets, placed, *rest)
         order = take_order()
         # The forces are added first, so that a step which is redone must discard them.
-        (slowly if order == "slow" else evaluate)(model, tickets, frame, *rest)
-        if abs(frame.vectors.max() - POISON) < 1e-3:
+        (slowly if order == "slow" else evaluate)(model, tickets, placed, *rest)
+        if abs(placed.vectors.max() - POISON) < 1e-3:
             os.kill(os.getpid(), signal.SIGKILL)
         elif order in ("SIGKILL", "SIGSTOP"):
             os.kill(os.getpid(), getattr(signal, order))
@@ -60,7 +60,7 @@ def make_faulty(evaluate):
     return faulty
 
 
-if {"apserver.pool.worker", "mpi"} & set(sys.orig_argv):
+if {"apserver.parallel.local.worker", "mpi"} & set(sys.orig_argv):
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     from apserver.models.ace.model import Ace
 

@@ -1,1 +1,0 @@
-"""From one ACE file and a structure to a fast model, a seam term and thresholds."""

@@ -1,0 +1,63 @@
+"""The cubic lattices, and which of them a structure is made of."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.formats.structure import Structure
+from apserver.geometry.bonds import Surroundings, evenly
+from apserver.runtime.arrays import Floats, Ints
+
+SAMPLE = 4000  # atoms
+REACH = 7.0  # Å; beyond the 18th neighbour of any metal but the heavy alkalis
+ORDERED = 0.3  # a crystal's centrosymmetry is below this, in squared nearest distances
+
+
+class Cubic(NamedTuple):
+    """Lengths are in lattice constants."""
+
+    name: str
+    basis: tuple[tuple[int, int, int], ...]  # in halves
+    neighbours: int  # the shell that descriptors look at
+    nearest: float
+    mean_distance: float  # within that shell
+
+
+FCC = Cubic("fcc", ((0, 0, 0), (0, 1, 1), (1, 0, 1), (1, 1, 0)), 12, 0.5**0.5, 0.5**0.5)
+BCC = Cubic("bcc", ((0, 0, 0), (1, 1, 1)), 14, 0.75**0.5, (8 * 0.75**0.5 + 6) / 14)
+CUBIC = {"fcc": FCC, "bcc": BCC}
+
+
+class Bulk(NamedTuple):
+    lattice: Cubic
+    constant: float  # Å
+    atoms: Ints  # those of a sample that sit in perfect crystal
+
+
+def find_bulk(structure: Structure, lattice: Cubic | None = None) -> Bulk | None:
+    """Return the given lattice or the commoner one, or None if no atom sits in it."""
+    sample = evenly(np.arange(len(structure.positions)), SAMPLE)
+    bonds = Surroundings(structure, REACH).nearest(sample, 18)
+    lengths = np.linalg.norm(bonds, axis=2)
+    # The 13th and 14th neighbours lie with the next four in fcc, and with the first 12 in bcc.
+    middle = lengths[:, 12:14].mean(axis=1)
+    is_fcc = middle / lengths[:, :12].mean(axis=1) > lengths[:, 14:].mean(axis=1) / middle
+    found = []
+    for each in [lattice] if lattice else [FCC, BCC]:
+        constants = lengths[:, : each.neighbours].mean(axis=1) / each.mean_distance
+        disorder = _centrosymmetry(bonds[:, : each.neighbours]) / (each.nearest * constants) ** 2
+        if (fits := (is_fcc == (each is FCC)) & (disorder < ORDERED)).any():
+            found.append(Bulk(each, float(np.median(constants[fits])), sample[fits]))
+    return max(found, key=lambda bulk: len(bulk.atoms), default=None)
+
+
+def _centrosymmetry(bonds: Floats) -> Floats:
+    """Pair each bond with its best opposite, Å²."""
+    sums = ((bonds[:, :, None] + bonds[:, None]) ** 2).sum(axis=3)
+    return np.asarray(0.5 * sums.min(axis=2).sum(axis=1))
+
+
+def half_sites(lattice: Cubic, cells: tuple[int, int, int]) -> Ints:
+    """Return the (sites, 3) of a block of cubes, in halves of the lattice constant."""
+    corners = 2 * np.indices(cells).reshape(3, -1).T
+    return np.asarray((corners[:, None] + np.array(lattice.basis)).reshape(-1, 3))

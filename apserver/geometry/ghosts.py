@@ -1,0 +1,308 @@
+"""The groups, with their periodic images, that lie within reach of a box.
+
+A kernel copies the patch of one block into a few small arrays and then works inside the cache.
+A site is one lane of that copy: entry × 8 + lane. After the last entry comes a spare one, far
+from everything, with which lists are padded to whole vectors.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from apserver.geometry.placement import FAR, GROUP, Placement
+from apserver.geometry.tree import CHILD, END, FIRST
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.jit import helper, inner
+from apserver.runtime.simd.lanes import (
+    SET_LANES,
+    Vec3,
+    aligned_empty,
+    aligned_zeros,
+    append_lanes,
+    difference,
+    dot,
+    lanes_below,
+    load,
+    load3,
+    maximum,
+    splat,
+    store,
+    store_rows4,
+)
+from apserver.runtime.simd.tracing import traced
+from apserver.runtime.simd.values import LANES, Vec
+
+Point = tuple[float, float, float]
+Ends = tuple[int, int, int, int, int, int, int, int]
+Box = tuple[Point, Point]  # the least corner and the greatest
+
+MARGIN = 1e-6  # Å added to a reach, so that rounding in a box never hides a pair
+NODE, GROUP_OF, CELLS = range(3)
+
+
+class Patch(NamedTuple):
+    size: int  # entries
+    unshifted: int  # the first so many entries are no images, and are in the order of groups
+    entries: Ints  # (size, 5) NODE, GROUP_OF, and from CELLS the image's three cell counts
+    positions: Floats  # flat (size + 1, 3, 8) Å
+    boxes: Floats  # flat (⌈size / 8⌉, 6, 8) Å
+
+
+@inner
+def node_box(placed: Placement, node: int) -> Box:
+    b = placed.boxes
+    return (b[node, 0], b[node, 1], b[node, 2]), (b[node, 3], b[node, 4], b[node, 5])
+
+
+@inner
+def entry_box(patch: Patch, entry: int) -> Box:
+    b, k = patch.boxes, entry // LANES * 6 * LANES + entry % LANES
+    return (b[k], b[k + 8], b[k + 16]), (b[k + 24], b[k + 32], b[k + 40])
+
+
+@inner
+def point_at(positions: Floats, site: int) -> Point:
+    """Return the position of a patch's site."""
+    k = site // LANES * GROUP + site % LANES
+    return positions[k], positions[k + LANES], positions[k + 2 * LANES]
+
+
+@inner
+def slot_of(patch: Patch, site: int) -> int:
+    return patch.entries[site // LANES, GROUP_OF] * LANES + site % LANES
+
+
+@inner
+def site_of(patch: Patch, slot: int) -> int:
+    """Return the unshifted site of a slot that lies in the box that the patch was made for."""
+    low, high = 0, patch.unshifted
+    while high - low > 1:
+        middle = (low + high) // 2
+        if patch.entries[middle, GROUP_OF] <= slot // LANES:
+            low = middle
+        else:
+            high = middle
+    return low * LANES + slot % LANES
+
+
+@helper
+def gather_patch(placed: Placement, box: Box, reach: float, least_group: int) -> Patch:
+    """Return every image, within `reach` of the box, of the groups from `least_group` on."""
+    entries = np.empty((256, 5), np.int32)
+    stack = np.empty(256, np.int32)
+    while True:
+        size, unshifted = _list_images(placed, box, reach + MARGIN, least_group, entries, stack)
+        if size <= len(entries):
+            break
+        entries = np.empty((size, 5), np.int32)
+    positions = aligned_empty((size + 1) * GROUP)
+    boxes = aligned_empty((size + LANES - 1) // LANES * 6 * LANES)
+    patch = Patch(size, unshifted, entries, positions, boxes)
+    _copy_groups(placed, patch)
+    return patch
+
+
+@inner
+def _list_images(
+    placed: Placement, box: Box, reach: float, least_group: int, entries: Ints, stack: Ints
+) -> tuple[int, int]:
+    size = unshifted = _descend(placed, box, reach, least_group, (0, 0, 0), entries, 0, stack)
+    along_a, along_b = _cell_range(placed, box, reach, 0), _cell_range(placed, box, reach, 1)
+    along_c = _cell_range(placed, box, reach, 2)
+    for a in range(along_a[0], along_a[1]):
+        for b in range(along_b[0], along_b[1]):
+            for c in range(along_c[0], along_c[1]):
+                if a != 0 or b != 0 or c != 0:
+                    size = _descend(
+                        placed, box, reach, least_group, (a, b, c), entries, size, stack
+                    )
+    return size, unshifted
+
+
+@inner
+def _cell_range(placed: Placement, box: Box, reach: float, direction: int) -> tuple[int, int]:
+    """Return the range of cell counts, along one vector, that can bring any atom within reach."""
+    if placed.periodic[direction] == 0.0:
+        return 0, 1
+    low = high = length2 = 0.0
+    for axis in range(3):
+        slope = placed.inverse[axis, direction]
+        one = (box[0][axis] - placed.boxes[0, axis + 3]) * slope
+        other = (box[1][axis] - placed.boxes[0, axis]) * slope
+        low, high, length2 = low + min(one, other), high + max(one, other), length2 + slope * slope
+    cells = reach * math.sqrt(length2)
+    return math.ceil(low - cells), math.floor(high + cells) + 1
+
+
+@inner
+def _shift(placed: Placement, a: int, b: int, c: int) -> Point:
+    v = placed.vectors
+    return (
+        a * v[0, 0] + b * v[1, 0] + c * v[2, 0],
+        a * v[0, 1] + b * v[1, 1] + c * v[2, 1],
+        a * v[0, 2] + b * v[1, 2] + c * v[2, 2],
+    )
+
+
+@inner
+def _descend(
+    placed: Placement,
+    box: Box,
+    reach: float,
+    least_group: int,
+    cells: tuple[int, int, int],
+    entries: Ints,
+    size: int,
+    stack: Ints,
+) -> int:
+    """List the leaves of one image that are within reach. Count on when `entries` is full."""
+    shift = _shift(placed, cells[0], cells[1], cells[2])
+    stack[0], depth = 0, 1
+    while depth > 0:
+        depth -= 1
+        node = np.uint32(stack[depth])
+        distance2 = 0.0
+        for axis in range(3):
+            above = placed.boxes[node, axis] + shift[axis] - box[1][axis]
+            below = box[0][axis] - shift[axis] - placed.boxes[node, axis + 3]
+            gap = above if above > below else below
+            distance2 += gap * gap if gap > 0.0 else 0.0
+        if distance2 >= reach * reach or placed.nodes[node, END] <= least_group:
+            continue
+        child = placed.nodes[node, CHILD]
+        if child >= 0:
+            stack[depth], stack[depth + 1] = child + 1, child
+            depth += 2
+            continue
+        if size < len(entries):
+            entries[size, NODE], entries[size, GROUP_OF] = node, placed.nodes[node, FIRST]
+            for axis in range(3):
+                entries[size, CELLS + axis] = cells[axis]
+        size += 1
+    return size
+
+
+@inner
+def _copy_groups(placed: Placement, patch: Patch) -> None:
+    for offset in range(max(0, len(patch.boxes) - 6 * LANES), len(patch.boxes), LANES):
+        store(patch.boxes, offset, FAR)
+    rows = patch.entries
+    for entry in range(patch.size):
+        node, group = rows[entry, NODE], rows[entry, GROUP_OF]
+        shift = _shift(placed, rows[entry, CELLS], rows[entry, CELLS + 1], rows[entry, CELLS + 2])
+        corner = entry // LANES * 6 * LANES + entry % LANES
+        for axis in range(3):
+            moved = load(placed.positions, group * GROUP + axis * LANES) + shift[axis]
+            store(patch.positions, entry * GROUP + axis * LANES, moved)
+            patch.boxes[corner + axis * LANES] = placed.boxes[node, axis] + shift[axis]
+            patch.boxes[corner + (axis + 3) * LANES] = placed.boxes[node, axis + 3] + shift[axis]
+    for axis in range(3):
+        store(patch.positions, patch.size * GROUP + axis * LANES, FAR)
+
+
+@traced
+def nearest2(low: Vec3, high: Vec3, box: Box) -> Vec:
+    """Return the least squared distance between a box and each of eight others, Å²."""
+    gaps = [maximum(maximum(low[k] - box[1][k], box[0][k] - high[k]), 0.0) for k in range(3)]
+    return dot(gaps, gaps)
+
+
+@traced
+def farthest2(low: Vec3, high: Vec3, box: Box) -> Vec:
+    """Return the greatest squared distance between a box and each of eight others, Å²."""
+    spans = [maximum(high[k] - box[0][k], box[1][k] - low[k]) for k in range(3)]
+    return dot(spans, spans)
+
+
+@inner
+def corners(patch: Patch, first_entry: int) -> tuple[Vec3, Vec3]:
+    """Return the boxes of eight entries, from a multiple of eight."""
+    return load3(patch.boxes, first_entry * 6), load3(patch.boxes, first_entry * 6 + GROUP)
+
+
+@inner
+def entries_near(patch: Patch, box: Box, reach: float, found: Ints) -> int:
+    """List the entries whose box is within reach of `box`. `found` needs size + 8 places."""
+    count = 0
+    for first in range(0, patch.size, LANES):
+        low, high = corners(patch, first)
+        near = lanes_below(nearest2(low, high, box), (reach + MARGIN) ** 2)
+        count = append_lanes(found, count, near, first, SET_LANES)
+    return count
+
+
+@inner
+def lanes_near(patch: Patch, entry: int, point: Point, reach: float) -> int:
+    """Return the mask of an entry's lanes that are closer to a point than `reach`."""
+    bond = difference(load3(patch.positions, entry * GROUP), point)
+    return lanes_below(dot(bond, bond), reach * reach)
+
+
+@traced
+def _search_entry(
+    positions: Any, entry: int, centres: Any, reach2: float, lists: Any, ends: Ends, set_lanes: Any
+) -> Ends:
+    sites = load3(positions, entry * GROUP)
+    longer: Any = []
+    for lane, end in enumerate(ends):
+        bond = difference(sites, [centres[lane + axis * LANES] for axis in range(3)])
+        longer.append(
+            append_lanes(lists, end, lanes_below(dot(bond, bond), reach2), entry * LANES, set_lanes)
+        )
+    return longer
+
+
+@inner
+def search_entries(
+    patch: Patch, centres: Floats, reach: float, entries: Ints, lists: Ints, ends: Ends
+) -> Ends:
+    """Extend eight lists with the sites of some entries that are within reach of eight centres.
+
+    centres  flat (3, 8) Å
+    ends     where in `lists` each goes on; the new ends are returned
+    """
+    for entry in entries:
+        ends = _search_entry(patch.positions, entry, centres, reach * reach, lists, ends, SET_LANES)
+    return ends
+
+
+@inner
+def neighbours_of(patch: Patch, site: int, reach: float, entries: Ints, sites: Ints) -> int:
+    """List the other sites within reach of one. `sites` needs 8 × (size + 1) places."""
+    point = point_at(patch.positions, site)
+    count = 0
+    for k in range(entries_near(patch, (point, point), reach, entries)):
+        entry = entries[k]
+        itself = 1 << site % LANES if entry == site // LANES else 0
+        near = lanes_near(patch, entry, point, reach) & ~itself
+        count = append_lanes(sites, count, near, entry * LANES, SET_LANES)
+    return count
+
+
+@helper
+def site_values(patch: Patch, per_slot: Floats | Ints) -> Floats:
+    """Return a per-slot quantity for each site, as floats; the spare entry gets 0."""
+    values = aligned_empty((patch.size + 1) * LANES)
+    for entry in range(patch.size):
+        store(values, entry * LANES, load(per_slot, patch.entries[entry, GROUP_OF] * LANES))
+    store(values, patch.size * LANES, 0.0)
+    return values
+
+
+@helper
+def site_records(patch: Patch, per_slot: Floats | Ints) -> Floats:
+    """Return flat (sites, 4) rows of x, y, z and a per-slot quantity, for `gather4`."""
+    records = aligned_empty((patch.size + 1) * LANES * 4)
+    for entry in range(patch.size + 1):
+        x, y, z = load3(patch.positions, entry * GROUP)
+        value = splat(0.0)
+        if entry < patch.size:
+            value = load(per_slot, patch.entries[entry, GROUP_OF] * LANES)
+        store_rows4(records, entry * LANES, (x, y, z, value))
+    return records
+
+
+@helper
+def site_zeros(patch: Patch, columns: int) -> Floats:
+    return aligned_zeros((patch.size + 1) * LANES * columns)

@@ -1,0 +1,215 @@
+"""One request's atoms, wrapped and laid out in the slots of a tree."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.errors import InputError
+from apserver.geometry.cell import Basis
+from apserver.geometry.crowding import check_crowding
+from apserver.geometry.tree import CHILD, END, FIRST, Tree, build_tree
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.jit import as_int, inner, kernel
+from apserver.runtime.simd.lanes import (
+    Vec3,
+    dot,
+    greatest,
+    if_below,
+    least,
+    load,
+    load3,
+    nearest_integer,
+    splat,
+    store,
+)
+from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.tracing import traced
+from apserver.runtime.simd.values import LANES
+from apserver.runtime.team import Team
+
+FAR = 1e30  # Å; where empty lanes sit, out of every cutoff
+LARGEST_COORDINATE = 1e8  # Å; beyond it, rounding reaches 1e-8 Å
+GROUP = 3 * LANES  # floats in one group's positions
+
+# The atoms are sorted again when the three sides of the groups' boxes have grown by this much.
+MEAN_GROWTH = 1.5  # Å
+WORST_GROWTH = 8.0  # Å
+# Or when they have shrunk by this share, since crowding is checked only on sorting.
+SHRINKAGE = 0.4
+
+
+class Placement(NamedTuple):
+    """All that a kernel knows of the geometry."""
+
+    positions: Floats  # (groups, 3, 8) Å
+    species: Ints  # (slots,) index into the structure's elements
+    atoms: Ints  # (slots,) as in Tree
+    nodes: Ints  # as in Tree
+    blocks: Ints  # as in Tree
+    boxes: Floats  # (nodes, 6) least x, y, z, then greatest, Å
+    vectors: Floats  # as in Basis
+    inverse: Floats
+    periodic: Floats
+
+
+class Placer:
+    """Turns positions into placements, and keeps the tree for as long as it stays compact."""
+
+    def __init__(self, species: Ints, team: Team, reach: float = 0.0) -> None:
+        self._reach = reach  # Å; the widest search that the placements will serve
+        self._species = species
+        self._team = team
+        self._tree: Tree | None = None
+        self._sorted_sizes: Floats = np.empty(0)  # of the groups, when they were sorted
+        self._growth_range = (0.0, 0.0)  # of their sum, within which the tree is kept
+        self.sorts = 0
+
+    def place(self, positions: Floats, basis: Basis) -> Placement:
+        if self._tree is not None:
+            placed, sizes = self._fill(self._tree, positions, basis)
+            growth = sizes - self._sorted_sizes
+            least, most = self._growth_range
+            if growth.max() < WORST_GROWTH and least <= growth.sum() < most:
+                return placed
+        check_positions(positions)  # `_fill` gives a NaN size for what this rejects
+        self._tree = None  # the tree of a refused request must not pass its repeat
+        tree = self._sort(positions, basis)
+        placed, sizes = self._fill(tree, positions, basis)
+        check_crowding(tree, self._anchors, sizes, basis, self._reach)
+        self._tree, self._sorted_sizes = tree, sizes
+        self._growth_range = -SHRINKAGE * float(sizes.sum()), MEAN_GROWTH * len(sizes)
+        return placed
+
+    def _sort(self, positions: Floats, basis: Basis) -> Tree:
+        fractional = positions @ basis.inverse
+        fractional -= np.floor(fractional) * basis.periodic
+        tree = build_tree(fractional @ basis.vectors, self._team)
+        self._anchors = fractional[tree.atoms[::LANES]]
+        self._slot_species = self._species[tree.atoms]
+        self.sorts += 1
+        return tree
+
+    def _fill(self, tree: Tree, positions: Floats, basis: Basis) -> tuple[Placement, Floats]:
+        groups = len(tree.leaves)
+        placed = Placement(
+            np.empty((groups, 3, LANES)),
+            self._slot_species,
+            tree.atoms,
+            tree.nodes,
+            tree.blocks,
+            np.empty((len(tree.nodes), 6)),
+            *basis,
+        )
+        sizes = np.empty(groups)
+        tasks = light_tasks(placed)
+        self._team.run(_fill_groups, tasks, placed, positions, self._anchors, tree.leaves, sizes)
+        _fit_parents(tree.nodes, placed.boxes)
+        return placed, sizes
+
+
+def light_tasks(placed: Placement) -> int:
+    """Return how many threads are worth waking for a phase of some nanoseconds an atom."""
+    return 1 + len(placed.atoms) // 4096
+
+
+def in_atom_order(placed: Placement, per_slot: Floats) -> Floats:
+    filled = placed.atoms >= 0
+    values = np.empty(np.count_nonzero(filled))
+    values[placed.atoms[filled]] = per_slot[filled]
+    return values
+
+
+def check_positions(positions: Floats) -> None:
+    if not (usable := (np.abs(positions) <= LARGEST_COORDINATE).all(axis=1)).all():
+        atom = int(np.argmin(usable))
+        raise InputError(
+            f"atom {atom} is at {positions[atom].tolist()} Å, but positions must be finite and "
+            f"within {LARGEST_COORDINATE:.0e} Å. If a run has blown up, restart it from an "
+            "earlier state with a shorter time step."
+        )
+
+
+@inner
+def groups_of(placed: Placement, block: int) -> tuple[int, int]:
+    """Return the first group of a block and the one after its last."""
+    node = placed.blocks[block]
+    return as_int(placed.nodes[node, FIRST]), as_int(placed.nodes[node, END])
+
+
+@traced
+def times_matrix(row: Vec3, matrix: Floats) -> Vec3:
+    """Return row @ matrix, for a (3, 3) matrix."""
+    x, y, z = (dot(row, [matrix[3 * k + column] for k in range(3)]) for column in range(3))
+    return x, y, z
+
+
+@kernel
+def _fill_groups(
+    tickets: Ints,
+    placed: Placement,
+    positions: Floats,
+    anchors: Floats,
+    leaves: Ints,
+    sizes: Floats,
+) -> None:
+    for block in claimed(tickets, len(placed.blocks)):
+        first, end = groups_of(placed, block)
+        for group in range(first, end):
+            usable = _copy_group(placed, positions, group)
+            _wrap_group(placed, anchors, group)
+            size = _fit_leaf(placed, group, leaves[group])
+            sizes[group] = size if usable else np.nan
+
+
+@inner
+def _copy_group(placed: Placement, positions: Floats, group: int) -> bool:
+    """Copy a group's atoms to its lanes; empty lanes repeat the first. Say if all are in range."""
+    usable = True
+    for lane in range(LANES):
+        atom = placed.atoms[group * LANES + lane]
+        if atom < 0:
+            atom = placed.atoms[group * LANES]
+        for axis in range(3):
+            placed.positions[group, axis, lane] = positions[atom, axis]
+            usable &= abs(positions[atom, axis]) <= LARGEST_COORDINATE
+    return usable
+
+
+@inner
+def _wrap_group(placed: Placement, anchors: Floats, group: int) -> None:
+    """Take each atom's image nearest to where the group was sorted, however the client wraps."""
+    position = load3(placed.positions, group * GROUP)
+    a, b, c = times_matrix(position, placed.inverse)
+    cells = (
+        nearest_integer(a - anchors[group, 0]) * placed.periodic[0],
+        nearest_integer(b - anchors[group, 1]) * placed.periodic[1],
+        nearest_integer(c - anchors[group, 2]) * placed.periodic[2],
+    )
+    shift = times_matrix(cells, placed.vectors)
+    for axis in range(3):
+        store(placed.positions, group * GROUP + axis * LANES, position[axis] - shift[axis])
+
+
+@inner
+def _fit_leaf(placed: Placement, group: int, node: int) -> float:
+    """Set a group's box, send its empty lanes far away, and return the sum of the box's sides."""
+    atoms = load(placed.atoms, group * LANES)
+    size = 0.0
+    for axis in range(3):
+        values = load(placed.positions, group * GROUP + axis * LANES)
+        placed.boxes[node, axis], placed.boxes[node, axis + 3] = least(values), greatest(values)
+        size += placed.boxes[node, axis + 3] - placed.boxes[node, axis]
+        store(
+            placed.positions, group * GROUP + axis * LANES, if_below(atoms, 0.0, splat(FAR), values)
+        )
+    return size
+
+
+@kernel
+def _fit_parents(nodes: Ints, boxes: Floats) -> None:
+    for node in range(len(nodes) - 1, -1, -1):
+        child = nodes[node, CHILD]
+        if child >= 0:
+            for axis in range(3):
+                boxes[node, axis] = min(boxes[child, axis], boxes[child + 1, axis])
+                boxes[node, axis + 3] = max(boxes[child, axis + 3], boxes[child + 1, axis + 3])

@@ -1,0 +1,1 @@
+"""The paper's method, in its order: λ, both models, the seam term and ∇λ."""

@@ -1,0 +1,172 @@
+"""One evaluation of the conservative adaptive-precision potential.
+
+Immel, Drautz and Sutmann, arXiv:2512.07693; the equation numbers here are that paper's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.errors import InputError
+from apserver.formats.structure import Structure
+from apserver.geometry.cell import Periodicity
+from apserver.geometry.overlap import check_overlap
+from apserver.geometry.placement import Placement, Placer, in_atom_order, light_tasks
+from apserver.geometry.sums import zero_sums
+from apserver.method.mixing import Energies, mix, weigh_gaps
+from apserver.method.result import Counts, Result
+from apserver.method.seam.file import SeamFile
+from apserver.method.seam.model import Seam
+from apserver.parallel.engine import Engine
+from apserver.runtime.arrays import Floats
+from apserver.runtime.clock import Clock
+from apserver.switching.aggregates.average import Thresholds
+from apserver.switching.aggregates.kinds import Aggregate, Given, HaloSum, Mean
+from apserver.switching.coverage import Coverage
+from apserver.switching.descriptors.combined import Descriptors
+from apserver.switching.descriptors.field import Field, Forces
+from apserver.switching.settings import Switching
+from apserver.switching.weights import Weights, empty_weights, find_weights
+
+
+class Switch(NamedTuple):
+    """The steps from positions to λ. The middle two are left out when every λ is fixed."""
+
+    placed: Placement
+    field: Field | None
+    aggregate: Aggregate | None
+    descriptor: Floats  # (slots,) d
+    weights: Weights
+
+
+class AdaptivePotential:
+    """The potential that one reference structure defines. Requests change only its speed."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        structure: Structure,
+        settings: Switching,
+        fixed: Floats,
+        seam: SeamFile | None = None,
+    ) -> None:
+        self.engine, self.team = engine, engine.team
+        self.structure, self.settings = structure, settings
+        self.hold(fixed)
+        self.models = engine.models_for(structure.elements)
+        self.offsets: Floats = np.zeros(len(structure.elements))  # eV on the fast model
+        self.limits = Thresholds(settings.d_lo, settings.d_hi, settings.inner_radius, settings.r_hi)
+        self.clock = Clock()
+        self.counts = Counts(0, 0, 0)  # in the latest result
+        self._seam = None if seam is None else Seam(seam, structure.elements, self.team)
+        self._has_run = False  # the first step runs every kernel, so that none compiles later
+        self.coverage = Coverage(engine.fast_file, structure.elements, self.team)
+        self.periodicity = Periodicity(structure.cell, structure.periodic, len(structure.positions))
+        reach = max(settings.r_hi, engine.fast_file.cutoff, engine.precise_file.cutoff)
+        self.placer = Placer(structure.species, self.team, reach)
+        placed = self.place(structure.positions, structure.cell)
+        self.descriptors = Descriptors(settings, structure, placed, self.periodicity, self.team)
+
+    def hold(self, fixed: Floats) -> None:
+        """`fixed` (atoms,) is λ, or -1 for an atom that is free."""
+        self.fixed, self._all_fixed = fixed, bool(fixed.min() >= 0)
+
+    def compute(self, positions: Floats, cell: Floats, descriptor: bool = False) -> Result:
+        """Positions (atoms, 3) and cell (3, 3) are C-ordered float64, in Å."""
+        switch = self.switch(positions, cell, descriptor)
+        placed, weights = switch.placed, switch.weights
+        self.coverage.check(placed, weights.fast)
+        need_fast, need_precise, _ = map(int, weights.counts.sum(axis=0))
+
+        has_seam = (need_fast > 0 and need_precise > 0) or not self._has_run
+        energies = self.energies(placed, weights.fast, weights.precise, has_seam)
+
+        forces = Forces(np.zeros_like(positions), zero_sums(placed))
+        virial = energies.virial + self._add_switching_forces(switch, energies, forces)
+        self.clock.lap("gradient")
+
+        count = len(positions)
+        out = forces.by_atom, np.empty(count), np.empty(count)
+        totals = np.empty((len(placed.blocks), 2))
+        self.team.run(
+            mix, light_tasks(placed), placed, weights, energies, forces.by_slot, out, totals
+        )
+        if not np.isfinite(totals.sum() + virial.sum()):
+            raise self._not_finite(placed)
+        self._has_run = True
+        self.counts = Counts(
+            count - need_precise, need_fast + need_precise - count, count - need_fast
+        )
+        d = in_atom_order(placed, switch.descriptor) if descriptor else np.empty(0)
+        self.clock.lap("mix")
+        return Result(float(totals[:, 0].sum()), out[0], virial, out[1], out[2], d)
+
+    def place(self, positions: Floats, cell: Floats) -> Placement:
+        self.check_atom_count(len(positions))
+        return self.placer.place(positions, self.periodicity.basis(cell))
+
+    def switch(self, positions: Floats, cell: Floats, descriptor: bool) -> Switch:
+        """Find g, d and λ. Without `descriptor`, d is found only where λ depends on it."""
+        self.clock.start()
+        placed = self.place(positions, cell)
+        self.clock.lap("place")
+
+        field = aggregate = None
+        if descriptor or not self._all_fixed:
+            field = self.descriptors.at(positions, cell, placed)
+            self.clock.lap("csp")
+            aggregate = self._aggregate(
+                Given(placed, self.limits, field.values, self.team), descriptor
+            )
+        d = np.zeros(len(placed.atoms)) if aggregate is None else aggregate.descriptor
+        weights = empty_weights(placed)
+        self.team.run(
+            find_weights, light_tasks(placed), placed, self.limits, d, self.fixed, weights
+        )
+        self.clock.lap("average")
+        return Switch(placed, field, aggregate, d, weights)
+
+    def energies(
+        self, placed: Placement, fast: Floats, precise: Floats, has_seam: bool
+    ) -> Energies:
+        """Evaluate both models, and the seam term, for weights (slots,)."""
+        of_fast, of_precise = self.models.compute(placed, fast, precise)
+        self.clock.lap("ace")
+        self.clock.move(self.models.fast_seconds, "ace", "eam")
+        seam: Floats = np.empty((0, 0))
+        virial = of_fast.virial + of_precise.virial
+        if self._seam is not None and has_seam:
+            seam, of_seam = self._seam.compute(placed, fast, of_fast.sums)
+            virial += of_seam
+            self.clock.lap("seam")
+        return Energies(of_fast.sums, of_precise.sums, self.offsets, seam, virial)
+
+    def check_atom_count(self, count: int) -> None:
+        if count != len(self.fixed):
+            raise InputError(
+                f"the request has {count} atoms, but the structure has {len(self.fixed)}. "
+                "Send every atom of `structure`, in its order, or name the right structure."
+            )
+
+    def _aggregate(self, given: Given, everywhere: bool) -> Aggregate:
+        if self.settings.aggregate == "halo":
+            return HaloSum(given, self.settings.step)
+        return Mean(given, self.fixed if self.descriptors.is_one_positive else None, everywhere)
+
+    def _add_switching_forces(self, switch: Switch, energies: Energies, forces: Forces) -> Floats:
+        """Equation B4, from the gaps through d and g to the atoms. Return the virial."""
+        placed, field, aggregate, _, weights = switch
+        tasks = int(np.count_nonzero(weights.counts[:, 2]))
+        if field is None or aggregate is None or (tasks == 0 and self._has_run):
+            return np.zeros((3, 3))
+        by_d = np.zeros(len(placed.atoms))
+        self.team.run(weigh_gaps, 1 + tasks // 64, placed, weights, energies, by_d)
+        by_g, virial = aggregate.pull_back(by_d, forces.by_slot, tasks)
+        return virial + field.add_forces(by_g, forces, 2 * tasks)
+
+    def _not_finite(self, placed: Placement) -> InputError:
+        check_overlap(placed)
+        return InputError(
+            "the potentials give no finite energy or force for these positions. Check for atoms "
+            "far closer than the potentials were made for, and shorten the time step."
+        )

@@ -1,0 +1,99 @@
+"""The seam file: JSON with the splines of G_i = Σ_m Σ_j (h_j^m - h_i^m) c_m(r_ij).
+
+h_i^m = h⁰_a^m + Σ_k b_ab^m(r_ik), for an atom i of species a and neighbours k of species b.
+"""
+
+import hashlib
+import json
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from apserver.errors import InputError
+from apserver.formats.text import read_text
+from apserver.models.splines import Knots
+from apserver.runtime.arrays import Floats
+
+FORMAT, FORMAT_VERSION = "apserver seam", 1
+CHANNELS = 2  # values of m
+LARGEST_CUTOFF = 20.0  # Å
+
+
+@dataclass(frozen=True)
+class SeamFile:
+    elements: tuple[str, ...]
+    knots: Knots
+    levels: Floats  # (m, a) h⁰
+    sources: Floats  # (m, a, b, intervals) b
+    couplings: Floats  # (m, a, b, intervals) c, symmetric in a and b
+    fitted_to: dict[str, str]  # digests of the "fast" and the "precise" potential
+    text: str = ""
+
+
+class _Header(msgspec.Struct):
+    format: str
+    version: int
+
+
+class _Stored(_Header):
+    elements: list[str]
+    fitted_to: dict[str, str]
+    start: float
+    cutoff: float
+    h0: list[list[float]]
+    b: list[list[list[list[float]]]]
+    c: list[list[list[list[float]]]]
+
+
+def digest(text: str) -> str:
+    """Identify a potential by its words, so that line ends and spacing do not matter."""
+    return hashlib.sha256(" ".join(text.split()).encode(errors="replace")).hexdigest()[:16]
+
+
+def seam_text(file: SeamFile) -> str:
+    arrays = (array.tolist() for array in (file.levels, file.sources, file.couplings))
+    start, cutoff = float(file.knots.start), float(file.knots.cutoff)
+    stored = _Stored(
+        FORMAT, FORMAT_VERSION, list(file.elements), file.fitted_to, start, cutoff, *arrays
+    )
+    return json.dumps(msgspec.to_builtins(stored), indent=1) + "\n"
+
+
+def read_seam(path: Path) -> SeamFile:
+    text = read_text(path)
+    try:
+        header = msgspec.json.decode(text, type=_Header)
+        if header.format == FORMAT and header.version > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has version {header.version}, but this apserver reads version "
+                f"{FORMAT_VERSION}. Upgrade apserver."
+            )
+        return _checked(msgspec.json.decode(text, type=_Stored), text)
+    except InputError:
+        raise
+    except (ValueError, RecursionError, msgspec.MsgspecError) as error:
+        raise InputError(
+            f"{path} is not a complete seam file ({error}). Check fast.seam, or make the file "
+            "again with apserver calibrate."
+        ) from None
+
+
+def _checked(stored: _Stored, text: str) -> SeamFile:
+    if stored.format != FORMAT:
+        raise ValueError(f"its format is {stored.format[:40]!r}")
+    if not -math.inf < stored.start < stored.cutoff <= LARGEST_CUTOFF or stored.cutoff <= 0:
+        raise ValueError(f"its range is {stored.start} to {stored.cutoff} Å")
+    levels, sources, couplings = (np.array(rows) for rows in (stored.h0, stored.b, stored.c))
+    count, intervals = len(stored.elements), sources.shape[-1]
+    shape = CHANNELS, count, count, intervals
+    if (levels.shape, sources.shape, couplings.shape) != (shape[:2], shape, shape) or not intervals:
+        raise ValueError(f"its tables do not fit {CHANNELS} channels and {count} element(s)")
+    if (couplings != couplings.swapaxes(1, 2)).any():  # G would not sum to zero
+        raise ValueError("c is not symmetric in the elements")
+    knots = Knots(stored.start, stored.cutoff, intervals)
+    return SeamFile(
+        tuple(stored.elements), knots, levels, sources, couplings, stored.fitted_to, text
+    )

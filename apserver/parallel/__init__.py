@@ -1,0 +1,1 @@
+"""Run the two models on threads, local workers or MPI ranks."""

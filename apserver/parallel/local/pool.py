@@ -1,0 +1,133 @@
+"""A pool of workers on this machine, which take jobs from one shared counter."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from apserver.errors import ApserverError
+from apserver.geometry.placement import Placement, light_tasks
+from apserver.geometry.sums import total_virial, zero_sums
+from apserver.models.interface import Contribution
+from apserver.models.jobs import plan_jobs
+from apserver.models.precise import PreciseModel
+from apserver.parallel.hangs import TIMEOUT
+from apserver.parallel.local.arena import Arena, Layout
+from apserver.parallel.local.process import Worker, WorkerLostError
+from apserver.parallel.local.step import layout_of, publish, view_step
+from apserver.runtime.arrays import Floats
+from apserver.runtime.team import Team
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+ATTEMPTS = 3  # that fail in the step
+ALL_ATTEMPTS = 8  # with those whose workers died while idle or starting
+
+
+class LocalPool:
+    """A `Pool` that outlives its workers."""
+
+    shares_cores = True
+
+    def __init__(self, size: int, team: Team, timeout: float = TIMEOUT) -> None:
+        self._team, self._timeout = team, timeout
+        self._arena = Arena.create()
+        self.workers = [self._new_worker() for _ in range(size)]
+        self._models: list[PreciseModel] = []
+        self._cold = True
+        self._sizes = (0, 0, 0)  # of the placement that `_layout` and `_step` are for
+        self.busy_seconds = self.seconds = 0.0
+        self.replacements = 0
+
+    def add_model(self, model: PreciseModel, cutoff: float = math.inf) -> int:
+        """The cutoff is not needed, since every worker sees every atom."""
+        self._models.append(model)
+        self._cold = True
+        return len(self._models) - 1
+
+    def plan(self, placed: Placement, weights: Floats) -> int:
+        sizes = len(placed.atoms), len(placed.nodes), len(placed.blocks)
+        if sizes != self._sizes:
+            self._layout = layout_of(placed)
+            self._step, self._sizes = view_step(self._arena, self._layout), sizes
+        return plan_jobs(placed, weights, self._step.jobs)
+
+    def compute(
+        self, key: int, placed: Placement, meanwhile: Callable[[], T], cores_meanwhile: int
+    ) -> tuple[Contribution, T]:
+        """The workers for the cores of `meanwhile` join when it returns."""
+        step, layout, jobs = self._step, self._layout, int(self._step.jobs.total[0])
+        # A new model wakes every worker, so that none loads its kernel in the middle of a run.
+        needed = len(self.workers) if self._cold else min(len(self.workers), jobs)
+        if needed == 0:
+            return Contribution(zero_sums(placed), np.zeros((3, 3))), meanwhile()
+        early = min(needed, len(self.workers) - cores_meanwhile)
+        self._team.run(publish, light_tasks(placed), placed, step)
+        try:
+            self._begin(range(early), key, layout)
+            outcome = meanwhile()
+            self._begin(range(early, needed), key, layout)
+            attempts = blamed = 0
+            while losses := self._wait(needed):
+                attempts += 1
+                blamed += not all(loss.before_step for loss in losses)
+                if blamed == ATTEMPTS or attempts == ALL_ATTEMPTS:
+                    break
+                for loss in losses:
+                    log.warning("%s; it is replaced and the step is redone", loss)
+                self._team.run(publish, light_tasks(placed), placed, step)
+                self._begin(range(needed), key, layout)
+        except BaseException:  # Ctrl-C too: a worker left running would write into the next step
+            for index in range(needed):
+                self._replace(index)
+            raise
+        if losses:
+            raise ApserverError(
+                f"the precise model failed {attempts} times on one request ({losses[-1]}). "
+                "Check the memory limit of the job."
+            )
+        self._cold = False
+        return Contribution(step.sums, total_virial(step.virials[:jobs])), outcome
+
+    def status(self) -> list[dict[str, Any]]:
+        return [{"pid": worker.pid, "alive": worker.is_alive} for worker in self.workers]
+
+    def close(self) -> None:
+        for worker in self.workers:
+            worker.stop()
+        self.workers = []
+        self._arena.close()
+
+    def _begin(self, indices: range, key: int, layout: Layout) -> None:
+        for index in indices:
+            self._team.rest()
+            self.workers[index].begin(key, self._models[key], layout)
+
+    def _wait(self, count: int) -> list[WorkerLostError]:
+        """Wait for the first `count` workers. Replace any that are lost, and say what happened."""
+        losses, self.busy_seconds, start = [], 0.0, time.perf_counter()
+        for index in range(count):
+            try:
+                self.busy_seconds += self.workers[index].wait()
+            except WorkerLostError as error:
+                losses.append(error.with_traceback(None))
+                self._replace(index)
+        self.seconds += time.perf_counter() - start
+        return losses
+
+    def _replace(self, index: int) -> None:
+        self.workers[index].stop()
+        self.workers[index] = self._new_worker()
+        self.replacements += 1
+
+    def _new_worker(self) -> Worker:
+        return Worker(self._arena.descriptor, self._timeout, self._look)
+
+    def _look(self) -> None:
+        """Look at all workers, so that many that hang cost one time-out and not one each."""
+        for worker in self.workers:
+            worker.look(int(self._step.tickets[0]))

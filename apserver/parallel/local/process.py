@@ -1,0 +1,163 @@
+"""The server's handle on one worker process."""
+
+import fcntl
+import logging
+import os
+import pickle
+import select
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from apserver.parallel.hangs import HangDetector, look_interval
+from apserver.parallel.local.arena import Layout
+from apserver.parallel.local.worker import ASSIGN, LENGTH, LOADED, LOGGED, SECONDS, STEP, framed
+from apserver.runtime.cores import ONE_THREAD_EACH
+from apserver.runtime.timeouts import wake_after
+
+log = logging.getLogger(__name__)
+
+DYING_SECONDS = 5.0  # a process that is stuck in the kernel dies later, and runs no more code
+
+
+class WorkerLostError(Exception):
+    """The worker has died or hangs, or its kernel raised."""
+
+    def __init__(self, message: str, before_step: bool = False) -> None:
+        super().__init__(message)
+        self.before_step = before_step  # it died before it saw the request, which is not to blame
+
+
+class Worker:
+    """Starts a fresh interpreter, so that it neither forks threads nor reruns the user's script."""
+
+    def __init__(self, arena_descriptor: int, timeout: float, on_wait: Callable[[], None]) -> None:
+        """`on_wait` is called in each `look_interval` for which this worker keeps us waiting."""
+        self._socket, theirs = socket.socketpair()
+        wake_after(self._socket, look_interval(timeout), sending=True)
+        self._lifeline, their_line = socket.socketpair()
+        with theirs, their_line:
+            descriptors = theirs.fileno(), arena_descriptor
+            self._process = subprocess.Popen(
+                [
+                    sys.executable,
+                    "-P",
+                    "-m",
+                    "apserver.parallel.local.worker",
+                    *map(str, descriptors),
+                ],
+                stdin=subprocess.DEVNULL,
+                pass_fds=(*descriptors, their_line.fileno()),
+                env={**os.environ, **ONE_THREAD_EACH, "PYTHONPATH": os.pathsep.join(sys.path)},
+            )
+            _kill_when_closed(their_line, self.pid)
+        self._timeout, self._on_wait = timeout, on_wait
+        self._sent: set[int] = set()  # keys of models
+        self._loaded: set[int] = set()
+        self._assignment: tuple[int, Layout] | None = None
+        self._working_on: int | None = None
+        self._detector: HangDetector | None = None
+        self._hang: str | None = None
+        self._has_begun = False
+
+    @property
+    def pid(self) -> int:
+        return self._process.pid
+
+    @property
+    def is_alive(self) -> bool:
+        return self._process.poll() is None
+
+    def begin(self, key: int, model: Any, layout: Layout) -> None:
+        """Set it to work. A worker that is lost is noticed by `wait`."""
+        self._working_on, self._detector, message = key, None, STEP
+        self._has_begun = key in self._sent
+        if self._assignment != (key, layout):
+            message = ASSIGN + framed((key, None if key in self._sent else model, layout)) + STEP
+            self._assignment = key, layout
+            self._sent.add(key)
+        self._write(message)
+
+    def wait(self) -> float:
+        """Return the seconds for which it was busy."""
+        while (answer := self._read(SECONDS.size)) in (LOGGED, LOADED):
+            if answer == LOADED:
+                self._has_begun = True
+                continue
+            level, text = pickle.loads(self._read(*LENGTH.unpack(self._read(LENGTH.size))))
+            if level >= logging.ERROR:
+                raise WorkerLostError(f"worker {self.pid} failed: {text}")
+            log.log(level, "worker %d: %s", self.pid, text)
+        if self._working_on is not None:
+            self._loaded.add(self._working_on)
+        self._working_on = None
+        return float(SECONDS.unpack(answer)[0])
+
+    def look(self, jobs_taken: int) -> None:
+        """See whether it hangs. One that has answered is only waiting for us."""
+        if self._working_on is None or self._hang or self._has_spoken():
+            return
+        loading = self._working_on not in self._loaded
+        self._detector = self._detector or HangDetector(self.pid, self._timeout, loading)
+        self._hang = self._detector.look(jobs_taken)
+
+    def stop(self) -> int | None:
+        """End the process, which holds nothing worth saving, and return its status."""
+        self._working_on = None
+        self._process.kill()
+        self._socket.close()
+        self._lifeline.close()
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(DYING_SECONDS)
+        return self._process.returncode
+
+    def _has_spoken(self) -> bool:
+        poller = select.poll()
+        poller.register(self._socket, select.POLLIN)
+        return bool(poller.poll(0))
+
+    def _write(self, message: bytes) -> None:
+        rest = memoryview(message)
+        while len(rest) and not self._hang:
+            try:
+                rest = rest[self._socket.send(rest) :]
+            except BlockingIOError:
+                self._on_wait()
+            except ConnectionError:
+                self._has_begun = False
+                return
+
+    def _read(self, count: int) -> bytes:
+        data = b""
+        while len(data) < count:
+            if self._hang:
+                raise WorkerLostError(f"worker {self.pid} {self._hang}")
+            try:
+                more = self._socket.recv(count - len(data))
+            except BlockingIOError:
+                self._on_wait()
+                continue
+            except ConnectionError:
+                more = b""
+            if not more:
+                message = f"worker {self.pid} ended with status {self.stop()}"
+                raise WorkerLostError(message, before_step=not self._has_begun)
+            data += more
+        return data
+
+
+def _kill_when_closed(line: socket.socket, pid: int) -> None:
+    """Have the kernel kill a process, even a busy or stopped one, when the line's far end closes.
+
+    The far end is ours, so that happens however the server ends. A parent-death signal would come
+    with the end of the thread that started the worker.
+    """
+    if hasattr(fcntl, "F_SETSIG"):
+        with suppress(OSError):
+            fcntl.fcntl(line, fcntl.F_SETOWN, pid)
+            fcntl.fcntl(line, fcntl.F_SETSIG, signal.SIGKILL)
+            fcntl.fcntl(line, fcntl.F_SETFL, os.O_ASYNC)

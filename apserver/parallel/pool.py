@@ -1,0 +1,41 @@
+"""What the engine asks of a pool of workers."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+from apserver.geometry.placement import Placement
+from apserver.models.interface import Contribution
+from apserver.models.precise import PreciseModel
+from apserver.runtime.arrays import Floats
+from apserver.runtime.team import Team
+
+T = TypeVar("T")
+
+
+class Pool(Protocol):
+    shares_cores: bool  # whether the workers run on the cores of the server's threads
+    busy_seconds: float  # of all workers together, in the latest step
+    seconds: float  # for which the caller has waited on the workers, so far
+    replacements: int
+
+    def add_model(self, model: PreciseModel, cutoff: float) -> int:
+        """Return the key under which `compute` knows the model, which reaches `cutoff` Å."""
+
+    def plan(self, placed: Placement, weights: Floats) -> int:
+        """Lay out the jobs for the next `compute`, and return the number of centres in them."""
+
+    def compute(
+        self, key: int, placed: Placement, meanwhile: Callable[[], T], cores_meanwhile: int
+    ) -> tuple[Contribution, T]:
+        """Evaluate the planned jobs while the caller does `meanwhile` on some of the cores.
+
+        The contribution lasts until the next call.
+        """
+
+    def status(self) -> list[dict[str, Any]]:
+        """Describe each worker. Another thread may call this during a step."""
+
+    def close(self) -> None: ...
+
+
+MakePool = Callable[[int, Team], Pool]  # from the cores and the threads

@@ -1,1 +1,0 @@
-"""Worker processes that evaluate the precise model."""

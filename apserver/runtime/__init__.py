@@ -1,0 +1,1 @@
+"""What kernels run on: vectors, compilation and its cache, threads and clocks."""

@@ -1,0 +1,1 @@
+"""From a configuration to a loaded potential, and the warnings about it."""

@@ -1,0 +1,74 @@
+"""The warnings that a running simulation can give at little cost. Each kind is given once."""
+
+import logging
+
+import numpy as np
+
+from apserver.method.adaptive import AdaptivePotential
+from apserver.method.result import Result
+from apserver.runtime.arrays import Floats
+from apserver.setup.defects import Census, are_defects, missed_defects, slow_bulk
+from apserver.setup.likeness import Likeness
+
+log = logging.getLogger(__name__)
+
+INTERVAL = 1000  # requests between looks at the defects
+SETTLED = 200  # requests; a run that starts on the sites first swings beyond its temperature
+JUMP = 0.1  # in the precise share, which hints at a new run
+LOOKS_AFTER_JUMPS = 10
+MOMENTS_OF_DEFECT = 1.2  # a vacancy's neighbours have 1.5
+
+
+class Lookout:
+    def __init__(self, adaptive: AdaptivePotential, result: Result) -> None:
+        """`result` is that of the structure."""
+        self._likeness, self._said = Likeness(adaptive), set[str]()
+        self._requests, self._jumps, self._share = 0, 0, adaptive.counts.precise_share
+        self._look(adaptive, adaptive.structure.positions, adaptive.structure.cell, result)
+
+    def see(
+        self, adaptive: AdaptivePotential, positions: Floats, cell: Floats, result: Result
+    ) -> None:
+        share, before = adaptive.counts.precise_share, self._share
+        has_jumped = abs(share - before) > JUMP and self._jumps < LOOKS_AFTER_JUMPS
+        self._share, self._jumps = share, self._jumps + has_jumped
+        self._requests += 1
+        if self._requests == 1 or has_jumped:
+            problem = self._likeness.problem(positions, cell)
+            self._say("likeness", problem and f"in this request, {problem}")
+            if problem:
+                return
+        if (has_jumped and self._requests == 1) or self._requests % INTERVAL == SETTLED:
+            self._look(adaptive, positions, cell, result)
+
+    def _look(
+        self, adaptive: AdaptivePotential, positions: Floats, cell: Floats, result: Result
+    ) -> None:
+        """The simulation's own g finds the defects, since fresh pairs would cost several steps."""
+        members = dict(
+            zip(
+                (part.name for part in adaptive.descriptors.parts),
+                adaptive.descriptors.members,
+                strict=True,
+            )
+        )
+        name = next((name for name in ("moments", "csp") if name in members), None)
+        if name is None or {"defects", "bulk"} <= self._said:
+            return
+        placed = adaptive.place(positions, cell)
+        g = members[name].at(positions, cell, placed).values[0]
+        if name == "csp":
+            defects = are_defects(placed, g)
+        else:
+            defects = g > max(MOMENTS_OF_DEFECT, 25 * np.quantile(g[placed.atoms >= 0], 0.25))
+        descriptor = (
+            result.descriptor[placed.atoms] if len(result.descriptor) else result.descriptor
+        )
+        census = Census(placed, defects, result.switching[placed.atoms], descriptor)
+        self._say("defects", missed_defects(adaptive, census))
+        self._say("bulk", slow_bulk(adaptive, census))
+
+    def _say(self, kind: str, warning: str | None) -> None:
+        if warning and kind not in self._said:
+            self._said.add(kind)
+            log.warning("%s", warning)

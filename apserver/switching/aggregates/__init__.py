@@ -1,0 +1,1 @@
+"""From each atom's g to its d: the mean and the halo."""

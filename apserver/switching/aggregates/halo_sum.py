@@ -1,0 +1,181 @@
+"""The halo: d_i = Σ_k w(r_ik) S(|x_k|), where the step S is exactly 0 in thermal bulk.
+
+Only atoms with S > 0, the sources, are visited, both for d and for its gradient.
+"""
+
+import numpy as np
+
+from apserver.geometry.ghosts import (
+    GROUP_OF,
+    Patch,
+    entries_near,
+    gather_patch,
+    node_box,
+    point_at,
+    site_of,
+    site_values,
+    site_zeros,
+)
+from apserver.geometry.placement import GROUP, Placement, groups_of
+from apserver.geometry.sums import (
+    SUM,
+    columns_to_records,
+    deposit,
+    keep_virial,
+    new_locks,
+    site_virial,
+)
+from apserver.runtime.arrays import Flags, Floats, Ints
+from apserver.runtime.jit import as_int, inner, kernel
+from apserver.runtime.simd.atomics import QUANTUM, lock, quantise, unlock
+from apserver.runtime.simd.lanes import (
+    add_to,
+    difference,
+    dot,
+    greatest,
+    if_below,
+    lanes_below,
+    load,
+    load3,
+    maximum,
+    splat,
+    sqrt,
+    store,
+    total,
+)
+from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.values import LANES
+from apserver.runtime.team import Team
+from apserver.switching.transition import transition, transition_slope
+
+Range = tuple[float, float]
+
+
+def within(placed: Placement, marked: Flags, radius: float, team: Team) -> Flags:
+    """Return, by slot, the atoms that are marked or within a radius of one that is."""
+    sums = np.zeros(len(marked))
+    sources, radii = marked.astype(np.float64), (radius, radius + 1e-6)
+    team.run(sum_sources, len(placed.blocks), placed, radii, sources, sums, new_locks(placed))
+    return np.asarray((sums > 0.5) & (placed.atoms >= 0))
+
+
+@kernel
+def find_sources(
+    tickets: Ints, placed: Placement, step: Range, x: Floats, sources: Floats, slopes: Floats
+) -> None:
+    """From x (components, slots) to S, and to S′ / |x|, which times x is ∂S/∂x."""
+    for block in claimed(tickets, len(placed.blocks)):
+        first, end = groups_of(placed, block)
+        for at in range(first * LANES, end * LANES, LANES):
+            square = splat(0.0)
+            for component in range(len(x)):
+                own = load(x, component * x.shape[1] + at)
+                square += own * own
+            size = if_below(load(placed.atoms, at), 0.0, 0.0, sqrt(square))
+            source = maximum(1.0 - transition(size, step[0], step[1]), 0.0)
+            slope = -transition_slope(size, step[0], step[1]) / size
+            store(slopes, at, if_below(step[0], size, slope, 0.0))
+            store(sources, at, if_below(step[0], size, source, 0.0))
+
+
+@inner
+def _has_source(placed: Placement, block: int, sources: Floats) -> bool:
+    first, end = groups_of(placed, block)
+    strongest = splat(0.0)
+    for group in range(first, end):
+        strongest = maximum(strongest, load(sources, group * LANES))
+    return greatest(strongest) > 0.0
+
+
+@kernel
+def sum_sources(
+    tickets: Ints, placed: Placement, radii: Range, sources: Floats, sums: Floats, locks: Ints
+) -> None:
+    """Add Σ_k w(r_ik) S_k to `sums` (slots,)."""
+    for block in claimed(tickets, len(placed.blocks)):
+        if not _has_source(placed, block, sources):
+            continue
+        patch = gather_patch(placed, node_box(placed, placed.blocks[block]), radii[1], as_int(0))
+        received, entries = site_zeros(patch, 1), np.empty(patch.size + LANES, np.int32)
+        first, end = groups_of(placed, block)
+        for slot in range(first * LANES, end * LANES):
+            if sources[slot] > 0.0:
+                _shine(patch, radii, site_of(patch, slot), sources[slot], entries, received)
+        for entry in range(patch.size):
+            group = patch.entries[entry, GROUP_OF]
+            lock(locks, group)
+            add_to(sums, group * LANES, quantise(load(received, entry * LANES), QUANTUM))
+            unlock(locks, group)
+
+
+@inner
+def _shine(
+    patch: Patch, radii: Range, site: int, source: float, entries: Ints, received: Floats
+) -> None:
+    centre = point_at(patch.positions, site)
+    for k in range(entries_near(patch, (centre, centre), radii[1], entries)):
+        bond = difference(load3(patch.positions, entries[k] * GROUP), centre)
+        weight = transition(sqrt(dot(bond, bond)), radii[0], radii[1])
+        add_to(received, entries[k] * LANES, weight * source)
+
+
+@kernel
+def pull_back_sources(
+    tickets: Ints,
+    placed: Placement,
+    radii: Range,
+    sources: Floats,
+    by_d: Floats,
+    by_source: Floats,
+    out: tuple[Floats, Floats, Ints],
+) -> None:
+    """∂E/∂S_k = Σ_i (∂E/∂d_i) w(r_ik), and ∂E/∂r_ik = (∂E/∂d_i) S_k w′(r_ik).
+
+    `out` is the sums, which get the force through w, and the virials and locks.
+    """
+    sums, virials, locks = out
+    for block in claimed(tickets, len(placed.blocks)):
+        if not _has_source(placed, block, sources):
+            continue
+        patch = gather_patch(placed, node_box(placed, placed.blocks[block]), radii[1], as_int(0))
+        site_by_d, received = site_values(patch, by_d), site_zeros(patch, 4)
+        entries = np.empty(patch.size + LANES, np.int32)
+        first, end = groups_of(placed, block)
+        for slot in range(first * LANES, end * LANES):
+            if sources[slot] > 0.0:
+                site = site_of(patch, slot)
+                by_source[slot] = _pull(
+                    patch, radii, site, sources[slot], site_by_d, entries, received
+                )
+        columns_to_records(patch, received)
+        deposit(patch, received, sums, locks)
+        keep_virial(site_virial(patch, received), virials, block)
+
+
+@inner
+def _pull(
+    patch: Patch,
+    radii: Range,
+    site: int,
+    source: float,
+    site_by_d: Floats,
+    entries: Ints,
+    received: Floats,
+) -> float:
+    """Add one source's forces to `received`, flat (entries, 4, 8), and return its ∂E/∂S."""
+    centre = point_at(patch.positions, site)
+    own_x = own_y = own_z = by_source = splat(0.0)
+    for k in range(entries_near(patch, (centre, centre), radii[1], entries)):
+        entry = entries[k]
+        by_d = load(site_by_d, entry * LANES)
+        if lanes_below(0.0, by_d * by_d):
+            x, y, z = difference(load3(patch.positions, entry * GROUP), centre)
+            r = sqrt(maximum(dot((x, y, z), (x, y, z)), 1e-60))  # the atom itself has w′ = 0
+            by_source += by_d * transition(r, radii[0], radii[1])
+            push = by_d * transition_slope(r, radii[0], radii[1]) * -source / r
+            for axis, part in enumerate((x, y, z)):
+                add_to(received, entry * SUM + axis * LANES, push * part)
+            own_x, own_y, own_z = own_x - push * x, own_y - push * y, own_z - push * z
+    for axis, own in enumerate((own_x, own_y, own_z)):
+        received[site // LANES * SUM + axis * LANES + site % LANES] += total(own)
+    return total(by_source)

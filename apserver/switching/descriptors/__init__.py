@@ -1,0 +1,1 @@
+"""The descriptors g: how unlike the bulk each atom's surroundings are."""

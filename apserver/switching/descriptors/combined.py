@@ -1,0 +1,75 @@
+"""The configured descriptors as one vector: x = scale × (g - d⁰) for each component."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from apserver.formats.structure import Structure
+from apserver.geometry.cell import Periodicity
+from apserver.geometry.placement import Placement
+from apserver.runtime.arrays import Floats
+from apserver.runtime.team import Team
+from apserver.switching.descriptors.csp import Csp
+from apserver.switching.descriptors.custom import Custom
+from apserver.switching.descriptors.field import Descriptor, Field, Forces
+from apserver.switching.descriptors.shell import ShellDescriptor, lattice_constant_of
+from apserver.switching.descriptors.species import Species
+from apserver.switching.settings import Part, Switching
+
+
+class Descriptors:
+    def __init__(
+        self,
+        settings: Switching,
+        structure: Structure,
+        placed: Placement,
+        periodicity: Periodicity,
+        team: Team,
+    ) -> None:
+        """`placed` holds the structure."""
+        self.parts = parts = settings.parts
+        self.lattice_constant = settings.lattice_constant
+        if settings.needs_shell and self.lattice_constant is None:
+            self.lattice_constant = lattice_constant_of(structure, settings.lattice_name)
+
+        def build(part: Part) -> Descriptor:
+            if part.name == "csp":
+                afresh = settings.nonconservative == "fresh-pairs"
+                return Csp(placed, settings.neighbours, periodicity.reduction, team, afresh)
+            if part.name == "species":
+                return Species(part.symbols, structure.elements)
+            if part.is_custom:
+                path, _, name = part.name.rpartition(":")
+                return Custom(Path(path), name, structure)
+            assert self.lattice_constant is not None
+            return ShellDescriptor(part.name, settings.lattice_name, self.lattice_constant, team)
+
+        self.members = [build(part) for part in parts]
+        shapes = [np.array(member.reference_shape) for member in self.members]
+        self._ends = np.cumsum([len(shape) for shape in shapes])
+        self._scales = np.repeat([part.scale for part in parts], np.diff(self._ends, prepend=0))
+        references = [part.reference * own for part, own in zip(parts, shapes, strict=True)]
+        self._references = np.concatenate(references)
+        self._is_plain = len(parts) == 1 and parts[0].scale == 1 and parts[0].reference == 0
+        # Then d is the average itself, and bounds can clear the bulk.
+        self.is_one_positive = (
+            len(parts) == 1 and parts[0].reference == 0 and not self.members[0].is_signed
+        )
+        self.csp = next((member for member in self.members if isinstance(member, Csp)), None)
+
+    def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
+        fields = [member.at(positions, cell, placed) for member in self.members]
+        if self._is_plain:
+            return fields[0]
+        values = np.concatenate([field.values for field in fields])
+        values -= self._references[:, None]
+        values *= self._scales[:, None]
+        return Field(values, partial(self._add_forces, fields))
+
+    def _add_forces(self, fields: list[Field], by_x: Floats, forces: Forces, tasks: int) -> Floats:
+        by_g = np.split(by_x * self._scales[:, None], self._ends[:-1])
+        virial = np.zeros((3, 3))
+        for field, own in zip(fields, by_g, strict=True):
+            virial += field.add_forces(own, forces, tasks)
+        return virial

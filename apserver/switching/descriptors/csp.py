@@ -1,0 +1,138 @@
+"""The centrosymmetry parameter with fixed pairs (equation B3): g_i = Σ_pairs |r_ij + r_ik|², Å²."""
+
+from functools import partial
+
+import numpy as np
+
+from apserver.geometry.placement import Placement, groups_of, light_tasks, times_matrix
+from apserver.geometry.sums import add_outer, keep_virial, total_virial, zero_virial
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.jit import inner, kernel
+from apserver.runtime.simd.atomics import atomic_add
+from apserver.runtime.simd.lanes import Vec3, dot, gather4, load3, nearest_integer, store, total
+from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.values import LANES
+from apserver.runtime.team import Team
+from apserver.switching.descriptors.field import Field, Forces
+from apserver.switching.descriptors.pairs import BOND_SCALE, Pairs, choose_pairs
+
+UNPAIRED = 100.0  # Å²; the constant g of an atom with too few neighbours, beyond any surface's
+CHUNK = 1024  # atoms
+
+
+class Csp:
+    is_signed = False
+    reference_shape: tuple[float, ...] = (1.0,)
+
+    def __init__(
+        self,
+        placed: Placement,
+        neighbours: int,
+        reduction: Floats,
+        team: Team,
+        afresh: bool = False,
+    ) -> None:
+        """The pairs come from `placed`; or with `afresh`, which is not conservative, from each."""
+        count = int(np.count_nonzero(placed.atoms >= 0))
+        self._choose = partial(
+            choose_pairs, atom_count=count, neighbours=neighbours, reduction=reduction, team=team
+        )
+        self.pairs = self._choose(placed)
+        self._team, self._afresh = team, afresh
+
+    def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
+        pairs, team = self._choose(placed) if self._afresh else self.pairs, self._team
+        fractional, values = np.empty((len(positions), 4)), np.empty((1, len(placed.atoms)))
+        team.run(_to_fractional, light_tasks(placed), positions, placed.inverse, fractional)
+        team.run(_find_values, light_tasks(placed), placed, pairs, fractional, values[0])
+
+        def add_forces(by_g: Floats, forces: Forces, tasks: int) -> Floats:
+            virials = np.empty((len(placed.blocks), 6))
+            team.run(
+                _add_forces, tasks, placed, pairs, fractional, by_g[0], forces.by_atom, virials
+            )
+            return total_virial(virials)
+
+        return Field(values, add_forces)
+
+
+@kernel
+def _to_fractional(tickets: Ints, positions: Floats, inverse: Floats, fractional: Floats) -> None:
+    for chunk in claimed(tickets, (len(positions) + CHUNK - 1) // CHUNK):
+        for atom in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(positions))):
+            x, y, z = positions[atom, 0], positions[atom, 1], positions[atom, 2]
+            for k in range(3):
+                fractional[atom, k] = x * inverse[0, k] + y * inverse[1, k] + z * inverse[2, k]
+
+
+@inner
+def _bonds(placed: Placement, pairs: Pairs, fractional: Floats, atom: int, row: int) -> Vec3:
+    """Return the fractional bonds to a row of partners, in the images nearest the reference."""
+    a, b, c, _ = gather4(fractional, pairs.partners, row * LANES)
+    a, b, c = a - fractional[atom, 0], b - fractional[atom, 1], c - fractional[atom, 2]
+    reference = load3(pairs.bonds, row * 3 * LANES)
+    return (
+        a - nearest_integer(a - reference[0] * (1 / BOND_SCALE)) * placed.periodic[0],
+        b - nearest_integer(b - reference[1] * (1 / BOND_SCALE)) * placed.periodic[1],
+        c - nearest_integer(c - reference[2] * (1 / BOND_SCALE)) * placed.periodic[2],
+    )
+
+
+@inner
+def _pair_sums(placed: Placement, pairs: Pairs, fractional: Floats, atom: int, vector: int) -> Vec3:
+    """Return r_ij + r_ik for eight pairs, Å."""
+    row = (atom * pairs.partners.shape[1] + vector) * 2
+    j = _bonds(placed, pairs, fractional, atom, row)
+    k = _bonds(placed, pairs, fractional, atom, row + 1)
+    return times_matrix((j[0] + k[0], j[1] + k[1], j[2] + k[2]), placed.vectors)
+
+
+@kernel
+def _find_values(
+    tickets: Ints, placed: Placement, pairs: Pairs, fractional: Floats, values: Floats
+) -> None:
+    for block in claimed(tickets, len(placed.blocks)):
+        first, end = groups_of(placed, block)
+        for slot in range(first * LANES, end * LANES):
+            atom, value = placed.atoms[slot], 0.0
+            if atom >= 0:
+                value = UNPAIRED if pairs.unpaired[atom] else 0.0
+                for vector in range(pairs.partners.shape[1]):
+                    pair_sums = _pair_sums(placed, pairs, fractional, atom, vector)
+                    value += total(dot(pair_sums, pair_sums))
+            values[slot] = value
+
+
+@kernel
+def _add_forces(
+    tickets: Ints,
+    placed: Placement,
+    pairs: Pairs,
+    fractional: Floats,
+    slopes: Floats,
+    forces: Floats,
+    virials: Floats,
+) -> None:
+    """With s = r_ij + r_ik, each partner gets -2 s ∂E/∂g and the centre the opposite of both."""
+    pushes = np.empty((3, LANES))
+    for block in claimed(tickets, len(placed.blocks)):
+        virial = zero_virial()
+        first, end = groups_of(placed, block)
+        for slot in range(first * LANES, end * LANES):
+            atom, by_g = placed.atoms[slot], slopes[slot]
+            if by_g == 0.0:
+                continue
+            for vector in range(pairs.partners.shape[1]):
+                s = _pair_sums(placed, pairs, fractional, atom, vector)
+                push = (s[0] * (-2 * by_g), s[1] * (-2 * by_g), s[2] * (-2 * by_g))
+                virial = add_outer(virial, s, push)
+                for axis in range(3):
+                    store(pushes, axis * LANES, push[axis])
+                    atomic_add(forces, 3 * atom + axis, -2 * total(push[axis]))
+                for lane in range(LANES):
+                    for side in range(2):
+                        partner = pairs.partners[atom, vector, side, lane]
+                        for axis in range(3):
+                            if pushes[axis, lane] != 0.0:
+                                atomic_add(forces, 3 * partner + axis, pushes[axis, lane])
+        keep_virial(virial, virials, block)

@@ -1,0 +1,136 @@
+"""A descriptor that a user writes in Python, as g and its vector-Jacobian product."""
+
+import traceback
+import types
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from apserver.errors import InputError
+from apserver.formats.structure import Structure
+from apserver.formats.text import read_text
+from apserver.geometry.placement import Placement
+from apserver.runtime.arrays import Floats
+from apserver.switching.descriptors.field import Field, Forces
+
+STEP = 1e-5  # Å, of the finite differences
+TOLERANCE = 1e-4  # relative
+
+
+class Custom:
+    """It is tested on loading, since a wrong product would be a silently wrong force."""
+
+    is_signed = True
+
+    def __init__(self, path: Path, name: str, structure: Structure) -> None:
+        from ase import Atoms
+
+        self._path, self._name, self.source = path, name, read_text(path)
+        module = types.ModuleType(__name__)  # dataclasses look their module up by name
+        module.__file__ = str(path)
+        cell, pbc = structure.cell, structure.periodic
+        with self._blamed():
+            exec(compile(self.source, path, "exec"), vars(module))
+            reference = Atoms(structure.numbers, structure.positions, cell=cell, pbc=pbc)
+            self._own = getattr(module, name)(reference)
+        self.reference_shape = (1.0,) * self._values(structure.positions, cell)[0].shape[1]
+        self._test(structure)
+
+    def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
+        g, shape = self._values(positions, cell)
+        if g.shape[1] != len(self.reference_shape):
+            raise self._error(f"g has changed its shape to {shape}. Keep one shape.")
+        values = np.ascontiguousarray(np.where(placed.atoms < 0, 0.0, g[placed.atoms].T))
+        return Field(values, partial(self._add_forces, positions, cell, placed, shape))
+
+    def _add_forces(
+        self,
+        positions: Floats,
+        cell: Floats,
+        placed: Placement,
+        shape: tuple[int, ...],
+        by_g: Floats,
+        forces: Forces,
+        _tasks: int,
+    ) -> Floats:
+        filled, weights = placed.atoms >= 0, np.empty((len(positions), len(by_g)))
+        weights[placed.atoms[filled]] = by_g.T[filled]
+        by_positions, by_cell = self._product(positions, cell, weights.reshape(shape))
+        forces.by_atom[...] -= by_positions
+        return -(positions.T @ by_positions + cell.T @ by_cell)
+
+    def _values(self, positions: Floats, cell: Floats) -> tuple[Floats, tuple[int, ...]]:
+        """Return g as (atoms, components), and the shape that it came in."""
+        with self._blamed():
+            g = np.asarray(self._own.g(positions.copy(), cell.copy()), np.float64)
+        if g.ndim not in (1, 2) or len(g) != len(positions) or not g.size:
+            raise self._error(f"g has shape {g.shape}. Return (atoms,) or (atoms, components).")
+        return self._finite(g, "g").reshape(len(g), -1), g.shape
+
+    def _product(self, positions: Floats, cell: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        with self._blamed():
+            given = self._own.vjp(positions.copy(), cell.copy(), weights.copy())
+            parts = [np.asarray(part, np.float64) for part in given]
+        if [part.shape for part in parts] != [positions.shape, (3, 3)]:
+            raise self._error(
+                "vjp must return two arrays: the slopes by the positions, (atoms, 3), and by the "
+                "cell at fixed positions, (3, 3)."
+            )
+        return self._finite(parts[0], "vjp"), self._finite(parts[1], "vjp")
+
+    def _test(self, structure: Structure) -> None:
+        random, cell = np.random.default_rng(0), structure.cell
+        positions = structure.positions + random.normal(0, 0.05, structure.positions.shape)
+        g, shape = self._values(positions, cell)
+        weights = random.normal(size=g.shape)
+        by_positions, by_cell = self._product(positions, cell, weights.reshape(shape))
+        if np.abs(self._values(positions + random.normal(size=3), cell)[0] - g).max() > 1e-8 * (
+            np.abs(g).max()
+        ):
+            raise self._error(
+                "g changes when all atoms move together, so momentum would not be conserved. "
+                "Build it from the vectors between atoms."
+            )
+        for name, atoms, vectors in (
+            ("positions", random.normal(size=positions.shape), np.zeros((3, 3))),
+            ("cell", np.zeros_like(positions), random.normal(size=(3, 3))),
+        ):
+            ends = [
+                self._values(positions + h * atoms, cell + h * vectors)[0] for h in (STEP, -STEP)
+            ]
+            terms = weights * (ends[0] - ends[1]) / (2 * STEP)
+            given = np.sum(by_positions * atoms) + np.sum(by_cell * vectors)
+            if abs(terms.sum() - given) > TOLERANCE * np.linalg.norm(terms) + 1e-9 * np.linalg.norm(
+                g
+            ):
+                raise self._error(
+                    f"vjp gives a slope by the {name} of {given:.6g}, where finite differences of "
+                    f"g give {terms.sum():.6g}. Correct vjp, and keep g smooth."
+                )
+
+    def _finite(self, values: Floats, name: str) -> Floats:
+        if not np.isfinite(values).all():
+            raise self._error(f"{name} is not finite for these positions. Guard its divisions.")
+        return values
+
+    def _error(self, problem: str) -> InputError:
+        return InputError(f"the descriptor {self._name} in {self._path}: {problem}")
+
+    @contextmanager
+    def _blamed(self) -> Iterator[Any]:
+        try:
+            yield
+        except Exception as error:
+            lines = [
+                f" at line {each.lineno}"
+                for each in traceback.extract_tb(error.__traceback__)
+                if each.filename == str(self._path)
+            ]
+            raise self._error(
+                f"{type(error).__name__}{''.join(lines[-1:])}: {error}. It must be a class with "
+                "__init__(reference), g(positions, cell) and vjp(positions, cell, weights)."
+            ) from None

@@ -1,0 +1,1 @@
+"""Cells of a structure's bulk, with their dynamics and elasticity."""

@@ -1,0 +1,1 @@
+"""Fit a fast model to a precise one, and choose the thresholds."""

@@ -1,0 +1,162 @@
+"""Sample the bulk with the precise model, then fit the fast model and the seam term to it."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.errors import InputError
+from apserver.formats.structure import Structure
+from apserver.method.seam.file import digest, seam_text
+from apserver.models.ace.spec import AceFile
+from apserver.models.eam.reader import EamFile, read_eam
+from apserver.parallel.probe import Probe, fast_probe, precise_probe
+from apserver.runtime.team import Team
+from apserver.workflows.bulk.crystal import Crystal, repeated, strained
+from apserver.workflows.bulk.dynamics import UnstableError
+from apserver.workflows.bulk.elasticity import FARTHEST, relaxed_scale
+from apserver.workflows.calibrate.eam_file import eam_text
+from apserver.workflows.calibrate.eam_fit import fit_eam
+from apserver.workflows.calibrate.output import FITTED, SEAM
+from apserver.workflows.calibrate.request import Request
+from apserver.workflows.calibrate.sampling import (
+    Samples,
+    hot_temperature,
+    sample_bulk,
+    thermal_constant,
+)
+from apserver.workflows.calibrate.seam_fit import fit_seam
+from apserver.workflows.calibrate.stability import crystalline_share, is_stable
+
+# In lattice constants, each midway between two shells. If the first EAM is not stable, the next
+# has a shorter cutoff and gives the hot frames more weight.
+EAM_CUTOFFS = {"fcc": (1.66, 1.5, 1.32), "bcc": (1.87, 1.55, 1.55)}
+HOT_WEIGHTS = 1.0, 4.0, 12.0
+SEAM_CUTOFFS = {"fcc": 1.5, "bcc": 1.55}
+NEAREST_CUTOFF = {"fcc": 0.9, "bcc": 1.2}
+
+Say = Callable[[str], None]
+
+
+class Fit(NamedTuple):
+    crystal: Crystal
+    sites: Structure  # a cell at the lattice constant of the run
+    samples: Samples
+    fast: Probe
+    precise: Probe
+    offsets: dict[str, float]
+    is_stable: bool
+    warnings: list[str]
+
+
+class Fitter:
+    def __init__(
+        self, request: Request, crystal: Crystal, file: AceFile, team: Team, say: Say
+    ) -> None:
+        self._request, self._crystal, self._file, self._team, self._say = (
+            request,
+            crystal,
+            file,
+            team,
+            say,
+        )
+        self._random = np.random.default_rng(request.seed)
+        self._precise = precise_probe(file, crystal.elements, team)
+        self._hot = hot_temperature(request.temperature)
+
+    def fit(self, own: EamFile | None, draft: Path) -> Fit:
+        """Write the seam file, and an EAM unless the user has one, into `draft`."""
+        crystal, temperature, warnings = self._crystal, self._request.temperature, []
+        relaxed = self._relaxed()
+        resting = float(relaxed.cell[0, 0] / crystal.cells[0])
+        # A structure under load says nothing of the bulk that is to be fast.
+        running = np.clip(
+            crystal.constant, 0.99 * resting, 1.01 * thermal_constant(resting, temperature)
+        )
+        sites = crystal.sample(float(running), self._random)
+        samples = self._sample(relaxed)
+        file, stable = (
+            (own, self._is_stable(own, sites, samples))
+            if own
+            else self._fit_eam(sites, samples, resting, draft)
+        )
+        if not stable:
+            warnings.append(
+                f"{file.path.name} does not hold the crystal at {self._hot:g} K, as the ACE does. "
+                "Leave out --fast to fit an EAM."
+            )
+        self._say("fitting the seam term and the energy offset")
+        fast = fast_probe(file, crystal.elements, self._team)
+        sources = {"fast": digest(file.text), "precise": digest(self._file.text)}
+        cutoff = round(SEAM_CUTOFFS[crystal.lattice.name] * resting, 2)
+        seam = fit_seam(samples, fast, self._precise, cutoff, sources, self._random)
+        (draft / SEAM).write_text(seam_text(seam.file), encoding="utf-8")
+        offsets = dict(zip(crystal.elements, np.round(seam.offsets, 6).tolist(), strict=True))
+        return Fit(crystal, sites, samples, fast, self._precise, offsets, stable, warnings)
+
+    def _relaxed(self) -> Structure:
+        crystal = self._crystal
+        cell = crystal.sample(crystal.constant, self._random)
+        if (scale := relaxed_scale(self._precise, cell)) is None:
+            raise self._no_crystal(
+                f"it has no lattice constant within {FARTHEST:.0%} of {crystal.constant:.3f} Å"
+            )
+        return strained(cell, (scale - 1) * np.eye(3))
+
+    def _sample(self, relaxed: Structure) -> Samples:
+        temperature = self._request.temperature
+        self._say(f"sampling the bulk with ACE at {temperature:g} K")
+
+        def on_run(done: int, runs: int) -> None:
+            if done % 4 == 0 and done < runs:
+                self._say(f"  {done} of {runs} runs")
+
+        try:
+            samples = sample_bulk(
+                self._precise, self._crystal, relaxed, temperature, self._random, on_run
+            )
+        except UnstableError as error:
+            raise self._no_crystal(str(error)) from None
+        if crystalline_share(samples.unseen[-1].structure, self._crystal.lattice) < 0.2:
+            raise self._no_crystal(f"the crystal melts or transforms at {temperature:g} K")
+        return samples
+
+    def _fit_eam(
+        self, sites: Structure, samples: Samples, resting: float, draft: Path
+    ) -> tuple[EamFile, bool]:
+        request, name = self._request, self._crystal.lattice.name
+        if request.cutoff and request.cutoff < (least := NEAREST_CUTOFF[name] * resting):
+            raise InputError(
+                f"--cutoff is {request.cutoff:g}, within the nearest shell. Give {least:.1f} Å or "
+                "more."
+            )
+        source = (
+            f"Fitted at {request.temperature:g} K to {self._file.path.name!a}; please cite its "
+            "authors."
+        )
+        for share, hot_weight in zip(EAM_CUTOFFS[name], HOT_WEIGHTS, strict=True):
+            cutoff = request.cutoff or round(share * resting, 2)
+            self._say(f"fitting an EAM with a cutoff of {cutoff:g} Å")
+            text = eam_text(fit_eam(samples, cutoff, hot_weight), self._crystal, resting, source)
+            (draft / FITTED).write_text(text, encoding="utf-8")
+            if self._is_stable(file := read_eam(draft / FITTED), sites, samples):
+                return file, True
+        raise InputError(
+            f"no EAM that was fitted to {self._file.path} holds the crystal at {self._hot:g} K. "
+            "Try another --cutoff or a lower --temperature, or give your own EAM with --fast."
+        )
+
+    def _is_stable(self, file: EamFile, sites: Structure, samples: Samples) -> bool:
+        self._say(f"testing the fast model in dynamics at {self._hot:g} K")
+        probe, lattice = fast_probe(file, self._crystal.elements, self._team), self._crystal.lattice
+        return is_stable(
+            probe, repeated(sites, (2, 2, 1)), lattice, samples.hot, self._hot, self._random
+        )
+
+    def _no_crystal(self, reason: str) -> InputError:
+        crystal = self._crystal
+        return InputError(
+            f"{self._file.path} does not hold {crystal.lattice.name} {''.join(crystal.elements)}: "
+            f"{reason}. Check the potential, --lattice, --temperature and the structure's units."
+        )

@@ -1,0 +1,129 @@
+"""The folder that a calibration writes. Nothing appears in it until all has succeeded."""
+
+import filecmp
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from apserver.errors import InputError
+from apserver.formats.structure import Structure
+from apserver.setup.config import FORMAT_VERSION
+from apserver.switching.settings import Part, Switching
+from apserver_clients.lammps.references import write_reference
+from apserver_clients.reference import Reference
+
+CONFIG, STRUCTURE, FITTED, SEAM = "apserver.toml", "structure.extxyz", "fast.eam.fs", "seam.json"
+REPORT, PLOTS = "calibration.json", "calibration.png"
+WRITTEN = CONFIG, STRUCTURE, FITTED, SEAM, REPORT, PLOTS
+
+
+@contextmanager
+def drafting(folder: Path, structure: Path) -> Iterator[Path]:
+    """Yield a folder whose files move into `folder` at the end. No file is ever replaced."""
+    is_new = not folder.exists()
+    for name in WRITTEN:
+        if os.path.lexists(path := folder / name) and path.resolve() != structure.resolve():
+            raise InputError(
+                f"{path} exists, and a run may depend on it. Name a new folder with -o."
+            )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".calibrating-", dir=folder) as draft:
+            yield Path(draft)
+            for path in sorted(Path(draft).iterdir(), key=lambda path: path.name == CONFIG):
+                if not os.path.lexists(folder / path.name):
+                    path.rename(folder / path.name)
+    except OSError as error:
+        raise InputError(
+            f"cannot write in {folder}: {error.strerror}. Name another folder with -o."
+        ) from None
+    finally:
+        if is_new and folder.is_dir() and not any(folder.iterdir()):
+            folder.rmdir()
+
+
+def copy_in(source: Path, draft: Path) -> str:
+    """Copy a file into the draft, so that the folder can go to a cluster, and return its name."""
+    name = source.name.encode(errors="replace").decode().replace(":", "_")
+    while name in WRITTEN or any(
+        os.path.lexists(path) and not filecmp.cmp(source, path, shallow=False)
+        for path in (draft / name, draft.parent / name)
+    ):
+        name = f"own-{name}"
+    shutil.copyfile(source, draft / name)
+    return name
+
+
+def write_structure(path: Path, structure: Structure) -> None:
+    symbols = np.array(structure.elements)[structure.species].tolist()
+    write_reference(
+        path, Reference(symbols, structure.positions, structure.cell, structure.periodic.tolist())
+    )
+
+
+def config_text(
+    fast: str, offsets: dict[str, float], precise: str, switching: Switching, temperature: float
+) -> str:
+    parts, is_halo = switching.parts, switching.aggregate == "halo"
+    first = parts[0]
+    is_single = len(parts) == 1 and first.scale == 1
+    keys = {
+        "descriptor": first.name if is_single else [_part_keys(part) for part in parts],
+        "species": first.species if is_single else None,
+        "reference": (first.reference or None) if is_single else None,
+        "lattice": switching.lattice,
+        "lattice_constant": switching.lattice_constant,
+        "aggregate": switching.aggregate,
+        **{
+            key: getattr(switching, key) for key in ("g_lo", "g_hi", "d_lo", "d_hi", "r_lo", "r_hi")
+        },
+    }
+    notes = {
+        "g_lo": "just above thermal bulk",
+        "g_hi": "from here an atom is a whole source",
+        "d_lo": "fast at or below" + ("" if is_halo else "; just above thermal bulk"),
+        "d_hi": "precise at or above",
+        "r_hi": "Å",
+    }
+    return "\n".join(
+        [
+            f"# Calibrated for {temperature:g} K; {REPORT} has the errors. Paths are relative to "
+            "this file.",
+            f"version = {FORMAT_VERSION}",
+            f'structure = "{STRUCTURE}"  # keep it for every restart',
+            "\n[fast]",
+            f"file = {_value(fast)}",
+            f"energy_offset = {_value(offsets)}  # eV",
+            f'seam = "{SEAM}"',
+            "\n[precise]",
+            f"file = {_value(precise)}",
+            "\n[switching]",
+            *(
+                f"{key} = {_value(value)}" + (f"  # {notes[key]}" if key in notes else "")
+                for key, value in keys.items()
+                if value is not None
+            ),
+            "",
+        ]
+    )
+
+
+def _part_keys(part: Part) -> dict[str, Any]:
+    keys = {key: getattr(part, key) for key in part.__struct_fields__}
+    return {key: value for key, value in keys.items() if value}
+
+
+def _value(value: Any) -> str:
+    """TOML reads JSON's numbers and strings, but for DEL."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_value(own)}" for key, own in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_value, value)) + "]"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,0 +1,62 @@
+"""A calibration's errors on frames that it did not fit: stored as JSON, and shown as text."""
+
+import msgspec
+
+from apserver.workflows.check.findings import Findings, as_text, errors_as_text
+
+
+class Model(msgspec.Struct):
+    """At rest, in Å and GPa; None if it has no equilibrium."""
+
+    lattice_constant: float
+    c11: float
+    c12: float
+    c44: float
+
+
+class Report(msgspec.Struct, kw_only=True):
+    format: str = "apserver calibration"
+    version: int = 1
+    temperature: float
+    seed: int
+    lattice: str
+    elements: list[str]
+    solutes: list[str]
+    fast: Model | None
+    precise: Model
+    stable_at: float  # K
+    is_stable: bool
+    bulk_force: float  # meV/Å, root mean square of the components
+    bulk_force_error: float
+    gap_scatter: float  # meV, without the seam term
+    gap_scatter_with_seam: float
+    slab: Findings  # a thermal (100) slab
+    slab_without_seam: Findings
+    structure: Findings
+
+
+def report_text(report: Report) -> str:
+    lines = [f"{'At rest':12}{'a (Å)':>9}{'C11':>9}{'C12':>9}{'C44 (GPa)':>11}"]
+    for name, model in (("precise", report.precise), ("fast", report.fast)):
+        if model is not None:
+            lines.append(
+                f"  {name:10}{model.lattice_constant:9.4f}{model.c11:9.1f}{model.c12:9.1f}"
+                f"{model.c44:11.1f}"
+            )
+    lines += [
+        f"The fast model is {'stable' if report.is_stable else 'NOT stable'} at "
+        f"{report.stable_at:g} K.",
+        "",
+        f"On frames at {report.temperature:g} K that were not fitted:",
+        f"Bulk force error: {report.bulk_force_error:.1f} meV/Å, of forces of "
+        f"{report.bulk_force:.0f}",
+        f"Scatter of the energy gap: {report.gap_scatter_with_seam:.1f} meV "
+        f"({report.gap_scatter:.1f} without the seam term)",
+        "Force error in a test slab, in meV/Å:",
+        *errors_as_text(report.slab),
+    ]
+    if seam := report.slab_without_seam.force_errors.get("seam"):
+        lines.append(
+            f"  {'the seam without its term':30}{seam.atoms:9.0f}{seam.rms:9.1f}{seam.largest:9.1f}"
+        )
+    return "\n".join([*lines, "", "Your structure:", as_text(report.structure)])

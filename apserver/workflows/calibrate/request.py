@@ -1,0 +1,93 @@
+"""What a user asks of `apserver calibrate`, and the bulk that it comes down to."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.errors import InputError
+from apserver.formats.structure import Structure
+from apserver.geometry.crystals import CUBIC, Bulk, find_bulk
+from apserver.switching.settings import BUILT_IN, LARGEST_RADIUS, LATTICE_CONSTANTS
+from apserver.workflows.bulk.dynamics import check_temperature
+
+SOLUTE = 0.01  # share of the bulk's atoms, below which an element is not fitted
+LONGEST_CUTOFF = 12.0  # Å
+
+
+class Request(NamedTuple):
+    structure: Path
+    precise: str
+    temperature: float
+    folder: Path
+    fast: str | None = None
+    lattice: str | None = None
+    lattice_constant: float | None = None
+    cutoff: float | None = None
+    descriptors: tuple[str, ...] = ()
+    aggregate: str | None = None
+    radius: float | None = None
+    species: list[str] | None = None
+    types: list[str] | None = None
+    seed: int = 0
+
+
+def check_request(request: Request) -> None:
+    check_temperature(request.temperature)
+    for flag, value, choices in (
+        ("lattice", request.lattice, tuple(CUBIC)),
+        ("aggregate", request.aggregate, ("mean", "halo")),
+        *(("descriptor", name, BUILT_IN) for name in request.descriptors if ":" not in name),
+    ):
+        if value is not None and value not in choices:
+            raise InputError(f"--{flag} is {value!r}. Choose one of {', '.join(choices)}.")
+    for flag, length, (least, most) in (
+        ("lattice-constant", request.lattice_constant, LATTICE_CONSTANTS),
+        ("cutoff", request.cutoff, (2.0, LONGEST_CUTOFF)),
+        ("radius", request.radius, (2.0, LARGEST_RADIUS)),
+    ):
+        if length is not None and not least <= length <= most:
+            raise InputError(f"--{flag} is {length:g}. Give from {least:g} to {most:g} Å.")
+    if request.fast and request.cutoff:
+        raise InputError(
+            "--cutoff is for a fitted EAM, but --fast keeps yours. Drop one of the two."
+        )
+
+
+def bulk_of(structure: Structure, request: Request) -> Bulk:
+    lattice = CUBIC[request.lattice] if request.lattice else None
+    bulk = find_bulk(structure, lattice)
+    if bulk is None and lattice and request.lattice_constant:
+        return Bulk(lattice, request.lattice_constant, np.empty(0, np.int64))
+    if bulk is None:
+        raise InputError(
+            f"{request.structure} has no atom in perfect {request.lattice or 'fcc or bcc'} "
+            "crystal. "
+            "Check that its positions are in Å. To calibrate for a crystal that is not there yet, "
+            "give both --lattice and --lattice-constant."
+        )
+    return bulk._replace(constant=request.lattice_constant or bulk.constant)
+
+
+def solutes_of(
+    structure: Structure, bulk: Bulk, request: Request, covered: tuple[str, ...]
+) -> list[str]:
+    """Return the elements that stay precise: as asked, or the rare, and those not `covered`."""
+    species = structure.species[bulk.atoms] if len(bulk.atoms) else structure.species
+    shares = np.bincount(species, minlength=len(structure.elements)) / len(species)
+    rare = [name for name, share in zip(structure.elements, shares, strict=True) if share < SOLUTE]
+    chosen = rare if request.species is None else request.species
+    if absent := [name for name in chosen if name not in structure.elements]:
+        raise InputError(
+            f"--species has {absent[0]!r}, but {request.structure} has only "
+            f"{', '.join(structure.elements)}. Correct the symbol."
+        )
+    solutes = [name for name in structure.elements if name in chosen or name not in covered]
+    if len(solutes) == len(structure.elements):
+        raise InputError(
+            f"no element of {request.structure} is left to be fast: it has "
+            f"{', '.join(structure.elements)}. Name fewer with --species, or check --fast."
+        )
+    if "species" in request.descriptors and not solutes:
+        raise InputError("--descriptor species needs the elements. Name them with --species.")
+    return solutes

@@ -1,0 +1,89 @@
+"""The frames that the fits learn from, and those that they are judged on."""
+
+from collections.abc import Callable
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.formats.structure import Structure
+from apserver.parallel.probe import Answer, Probe
+from apserver.workflows.bulk.crystal import Crystal, cleaved, strained
+from apserver.workflows.bulk.dynamics import thermal_frames
+from apserver.workflows.bulk.elasticity import small_strains
+
+STRAINED_RUNS = 8  # for one element; twice as many for an alloy
+FRAMES_A_RUN = 3
+SHEAR = 0.008  # standard deviation of each strain component
+EXPANSION = 1.5e-5  # per K, about that of copper; it only centres the sampled volumes
+LOADS = (
+    0.03 * np.eye(3),
+    -0.03 * np.eye(3),
+    np.diag([-0.02, -0.02, 0.06]),
+    np.diag([0.015, 0.015, -0.06]),
+    0.04 * np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]]),
+    -0.02 * np.ones((3, 3)),
+)
+LEAST_HOT = 500.0  # K; cold frames alone would leave the distances between the shells unseen
+
+
+class Sample(NamedTuple):
+    structure: Structure
+    precise: Answer
+
+
+class Samples(NamedTuple):
+    relaxed: Structure
+    thermal: list[Sample]  # under small strains
+    hot: list[Sample]
+    surface: list[Sample]
+    loaded: list[Sample]  # on the sites, under the strains near an indenter or a crack
+    resting: list[Sample]  # on the sites: relaxed, then stretched and sheared both ways
+    unseen: list[Sample]  # thermal too; never fitted
+
+
+def hot_temperature(temperature: float) -> float:
+    return max(2 * temperature, LEAST_HOT)
+
+
+def thermal_constant(relaxed: float, temperature: float) -> float:
+    return relaxed * (1 + EXPANSION * temperature)
+
+
+def sample_bulk(
+    precise: Probe,
+    crystal: Crystal,
+    relaxed: Structure,
+    temperature: float,
+    random: np.random.Generator,
+    on_run: Callable[[int, int], None],
+) -> Samples:
+    """`relaxed` is a cell at the precise model's own lattice constant."""
+    resting = relaxed.cell[0, 0] / crystal.cells[0]
+    usual = resting, thermal_constant(resting, temperature), crystal.constant
+    low, high = 0.993 * min(usual), 1.007 * max(usual)
+    count, hot = STRAINED_RUNS * min(len(crystal.elements), 2), hot_temperature(temperature)
+
+    def sheared(constant: float) -> Structure:
+        strain = random.normal(0, SHEAR, (3, 3))
+        strain = 0.5 * (strain + strain.T) - np.trace(strain) / 3 * np.eye(3)
+        return strained(crystal.sample(constant, random), strain)
+
+    plan = {
+        "thermal": [(sheared(each), temperature) for each in np.linspace(low, high, count)],
+        "hot": [(sheared(each), hot) for each in np.linspace(0.99 * low, 1.01 * high, count // 4)],
+        "surface": [(cleaved(crystal.sample(usual[1], random)), temperature)],
+        "unseen": [(crystal.sample(each, random), temperature) for each in usual[1:]],
+    }
+    runs = [(kind, *run) for kind, own in plan.items() for run in own]
+    found: dict[str, list[Sample]] = {kind: [] for kind in plan}
+    for done, (kind, start, heat) in enumerate(runs, 1):
+        frames = thermal_frames(lambda frame: precise(frame).forces, start, heat, random)
+        found[kind] += [Sample(frame, precise(frame)) for frame in islice(frames, FRAMES_A_RUN)]
+        on_run(done, len(runs))
+    strains = [sign * strain for strain in small_strains()[::3] for sign in (1, -1)]
+    small = crystal.smallest(relaxed)
+    for kind, own in (("resting", [np.zeros((3, 3)), *strains]), ("loaded", list(LOADS))):
+        cells = [strained(small, strain) for strain in own]
+        found[kind] = [Sample(cell, precise(cell)) for cell in cells]
+    return Samples(relaxed, **found)

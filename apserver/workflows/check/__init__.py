@@ -1,0 +1,1 @@
+"""Measure a set-up against the precise model alone."""

@@ -1,0 +1,86 @@
+"""Evaluate the frames of a file, and write them with their results."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import IO, Any
+
+import ase.io
+import numpy as np
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from apserver.errors import InputError
+from apserver.formats.structure import read_frames
+from apserver.method.result import Result
+from apserver.setup.loading import Setup
+from apserver_clients.ase import mismatch, properties_of
+
+log = logging.getLogger(__name__)
+
+
+def evaluate_file(setup: Setup, frames: Path | None, output: Path) -> None:
+    """`output` is replaced only once every frame has succeeded."""
+    source, engine = frames or setup.structure_path, setup.engine
+    inputs = (
+        source,
+        setup.structure_path,
+        setup.path,
+        engine.fast_file.path,
+        *engine.fast_file.other_paths,
+        engine.precise_file.path,
+    )
+    if output.resolve() in [path.resolve() for path in inputs]:
+        raise InputError(f"the output {output} is also an input. Choose another name for -o.")
+    count = 0
+    with _replacing(output) as file:
+        for atoms in islice(read_frames(source, setup.config.types), None if frames else 1):
+            try:
+                result = _evaluate(setup, atoms)
+            except InputError as error:
+                raise InputError(f"{source}, frame {count}: {error}") from None
+            ase.io.write(file, with_results(atoms, result), format="extxyz")
+            count += 1
+    log.info("wrote %d frame%s to %s", count, "" if count == 1 else "s", output)
+
+
+def with_results(atoms: Any, result: Result) -> Any:
+    """Attach a result to `ase.Atoms`."""
+    for stale in ("energy", "free_energy", "stress", "virial"):
+        atoms.info.pop(stale, None)
+    atoms.arrays["lambda"], atoms.arrays["descriptor"] = result.switching, result.descriptor
+    atoms.calc = SinglePointCalculator(atoms, **properties_of(result, atoms))
+    return atoms
+
+
+def _evaluate(setup: Setup, atoms: Any) -> Result:
+    adaptive = setup.adaptive
+    if problem := mismatch(atoms, adaptive.structure.numbers):
+        raise InputError(f"{problem}. Give every atom of the structure, in its order.")
+    if adaptive.structure.periodic.any() and atoms.cell.rank == 0:
+        raise InputError("it has no cell, but the structure is periodic. Use extended XYZ.")
+    atoms.pbc = adaptive.structure.periodic
+    atoms.set_constraint()  # or ASE would write zero for the forces on held atoms
+    positions, cell = np.ascontiguousarray(atoms.positions), np.ascontiguousarray(atoms.cell[:])
+    return setup.compute(adaptive, positions, cell, descriptor=True)
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[str]]:
+    is_special = path.exists() and not path.is_file()  # a pipe or /dev/stdout is written directly
+    target = path if is_special else path.resolve()
+    partial = target if is_special else target.with_name(f".{target.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("w", encoding="utf-8") as file:
+            yield file
+        if not is_special:
+            partial.replace(target)
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path}: {error.strerror}. Choose another place for -o."
+        ) from None
+    finally:
+        if not is_special and partial.exists():
+            partial.unlink()

@@ -1,0 +1,116 @@
+"""Stale files, long paths, both loopbacks and ports in use, on sockets that the tests make."""
+
+import os
+import socket
+import tempfile
+from pathlib import Path
+
+import pytest
+from support.processes import apserver
+
+from apserver import InputError
+from apserver.ipi.address import parse_address
+from apserver.ipi.extra import ExtraForce
+from apserver.ipi.sockets import claiming
+from apserver.setup.config import Extra
+
+
+@pytest.fixture
+def path():
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder:  # socket paths must be short
+        yield f"{folder}/ipi_run"
+
+
+def leave_stale(path):
+    with socket.socket(socket.AF_UNIX) as dead:
+        dead.bind(path)
+    os.utime(path, (0, 0))
+
+
+def test_a_stale_file_is_cleared_but_a_live_socket_or_another_file_is_kept(path):
+    leave_stale(path)
+    with claiming(path):
+        live = socket.create_server(path, family=socket.AF_UNIX)
+    with live, pytest.raises(InputError, match="is in use"), claiming(path):
+        pass
+    os.unlink(path)
+    Path(path).write_text("results")
+    with pytest.raises(InputError, match="is not a socket"), claiming(path):
+        pass
+    assert Path(path).read_text() == "results"
+    with pytest.raises(InputError, match="does not exist"), claiming(f"{path}-folder/socket"):
+        pass
+
+
+def test_the_stale_file_of_a_killed_ipi_is_reported_once_and_left(path, caplog):
+    address = parse_address("unix:run", path.removesuffix("run"))
+    assert address.connect() is None and not caplog.messages
+    leave_stale(path)
+    assert address.connect() is None and address.connect() is None
+    (message,) = caplog.messages
+    assert f"{path} exists, but nothing listens" in message
+    assert os.path.exists(path)
+
+
+def test_the_longest_path_works_and_one_more_byte_is_refused(path):
+    name = "é" * 10 + "x" * (107 - 20 - len(path))
+    with socket.create_server(path + name, family=socket.AF_UNIX):
+        parse_address(f"unix:{name}", path).connect().close()
+    with pytest.raises(InputError, match="over the 107 bytes allowed"):
+        parse_address(f"unix:{name}x", path)
+
+
+def test_a_socket_may_be_given_by_its_whole_path_or_under_the_home_folder(monkeypatch):
+    monkeypatch.setenv("HOME", "/home/ada")
+    assert parse_address("unix:/tmp/ipi_run").path == parse_address("unix:run").path
+    assert parse_address("unix:run", "~/ipi_").path == "/home/ada/ipi_run"
+
+
+def listener_on(host, port=0):
+    return socket.create_server(
+        (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+    )
+
+
+def test_localhost_reaches_ipv4():
+    with listener_on("127.0.0.1") as listener:
+        port = listener.getsockname()[1]
+        with parse_address(f"localhost:{port}").connect() as connection:
+            assert connection.getpeername() == ("127.0.0.1", port)
+
+
+@pytest.mark.parametrize("host", ["localhost", "[::1]", "::1"])
+def test_localhost_reaches_ipv6(host):
+    for _ in range(20):
+        with socket.socket() as held:  # bound but deaf, so that no one else has the IPv4 port
+            held.bind(("127.0.0.1", 0))
+            port = held.getsockname()[1]
+            try:
+                listener = listener_on("::1", port)
+            except OSError:
+                continue
+            with listener, parse_address(f"{host}:{port}").connect() as connection:
+                assert connection.getpeername()[:2] == ("::1", port)
+            return
+    pytest.skip("this machine has no IPv6 loopback")
+
+
+MALFORMED = ["run", "unix:", ":1", "a..b:1", "tcp://localhost:1", "localhost"]
+MALFORMED += [f"localhost:{port}" for port in (0, 65536, "9" * 5000)]
+
+
+@pytest.mark.parametrize("text", MALFORMED, ids=lambda text: text[:20])
+def test_a_malformed_address_says_what_to_give(text):
+    with pytest.raises(InputError, match="Give unix:NAME"):
+        parse_address(text)
+
+
+def test_a_port_in_use_is_named(slab_config):
+    with listener_on("127.0.0.1") as listener:
+        address = f"localhost:{listener.getsockname()[1]}"
+        with pytest.raises(InputError, match=f"cannot listen on {address}.*in use"):
+            ExtraForce(Extra(address), "extra[0]")
+        for option in (("--zmq", f"tcp://{address}"), ("--metrics", address)):
+            done = apserver("serve", slab_config, "--cores", 1, *option)
+            assert done.returncode == 2
+            assert address in done.stderr and "in use" in done.stderr

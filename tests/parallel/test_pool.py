@@ -1,0 +1,35 @@
+import os
+import signal
+from contextlib import closing
+
+import pytest
+from support.processes import is_running
+
+from apserver import ApserverError
+from apserver.setup.loading import Setup
+
+
+def test_a_killed_worker_is_replaced_and_the_result_is_the_same(config, slab_atoms, caplog):
+    with closing(Setup(config, 2)) as setup:
+        request = slab_atoms.positions, slab_atoms.cell[:]
+        before, victim = setup.adaptive.compute(*request), setup.engine.pool.workers[0].pid
+        os.kill(victim, signal.SIGKILL)
+        after, workers = (
+            setup.adaptive.compute(*request),
+            [w.pid for w in setup.engine.pool.workers],
+        )
+    assert (after.forces == before.forces).all()
+    assert f"worker {victim} ended" in caplog.text
+    assert victim not in workers
+    assert not any(map(is_running, workers))
+
+
+def test_a_model_that_always_fails_is_an_error_and_the_pool_lives_on(config, slab_atoms):
+    with closing(Setup(config, 1)) as setup:
+        pool, request = setup.engine.pool, (slab_atoms.positions, slab_atoms.cell[:])
+        before = setup.adaptive.compute(*request)
+        switch = setup.adaptive.switch(*request, descriptor=False)
+        pool.plan(switch.placed, switch.weights.precise)
+        with pytest.raises(ApserverError, match=r"failed 3 times.*no attribute 'evaluate'"):
+            pool.compute(pool.add_model("not a model"), switch.placed, lambda: None, 1)
+        assert (setup.adaptive.compute(*request).forces == before.forces).all()

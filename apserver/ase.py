@@ -15,10 +15,12 @@ class InProcessCalculator(AdaptiveCalculator):
 
     _error = InputError
 
-    def __init__(self, config: str | os.PathLike[str], *, cores: int | None = None) -> None:
+    def __init__(
+        self, config: str | os.PathLike[str], *, cores: int | None = None, only: str | None = None
+    ) -> None:
         super().__init__()
-        self._potential = load(config, cores=cores)
-        structure = self._potential._setup.adaptive.structure
+        self._potential = load(config, cores=cores, only=only)
+        structure = self._potential._inputs.structure
         self._numbers, self._pbc = structure.numbers, structure.periodic
 
     def _compute(self, positions: Any, cell: Any) -> Any:

@@ -4,7 +4,7 @@ import os
 import threading
 import weakref
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,16 +12,22 @@ from numpy.typing import ArrayLike
 from apserver.errors import ApserverError, InputError
 from apserver.method.result import Result
 from apserver.runtime.arrays import Floats
-from apserver.setup.loading import Setup
+from apserver.setup.inputs import Inputs
+from apserver.setup.loading import Setup, load_setup
 
 
 class Potential:
-    """A loaded configuration with its worker processes. `apserver.load` makes one."""
+    """A loaded configuration with its worker processes. `apserver.load` makes one.
 
-    def __init__(self, setup: Setup) -> None:
-        self._setup = setup
+    A copy, whether by `copy`, `pickle` or a fork, gives the same results. It starts workers of its
+    own when it is first used, and reads no file again.
+    """
+
+    def __init__(self, inputs: Inputs, cores: int | None, is_closed: bool = False) -> None:
+        self._inputs, self._cores, self._is_closed = inputs, cores, is_closed
+        self._setup: Setup | None = None
         self._turn = threading.Lock()
-        self._release = weakref.finalize(self, setup.close)
+        _POTENTIALS.add(self)
 
     def compute(self, positions: ArrayLike, cell: ArrayLike, *, descriptor: bool = True) -> Result:
         """Evaluate positions (atoms, 3) in a cell whose rows are the lattice vectors, in Å.
@@ -32,14 +38,17 @@ class Potential:
         if len(cell) != 3:
             raise InputError(f"cell has shape {cell.shape}. Give its three vectors as rows.")
         with self._turn:
-            if not self._release.alive:
+            if self._is_closed:
                 raise ApserverError("this potential is closed. Load it again.")
-            return self._setup.compute(self._setup.adaptive, positions, cell, bool(descriptor))
+            setup = self._setup or self._start_copy()
+            return setup.compute(setup.adaptive, positions, cell, bool(descriptor))
 
     def close(self) -> None:
         """Stop the workers."""
         with self._turn:
-            self._release()
+            self._is_closed = True
+            if self._setup is not None:
+                self._release()
 
     def __enter__(self) -> Self:
         return self
@@ -47,10 +56,58 @@ class Potential:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Potential, (self._inputs, self._cores, self._is_closed)
 
-def load(config: str | os.PathLike[str], *, cores: int | None = None) -> Potential:
-    """Load a configuration file. `cores` defaults to the CPUs that this process may use."""
-    return Potential(Setup(Path(config).expanduser(), cores))
+    def __deepcopy__(self, _: object) -> "Potential":
+        return Potential(self._inputs, self._cores, self._is_closed)  # the inputs never change
+
+    def _own(self, setup: Setup) -> Setup:
+        self._release = weakref.finalize(self, setup.close)
+        self._setup = setup
+        return setup
+
+    def _start_copy(self) -> Setup:
+        inputs = self._inputs
+        if inputs.config.extra:
+            raise ApserverError(
+                f"{inputs.path} has [[extra]], whose provider can answer only the potential that "
+                "was loaded, and not a copy or a forked child. Load a configuration with another "
+                "address for each, or share one `apserver serve`."
+            )
+        return self._own(Setup(lambda: inputs, self._cores))
+
+    def _leave_to_parent(self) -> None:
+        """After a fork, the workers and their memory are the parent's, and no thread has come."""
+        self._turn = threading.Lock()
+        if self._setup is not None and self._release.detach():
+            self._setup.pool.disown()
+        self._setup = None
+
+
+_POTENTIALS: weakref.WeakSet[Potential] = weakref.WeakSet()
+
+
+def _after_fork() -> None:
+    for potential in _POTENTIALS:
+        potential._leave_to_parent()
+
+
+os.register_at_fork(after_in_child=_after_fork)
+
+
+def load(
+    config: str | os.PathLike[str], *, cores: int | None = None, only: str | None = None
+) -> Potential:
+    """Load a configuration file.
+
+    `cores` defaults to the CPUs that this process may use. `only` may be "fast" or "precise", to
+    use that model for every atom.
+    """
+    setup = load_setup(Path(config), cores, only)
+    potential = Potential(setup.inputs, cores)
+    potential._own(setup)
+    return potential
 
 
 def _as_rows(values: ArrayLike, name: str) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 from harness import interleaved, served, structure_of
 
 from apserver.runtime.memory import keep_freed_memory
-from apserver.setup.loading import Setup
+from apserver.setup.loading import load_setup
 from apserver.workflows.bench import time_steps
 
 
@@ -33,7 +33,7 @@ def measure(config: Path) -> None:
         times = interleaved(
             [partial(one.exchange, request), partial(two.exchange, request), both], 25, 3
         )
-    with closing(Setup(config, 1)) as setup:
+    with closing(load_setup(config, 1)) as setup:
         serial = time_steps(setup).serial_share
     gain, limit = np.median(times[:, :1] / times[:, [1, 2]], axis=0)
     print(

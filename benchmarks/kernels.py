@@ -24,10 +24,9 @@ from harness import potentials_of, seconds, structure_of, use_one_core
 
 from apserver.models.ace.pieces import DEGREE
 from apserver.models.ace.pyace_import import import_pyace
-from apserver.models.precise import build_precise
 from apserver.runtime.memory import keep_freed_memory
 from apserver.runtime.simd.lanes import splat, total
-from apserver.setup.loading import Setup
+from apserver.setup.loading import Setup, load_setup
 from apserver.workflows.bench import time_all_precise, time_steps
 
 CSP_PAIR, AVERAGE_BOND, GRADIENT_BOND, EAM_PAIR = 54, 23, 45, 74  # operations
@@ -62,7 +61,7 @@ def neighbours(atoms: Any, centres: Any, radius: float) -> int:
 
 def operations(setup: Setup, atoms: Any) -> dict[str, float]:
     switching = setup.adaptive.compute(atoms.positions, atoms.cell[:]).switching
-    ace = build_precise(setup.engine.precise_file, "numba", setup.adaptive.structure.elements)
+    ace = setup.engine.precise.evaluator(setup.adaptive.structure.elements)
     shape, polynomial, r_hi = ace.shape, ace.tables.polynomial, setup.config.switching.r_hi
     bond = (
         2 * (2 * DEGREE - 1) * sum(shape.channels) + 6 * shape.moments + 12 * (shape.lmax + 1) ** 2
@@ -74,7 +73,7 @@ def operations(setup: Setup, atoms: Any) -> dict[str, float]:
         "csp": CSP_PAIR * setup.config.switching.neighbours / 2 * len(atoms),
         "average": AVERAGE_BOND * neighbours(atoms, switching < 1, r_hi),
         "gradient": GRADIENT_BOND * neighbours(atoms, (switching > 0) & (switching < 1), r_hi),
-        "eam": EAM_PAIR / 2 * neighbours(atoms, switching > 0, setup.engine.fast_file.cutoff),
+        "eam": EAM_PAIR / 2 * neighbours(atoms, switching > 0, setup.engine.fast.reach),
         "ace": bond * neighbours(atoms, switching < 1, ace.tables.cutoffs[0])
         + centre * np.sum(switching < 1),
     }
@@ -106,7 +105,7 @@ def pyace(symbol: str, path: Path) -> float:
 def measure(config: Path, peak: float) -> None:
     atoms, (fast, precise) = structure_of(config), potentials_of(config)
     per_atom = 1e6 / len(atoms)
-    with closing(Setup(config, 1)) as setup:
+    with closing(load_setup(config, 1)) as setup:
         timing, all_ace, counted = (
             time_steps(setup),
             time_all_precise(setup),

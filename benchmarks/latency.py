@@ -17,7 +17,7 @@ from harness import COMMAND, interleaved, seconds, served, use_one_core, variant
 from apserver.parallel.local.arena import Arena
 from apserver.parallel.local.step import view_step
 from apserver.runtime.memory import keep_freed_memory
-from apserver.setup.loading import Setup
+from apserver.setup.loading import load_setup
 
 SOME_PRECISE = "[[switching.fixed]]\nindices = [0, 1, 2, 3, 4, 5, 6, 7]\nvalue = 0.0\n"
 
@@ -40,7 +40,7 @@ class InProcess:
 
 
 def measure_overhead(config: Path, atoms: Any, name: str) -> None:
-    with closing(Setup(config, 1)) as setup, served(config, 1) as peer:
+    with closing(load_setup(config, 1)) as setup, served(config, 1) as peer:
         pool = setup.engine.pool
         pool.workers[0].stop()
         pool.workers[0] = InProcess(pool._arena)

@@ -17,14 +17,13 @@ from harness import variant
 from size import slab
 
 from apserver.models.jobs import plan_jobs
-from apserver.models.precise import build_precise
 from apserver.parallel.local.arena import Arena
 from apserver.parallel.local.step import layout_of, view_step
 from apserver.parallel.mpi.parcel import CENTRES
 from apserver.parallel.mpi.rank import evaluate_parcel
 from apserver.parallel.mpi.shares import Courier
 from apserver.runtime.memory import keep_freed_memory
-from apserver.setup.loading import Setup
+from apserver.setup.loading import load_setup
 from apserver.workflows.bench import time_steps
 
 CORES = (8, 32, 128, 256, 512, 1000)
@@ -60,7 +59,7 @@ def time_messages() -> None:
 
 def measure_exchange(setup: Any, model: Any, placed: Any, jobs: Any, ranks: int) -> Exchange:
 
-    team, cutoff = setup.engine.team, setup.engine.precise_file.cutoff
+    team, cutoff = setup.engine.team, setup.engine.precise.reach
     courier, rounds = Courier(team), []
     for _ in range(4):
         start, before = time.perf_counter(), team.seconds
@@ -83,13 +82,13 @@ def model_scaling(config: Path) -> None:
 
     launcher = Path(sysconfig.get_path("scripts")) / "mpiexec"
     per_rank = float(subprocess.check_output([launcher, "-n", "2", sys.executable, __file__]))
-    with variant(config, slab(100)) as large, closing(Setup(large, 1)) as setup:
+    with variant(config, slab(100)) as large, closing(load_setup(large, 1)) as setup:
         timing, adaptive = time_steps(setup, 3), setup.adaptive
         structure = adaptive.structure
         switch = adaptive.switch(structure.positions, structure.cell, False)
         jobs = view_step(Arena.create(), layout_of(switch.placed)).jobs
         centres = plan_jobs(switch.placed, switch.weights.precise, jobs)
-        model = build_precise(setup.engine.precise_file, "numba", structure.elements)
+        model = setup.engine.precise.evaluator(structure.elements)
         whole, eam, ace = sum(timing.phases.values()), timing.phases["eam"], timing.phases["ace"]
         serial = timing.serial_share * whole
         rest = whole - eam - ace - serial

@@ -25,7 +25,7 @@ def check(
     """Measure a set-up against all-ACE, and warn of what would spoil a run."""
     import msgspec
 
-    from apserver.setup.loading import Setup
+    from apserver.setup.loading import load_setup
     from apserver.workflows.bulk.dynamics import check_temperature
     from apserver.workflows.check.findings import Findings, as_text
     from apserver.workflows.check.run import check, frames_in, heated, without_running_warnings
@@ -37,7 +37,7 @@ def check(
             )
         check_temperature(temperature)
     findings = Findings()
-    with without_running_warnings(), closing(Setup(config.expanduser(), cores)) as setup:
+    with without_running_warnings(), closing(load_setup(config, cores)) as setup:
         if frames:
             check(setup, frames_in(setup, frames.expanduser(), findings.warnings), findings)
         elif temperature:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from apserver.cli.options import ConfigFile, Cores
+from apserver.cli.options import ConfigFile, Cores, Only
 
 
 def evaluate(
@@ -21,10 +21,11 @@ def evaluate(
         ),
     ] = None,
     cores: Cores = None,
+    only: Only = None,
 ) -> None:
     """Write energies, forces, stress, λ and d as extended XYZ."""
-    from apserver.setup.loading import Setup
+    from apserver.setup.loading import load_setup
     from apserver.workflows.evaluate import evaluate_file
 
-    with closing(Setup(config.expanduser(), cores)) as setup:
+    with closing(load_setup(config, cores, only)) as setup:
         evaluate_file(setup, frames and frames.expanduser(), output.expanduser())

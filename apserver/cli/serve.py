@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from apserver.cli.options import ConfigFile, Cores
+from apserver.cli.options import ConfigFile, Cores, Only
 from apserver.errors import InputError
 from apserver.ipi.address import DEFAULT_PREFIX, parse_address
 from apserver.parallel.hangs import TIMEOUT
@@ -84,6 +84,7 @@ def serve(
             metavar="SECONDS", help="Without progress, after which a worker counts as hung."
         ),
     ] = TIMEOUT,
+    only: Only = None,
 ) -> None:
     """Serve forces until SIGINT or SIGTERM."""
     if once and not ipi:
@@ -111,5 +112,6 @@ def serve(
         record=record and record.expanduser(),
         pool=pool,
         worker_timeout=worker_timeout,
+        only=only,
     )
     run_server(config.expanduser(), cores, options)

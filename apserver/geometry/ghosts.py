@@ -254,17 +254,19 @@ def _search_entry(
 
 
 @inner
-def search_entries(
-    patch: Patch, centres: Floats, reach: float, entries: Ints, lists: Ints, ends: Ends
-) -> Ends:
-    """Extend eight lists with the sites of some entries that are within reach of eight centres.
+def search_group(
+    patch: Patch, own: int, reach: float, entries: Ints, lists: Ints
+) -> tuple[Ends, Ends]:
+    """For each lane of the entry `own`, list the sites of some entries that are within reach.
 
-    centres  flat (3, 8) Å
-    ends     where in `lists` each goes on; the new ends are returned
+    Return where the eight lists start and end in `lists`, which needs 64 × (entries + 1) places.
     """
+    room = (len(entries) + 1) * LANES
+    starts = ends = 0 * room, room, 2 * room, 3 * room, 4 * room, 5 * room, 6 * room, 7 * room
+    centres = patch.positions[own * GROUP : (own + 1) * GROUP]
     for entry in entries:
         ends = _search_entry(patch.positions, entry, centres, reach * reach, lists, ends, SET_LANES)
-    return ends
+    return starts, ends
 
 
 @inner

@@ -15,6 +15,7 @@ from apserver.runtime.simd.lanes import (
     dot,
     greatest,
     if_below,
+    lanes_below,
     least,
     load,
     load3,
@@ -134,6 +135,17 @@ def groups_of(placed: Placement, block: int) -> tuple[int, int]:
     """Return the first group of a block and the one after its last."""
     node = placed.blocks[block]
     return as_int(placed.nodes[node, FIRST]), as_int(placed.nodes[node, END])
+
+
+@inner
+def any_nonzero(values: Floats, first: int, end: int) -> bool:
+    """Say if any of (slots,) or (components, slots) is not 0, from one group up to another."""
+    found = 0
+    for row in range(0, values.size, values.shape[-1]):
+        for group in range(first, end):
+            own = load(values, row + group * LANES)
+            found |= lanes_below(0.0, own) | lanes_below(own, 0.0)
+    return found != 0
 
 
 @traced

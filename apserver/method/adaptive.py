@@ -21,7 +21,7 @@ from apserver.parallel.engine import Engine
 from apserver.runtime.arrays import Floats
 from apserver.runtime.clock import Clock
 from apserver.switching.aggregates.average import Thresholds
-from apserver.switching.aggregates.kinds import Aggregate, Given, HaloSum, Mean
+from apserver.switching.aggregates.kinds import Aggregate, Given, HaloSum, PlainMean, VectorMean
 from apserver.switching.coverage import Coverage
 from apserver.switching.descriptors.combined import Descriptors
 from apserver.switching.descriptors.field import Field, Forces
@@ -53,16 +53,16 @@ class AdaptivePotential:
         self.engine, self.team = engine, engine.team
         self.structure, self.settings = structure, settings
         self.hold(fixed)
-        self.models = engine.models_for(structure.elements)
+        self.coverage = Coverage(engine.fast, engine.precise, structure.elements, self.team)
+        self.models = engine.evaluators_for(structure.elements)
         self.offsets: Floats = np.zeros(len(structure.elements))  # eV on the fast model
         self.limits = Thresholds(settings.d_lo, settings.d_hi, settings.inner_radius, settings.r_hi)
         self.clock = Clock()
         self.counts = Counts(0, 0, 0)  # in the latest result
         self._seam = None if seam is None else Seam(seam, structure.elements, self.team)
         self._has_run = False  # the first step runs every kernel, so that none compiles later
-        self.coverage = Coverage(engine.fast_file, structure.elements, self.team)
         self.periodicity = Periodicity(structure.cell, structure.periodic, len(structure.positions))
-        reach = max(settings.r_hi, engine.fast_file.cutoff, engine.precise_file.cutoff)
+        reach = max(settings.r_hi, engine.fast.reach, engine.precise.reach)
         self.placer = Placer(structure.species, self.team, reach)
         placed = self.place(structure.positions, structure.cell)
         self.descriptors = Descriptors(settings, structure, placed, self.periodicity, self.team)
@@ -151,7 +151,9 @@ class AdaptivePotential:
     def _aggregate(self, given: Given, everywhere: bool) -> Aggregate:
         if self.settings.aggregate == "halo":
             return HaloSum(given, self.settings.step)
-        return Mean(given, self.fixed if self.descriptors.is_one_positive else None, everywhere)
+        if self.descriptors.is_one_positive:
+            return PlainMean(given, self.fixed, everywhere)
+        return VectorMean(given)
 
     def _add_switching_forces(self, switch: Switch, energies: Energies, forces: Forces) -> Floats:
         """Equation B4, from the gaps through d and g to the atoms. Return the virial."""

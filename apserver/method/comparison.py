@@ -32,7 +32,7 @@ class ForceMixing(WithoutGradient):
         is_atom = placed.atoms >= 0
         fast = np.where(is_atom, result.switching[placed.atoms], 0.0)
         # A whole precise force needs the energies of all the atom's neighbours.
-        needed = within(placed, is_atom & (fast < 1), self.engine.precise_file.cutoff, self.team)
+        needed = within(placed, is_atom & (fast < 1), self.engine.precise.reach, self.team)
         energies = self.energies(placed, is_atom * 1.0, needed * 1.0, has_seam=False)
         forces = np.empty_like(positions)
         for axis in range(3):

@@ -1,33 +1,61 @@
-"""The gap between the two models' energy zeros, which ∇λ turns into a false force."""
+"""The gap between the two models' energy zeros, which ∇λ turns into a false force.
+
+With energy_offset = "auto" these rules are part of the energy: see docs/method.md.
+"""
 
 import numpy as np
+from ase.data import atomic_numbers
 
+from apserver.formats.structure import Structure
 from apserver.geometry.bonds import evenly
-from apserver.geometry.placement import in_atom_order
+from apserver.geometry.placement import Placement, in_atom_order
 from apserver.geometry.sums import SCALAR
-from apserver.method.adaptive import AdaptivePotential
-from apserver.runtime.arrays import Floats
+from apserver.method.adaptive import AdaptivePotential, Switch
+from apserver.method.seam.file import SeamFile
+from apserver.runtime.arrays import Floats, Ints
 
 SAMPLE = 2048  # atoms of each element; the gap scatters by about 0.1 eV from atom to atom
 
 
-def measure_gaps(adaptive: AdaptivePotential) -> Floats:
+def measure_gaps(adaptive: AdaptivePotential, switch: Switch | None = None) -> Floats:
     """Return the mean E^fast + G - E^precise, without offsets, by species, in eV.
 
-    It is taken over the most bulk-like atoms of the reference structure. With
-    energy_offset = "auto" this rule is part of the energy: see docs/method.md.
+    It is taken over the most bulk-like atoms of the structure, whose `switch` the caller may have.
     """
-    structure, limits = adaptive.structure, adaptive.limits
-    switch = adaptive.switch(structure.positions, structure.cell, descriptor=True)
-    placed, descriptor = switch.placed, in_atom_order(switch.placed, switch.descriptor)
-    samples = []
-    for species in range(len(structure.elements)):
-        own = structure.species == species
-        limit = max(limits.d_lo, descriptor[own].min() + 0.1 * (limits.d_hi - limits.d_lo))
-        bulk = np.flatnonzero(own & (descriptor <= limit))
-        samples.append(evenly(bulk, SAMPLE))
-    weights = 0.5 * np.isin(placed.atoms, np.concatenate(samples))  # as mixed atoms, which have a G
+    switch = switch or _switch_of_structure(adaptive)
+    samples = [
+        evenly(_bulk_like(adaptive, switch, species), SAMPLE)
+        for species in range(len(adaptive.structure.elements))
+    ]
+    gaps = atom_gaps(adaptive, switch.placed, np.concatenate(samples))
+    return np.where(adaptive.coverage.absent, 0.0, [gaps[sample].mean() for sample in samples])
+
+
+def gap_of_solute(host: AdaptivePotential, element: str, seam: SeamFile | None) -> float:
+    """Return the gap of an element that a structure lacks, put in the place of a bulk atom."""
+    structure, numbers = host.structure, host.structure.numbers
+    commonest = int(np.bincount(structure.species).argmax())
+    site = _bulk_like(host, _switch_of_structure(host), commonest)[:1]
+    numbers[site] = atomic_numbers[element]
+    doped = Structure.of(numbers, structure.positions, structure.cell, structure.periodic)
+    guest = AdaptivePotential(host.engine, doped, host.settings, host.fixed, seam)
+    return float(atom_gaps(guest, guest.place(doped.positions, doped.cell), site)[site[0]])
+
+
+def atom_gaps(adaptive: AdaptivePotential, placed: Placement, atoms: Ints) -> Floats:
+    """Return (all atoms,) E^fast + G - E^precise, which is known for the given ones."""
+    weights = 0.5 * np.isin(placed.atoms, atoms)  # as mixed atoms, which have a G
     energies = adaptive.energies(placed, weights, weights, has_seam=True)
     gaps: Floats = (energies.fast[:, SCALAR] - energies.precise[:, SCALAR]).ravel()
-    gaps = in_atom_order(placed, gaps + energies.seam[0] if len(energies.seam) else gaps)
-    return np.where(adaptive.coverage.absent, 0.0, [gaps[sample].mean() for sample in samples])
+    return in_atom_order(placed, gaps + energies.seam[0] if len(energies.seam) else gaps)
+
+
+def _switch_of_structure(adaptive: AdaptivePotential) -> Switch:
+    return adaptive.switch(adaptive.structure.positions, adaptive.structure.cell, descriptor=True)
+
+
+def _bulk_like(adaptive: AdaptivePotential, switch: Switch, species: int) -> Ints:
+    limits, own = adaptive.limits, adaptive.structure.species == species
+    descriptor = in_atom_order(switch.placed, switch.descriptor)
+    limit = max(limits.d_lo, descriptor[own].min() + 0.1 * (limits.d_hi - limits.d_lo))
+    return np.flatnonzero(own & (descriptor <= limit))

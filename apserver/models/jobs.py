@@ -1,10 +1,12 @@
-"""Cut the atoms that need the precise model into small jobs that workers take one by one.
+"""Cut the atoms that have a weight into small jobs that workers take one by one.
 
 Taking the next job when free shares the atoms out by their real cost. The plan does not depend on
 the number of workers, and so neither does any bit of the result.
 """
 
 from typing import NamedTuple
+
+import numpy as np
 
 from apserver.geometry.placement import Placement
 from apserver.runtime.arrays import Floats, Ints
@@ -23,6 +25,11 @@ class Jobs(NamedTuple):
     bounds: Ints  # of each job, in the next two
     slots: Ints
     weights: Floats
+
+
+def room_for_jobs(slots: int) -> Jobs:
+    counts = np.zeros(1, np.int64), np.empty(slots + 1, np.int32), np.empty(slots, np.int32)
+    return Jobs(*counts, np.empty(slots))
 
 
 @kernel

@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
 from apserver.geometry.placement import Placement
-from apserver.models.interface import Contribution
-from apserver.models.precise import PreciseModel
+from apserver.models.contract import Contribution, JobEvaluator
 from apserver.runtime.arrays import Floats
 from apserver.runtime.team import Team
 
@@ -18,8 +17,8 @@ class Pool(Protocol):
     seconds: float  # for which the caller has waited on the workers, so far
     replacements: int
 
-    def add_model(self, model: PreciseModel, cutoff: float) -> int:
-        """Return the key under which `compute` knows the model, which reaches `cutoff` Å."""
+    def add_model(self, model: JobEvaluator) -> int:
+        """Return the key under which `compute` knows the model."""
 
     def plan(self, placed: Placement, weights: Floats) -> int:
         """Lay out the jobs for the next `compute`, and return the number of centres in them."""
@@ -36,6 +35,9 @@ class Pool(Protocol):
         """Describe each worker. Another thread may call this during a step."""
 
     def close(self) -> None: ...
+
+    def disown(self) -> None:
+        """In a forked child, let go of the parent's workers without disturbing them."""
 
 
 MakePool = Callable[[int, Team], Pool]  # from the cores and the threads

@@ -3,7 +3,8 @@
 import threading
 import time
 from collections.abc import Callable
-from queue import Empty, SimpleQueue
+from functools import partial
+from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -17,17 +18,29 @@ from apserver.runtime.simd.atomics import has_changed
 PATIENCE = 4000  # yields to the scheduler, about 2 ms
 
 
+class _Shift:
+    """One call of `Team.run`. All its state is here, so none can be mistaken for the next's."""
+
+    def __init__(self, work: Callable[..., None], arguments: tuple[Any, ...]) -> None:
+        self.tickets = np.zeros(1, np.int64)
+        self.call: Callable[[], None] | None = partial(work, self.tickets, *arguments)
+        self.errors: list[BaseException] = []
+
+
 class Team:
-    """The calling thread and `size - 1` others."""
+    """The calling thread and `size - 1` others. Ctrl-C may come at any line of the former."""
 
     def __init__(self, size: int = 1) -> None:
         self.size = size
         self.seconds = 0.0  # spent in `run` so far: the part of the work that threads share
-        self._calls: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        self._outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
+        self._calls: SimpleQueue[_Shift | None] = SimpleQueue()
+        self._shift: _Shift | None = None  # one that the others may still be working on
         self._posted, self._finished = np.zeros(1, np.int64), np.zeros(1, np.int64)
         self._resting = True
-        self._threads = [threading.Thread(target=self._serve, daemon=True) for _ in range(size - 1)]
+        self._busy = [threading.Lock() for _ in range(size - 1)]  # each is held during a call
+        self._threads = [
+            threading.Thread(target=self._serve, args=[busy], daemon=True) for busy in self._busy
+        ]
         if self._threads:
             _await_change(self._posted, 0, 0)  # compile it before it is needed
         for thread in self._threads:
@@ -39,18 +52,21 @@ class Team:
         The kernel takes task numbers from `claimed(tickets, ...)`.
         """
         start = time.perf_counter()
-        tickets = np.zeros(1, np.int64)
+        self._join()
         if (others := min(self.size, tasks) - 1) <= 0:
-            work(tickets, *arguments)
+            work(np.zeros(1, np.int64), *arguments)
         else:
+            self._shift = shift = _Shift(work, arguments)
             self._resting = False
-            for _ in range(others):
-                self._calls.put(lambda: work(tickets, *arguments))
-            self._posted[0] += 1
             try:
-                work(tickets, *arguments)
+                for _ in range(others):
+                    self._calls.put(shift)
+                self._posted[0] += 1
+                work(shift.tickets, *arguments)
             finally:
-                self._join(others)
+                self._join()
+            if shift.errors:
+                raise shift.errors[0]
         self.seconds += time.perf_counter() - start
 
     def rest(self) -> None:
@@ -67,30 +83,28 @@ class Team:
             thread.join()
         self._threads, self.size = [], 1
 
-    def _join(self, others: int) -> None:
-        try:
-            while True:  # a thread that has not woken yet would find nothing left to do
-                self._calls.get_nowait()
-                others -= 1
-        except Empty:
-            pass
-        errors = []
-        for _ in range(others):
+    def _join(self) -> None:
+        """End the shift. If this is interrupted, it can be called again."""
+        if self._shift is None:
+            return
+        self._shift.call = None  # a thread that has not woken yet would find nothing left to do
+        for busy in self._busy:
             seen = int(self._finished[0])
-            if self._outcomes.empty():
+            if busy.locked():
                 _await_change(self._finished, seen, PATIENCE)
-            errors.append(self._outcomes.get())
-        for error in filter(None, errors):
-            raise error
+                with busy:
+                    pass
+        self._shift = None
 
-    def _serve(self) -> None:
-        while (call := self._calls.get()) is not None:
-            try:
-                call()
-                self._outcomes.put(None)
-            except BaseException as error:
-                self._outcomes.put(error)
-            del call  # it holds the step's arrays
+    def _serve(self, busy: threading.Lock) -> None:
+        while (shift := self._calls.get()) is not None:
+            with busy:
+                try:
+                    if (call := shift.call) is not None:
+                        call()
+                except BaseException as error:
+                    shift.errors.append(error)
+                call = None  # it holds the step's arrays
             self._finished[0] += 1
             seen = int(self._posted[0])
             if self._calls.empty() and not self._resting:

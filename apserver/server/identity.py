@@ -16,10 +16,10 @@ def fingerprints(setup: Setup, adaptive: AdaptivePotential) -> tuple[str, str]:
     They hash inputs and not results, whose last bits may differ on another CPU.
     """
     config, engine, structure = setup.config, setup.engine, adaptive.structure
-    offset = config.fast.energy_offset
+    offset, seam, own = config.fast.energy_offset, setup.inputs.seam, setup.inputs.structure
     settings = (
-        engine.fast_file.text,
-        engine.precise_file.text,
+        engine.fast.text,
+        engine.precise.text,
         sorted(offset.items()) if isinstance(offset, dict) else offset,
         tuple(adaptive.limits),
         structure.elements,
@@ -27,14 +27,9 @@ def fingerprints(setup: Setup, adaptive: AdaptivePotential) -> tuple[str, str]:
     )
     digest = hashlib.sha256(repr(settings).encode())
     descriptors, switching = adaptive.descriptors, adaptive.settings
-    if (
-        setup.seam
-        or descriptors.parts != [Part("csp")]
-        or switching.g_hi
-        or switching.nonconservative
-    ):
+    if seam or descriptors.parts != [Part("csp")] or switching.g_hi or switching.nonconservative:
         more = (
-            setup.seam and setup.seam.text,
+            seam and seam.text,
             [
                 (part.name.rpartition(":")[2], part.scale, part.reference, part.symbols)
                 for part in descriptors.parts
@@ -46,7 +41,8 @@ def fingerprints(setup: Setup, adaptive: AdaptivePotential) -> tuple[str, str]:
         digest.update(repr(more).encode())
     arrays = [structure.species, structure.periodic, adaptive.fixed]
     if offset == "auto":
-        arrays += [structure.positions, structure.cell]
+        arrays += [own.positions, own.cell]
+        arrays += [] if np.array_equal(own.numbers, structure.numbers) else [own.numbers]
     for array in arrays:
         digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()[

@@ -115,7 +115,7 @@ def _load(
 ) -> "Service":
     from apserver.server.refusals import Refusals
     from apserver.server.service import Service
-    from apserver.setup.loading import Setup
+    from apserver.setup.loading import load_setup
 
     metrics = snapshots = recorder = None
     if options.metrics is not None:
@@ -131,7 +131,7 @@ def _load(
 
         recorder = Recorder(options.record, config)
         stack.callback(recorder.finish)
-    setup = stack.enter_context(closing(Setup(config, cores, make_pool)))
+    setup = stack.enter_context(closing(load_setup(config, cores, options.only, make_pool)))
     refusals = Refusals(options.refused or config.parent / "apserver-refused")
     service = Service(setup, snapshots, refusals, recorder)
     if metrics is not None:

@@ -21,3 +21,4 @@ class Options(NamedTuple):
     record: Path | None = None
     pool: str = "local"
     worker_timeout: float = TIMEOUT
+    only: str | None = None

@@ -47,7 +47,7 @@ class Service:
     ) -> None:
         self.setup, self.refusals = setup, refusals
         self.turns = Turns()
-        self.main = Session(MAIN, setup.structure_path.name, setup.adaptive)
+        self.main = Session(MAIN, setup.inputs.structure_path.name, setup.adaptive)
         self.sessions = {self.main.key: self.main}
         self._fingerprints: WeakKeyDictionary[AdaptivePotential, tuple[str, str]] = (
             WeakKeyDictionary()
@@ -119,7 +119,8 @@ class Service:
             snapshots = (
                 self._snapshots if self._snapshots and self._snapshots.is_due(session) else None
             )
-            recorder, before = self._recorder, dict(session.clock.seconds)
+            recorder = self._recorder
+            before = {} if recorder is None else dict(session.clock.seconds)
             sample = recorder is not None and recorder.wants_sample(session)
             session.adaptive.clock = session.clock  # sessions may share a simulation
             try:
@@ -146,20 +147,18 @@ class Service:
     def status(self) -> dict[str, Any]:
         """It takes no turn, so it answers during a step."""
         engine, since, now = self.setup.engine, self._busy_since, time.monotonic()
-        covered = (
-            set(engine.fast_file.elements) & set(engine.precise_file.elements) & set(atomic_numbers)
-        )
+        covered = set(engine.fast.elements) & set(engine.precise.elements) & set(atomic_numbers)
         return {
             "version": _version(),
             "uptime_seconds": now - self._started,
             "busy_seconds": 0.0 if since is None else now - since,
-            "fast_model": engine.fast_file.path.name,
-            "precise_model": engine.precise_file.path.name,
+            "fast_model": engine.fast.path.name,
+            "precise_model": engine.precise.path.name,
             "elements": {
                 symbol: atomic_masses[atomic_numbers[symbol]] for symbol in sorted(covered)
             },
-            "workers": engine.pool.status(),
-            "worker_replacements": engine.pool.replacements,
+            "workers": self.setup.pool.status(),
+            "worker_replacements": self.setup.pool.replacements,
             "refused_requests": self.refusals.count,
             "problems": list(self.problems.values()),
             "simulations": [session.status() for session in list(self.sessions.values())],

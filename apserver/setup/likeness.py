@@ -15,7 +15,7 @@ SAME_BOND = 0.25  # relative change in length
 
 class Likeness:
     def __init__(self, adaptive: AdaptivePotential) -> None:
-        self._adaptive, structure = adaptive, adaptive.structure
+        self._periodicity, structure = adaptive.periodicity, adaptive.structure
         groups = adaptive.place(structure.positions, structure.cell).atoms.reshape(-1, LANES)
         groups = groups[evenly(np.arange(len(groups)), GROUPS)]
         ends = np.stack([groups[:, :-1].ravel(), groups[:, 1:].ravel()])
@@ -48,7 +48,7 @@ class Likeness:
         return None
 
     def _measure(self, positions: Floats, cell: Floats) -> Floats:
-        basis = self._adaptive.periodicity.basis(cell)
+        basis = self._periodicity.basis(cell)
         bonds = (positions[self._ends[1]] - positions[self._ends[0]]) @ basis.inverse
         bonds -= np.rint(bonds) * basis.periodic
         return np.asarray(np.linalg.norm(bonds @ basis.vectors, axis=1))

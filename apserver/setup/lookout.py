@@ -4,7 +4,8 @@ import logging
 
 import numpy as np
 
-from apserver.method.adaptive import AdaptivePotential
+from apserver.geometry.placement import Placement
+from apserver.method.adaptive import AdaptivePotential, Switch
 from apserver.method.result import Result
 from apserver.runtime.arrays import Floats
 from apserver.setup.defects import Census, are_defects, missed_defects, slow_bulk
@@ -20,11 +21,16 @@ MOMENTS_OF_DEFECT = 1.2  # a vacancy's neighbours have 1.5
 
 
 class Lookout:
-    def __init__(self, adaptive: AdaptivePotential, result: Result) -> None:
-        """`result` is that of the structure."""
+    def __init__(self, adaptive: AdaptivePotential, switch: Switch) -> None:
+        """`switch` is that of the structure, with d. It keeps no hold on `adaptive`."""
         self._likeness, self._said = Likeness(adaptive), set[str]()
         self._requests, self._jumps, self._share = 0, 0, adaptive.counts.precise_share
-        self._look(adaptive, adaptive.structure.positions, adaptive.structure.cell, result)
+        # The potential's own g finds the defects, since fresh pairs would cost several steps.
+        names = [part.name for part in adaptive.descriptors.parts]
+        self._part = next((names.index(name) for name in ("moments", "csp") if name in names), None)
+        if self._part is not None and switch.field is not None:
+            g = adaptive.descriptors.own_values(self._part, switch.field.values)
+            self._judge(adaptive, switch.placed, g, switch.weights.fast, switch.descriptor)
 
     def see(
         self, adaptive: AdaptivePotential, positions: Floats, cell: Floats, result: Result
@@ -44,27 +50,23 @@ class Lookout:
     def _look(
         self, adaptive: AdaptivePotential, positions: Floats, cell: Floats, result: Result
     ) -> None:
-        """The simulation's own g finds the defects, since fresh pairs would cost several steps."""
-        members = dict(
-            zip(
-                (part.name for part in adaptive.descriptors.parts),
-                adaptive.descriptors.members,
-                strict=True,
-            )
-        )
-        name = next((name for name in ("moments", "csp") if name in members), None)
-        if name is None or {"defects", "bulk"} <= self._said:
+        if self._part is None or {"defects", "bulk"} <= self._said:
             return
         placed = adaptive.place(positions, cell)
-        g = members[name].at(positions, cell, placed).values[0]
-        if name == "csp":
+        g = adaptive.descriptors.members[self._part].at(positions, cell, placed).values[0]
+        descriptor = result.descriptor[placed.atoms] if len(result.descriptor) else np.empty(0)
+        self._judge(adaptive, placed, g, result.switching[placed.atoms], descriptor)
+
+    def _judge(
+        self, adaptive: AdaptivePotential, placed: Placement, g: Floats, switch: Floats, d: Floats
+    ) -> None:
+        """All are by slot."""
+        if adaptive.descriptors.parts[self._part or 0].name == "csp":
             defects = are_defects(placed, g)
         else:
-            defects = g > max(MOMENTS_OF_DEFECT, 25 * np.quantile(g[placed.atoms >= 0], 0.25))
-        descriptor = (
-            result.descriptor[placed.atoms] if len(result.descriptor) else result.descriptor
-        )
-        census = Census(placed, defects, result.switching[placed.atoms], descriptor)
+            tail = 25 * float(np.quantile(g[placed.atoms >= 0], 0.25))
+            defects = g > max(MOMENTS_OF_DEFECT, tail)
+        census = Census(placed, defects, switch, d)
         self._say("defects", missed_defects(adaptive, census))
         self._say("bulk", slow_bulk(adaptive, census))
 

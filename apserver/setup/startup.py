@@ -1,12 +1,12 @@
 """What the log says of a new simulation."""
 
 import logging
-from pathlib import Path
 
 import numpy as np
 
 from apserver.method.adaptive import AdaptivePotential
 from apserver.runtime.arrays import Floats
+from apserver.setup.inputs import Inputs
 from apserver.switching.descriptors.csp import UNPAIRED
 from apserver.switching.descriptors.pairs import SEARCH_RADII
 
@@ -15,9 +15,9 @@ log = logging.getLogger(__name__)
 LARGE_GAP = 0.03  # eV
 
 
-def log_start(adaptive: AdaptivePotential, gaps: Floats, config: Path) -> None:
+def log_start(adaptive: AdaptivePotential, gaps: Floats, inputs: Inputs) -> None:
     settings, descriptors = adaptive.settings, adaptive.descriptors
-    if settings.nonconservative:
+    if settings.nonconservative and not inputs.only:
         log.warning(
             'NON-CONSERVATIVE: switching.nonconservative = "%s" does not conserve energy. It is '
             "for comparisons only; remove it for a real run.",
@@ -42,17 +42,19 @@ def log_start(adaptive: AdaptivePotential, gaps: Floats, config: Path) -> None:
                 "energy gap (fast - precise) of %s: %+.4f eV, and %+.4f with energy_offset %+.6f",
                 *(element, gap, gap + offset, offset),
             )
-    for warning in gap_warnings(adaptive, gaps, config):
+    for warning in gap_warnings(adaptive, gaps, inputs):
         log.warning("%s", warning)
 
 
-def gap_warnings(adaptive: AdaptivePotential, gaps: Floats, config: Path) -> list[str]:
+def gap_warnings(adaptive: AdaptivePotential, gaps: Floats, inputs: Inputs) -> list[str]:
     """Elements that are meant to be precise are left out."""
     chosen = [symbol for part in adaptive.settings.parts for symbol in part.symbols]
     rows = adaptive.structure.elements, gaps, adaptive.offsets, adaptive.coverage.absent
+    is_auto = inputs.config.fast.energy_offset == "auto"  # which goes by another structure, then
+    choice = "" if is_auto else '"auto", or '
     return [
         f"the energy gap of {gap + offset:+.3f} eV for {element} gives false forces on mixed "
-        f'atoms. Under [fast] in {config}, set energy_offset = "auto", or {-gap:.4f} for this '
+        f"atoms. Under [fast] in {inputs.path}, set energy_offset = {choice}{-gap:.4f} for this "
         "element."
         for element, gap, offset, is_absent in zip(*rows, strict=True)
         if abs(gap + offset) > LARGE_GAP

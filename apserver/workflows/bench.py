@@ -15,8 +15,8 @@ PHASES = {
     "place": "wrap and place atoms",
     "csp": "descriptor g",
     "average": "average or halo, and λ",
-    "eam": "EAM",
-    "ace": "ACE, beyond the EAM",
+    "eam": "{fast}",
+    "ace": "{precise}, beyond the {fast}",
     "seam": "seam term",
     "gradient": "∇λ force",
     "mix": "mix and check",
@@ -35,7 +35,7 @@ def time_steps(setup: Setup, steps: int | None = None, seconds: float = SECONDS)
     adaptive, structure, engine = setup.adaptive, setup.adaptive.structure, setup.engine
     adaptive.clock.seconds.clear()
     durations: list[float] = []
-    shared = -engine.team.seconds - engine.pool.seconds
+    shared = -engine.team.seconds - setup.pool.seconds
     deadline = time.perf_counter() + seconds
     while len(durations) < (steps or FEWEST_STEPS) or (
         not steps and time.perf_counter() < deadline
@@ -43,7 +43,7 @@ def time_steps(setup: Setup, steps: int | None = None, seconds: float = SECONDS)
         start = time.perf_counter()
         adaptive.compute(structure.positions, structure.cell)
         durations.append(time.perf_counter() - start)
-    shared += engine.team.seconds + engine.pool.seconds
+    shared += engine.team.seconds + setup.pool.seconds
     serial = max(0.0, sum(durations) - shared)
     phases = {phase: adaptive.clock.seconds[phase] / len(durations) for phase in PHASES}
     share = serial / (serial + shared * engine.team.size)

@@ -23,14 +23,13 @@ log = logging.getLogger(__name__)
 
 def evaluate_file(setup: Setup, frames: Path | None, output: Path) -> None:
     """`output` is replaced only once every frame has succeeded."""
-    source, engine = frames or setup.structure_path, setup.engine
+    source, engine = frames or setup.inputs.structure_path, setup.engine
     inputs = (
         source,
-        setup.structure_path,
+        setup.inputs.structure_path,
         setup.path,
-        engine.fast_file.path,
-        *engine.fast_file.other_paths,
-        engine.precise_file.path,
+        *engine.fast.paths,
+        *engine.precise.paths,
     )
     if output.resolve() in [path.resolve() for path in inputs]:
         raise InputError(f"the output {output} is also an input. Choose another name for -o.")

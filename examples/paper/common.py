@@ -16,6 +16,7 @@ from ase.data import atomic_numbers, reference_states
 from matplotlib.figure import Figure
 
 import apserver
+from apserver.workflows.calibrate.thresholds import HALO_PLATEAU, HALO_RANGE, above_bulk, halo_step
 
 TEMPERATURE = 300  # K
 START = time.monotonic()
@@ -112,8 +113,7 @@ class Study:
     def mean(self, radius):
         """The paper's switching: d_lo just clears the bulk, and d_hi is 1.5 Å²."""
         keys = {"r_lo": radius - 1.0, "r_hi": float(radius)}
-        d = self.thermal_d(**keys)
-        d_lo = float(f"{max(1.25 * d.mean(), 1.1 * d.max()):.3g}")
+        d_lo = above_bulk(self.thermal_d(**keys))
         return {**keys, "d_lo": d_lo, "d_hi": max(1.5, 2 * d_lo)}
 
     def halo(self, radius, descriptor="moments"):
@@ -121,9 +121,9 @@ class Study:
         keys = {"descriptor": descriptor, "lattice_constant": round(self.constant, 3)}
         g = self.thermal_d(**keys, r_hi=0.5)  # a mean over one atom is its g
         vacancy = 1.3 if descriptor == "moments" else 0.42 * self.constant**2
-        g_lo = float(f"{min(1.05 * g.max(), 0.6 * vacancy):.3g}")
-        steps = {"g_lo": g_lo, "g_hi": min(3 * g_lo, vacancy), "d_lo": 0.5, "d_hi": 4.0}
-        return {**keys, **steps, "aggregate": "halo", "r_lo": 0.4 * radius, "r_hi": float(radius)}
+        keys["g_lo"], keys["g_hi"] = halo_step(g, vacancy)
+        keys["d_lo"], keys["d_hi"] = HALO_RANGE
+        return {**keys, "aggregate": "halo", "r_lo": HALO_PLATEAU * radius, "r_hi": float(radius)}
 
     def strained_halo(self, radius):
         """Strain beyond that of thermal bulk is a source too."""

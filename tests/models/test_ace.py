@@ -14,7 +14,7 @@ from support.yace import write_yace
 from apserver import InputError
 from apserver.models.ace.pyace_import import import_pyace
 from apserver.models.ace.reader import read_ace
-from apserver.models.precise import build_precise
+from apserver.models.registry import read_model
 
 PUBLISHED = [CU_ACE, *sorted(p for p in EXTRA.glob("*") if p.suffix in (".yace", ".yaml"))]
 CORE = {"prehc": 300, "lambdahc": 1.5}
@@ -70,7 +70,7 @@ def test_species_may_differ_in_their_number_of_densities(tmp_path):
         own = atoms.symbols == symbol
         np.testing.assert_allclose(energies[own], expected[own], rtol=0, atol=1e-8)
     with pytest.raises(InputError, match="differ in ndensity"):
-        build_precise(read_ace(tmp_path / "mixed.yace"), "pyace", ["Al", "Ni"])
+        read_model([tmp_path / "mixed.yace"], "precise", "pyace").evaluator(["Al", "Ni"])
 
 
 def test_a_lone_atom_has_the_isolated_energy(tmp_path):
@@ -131,7 +131,7 @@ def test_without_python_ace_the_error_says_how_to_install_it(b_basis, monkeypatc
     monkeypatch.setitem(sys.modules, "pyace", None)
     for path, backend in ((b_basis, "numba"), (CU_ACE, "pyace")):
         with pytest.raises(InputError, match="pip install 'python-ace"):
-            build_precise(read_ace(path), backend, read_ace(CU_ACE).elements)
+            read_model([path], "precise", backend).evaluator(read_ace(CU_ACE).elements)
 
 
 def test_an_export_with_a_separate_pair_table_is_refused(tmp_path):

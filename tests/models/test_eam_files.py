@@ -170,7 +170,7 @@ def test_only_funcfl_files_of_different_elements_mix():
 
 def warnings_of(path, caplog, *lattice_constants, weight=1.0):
     caplog.clear()
-    model = Eam(file := read_eam(path), file.elements[:1])
+    model = Eam(file := read_eam(path), [0])
     for a in lattice_constants:
         _, placed, weights = placement_of(bulk(file.elements[0], "fcc", a=a, cubic=True) * 2)
         model.compute(placed, weights * weight, Team(), 1)

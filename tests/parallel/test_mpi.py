@@ -26,7 +26,7 @@ from apserver.geometry.placement import Placer
 from apserver.geometry.sums import total_virial
 from apserver.models.ace.reader import read_ace
 from apserver.models.jobs import plan_jobs
-from apserver.models.precise import build_precise, precise_cutoff
+from apserver.models.registry import read_model
 from apserver.parallel.hangs import processor_seconds
 from apserver.parallel.local.arena import Arena
 from apserver.parallel.local.step import layout_of, view_step
@@ -43,14 +43,13 @@ def compare_with_one_worker(path, atoms, weights, ranks, backend="numba"):
     structure = Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc)
     basis = Periodicity(structure.cell, structure.periodic, len(atoms)).basis(structure.cell)
     placed = Placer(structure.species, Team()).place(structure.positions, basis)
-    file = read_ace(path)
-    model = build_precise(file, backend, structure.elements)
+    model = read_model([path], "precise", backend).evaluator(structure.elements)
     with closing(Arena.create()) as arena:
         step = view_step(arena, layout_of(placed))._replace(placed=placed)
     plan_jobs(placed, np.where(placed.atoms >= 0, weights[placed.atoms], 0.0), step.jobs)
     model.evaluate(*step)
     with closing(Team(2)) as team:
-        courier, cutoff = Courier(team), precise_cutoff(file, structure.elements)
+        courier, cutoff = Courier(team), model.reach
         courier.pack(0, placed, step.jobs, cutoff, np.ones(ranks))
         for k in range(ranks):
             parcel = courier.parcel(k).copy()

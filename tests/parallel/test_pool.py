@@ -6,17 +6,17 @@ import pytest
 from support.processes import is_running
 
 from apserver import ApserverError
-from apserver.setup.loading import Setup
+from apserver.setup.loading import load_setup
 
 
 def test_a_killed_worker_is_replaced_and_the_result_is_the_same(config, slab_atoms, caplog):
-    with closing(Setup(config, 2)) as setup:
+    with closing(load_setup(config, 2)) as setup:
         request = slab_atoms.positions, slab_atoms.cell[:]
-        before, victim = setup.adaptive.compute(*request), setup.engine.pool.workers[0].pid
+        before, victim = setup.adaptive.compute(*request), setup.pool.workers[0].pid
         os.kill(victim, signal.SIGKILL)
         after, workers = (
             setup.adaptive.compute(*request),
-            [w.pid for w in setup.engine.pool.workers],
+            [w.pid for w in setup.pool.workers],
         )
     assert (after.forces == before.forces).all()
     assert f"worker {victim} ended" in caplog.text
@@ -25,8 +25,8 @@ def test_a_killed_worker_is_replaced_and_the_result_is_the_same(config, slab_ato
 
 
 def test_a_model_that_always_fails_is_an_error_and_the_pool_lives_on(config, slab_atoms):
-    with closing(Setup(config, 1)) as setup:
-        pool, request = setup.engine.pool, (slab_atoms.positions, slab_atoms.cell[:])
+    with closing(load_setup(config, 1)) as setup:
+        pool, request = setup.pool, (slab_atoms.positions, slab_atoms.cell[:])
         before = setup.adaptive.compute(*request)
         switch = setup.adaptive.switch(*request, descriptor=False)
         pool.plan(switch.placed, switch.weights.precise)

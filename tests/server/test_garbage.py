@@ -22,7 +22,7 @@ from apserver.server.ipi.run import Run
 from apserver.server.refusals import Refusals
 from apserver.server.service import Service
 from apserver.server.stop import Stop
-from apserver.setup.loading import Setup
+from apserver.setup.loading import load_setup
 from apserver_clients import Client, ServerError, wire
 
 CRYSTAL = copper(2)
@@ -33,7 +33,7 @@ LENGTHS = st.sampled_from([-(2**31), -1, 0, 1, 31, 33, 2**20 + 1, 2**31 - 1])
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
     folder = tmp_path_factory.mktemp("garbage")
-    with closing(Setup(write_config(folder, CRYSTAL), 1)) as setup:
+    with closing(load_setup(write_config(folder, CRYSTAL), 1)) as setup:
         yield Service(setup, None, Refusals(folder / "refused"))
 
 

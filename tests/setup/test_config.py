@@ -63,7 +63,6 @@ def test_swapped_potentials_are_recognised(config):
     fast, precise = "Cu_mishin1.eam.alloy", "Cu-PBE-core-rep.ace"
     text = config.read_text()
     assert str(WHEEL / fast) in text
-    for old, new, kind in ((fast, precise, "an ACE"), (precise, fast, "an EAM")):
-        config.write_text(text.replace(old, new))
-        with pytest.raises(InputError, match=f"{new}.*this is {kind} potential.*swapped"):
-            apserver.load(config, cores=1)
+    config.write_text(text.replace(fast, "@").replace(precise, fast).replace("@", precise))
+    with pytest.raises(InputError, match=f"{precise}.*this is an ACE potential.*{fast}.*swapped"):
+        apserver.load(config, cores=1)

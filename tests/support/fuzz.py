@@ -86,7 +86,7 @@ def _use(name, result, path):
     elif name in ("yace", "ace"):
         build_tables(result, [0])
     elif name != "toml":
-        Eam(result, result.elements)
+        Eam(result, list(range(len(result.elements))))
 
 
 def _run(name, seconds, folder):

@@ -14,7 +14,9 @@ from support.systems import CU_ACE, CU_EAM, copper, rattled, rotation, slab
 from apserver.formats.structure import Structure
 from apserver.geometry.placement import in_atom_order
 from apserver.method.adaptive import AdaptivePotential
+from apserver.models.registry import read_model
 from apserver.parallel.engine import Engine
+from apserver.runtime.team import Team
 from apserver.setup.config import Switching
 
 
@@ -25,7 +27,8 @@ def simulate():
         settings = Switching(d_lo, d_lo + 1, r_hi, r_lo, lattice=neighbours)
         return AdaptivePotential(engine, structure, settings, np.full(len(atoms), -1.0))
 
-    with closing(Engine([CU_EAM], CU_ACE, "numba", 1)) as engine:
+    with closing(Team()) as team:
+        engine = Engine(read_model([CU_EAM], "fast"), read_model([CU_ACE], "precise"), team)
         yield build
 
 

@@ -18,7 +18,9 @@ from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.geometry.placement import in_atom_order
 from apserver.method.adaptive import AdaptivePotential
+from apserver.models.registry import read_model
 from apserver.parallel.engine import Engine
+from apserver.runtime.team import Team
 from apserver.switching.settings import Part, Switching
 
 CONSTANTS = {"fcc": 3.63, "bcc": 2.89}
@@ -38,7 +40,8 @@ def switch():
         found = simulation.switch(np.ascontiguousarray(atoms.positions), atoms.cell[:], True)
         return [in_atom_order(found.placed, v) for v in (found.descriptor, found.weights.fast)]
 
-    with closing(Engine([CU_EAM], CU_ACE, "numba", 1)) as engine:
+    with closing(Team()) as team:
+        engine = Engine(read_model([CU_EAM], "fast"), read_model([CU_ACE], "precise"), team)
         yield run
 
 

@@ -3,7 +3,6 @@
 h_i^m = h⁰_a^m + Σ_k b_ab^m(r_ik), for an atom i of species a and neighbours k of species b.
 """
 
-import hashlib
 import json
 import math
 from dataclasses import dataclass
@@ -46,11 +45,6 @@ class _Stored(_Header):
     h0: list[list[float]]
     b: list[list[list[list[float]]]]
     c: list[list[list[list[float]]]]
-
-
-def digest(text: str) -> str:
-    """Identify a potential by its words, so that line ends and spacing do not matter."""
-    return hashlib.sha256(" ".join(text.split()).encode(errors="replace")).hexdigest()[:16]
 
 
 def seam_text(file: SeamFile) -> str:

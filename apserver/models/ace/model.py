@@ -1,19 +1,37 @@
-"""The precise model, on our own kernels."""
+"""The atomic cluster expansion as a model."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from pathlib import Path
 
 from apserver.geometry.placement import Placement
 from apserver.models.ace.kernels import evaluate_jobs
-from apserver.models.ace.shape import Shape
-from apserver.models.ace.tables import AceTables
+from apserver.models.ace.pyace_backend import PyAce
+from apserver.models.ace.reader import parse_ace
+from apserver.models.ace.spec import AceFile
+from apserver.models.ace.tables import build_tables
+from apserver.models.contract import Evaluator, JobEvaluator, Model
 from apserver.models.jobs import Jobs
 from apserver.runtime.arrays import Floats, Ints
 
 
-@dataclass(frozen=True)
-class Ace:
-    shape: Shape
-    tables: AceTables
+class AceModel(Model):
+    kind, is_cheap = "ACE", False
+
+    def __init__(
+        self, paths: Sequence[Path], texts: Sequence[str], through_pyace: bool = False
+    ) -> None:
+        self.file = file = parse_ace(paths[0], texts[0])
+        super().__init__(paths, file.text, file.elements, file.cutoff)
+        self._through_pyace = through_pyace
+
+    def _build(self, chosen: list[int]) -> Evaluator:
+        return (PyAce if self._through_pyace else Ace)(self.file, chosen)
+
+
+class Ace(JobEvaluator):
+    def __init__(self, file: AceFile, chosen: list[int]) -> None:
+        self.shape, self.tables = build_tables(file, chosen)
+        self.reach = float(self.tables.cutoffs.max())
 
     def evaluate(
         self, tickets: Ints, placed: Placement, jobs: Jobs, sums: Floats, virials: Floats

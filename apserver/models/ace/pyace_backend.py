@@ -1,4 +1,4 @@
-"""The precise model through python-ace.
+"""ACE through python-ace.
 
 It has no call for weighted forces. So each centre is given its own copies of its neighbours: the
 force on a copy is then the gradient of one E_i along one bond, which can be weighted.
@@ -22,6 +22,7 @@ from apserver.models.ace.pyace_import import import_pyace
 from apserver.models.ace.spec import AceFile
 from apserver.models.ace.tables import longest_cutoffs
 from apserver.models.ace.yaml_text import for_pace
+from apserver.models.contract import JobEvaluator
 from apserver.models.jobs import Jobs
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import kernel
@@ -30,7 +31,7 @@ from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 
 
-class PyAce:
+class PyAce(JobEvaluator):
     def __init__(self, file: AceFile, chosen: list[int]) -> None:
         import_pyace('backend = "pyace"')
         if len({len(embedding.terms) for embedding in file.embeddings}) > 1:
@@ -47,6 +48,7 @@ class PyAce:
             ) from None
         self._file_species = np.array(chosen)
         self._cutoffs = longest_cutoffs(file, chosen)
+        self.reach = float(self._cutoffs.max())
 
     def _read_basis(self) -> Any:
         pyace = import_pyace('backend = "pyace"')

@@ -12,18 +12,22 @@ from apserver.models.ace.legacy import START, read_legacy
 from apserver.models.ace.spec import AceFile, broken
 from apserver.models.ace.yace import read_yace
 from apserver.models.ace.yaml_nodes import parse
-from apserver.models.kinds import SWAPPED, looks_like_eam
 
 log = logging.getLogger(__name__)
 
 
-@collector_paused()
+def looks_like_ace(text: str) -> bool:
+    return any(word in text for word in ("ctilde", "speciesblock", "radbasename"))
+
+
 def read_ace(path: Path) -> AceFile:
-    text = read_text(path)
+    return parse_ace(path, read_text(path))
+
+
+@collector_paused()
+def parse_ace(path: Path, text: str) -> AceFile:
     if not text.strip():
         raise broken(path, "it is empty")
-    if looks_like_eam(text):
-        raise broken(path, f"this is an EAM potential ({SWAPPED})")
     if "speciesblock" in text and "ctildes" not in text:
         text = convert_b_basis(text, path)
     start = START.search(text) if "nelements" in text else None

@@ -15,7 +15,7 @@ JULIA_TABLE_STEP = 2.5e-4  # Å; such exports define no table, so ours has to be
 def broken(path: Path, problem: str) -> InputError:
     return InputError(
         f"{path}: {problem}. It must be a complete ACE potential (.yace, .ace or .yaml); "
-        "check the name under [precise], or fetch the file again."
+        "check its name in the configuration, or fetch the file again."
     )
 
 

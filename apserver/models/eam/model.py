@@ -1,29 +1,41 @@
-"""The fast model."""
+"""The embedded-atom method as a model."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from apserver.geometry.placement import Placement, light_tasks
 from apserver.geometry.sums import new_locks, total_virial, zero_sums
+from apserver.models.contract import Contribution, Evaluator, Model
 from apserver.models.eam.cautions import Cautions
 from apserver.models.eam.kernels import embed, sum_densities, sum_forces
+from apserver.models.eam.reader import parse_eam
 from apserver.models.eam.spec import EamFile
 from apserver.models.eam.tables import build_tables
-from apserver.models.interface import Contribution, indices_in_file
 from apserver.runtime.arrays import Floats
 from apserver.runtime.team import Team
 
 
-class Eam:
-    def __init__(self, file: EamFile, elements: Sequence[str]) -> None:
-        chosen = indices_in_file(elements, file.elements, file.path)
+class EamModel(Model):
+    kind, is_cheap = "EAM", True
+
+    def __init__(self, paths: Sequence[Path], texts: Sequence[str]) -> None:
+        self.file = file = parse_eam(paths, texts)
+        super().__init__(paths, file.text, file.elements, file.cutoff)
+
+    def _build(self, chosen: list[int]) -> Evaluator:
+        return Eam(self.file, chosen)
+
+
+class Eam(Evaluator):
+    def __init__(self, file: EamFile, chosen: list[int]) -> None:
+        self.reach = file.cutoff
         with np.errstate(over="ignore", invalid="ignore"):  # a result that overflows is refused
             self._tables = build_tables(file, chosen)
         self._cautions = Cautions(file, chosen)
 
     def compute(self, placed: Placement, weights: Floats, team: Team, threads: int) -> Contribution:
-        """Evaluate Σ_i w_i E_i on at most `threads` threads, for weights (slots,)."""
         sums, virials = zero_sums(placed), np.zeros((len(placed.blocks), 6))
         if weights.any():
             given = placed, self._tables, weights

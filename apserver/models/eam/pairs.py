@@ -17,9 +17,9 @@ from apserver.geometry.ghosts import (
     lanes_near,
     node_box,
     point_at,
-    search_entries,
+    search_group,
 )
-from apserver.geometry.placement import GROUP, Placement, groups_of
+from apserver.geometry.placement import Placement, groups_of
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import helper, inner
 from apserver.runtime.simd.lanes import (
@@ -75,10 +75,7 @@ def list_pairs(placed: Placement, patch: Patch, entry: int, cutoff: float, pairs
         pairs.entries[partners] = other
         matters = (pairs.weighted[entry] | pairs.weighted[other]) != 0
         partners += matters & (pairs.ranks[other] > pairs.ranks[entry])
-    room = (partners + 1) * LANES
-    starts = 0, room, 2 * room, 3 * room, 4 * room, 5 * room, 6 * room, 7 * room
-    centres = patch.positions[entry * GROUP : (entry + 1) * GROUP]
-    ends = search_entries(patch, centres, cutoff, pairs.entries[:partners], pairs.found, starts)
+    starts, ends = search_group(patch, entry, cutoff, pairs.entries[:partners], pairs.found)
     count = 0
     for lane in range(LANES):
         if placed.atoms[patch.entries[entry, GROUP_OF] * LANES + lane] >= 0:

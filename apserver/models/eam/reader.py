@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -14,9 +15,6 @@ from apserver.models.eam.funcfl import Funcfl, mix, read_funcfl
 from apserver.models.eam.lines import LayoutError, Lines, is_element_line, is_grid
 from apserver.models.eam.setfl import names_elements, read_setfl_or_fs
 from apserver.models.eam.spec import EamFile
-from apserver.models.kinds import SWAPPED, looks_like_ace
-
-__all__ = ["EamFile", "read_eam"]
 
 log = logging.getLogger(__name__)
 
@@ -25,10 +23,20 @@ SETFL_COMMENTS, FUNCFL_COMMENTS = 3, 1  # lines
 LONGEST_HEADER = 1000  # lines
 
 
-def read_eam(path: Path, *other_paths: Path) -> EamFile:
+def looks_like_eam(text: str) -> bool:
+    """Look for the grid line (Nrho, drho, Nr, dr, cutoff) among the first lines."""
+    number = r"[ \t]+[-+.\deEdD]+"
+    grid = rf"^[ \t]*\d+{number}[ \t]+\d+{number}{number}[ \t]*(#.*)?$"
+    return bool(re.search(grid, text[:4000], re.MULTILINE))
+
+
+def read_eam(*paths: Path) -> EamFile:
+    return parse_eam(paths, [read_text(path) for path in paths])
+
+
+def parse_eam(paths: Sequence[Path], texts: Sequence[str]) -> EamFile:
     """Read one file of any layout, or one funcfl file for each element of an alloy."""
-    paths = (path, *other_paths)
-    texts = [read_text(each) for each in paths]
+    path, other_paths = paths[0], tuple(paths[1:])
     parts = [_read_one(each, text) for each, text in zip(paths, texts, strict=True)]
     funcfl = [part for part in parts if isinstance(part, Funcfl)]
     for each, part in zip(paths, parts, strict=True):
@@ -48,8 +56,6 @@ def _read_one(path: Path, text: str) -> EamFile | Funcfl:
         raise LayoutError(path, 1, "the file ends within the header, as it is empty")
     rows = text.split("\n")
     if (skip := _find_header(rows)) is None:
-        if looks_like_ace(text):
-            raise LayoutError(path, 1, f"this is an ACE potential ({SWAPPED})")
         # Read on from the usual place, to say what is wrong there.
         is_setfl = names_elements(Lines(path, rows, SETFL_COMMENTS).words("the header"))
         skip = SETFL_COMMENTS if is_setfl else FUNCFL_COMMENTS

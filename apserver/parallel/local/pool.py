@@ -1,7 +1,6 @@
 """A pool of workers on this machine, which take jobs from one shared counter."""
 
 import logging
-import math
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,9 +10,8 @@ import numpy as np
 from apserver.errors import ApserverError
 from apserver.geometry.placement import Placement, light_tasks
 from apserver.geometry.sums import total_virial, zero_sums
-from apserver.models.interface import Contribution
+from apserver.models.contract import Contribution, JobEvaluator
 from apserver.models.jobs import plan_jobs
-from apserver.models.precise import PreciseModel
 from apserver.parallel.hangs import TIMEOUT
 from apserver.parallel.local.arena import Arena, Layout
 from apserver.parallel.local.process import Worker, WorkerLostError
@@ -37,23 +35,26 @@ class LocalPool:
         self._team, self._timeout = team, timeout
         self._arena = Arena.create()
         self.workers = [self._new_worker() for _ in range(size)]
-        self._models: list[PreciseModel] = []
+        self._models: list[JobEvaluator] = []
         self._cold = True
-        self._sizes = (0, 0, 0)  # of the placement that `_layout` and `_step` are for
+        self._sizes: tuple[int, int, int] | None = None  # that `_layout` and `_step` are for
+        self._at_work = 0  # the first so many workers may be in a step
         self.busy_seconds = self.seconds = 0.0
         self.replacements = 0
 
-    def add_model(self, model: PreciseModel, cutoff: float = math.inf) -> int:
-        """The cutoff is not needed, since every worker sees every atom."""
+    def add_model(self, model: JobEvaluator) -> int:
         self._models.append(model)
         self._cold = True
         return len(self._models) - 1
 
     def plan(self, placed: Placement, weights: Floats) -> int:
+        self._replace_abandoned()
         sizes = len(placed.atoms), len(placed.nodes), len(placed.blocks)
         if sizes != self._sizes:
+            self._sizes = None  # until both of the next fit, in case of Ctrl-C
             self._layout = layout_of(placed)
-            self._step, self._sizes = view_step(self._arena, self._layout), sizes
+            self._step = view_step(self._arena, self._layout)
+            self._sizes = sizes
         return plan_jobs(placed, weights, self._step.jobs)
 
     def compute(
@@ -68,6 +69,7 @@ class LocalPool:
         early = min(needed, len(self.workers) - cores_meanwhile)
         self._team.run(publish, light_tasks(placed), placed, step)
         try:
+            self._at_work = needed
             self._begin(range(early), key, layout)
             outcome = meanwhile()
             self._begin(range(early, needed), key, layout)
@@ -81,10 +83,9 @@ class LocalPool:
                     log.warning("%s; it is replaced and the step is redone", loss)
                 self._team.run(publish, light_tasks(placed), placed, step)
                 self._begin(range(needed), key, layout)
-        except BaseException:  # Ctrl-C too: a worker left running would write into the next step
-            for index in range(needed):
-                self._replace(index)
-            raise
+            self._at_work = 0
+        finally:
+            self._replace_abandoned()
         if losses:
             raise ApserverError(
                 f"the precise model failed {attempts} times on one request ({losses[-1]}). "
@@ -100,6 +101,11 @@ class LocalPool:
         for worker in self.workers:
             worker.stop()
         self.workers = []
+        self._arena.close()
+
+    def disown(self) -> None:
+        for worker in self.workers:
+            worker.disown()
         self._arena.close()
 
     def _begin(self, indices: range, key: int, layout: Layout) -> None:
@@ -118,6 +124,15 @@ class LocalPool:
                 self._replace(index)
         self.seconds += time.perf_counter() - start
         return losses
+
+    def _replace_abandoned(self) -> None:
+        """After an error or Ctrl-C, a worker left running would write into the next step.
+
+        The next step calls this again, since a second Ctrl-C may cut it short.
+        """
+        while self._at_work:
+            self._replace(self._at_work - 1)
+            self._at_work -= 1
 
     def _replace(self, index: int) -> None:
         self.workers[index].stop()

@@ -115,6 +115,12 @@ class Worker:
             self._process.wait(DYING_SECONDS)
         return self._process.returncode
 
+    def disown(self) -> None:
+        """In a forked child: while it holds the lifeline, the worker would outlive its server."""
+        self._socket.close()
+        self._lifeline.close()
+        self._process.returncode = 0  # or `Popen` would warn that it still runs
+
     def _has_spoken(self) -> bool:
         poller = select.poll()
         poller.register(self._socket, select.POLLIN)

@@ -10,9 +10,8 @@ import numpy as np
 
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import zero_sums
-from apserver.models.interface import Contribution
-from apserver.models.jobs import Jobs, plan_jobs
-from apserver.models.precise import PreciseModel
+from apserver.models.contract import Contribution, JobEvaluator
+from apserver.models.jobs import plan_jobs, room_for_jobs
 from apserver.parallel.hangs import longest_silence, look_interval
 from apserver.parallel.mpi.balance import Balance
 from apserver.parallel.mpi.parcel import CENTRES, JOBS
@@ -37,24 +36,24 @@ class MpiPool:
         self._courier = Courier(team)
         self._cutoffs: list[float] = []
         self._cold: set[int] = set()  # keys of the models that the ranks have yet to run
-        self._jobs = _room_for(0)
+        self._jobs = room_for_jobs(0)
         self._balance_of = lru_cache(BALANCES)(lambda *_: Balance(len(ranks)))
         self.busy_seconds = self.seconds = 0.0
         self.replacements = 0
 
-    def add_model(self, model: PreciseModel, cutoff: float) -> int:
+    def add_model(self, model: JobEvaluator) -> int:
         data = pickle.dumps(model)
         self._world.in_step = True
         sends = {rank: self._world.comm.Isend(data, rank, MODEL) for rank in self._ranks}
         self._finish(sends, loading=True)
         self._world.in_step = False
-        self._cutoffs.append(cutoff)
+        self._cutoffs.append(model.reach)
         self._cold.add(key := len(self._cutoffs) - 1)
         return key
 
     def plan(self, placed: Placement, weights: Floats) -> int:
         if len(weights) > len(self._jobs.slots):
-            self._jobs = _room_for(len(weights))
+            self._jobs = room_for_jobs(len(weights))
         return plan_jobs(placed, weights, self._jobs)
 
     def compute(
@@ -94,6 +93,9 @@ class MpiPool:
     def close(self) -> None:
         """The ranks are dismissed by whoever joined the world, since loading may fail before."""
 
+    def disown(self) -> None:
+        """The ranks have no tie to a child of the server."""
+
     def _finish(self, requests: dict[int, Any], loading: bool) -> None:
         """Wait for a message to or from each rank, for as long as the rank shows signs of life."""
         start, interval = time.perf_counter(), look_interval(self._timeout)
@@ -125,8 +127,3 @@ class MpiPool:
         self._world.abort(
             f"rank {rank} (process {member.pid} on {member.host}) has been silent for {seconds:g} s"
         )
-
-
-def _room_for(slots: int) -> Jobs:
-    counts = np.zeros(1, np.int64), np.empty(slots + 1, np.int32), np.empty(slots, np.int32)
-    return Jobs(*counts, np.empty(slots))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from apserver.models.precise import PreciseModel
+from apserver.models.contract import JobEvaluator
 from apserver.parallel.hangs import HangDetector, look_interval
 from apserver.parallel.mpi.parcel import GROUPS, HEAD, KEY, Bytes, reply_floats, unpack, view_reply
 from apserver.parallel.mpi.world import (
@@ -39,7 +39,7 @@ def work(world: World, timeout: float) -> None:
         pulse.fail(f"failed: {traceback.format_exception_only(error)[-1].strip()}")
 
 
-def evaluate_parcel(model: PreciseModel, parcel: Bytes, tickets: Ints) -> Floats:
+def evaluate_parcel(model: JobEvaluator, parcel: Bytes, tickets: Ints) -> Floats:
     """Return the reply."""
     start, head = time.perf_counter(), parcel[:HEAD].view(np.int64)
     reply = np.zeros(reply_floats(head))
@@ -50,7 +50,7 @@ def evaluate_parcel(model: PreciseModel, parcel: Bytes, tickets: Ints) -> Floats
 
 def _answer(world: World, pulse: "_Pulse") -> None:
     comm, status = world.comm, world.mpi.Status()
-    models: list[PreciseModel] = []
+    models: list[JobEvaluator] = []
     loaded: set[int] = set()
     while True:
         wait_until(lambda: comm.Iprobe(0, status=status), LONG_NAP)

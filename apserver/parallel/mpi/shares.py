@@ -8,7 +8,7 @@ from apserver.geometry.ghosts import GROUP_OF, entries_near, entry_box, site_of
 from apserver.geometry.placement import GROUP, Placement
 from apserver.geometry.sums import SUM, new_locks, total_virial, zero_sums
 from apserver.models.ace.neighbours import patch_of_slots
-from apserver.models.interface import Contribution
+from apserver.models.contract import Contribution
 from apserver.models.jobs import Jobs
 from apserver.parallel.mpi.parcel import (
     CENTRES,

@@ -19,7 +19,7 @@ from apserver.geometry.ghosts import (
     site_values,
     site_zeros,
 )
-from apserver.geometry.placement import GROUP, Placement, groups_of
+from apserver.geometry.placement import GROUP, Placement, any_nonzero, groups_of
 from apserver.geometry.sums import (
     SCALAR,
     SUM,
@@ -65,7 +65,7 @@ def spread_slopes(
     sums, virials, locks = out
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
-        if not _any_nonzero(by_average, first, end):
+        if not any_nonzero(by_average, first, end):
             continue
         patch = gather_patch(placed, node_box(placed, placed.blocks[block]), limits.r_hi, as_int(0))
         site_g, received = site_values(patch, g), site_zeros(patch, 4)
@@ -78,14 +78,6 @@ def spread_slopes(
         columns_to_records(patch, received)
         deposit(patch, received, sums, locks)
         keep_virial(site_virial(patch, received), virials, block)
-
-
-@inner
-def _any_nonzero(values: Floats, first: int, end: int) -> bool:
-    found = False
-    for slot in range(np.uint64(first * LANES), np.uint64(end * LANES)):
-        found |= values[slot] != 0.0
-    return found
 
 
 @inner

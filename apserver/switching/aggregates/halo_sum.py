@@ -16,7 +16,7 @@ from apserver.geometry.ghosts import (
     site_values,
     site_zeros,
 )
-from apserver.geometry.placement import GROUP, Placement, groups_of
+from apserver.geometry.placement import GROUP, Placement, any_nonzero, groups_of
 from apserver.geometry.sums import (
     SUM,
     columns_to_records,
@@ -32,7 +32,6 @@ from apserver.runtime.simd.lanes import (
     add_to,
     difference,
     dot,
-    greatest,
     if_below,
     lanes_below,
     load,
@@ -78,26 +77,17 @@ def find_sources(
             store(sources, at, if_below(step[0], size, source, 0.0))
 
 
-@inner
-def _has_source(placed: Placement, block: int, sources: Floats) -> bool:
-    first, end = groups_of(placed, block)
-    strongest = splat(0.0)
-    for group in range(first, end):
-        strongest = maximum(strongest, load(sources, group * LANES))
-    return greatest(strongest) > 0.0
-
-
 @kernel
 def sum_sources(
     tickets: Ints, placed: Placement, radii: Range, sources: Floats, sums: Floats, locks: Ints
 ) -> None:
     """Add Σ_k w(r_ik) S_k to `sums` (slots,)."""
     for block in claimed(tickets, len(placed.blocks)):
-        if not _has_source(placed, block, sources):
+        first, end = groups_of(placed, block)
+        if not any_nonzero(sources, first, end):
             continue
         patch = gather_patch(placed, node_box(placed, placed.blocks[block]), radii[1], as_int(0))
         received, entries = site_zeros(patch, 1), np.empty(patch.size + LANES, np.int32)
-        first, end = groups_of(placed, block)
         for slot in range(first * LANES, end * LANES):
             if sources[slot] > 0.0:
                 _shine(patch, radii, site_of(patch, slot), sources[slot], entries, received)
@@ -135,12 +125,12 @@ def pull_back_sources(
     """
     sums, virials, locks = out
     for block in claimed(tickets, len(placed.blocks)):
-        if not _has_source(placed, block, sources):
+        first, end = groups_of(placed, block)
+        if not any_nonzero(sources, first, end):
             continue
         patch = gather_patch(placed, node_box(placed, placed.blocks[block]), radii[1], as_int(0))
         site_by_d, received = site_values(patch, by_d), site_zeros(patch, 4)
         entries = np.empty(patch.size + LANES, np.int32)
-        first, end = groups_of(placed, block)
         for slot in range(first * LANES, end * LANES):
             if sources[slot] > 0.0:
                 site = site_of(patch, slot)

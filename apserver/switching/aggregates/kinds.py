@@ -33,44 +33,49 @@ class Aggregate(Protocol):
         """Add the force through w(r) to `sums`. Return ∂E/∂x, and that force's virial."""
 
 
-class Mean:
-    """The paper's local average. With `fixed`, x ≥ 0 is one component and bounds clear the bulk."""
+class PlainMean:
+    """The paper's local average, of one x ≥ 0. Bounds clear the bulk, unless d is wanted there."""
 
-    def __init__(self, given: Given, fixed: Floats | None, everywhere: bool) -> None:
+    def __init__(self, given: Given, fixed: Floats, everywhere: bool) -> None:
         placed, limits, x, team = self._given = given
-        out = Averages(np.empty(x.shape[1]), np.empty(x.shape[1]))
-        self.descriptor, self._norms = out
-        self._is_norm = fixed is None
-        if self._is_norm:
-            self._means = np.empty_like(x)
-            team.run(find_vector_averages, len(placed.blocks), placed, limits, x, self._means, out)
-        else:
-            self._means = self.descriptor[None]
-            team.run(
-                find_averages, len(placed.blocks), placed, limits, x[0], fixed, everywhere, out
-            )
+        self._averages = out = Averages(np.empty(x.shape[1]), np.empty(x.shape[1]))
+        self.descriptor = out.descriptor
+        team.run(find_averages, len(placed.blocks), placed, limits, x[0], fixed, everywhere, out)
 
     def pull_back(self, by_d: Floats, sums: Floats, tasks: int) -> tuple[Floats, Floats]:
-        placed, limits, x, team = self._given
-        by_x, virial = np.empty_like(x), np.zeros((3, 3))
-        for own, means, by_own in zip(x, self._means, by_x, strict=True):
-            by_mean = by_d
-            if self._is_norm:
-                by_mean = by_d * means / np.maximum(self.descriptor, 1e-300)
-            out = sums, np.zeros((len(placed.blocks), 6)), new_locks(placed)
-            team.run(
-                spread_slopes,
-                tasks,
-                placed,
-                limits,
-                own,
-                Averages(means, self._norms),
-                by_mean,
-                out,
+        by_x, virial = _spread(self._given, 0, self._averages, by_d, sums, tasks)
+        return by_x[None], virial
+
+
+class VectorMean:
+    """The norm of the local average of several or signed components."""
+
+    def __init__(self, given: Given) -> None:
+        placed, limits, x, team = self._given = given
+        out, self._means = Averages(np.empty(x.shape[1]), np.empty(x.shape[1])), np.empty_like(x)
+        self.descriptor, self._norms = out
+        team.run(find_vector_averages, len(placed.blocks), placed, limits, x, self._means, out)
+
+    def pull_back(self, by_d: Floats, sums: Floats, tasks: int) -> tuple[Floats, Floats]:
+        by_x, virial = np.empty_like(self._means), np.zeros((3, 3))
+        for k, means in enumerate(self._means):
+            by_mean = by_d * means / np.maximum(self.descriptor, 1e-300)
+            by_x[k], own = _spread(
+                self._given, k, Averages(means, self._norms), by_mean, sums, tasks
             )
-            by_own.reshape(len(sums), -1)[...], sums[:, SCALAR] = sums[:, SCALAR], 0.0
-            virial += total_virial(out[1])
+            virial += own
         return by_x, virial
+
+
+def _spread(
+    given: Given, component: int, averages: Averages, by_mean: Floats, sums: Floats, tasks: int
+) -> tuple[Floats, Floats]:
+    """`pull_back` for the mean of one component."""
+    placed, limits, x, team = given
+    out = sums, np.zeros((len(placed.blocks), 6)), new_locks(placed)
+    team.run(spread_slopes, tasks, placed, limits, x[component], averages, by_mean, out)
+    by_x, sums[:, SCALAR] = sums[:, SCALAR].flatten(), 0.0
+    return by_x, total_virial(out[1])
 
 
 class HaloSum:

@@ -1,7 +1,6 @@
 """The configured descriptors as one vector: x = scale × (g - d⁰) for each component."""
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -40,8 +39,7 @@ class Descriptors:
             if part.name == "species":
                 return Species(part.symbols, structure.elements)
             if part.is_custom:
-                path, _, name = part.name.rpartition(":")
-                return Custom(Path(path), name, structure)
+                return Custom(part, structure)
             assert self.lattice_constant is not None
             return ShellDescriptor(part.name, settings.lattice_name, self.lattice_constant, team)
 
@@ -66,6 +64,11 @@ class Descriptors:
         values -= self._references[:, None]
         values *= self._scales[:, None]
         return Field(values, partial(self._add_forces, fields))
+
+    def own_values(self, index: int, x: Floats) -> Floats:
+        """Undo the scale and d⁰: return (slots,) the g of a part that has one component."""
+        row = self._ends[index] - 1
+        return np.asarray(x[row] / self._scales[row] + self._references[row])
 
     def _add_forces(self, fields: list[Field], by_x: Floats, forces: Forces, tasks: int) -> Floats:
         by_g = np.split(by_x * self._scales[:, None], self._ends[:-1])

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,9 +16,22 @@ from apserver.formats.text import read_text
 from apserver.geometry.placement import Placement
 from apserver.runtime.arrays import Floats
 from apserver.switching.descriptors.field import Field, Forces
+from apserver.switching.settings import Part
 
 STEP = 1e-5  # Å, of the finite differences
 TOLERANCE = 1e-4  # relative
+
+
+class _WithSource(Part):
+    source: str = ""
+
+
+def with_source(part: Part) -> Part:
+    """Read a user's file now, so that a later edit cannot change the energy."""
+    if not part.is_custom or isinstance(part, _WithSource):
+        return part
+    source = read_text(Path(part.name.rpartition(":")[0]))
+    return _WithSource(part.name, part.scale, part.reference, part.species, source)
 
 
 class Custom:
@@ -26,10 +39,13 @@ class Custom:
 
     is_signed = True
 
-    def __init__(self, path: Path, name: str, structure: Structure) -> None:
+    def __init__(self, part: Part, structure: Structure) -> None:
         from ase import Atoms
 
-        self._path, self._name, self.source = path, name, read_text(path)
+        file, _, name = part.name.rpartition(":")
+        self._name = name
+        self._path = path = Path(file)
+        self.source = cast(_WithSource, with_source(part)).source
         module = types.ModuleType(__name__)  # dataclasses look their module up by name
         module.__file__ = str(path)
         cell, pbc = structure.cell, structure.periodic

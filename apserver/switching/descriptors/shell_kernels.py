@@ -10,12 +10,12 @@ from apserver.geometry.ghosts import (
     entry_box,
     gather_patch,
     node_box,
-    search_entries,
+    search_group,
     site_of,
     site_records,
     site_zeros,
 )
-from apserver.geometry.placement import GROUP, Placement, groups_of
+from apserver.geometry.placement import GROUP, Placement, any_nonzero, groups_of
 from apserver.geometry.sums import deposit, keep_virial, site_virial
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner, kernel
@@ -80,26 +80,17 @@ def add_forces(
     own = np.empty(LANES, np.int32)
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
-        if not _any_nonzero(by_g, first, end):
+        if not any_nonzero(by_g, first, end):
             continue
         work = _start(placed, block, shell.reach * constant)
         received = site_zeros(work.patch, 4)
         for group in range(first, end):
-            if _any_nonzero(by_g, group, group + 1):
+            if any_nonzero(by_g, group, group + 1):
                 rows = _sum_terms(terms, shell, constant, placed, group, work)
                 _pull_back(terms, shell, work.sums, by_g, group * LANES, by_g.shape[1])
                 _push_all(terms, shell, constant, placed, group, work, rows, own, received)
         deposit(work.patch, received, sums, locks)
         keep_virial(site_virial(work.patch, received), virials, block)
-
-
-@inner
-def _any_nonzero(by_g: Floats, first: int, end: int) -> bool:
-    found = False
-    for component in range(len(by_g)):
-        for slot in range(first * LANES, end * LANES):
-            found |= by_g[component, slot] != 0.0
-    return found
 
 
 @helper
@@ -117,10 +108,7 @@ def _list_neighbours(placed: Placement, group: int, reach: float, work: Work) ->
     patch = work.patch
     entry = site_of(patch, group * LANES) // LANES
     near = entries_near(patch, entry_box(patch, entry), reach, work.entries)
-    room = (near + 1) * LANES
-    starts = 0, room, 2 * room, 3 * room, 4 * room, 5 * room, 6 * room, 7 * room
-    centres = patch.positions[entry * GROUP : (entry + 1) * GROUP]
-    ends = search_entries(patch, centres, reach, work.entries[:near], work.found, starts)
+    starts, ends = search_group(patch, entry, reach, work.entries[:near], work.found)
     rows = 0
     for lane in range(LANES):
         if placed.atoms[group * LANES + lane] >= 0:

@@ -8,10 +8,10 @@ import numpy as np
 
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
-from apserver.method.seam.file import digest, seam_text
-from apserver.models.ace.spec import AceFile
-from apserver.models.eam.reader import EamFile, read_eam
-from apserver.parallel.probe import Probe, fast_probe, precise_probe
+from apserver.method.seam.file import seam_text
+from apserver.models.contract import Model
+from apserver.models.registry import read_model
+from apserver.parallel.probe import Probe
 from apserver.runtime.team import Team
 from apserver.workflows.bulk.crystal import Crystal, repeated, strained
 from apserver.workflows.bulk.dynamics import UnstableError
@@ -43,6 +43,7 @@ class Fit(NamedTuple):
     crystal: Crystal
     sites: Structure  # a cell at the lattice constant of the run
     samples: Samples
+    model: Model  # the fast one
     fast: Probe
     precise: Probe
     offsets: dict[str, float]
@@ -52,7 +53,7 @@ class Fit(NamedTuple):
 
 class Fitter:
     def __init__(
-        self, request: Request, crystal: Crystal, file: AceFile, team: Team, say: Say
+        self, request: Request, crystal: Crystal, file: Model, team: Team, say: Say
     ) -> None:
         self._request, self._crystal, self._file, self._team, self._say = (
             request,
@@ -62,10 +63,10 @@ class Fitter:
             say,
         )
         self._random = np.random.default_rng(request.seed)
-        self._precise = precise_probe(file, crystal.elements, team)
+        self._precise = Probe(file, crystal.elements, team)
         self._hot = hot_temperature(request.temperature)
 
-    def fit(self, own: EamFile | None, draft: Path) -> Fit:
+    def fit(self, own: Model | None, draft: Path) -> Fit:
         """Write the seam file, and an EAM unless the user has one, into `draft`."""
         crystal, temperature, warnings = self._crystal, self._request.temperature, []
         relaxed = self._relaxed()
@@ -87,13 +88,13 @@ class Fitter:
                 "Leave out --fast to fit an EAM."
             )
         self._say("fitting the seam term and the energy offset")
-        fast = fast_probe(file, crystal.elements, self._team)
-        sources = {"fast": digest(file.text), "precise": digest(self._file.text)}
+        fast = Probe(file, crystal.elements, self._team)
+        sources = {"fast": file.digest, "precise": self._file.digest}
         cutoff = round(SEAM_CUTOFFS[crystal.lattice.name] * resting, 2)
         seam = fit_seam(samples, fast, self._precise, cutoff, sources, self._random)
         (draft / SEAM).write_text(seam_text(seam.file), encoding="utf-8")
         offsets = dict(zip(crystal.elements, np.round(seam.offsets, 6).tolist(), strict=True))
-        return Fit(crystal, sites, samples, fast, self._precise, offsets, stable, warnings)
+        return Fit(crystal, sites, samples, file, fast, self._precise, offsets, stable, warnings)
 
     def _relaxed(self) -> Structure:
         crystal = self._crystal
@@ -124,7 +125,7 @@ class Fitter:
 
     def _fit_eam(
         self, sites: Structure, samples: Samples, resting: float, draft: Path
-    ) -> tuple[EamFile, bool]:
+    ) -> tuple[Model, bool]:
         request, name = self._request, self._crystal.lattice.name
         if request.cutoff and request.cutoff < (least := NEAREST_CUTOFF[name] * resting):
             raise InputError(
@@ -140,16 +141,16 @@ class Fitter:
             self._say(f"fitting an EAM with a cutoff of {cutoff:g} Å")
             text = eam_text(fit_eam(samples, cutoff, hot_weight), self._crystal, resting, source)
             (draft / FITTED).write_text(text, encoding="utf-8")
-            if self._is_stable(file := read_eam(draft / FITTED), sites, samples):
+            if self._is_stable(file := read_model([draft / FITTED], "fast"), sites, samples):
                 return file, True
         raise InputError(
             f"no EAM that was fitted to {self._file.path} holds the crystal at {self._hot:g} K. "
             "Try another --cutoff or a lower --temperature, or give your own EAM with --fast."
         )
 
-    def _is_stable(self, file: EamFile, sites: Structure, samples: Samples) -> bool:
+    def _is_stable(self, file: Model, sites: Structure, samples: Samples) -> bool:
         self._say(f"testing the fast model in dynamics at {self._hot:g} K")
-        probe, lattice = fast_probe(file, self._crystal.elements, self._team), self._crystal.lattice
+        probe, lattice = Probe(file, self._crystal.elements, self._team), self._crystal.lattice
         return is_stable(
             probe, repeated(sites, (2, 2, 1)), lattice, samples.hot, self._hot, self._random
         )

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from apserver.models.eam.reader import EamFile
+from apserver.models.contract import Model
+from apserver.models.eam.model import EamModel
+from apserver.models.eam.spec import EamFile
 from apserver.runtime.arrays import Floats
 from apserver.switching.settings import Switching
 from apserver.workflows.check.accuracy import Comparison
@@ -17,7 +19,7 @@ LAYER = 1.0  # Å, the bins across the slab
 class Plotted(NamedTuple):
     """All but `fast` and `switching` come from frames that were not fitted."""
 
-    fast: EamFile
+    fast: Model
     switching: Switching
     precise_forces: Floats
     fast_forces: Floats
@@ -29,9 +31,13 @@ class Plotted(NamedTuple):
 
 def plot(data: Plotted, path: Path) -> None:
     figure = Figure(figsize=(13, 7.5), layout="constrained")
-    panels = _forces, _pair_term, _density, _gaps, _slab, _descriptor
-    for axes, draw in zip(figure.subplots(2, 3).flat, panels, strict=True):
+    grid = figure.subplots(2, 3 if isinstance(data.fast, EamModel) else 2)
+    panels = _forces, _gaps, _slab, _descriptor
+    for axes, draw in zip(grid[:, :2].flat, panels, strict=True):
         draw(axes, data)
+    if isinstance(data.fast, EamModel):
+        _pair_term(grid[0, 2], data.fast.file)
+        _density(grid[1, 2], data.fast.file)
     figure.savefig(path, dpi=100, metadata={"Software": None})
 
 
@@ -62,8 +68,8 @@ def _radial(axes: Any, file: EamFile, tables: Floats, ordered: bool) -> None:
     axes.legend(fontsize="small")
 
 
-def _pair_term(axes: Any, data: Plotted) -> None:
-    _radial(axes, data.fast, data.fast.pair, ordered=False)
+def _pair_term(axes: Any, file: EamFile) -> None:
+    _radial(axes, file, file.pair, ordered=False)
     low, high = axes.get_ylim()
     axes.set(
         title="Fast model: pair term",
@@ -73,8 +79,8 @@ def _pair_term(axes: Any, data: Plotted) -> None:
     )
 
 
-def _density(axes: Any, data: Plotted) -> None:
-    _radial(axes, data.fast, data.fast.density, ordered=True)
+def _density(axes: Any, file: EamFile) -> None:
+    _radial(axes, file, file.density, ordered=True)
     axes.set(title="Fast model: density", xlabel="r (Å)", ylabel="ρ")
 
 

@@ -11,12 +11,13 @@ import numpy as np
 
 from apserver.formats.structure import read_structure
 from apserver.formats.text import find_potential
-from apserver.models.ace.reader import read_ace
-from apserver.models.eam.reader import read_eam
-from apserver.models.interface import indices_in_file
+from apserver.models.contract import Model
+from apserver.models.registry import Role, check_roles, read_model
 from apserver.parallel.engine import Engine
 from apserver.runtime.cores import checked_cores
 from apserver.runtime.team import Team
+from apserver.setup.config import read_config
+from apserver.setup.inputs import inputs_with
 from apserver.setup.loading import Setup
 from apserver.switching.settings import Part, Switching
 from apserver.workflows.bulk.crystal import Crystal, repeated
@@ -43,9 +44,11 @@ def calibrate(request: Request, cores: int | None) -> Report:
     check_request(request)
     with output.drafting(request.folder, request.structure) as draft, without_running_warnings():
         structure = read_structure(request.structure, request.types)
-        precise = read_ace(find_potential(request.precise, COMMAND, "--precise"))
-        own = read_eam(find_potential(request.fast, COMMAND, "--fast")) if request.fast else None
-        indices_in_file(structure.elements, precise.elements, precise.path)
+        precise = _read(request.precise, "precise")
+        own = _read(request.fast, "fast") if request.fast else None
+        if own:
+            check_roles(own, precise)
+        precise.check_covers(structure.elements)
 
         bulk = bulk_of(structure, request)
         solutes = solutes_of(structure, bulk, request, (own or precise).elements)
@@ -59,10 +62,8 @@ def calibrate(request: Request, cores: int | None) -> Report:
             fit = Fitter(request, crystal, precise, team, say).fit(own, draft)
             say("choosing the thresholds")
             fast_name = output.copy_in(own.path, draft) if own else output.FITTED
-            with closing(Engine([draft / fast_name], precise.path, "numba", 1)) as engine:
-                switching = Chooser(
-                    engine, request, structure, _evidence(fit, request), solutes
-                ).choose()
+            engine, evidence = Engine(fit.model, precise, team), _evidence(fit, request)
+            switching = Chooser(engine, request, structure, evidence, solutes).choose()
             _bring_along(switching, draft)
 
             output.write_structure(draft / output.STRUCTURE, structure)
@@ -71,7 +72,9 @@ def calibrate(request: Request, cores: int | None) -> Report:
                 output.config_text(*given, request.temperature), "utf-8"
             )
             say("measuring the errors on frames that were not fitted")
-            with closing(Setup(draft / output.CONFIG, cores)) as setup:
+            path = draft / output.CONFIG
+            inputs = inputs_with(path, read_config(path), fit.model, precise)
+            with closing(Setup(lambda: inputs, cores)) as setup:
                 report = validate(setup, request, fit, solutes, draft / output.PLOTS)
         warnings = report.structure.warnings
         warnings[:] = [each.replace(str(draft), str(request.folder)) for each in warnings]
@@ -80,6 +83,10 @@ def calibrate(request: Request, cores: int | None) -> Report:
         )
     say("done")
     return report
+
+
+def _read(name: str, role: Role) -> Model:
+    return read_model([find_potential(name, COMMAND, f"--{role}")], role)
 
 
 def _evidence(fit: Fit, request: Request) -> Evidence:

@@ -126,7 +126,7 @@ class Chooser:
             d_lo, limit = 0.0, np.inf
             if parts:
                 thermal = thermal_descriptor(self._simulate(bulk.sites, settings), bulk.frames)
-                d_lo = max(ABOVE_MEAN * thermal.mean(), ABOVE_MOST * thermal.max())
+                d_lo = above_bulk(thermal)
                 at_defects = self._at_defects(self._simulate(self._structure, settings))
                 limit = BELOW_DEFECTS * at_defects.min(initial=np.inf)
             settings.d_lo = _rounded(d_lo)
@@ -144,7 +144,7 @@ class Chooser:
         r_hi = self._request.radius or HALO_RADIUS * bulk.constant
         r_lo = HALO_PLATEAU * r_hi
         if self._solutes:  # the fast model must not reach one
-            r_lo = max(r_lo, self._engine.fast_file.cutoff + 0.2)
+            r_lo = max(r_lo, self._engine.fast.reach + 0.2)
             r_hi = max(r_hi, r_lo + 2)
         settings = self._settings(parts, r_lo, r_hi)
         settings.aggregate = "halo"
@@ -165,15 +165,22 @@ class Chooser:
         thermal = np.linalg.norm(self._x(parts, sites, self._bulk.frames), axis=0)
         vacancy = replace(sites, species=sites.species[1:], positions=sites.positions[1:])
         at_rest = np.sort(np.linalg.norm(self._x(parts, vacancy, [vacancy]), axis=0))
-        highest = 0.85 * at_rest[-8]
-        g_lo = max(
-            min(1.05 * thermal.max(), 0.6 * highest), np.quantile(thermal, 0.999), highest / 20
-        )
-        g_hi = max(min(highest, STEP_WIDTH * g_lo), 1.6 * g_lo)
-        return _rounded(g_lo), _rounded(g_hi) or 1.0
+        return halo_step(thermal, 0.85 * at_rest[-8])
 
     def _add_solutes(self, settings: Switching, parts: list[Part], scale: float) -> None:
         settings.descriptor = [*parts, Part("species", _rounded(scale), species=self._solutes)]
+
+
+def above_bulk(thermal: Floats) -> float:
+    """Return the d_lo of a mean, given the d of thermal bulk."""
+    return _rounded(max(ABOVE_MEAN * thermal.mean(), ABOVE_MOST * thermal.max()))
+
+
+def halo_step(thermal: Floats, highest: float) -> tuple[float, float]:
+    """Return g_lo and g_hi, given the g of thermal bulk and one a little below a vacancy's."""
+    g_lo = max(min(1.05 * thermal.max(), 0.6 * highest), np.quantile(thermal, 0.999), highest / 20)
+    g_hi = max(min(highest, STEP_WIDTH * g_lo), 1.6 * g_lo)
+    return _rounded(g_lo), _rounded(g_hi) or 1.0
 
 
 def thermal_descriptor(adaptive: AdaptivePotential, frames: list[Structure]) -> Floats:

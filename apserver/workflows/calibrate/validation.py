@@ -37,7 +37,7 @@ def validate(setup: Setup, request: Request, fit: Fit, solutes: list[str], plots
     fast_forces = np.concatenate([fit.fast(sample.structure).forces for sample in unseen])
     gaps = np.hstack([_gaps(setup, sample.structure) for sample in unseen[::2]])
 
-    thickness = 2 * (setup.config.switching.r_hi + setup.engine.precise_file.cutoff / 2) + SLAB_BULK
+    thickness = 2 * (setup.config.switching.r_hi + setup.engine.precise.reach / 2) + SLAB_BULK
     slab = cleaved(repeated(fit.sites, (1, 1, int(np.ceil(thickness / fit.sites.cell[2, 2])))))
     adaptives = [_simulate(setup, slab, with_seam) for with_seam in (True, False)]
     frames, of_slab = heated(adaptives[0], temperature, request.seed), (Findings(), Findings())
@@ -47,7 +47,7 @@ def validate(setup: Setup, request: Request, fit: Fit, solutes: list[str], plots
     )
     assert with_seam and without
     given = precise_forces, fast_forces, gaps, slab.positions[:, 2], with_seam, without
-    plot(Plotted(setup.engine.fast_file, setup.config.switching, *given), plots)
+    plot(Plotted(setup.engine.fast, setup.config.switching, *given), plots)
 
     of_structure = check(setup, _own_frames(setup.adaptive, request), Findings())
     of_structure.warnings += fit.warnings
@@ -74,7 +74,7 @@ def validate(setup: Setup, request: Request, fit: Fit, solutes: list[str], plots
 
 
 def _simulate(setup: Setup, structure: Structure, with_seam: bool) -> AdaptivePotential:
-    free, seam = np.full(len(structure.species), FREE), setup.seam if with_seam else None
+    free, seam = np.full(len(structure.species), FREE), setup.inputs.seam if with_seam else None
     adaptive = AdaptivePotential(setup.engine, structure, setup.config.switching, free, seam)
     by_element = dict(zip(setup.adaptive.structure.elements, setup.adaptive.offsets, strict=True))
     offsets = np.array([by_element[element] for element in structure.elements])

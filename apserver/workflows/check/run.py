@@ -18,7 +18,7 @@ from apserver.geometry.crystals import Bulk, find_bulk
 from apserver.geometry.placement import check_positions
 from apserver.method.adaptive import AdaptivePotential
 from apserver.method.gap import measure_gaps
-from apserver.parallel.probe import fast_probe, precise_probe
+from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
 from apserver.setup.defects import missed_defects, slow_bulk
 from apserver.setup.likeness import Likeness
@@ -108,7 +108,7 @@ def frames_in(setup: Setup, path: Path, warnings: list[str]) -> Iterator[Structu
 def check(setup: Setup, frames: Iterable[Structure], findings: Findings) -> Findings:
     adaptive = setup.adaptive
     bulk = find_bulk(adaptive.structure)
-    findings.warnings += setup.warnings
+    findings.warnings += setup.inputs.warnings
     neighbours = bulk.lattice.neighbours if bulk else adaptive.settings.neighbours
     measure_frames(adaptive, frames, neighbours, findings)
 
@@ -118,7 +118,7 @@ def check(setup: Setup, frames: Iterable[Structure], findings: Findings) -> Find
         for k, element in enumerate(elements)
         if not adaptive.coverage.absent[k]
     }
-    findings.warnings += gap_warnings(adaptive, gaps, setup.path)
+    findings.warnings += gap_warnings(adaptive, gaps, setup.inputs)
     findings.lattice = bulk and _lattices(setup, bulk)
 
     timed = time_steps(setup, seconds=TIMING_SECONDS).seconds
@@ -169,8 +169,8 @@ def _lattices(setup: Setup, bulk: Bulk) -> Lattices | None:
         return None
     cell = Crystal(structure, bulk, elements).sample(bulk.constant, np.random.default_rng(0))
     probes = (
-        fast_probe(engine.fast_file, elements, engine.team),
-        precise_probe(engine.precise_file, elements, engine.team),
+        Probe(engine.fast, elements, engine.team),
+        Probe(engine.precise, elements, engine.team),
     )
     fast, precise = (
         scale and scale * bulk.constant
@@ -194,7 +194,7 @@ def _judge(setup: Setup, findings: Findings) -> Iterator[str]:
     if fast and seam and seam.rms > max(bearable, fast.rms, 2 * NEGLIGIBLE):
         remedy = (
             "Move d_hi further from d_lo, or run apserver calibrate at this temperature."
-            if setup.seam
+            if setup.inputs.seam
             else "Fit a seam term with apserver calibrate; --fast keeps your EAM."
         )
         yield (

@@ -1,0 +1,95 @@
+"""What apserver asks of a model, in either role.
+
+For weights w_i, a model gives each E_i, and the forces and virial of Σ_i w_i E_i. A `Model` is a
+potential as its files describe it. An `Evaluator` is one made ready for a structure's elements.
+"""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from apserver.errors import InputError
+from apserver.geometry.placement import Placement
+from apserver.geometry.sums import total_virial, zero_sums
+from apserver.models.jobs import Jobs, plan_jobs, room_for_jobs
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.team import Team
+
+
+class Contribution(NamedTuple):
+    """One model's part of a result, at fixed weights."""
+
+    sums: Floats  # (groups, 4, 8) force in eV/Å, then the unweighted E_i in eV where w_i > 0
+    virial: Floats  # (3, 3) eV; NaN if atoms overlap
+
+
+class Evaluator(ABC):
+    """It works through the whole system on the threads of this process."""
+
+    reach: float  # Å; among its elements, no E_i depends on an atom that is farther away
+
+    @abstractmethod
+    def compute(self, placed: Placement, weights: Floats, team: Team, threads: int) -> Contribution:
+        """Evaluate Σ_i w_i E_i on at most `threads` threads, for weights (slots,)."""
+
+
+class JobEvaluator(Evaluator):
+    """Its work can be cut into small jobs, which workers can take. It is pickled for them."""
+
+    @abstractmethod
+    def evaluate(
+        self, tickets: Ints, placed: Placement, jobs: Jobs, sums: Floats, virials: Floats
+    ) -> None:
+        """For each job claimed, add the forces to `sums` and set its E_i there and its virial.
+
+        sums     (groups, 4, 8)  shared with the other workers
+        virials  (jobs, 6)       NaN if atoms overlap
+        """
+
+    def compute(self, placed: Placement, weights: Floats, team: Team, threads: int) -> Contribution:
+        jobs = room_for_jobs(len(weights))
+        plan_jobs(placed, weights, jobs)
+        sums, virials = zero_sums(placed), np.zeros((jobs.total[0], 6))
+        team.run(self.evaluate, min(threads, len(virials)), placed, jobs, sums, virials)
+        return Contribution(sums, total_virial(virials))
+
+
+class Model(ABC):
+    """It never changes, and it can be pickled."""
+
+    kind: ClassVar[str]  # as users call it, such as "EAM"
+    is_cheap: ClassVar[bool]  # whether it is made to be the fast model
+
+    def __init__(
+        self, paths: Sequence[Path], text: str, elements: tuple[str, ...], reach: float
+    ) -> None:
+        self.paths, self.path, self.text = tuple(paths), paths[0], text
+        self.elements = elements
+        self.reach = reach  # Å, for any of its elements
+
+    @property
+    def digest(self) -> str:
+        """It goes by the words of the files, so that line ends and spacing do not matter."""
+        words = " ".join(self.text.split())
+        return hashlib.sha256(words.encode(errors="replace")).hexdigest()[:16]
+
+    def check_covers(self, elements: Sequence[str]) -> None:
+        if missing := [element for element in elements if element not in self.elements]:
+            raise InputError(
+                f"{self.path} has no parameters for {', '.join(missing)}, which the structure "
+                f"contains; it covers {', '.join(self.elements)}. Choose another potential or "
+                "correct the structure."
+            )
+
+    def evaluator(self, elements: Sequence[str]) -> Evaluator:
+        """Species k of a placement will be `elements[k]`."""
+        self.check_covers(elements)
+        return self._build([self.elements.index(element) for element in elements])
+
+    @abstractmethod
+    def _build(self, chosen: list[int]) -> Evaluator:
+        """Keep these of the model's own elements, in this order."""

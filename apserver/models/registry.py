@@ -1,0 +1,56 @@
+"""The kinds of model, and which of them a file holds."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from apserver.errors import InputError
+from apserver.formats.text import read_text
+from apserver.models.ace.model import AceModel
+from apserver.models.ace.reader import looks_like_ace
+from apserver.models.contract import Model
+from apserver.models.eam.model import EamModel
+from apserver.models.eam.reader import looks_like_eam
+
+Role = Literal["fast", "precise"]
+
+
+class Kind(NamedTuple):
+    recognises: Callable[[str], bool]  # by a file's text
+    read: Callable[[Sequence[Path], Sequence[str]], Model]  # from the paths and their texts
+    usual_role: Role | None = None  # there it also gets unknown files, and says what is wrong
+
+
+KINDS = (
+    Kind(looks_like_ace, AceModel, "precise"),
+    Kind(looks_like_eam, EamModel, "fast"),
+)
+
+
+def read_model(paths: Sequence[Path], role: Role, backend: str = "numba") -> Model:
+    """Only funcfl files come several at a time."""
+    texts = [read_text(path) for path in paths]
+    usual = next(kind for kind in KINDS if kind.usual_role == role)
+    kind = next((kind for kind in KINDS if kind.recognises(texts[0])), usual)
+    for path, text in zip(paths, texts, strict=True) if len(paths) > 1 else ():
+        if next((each for each in KINDS if each.recognises(text)), usual).read is not EamModel:
+            raise InputError(
+                f"{path} is no EAM file, and only funcfl files can be mixed. "
+                f"Give {role}.file as one file that covers every element."
+            )
+    if backend == "numba":
+        return kind.read(paths, texts)
+    if kind.read is not AceModel:
+        raise InputError(
+            f'{role}.backend is "{backend}", but {paths[0]} is no ACE potential. Remove the key.'
+        )
+    return AceModel(paths, texts, through_pyace=True)
+
+
+def check_roles(fast: Model, precise: Model) -> None:
+    if precise.is_cheap and not fast.is_cheap:
+        raise InputError(
+            f"{fast.path} is the fast model, but this is an {fast.kind} potential, and the precise "
+            f"one, {precise.path}, is a cheap {precise.kind} model (are the files of [fast] and "
+            "[precise] swapped?)"
+        )

@@ -1,0 +1,82 @@
+"""Read a configuration and every file that it names."""
+
+import logging
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.errors import InputError
+from apserver.formats.structure import Structure, read_structure
+from apserver.formats.text import find_potential
+from apserver.method.seam.file import SeamFile, read_seam
+from apserver.models.contract import Model
+from apserver.models.registry import check_roles, read_model
+from apserver.setup.config import Config, read_config
+from apserver.switching.descriptors.custom import with_source
+
+log = logging.getLogger(__name__)
+
+ONLY = {"fast": 1.0, "precise": 0.0}  # the λ of every atom
+
+
+class Inputs(NamedTuple):
+    """All that defines the energy. A copy is made from these, as the files may have changed."""
+
+    path: Path
+    config: Config
+    structure_path: Path
+    structure: Structure
+    fast: Model
+    precise: Model
+    seam: SeamFile | None
+    only: str | None
+    warnings: tuple[str, ...]  # about the files
+
+
+def read_inputs(path: Path, only: str | None = None) -> Inputs:
+    if only is not None and not (isinstance(only, str) and only in ONLY):
+        raise InputError(f'only is {only!r}. Give "fast" or "precise", or leave it out to mix.')
+    config = read_config(path)
+    fast_paths = [find_potential(name, path, "fast.file") for name in config.fast.files]
+    precise_path = find_potential(config.precise.file, path, "precise.file")
+    fast = read_model(fast_paths, "fast")
+    precise = read_model([precise_path], "precise", config.precise.backend)
+    return inputs_with(path, config, fast, precise, only)
+
+
+def inputs_with(
+    path: Path, config: Config, fast: Model, precise: Model, only: str | None = None
+) -> Inputs:
+    """Read the rest, for a caller that holds the configuration's models."""
+    check_roles(fast, precise)
+    structure_path = (path.parent / os.path.expanduser(config.structure)).resolve()
+    structure = read_structure(structure_path, config.types)
+    log.info("structure: %s (%s)", structure_path, _describe(structure))
+    log.info("fast model: %s", ", ".join(map(str, fast.paths)))
+    log.info("precise model: %s (%s backend)", precise.path, config.precise.backend)
+    if only:
+        log.info("only the %s model is used, for every atom", only)
+    config.switching.descriptor = [with_source(part) for part in config.switching.parts]
+    seam, warnings = None, []
+    if config.fast.seam is not None:
+        seam = read_seam(seam_path := find_potential(config.fast.seam, path, "fast.seam"))
+        log.info("seam term: %s", seam_path)
+        warnings += [
+            f"{seam_path} was fitted to another {role} model than {model.path}, so it may make "
+            "the seam worse. Run apserver calibrate with these potentials."
+            for role, model in (("fast", fast), ("precise", precise))
+            if seam.fitted_to.get(role) != model.digest
+        ]
+    for warning in warnings:
+        log.warning("%s", warning)
+    return Inputs(
+        path, config, structure_path, structure, fast, precise, seam, only, tuple(warnings)
+    )
+
+
+def _describe(structure: Structure) -> str:
+    counts = zip(np.bincount(structure.species), structure.elements, strict=True)
+    periodic = " ".join("T" if flag else "F" for flag in structure.periodic)
+    return f"{', '.join(f'{count} {element}' for count, element in counts)}; pbc {periodic}"

@@ -6,7 +6,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/apserver demo
 
 test: .venv-test/installed
-	.venv-test/bin/pytest -n 2 --dist loadfile
+	.venv-test/bin/pytest -n 2 --dist loadfile -m "not slow"
 
 check: .venv-test/installed
 	.venv-test/bin/ruff format --check .

@@ -1,9 +1,11 @@
 """Four clients, while workers are killed and stopped at random.  Usage: soak.py [STEPS]
 
-Two clients speak ZeroMQ and two i-PI. Every answer is compared with one from a separate process
-that has had no fault. The exit status is 1 if any is lost or wrong, or the server has grown.
+Two clients speak ZeroMQ and two i-PI; one opens a new simulation every few requests. Every answer
+is compared with one from a separate process that has had no fault. The exit status is 1 if any
+is lost or wrong, or the server has grown.
 """
 
+import itertools
 import os
 import random
 import re
@@ -32,6 +34,7 @@ EXAMPLE = Path(__file__).parents[1] / "examples/slab/apserver.toml"
 GEOMETRIES = 50  # for each client, so that an answer to another request would show
 FAULT_SECONDS = (2.0, 8.0)  # between faults
 TOLERANCE = 1e-10  # eV/Å; i-PI's units cost some bits
+REOPEN = 20  # requests
 MOST_GROWTH = 2.0  # MB
 
 Forces = Callable[[Any, Any], Any]
@@ -77,10 +80,14 @@ def serving(config: Path) -> Iterator[tuple[int, Client, list[Forces]]]:
         stack.callback(server.wait)
         stack.callback(server.terminate)
         status, first, second = (stack.enter_context(Client(endpoint)) for _ in range(3))
-        second.open(ase.io.read(folder / "structure.extxyz"))  # a simulation of its own
-        clients: list[Forces] = [
-            lambda *request, own=own: own.compute(*request).forces for own in (first, second)
-        ]
+        reference, requests = ase.io.read(folder / "structure.extxyz"), itertools.count()
+
+        def reopening(*request: Any) -> Any:
+            if next(requests) % REOPEN == 0:
+                second.open(reference)  # which closes the one before
+            return second.compute(*request).forces
+
+        clients: list[Forces] = [lambda *request: first.compute(*request).forces, reopening]
         for listener in listeners:
             peer = Peer(stack.enter_context(listener.accept()[0]), server.pid)
             clients.append(lambda *request, peer=peer: peer.forces(peer.pack(*request)))
@@ -125,7 +132,8 @@ def soak(steps: int) -> bool:
             ]
             signals, samples = harass(pid, status, runs)
             error, report = np.max([run.result() for run in runs]), status.status()
-    answered = sum(each["requests"] for each in report["simulations"])
+    closed = (steps // 4 - 1) // REOPEN * REOPEN  # requests, which have left the status
+    answered = closed + sum(each["requests"] for each in report["simulations"])
     print(f"{answered} of {steps} requests answered in {time.monotonic() - start:.0f} s")
     print(f"largest error {error:.1e} eV/Å; {report['refused_requests']} refused")
     print(

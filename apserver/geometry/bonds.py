@@ -60,9 +60,3 @@ class Surroundings:
 
 def find_bonds(structure: Structure, cutoff: float) -> Bonds:
     return Surroundings(structure, cutoff).bonds(np.arange(len(structure.positions)))
-
-
-def evenly(values: Ints, most: int) -> Ints:
-    """Return at most so many of the values, at even steps."""
-    size = min(most, len(values))
-    return values[np.arange(size) * len(values) // max(size, 1)]

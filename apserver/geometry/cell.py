@@ -10,6 +10,7 @@ from apserver.runtime.arrays import Flags, Floats
 
 LEAST_HEIGHT = 0.5  # Å between opposite faces
 LEAST_VOLUME = 1.0  # Å³ an atom; diamond has 5.7
+UPRIGHT = 0.5  # a vector's height over the other two, by its length; compact bases have over 0.7
 
 
 class Basis(NamedTuple):
@@ -24,7 +25,7 @@ class Periodicity:
     """The periodicity of a structure, and the change of basis that makes its cell compact.
 
     That change is fixed by the reference cell, so that a bond keeps its fractional coordinates
-    while the cell deforms.
+    while the cell deforms. Only a cell that has become very oblique is reduced again.
     """
 
     def __init__(self, cell: Floats, periodic: Flags, atom_count: int) -> None:
@@ -39,9 +40,16 @@ class Periodicity:
             self._latest = (key, self._build(cell))
         return self._latest[1]
 
+    def following(self, cell: Floats) -> Floats:
+        """Return what the reference's compact vectors have become, if the basis is the same."""
+        return self._complete(self.reduction @ cell)
+
     def _build(self, cell: Floats) -> Basis:
-        vectors = self._complete(self.reduction @ cell)
+        vectors = self.following(cell)
         inverse = np.linalg.inv(vectors)
+        if (np.linalg.norm(inverse, axis=0) * np.linalg.norm(vectors, axis=1)).max() > 1 / UPRIGHT:
+            vectors = np.array(minkowski_reduce(vectors, self.periodic)[0], order="C")
+            inverse = np.linalg.inv(vectors)
         height = 1 / np.linalg.norm(inverse, axis=0).max()
         if height < LEAST_HEIGHT:
             raise _collapsed(cell, f"it is only {height:.3g} Å thick")

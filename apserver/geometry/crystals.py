@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.formats.structure import Structure
-from apserver.geometry.bonds import Surroundings, evenly
-from apserver.runtime.arrays import Floats, Ints
+from apserver.geometry.bonds import Surroundings
+from apserver.runtime.arrays import Floats, Ints, evenly
 
 SAMPLE = 4000  # atoms
 REACH = 7.0  # Å; beyond the 18th neighbour of any metal but the heavy alkalis

@@ -7,12 +7,11 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from apserver.formats.structure import Structure
-from apserver.geometry.bonds import evenly
 from apserver.geometry.placement import Placement, in_atom_order
 from apserver.geometry.sums import SCALAR
 from apserver.method.adaptive import AdaptivePotential, Switch
 from apserver.method.seam.file import SeamFile
-from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.arrays import Floats, Ints, evenly
 
 SAMPLE = 2048  # atoms of each element; the gap scatters by about 0.1 eV from atom to atom
 

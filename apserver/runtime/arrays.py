@@ -1,4 +1,4 @@
-"""Names for array types, and storage that starts on a cache line."""
+"""Names for array types, and small helpers for arrays."""
 
 from typing import Any
 
@@ -19,3 +19,9 @@ def aligned_copy(array: Floats) -> Floats:
     copy = storage[start : start + array.size].reshape(array.shape)
     copy[...] = array
     return copy
+
+
+def evenly(values: Ints, most: int) -> Ints:
+    """Return at most so many of the values, at even steps."""
+    size = min(most, len(values))
+    return values[np.arange(size) * len(values) // max(size, 1)]

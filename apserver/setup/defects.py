@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from apserver.formats.structure import Structure
 from apserver.geometry.placement import Placement
 from apserver.method.adaptive import AdaptivePotential
 from apserver.runtime.arrays import Flags, Floats
@@ -34,11 +35,11 @@ def are_defects(placed: Placement, csp: Floats) -> Flags:
 
 
 def find_defects(
-    adaptive: AdaptivePotential, placed: Placement, positions: Floats, neighbours: int
+    adaptive: AdaptivePotential, placed: Placement, moved: Structure, neighbours: int
 ) -> Flags:
     """Choose the pairs afresh, so that crystal that has slipped is crystal again."""
-    csp = Csp(placed, neighbours, adaptive.periodicity.reduction, adaptive.team)
-    return are_defects(placed, csp.at(positions, placed.vectors, placed).values[0])
+    csp = Csp(placed, moved.positions, neighbours, adaptive.periodicity, adaptive.team)
+    return are_defects(placed, csp.at(moved.positions, moved.cell, placed).values[0])
 
 
 def missed_defects(adaptive: AdaptivePotential, census: Census) -> str | None:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from apserver.geometry.bonds import evenly
 from apserver.method.adaptive import AdaptivePotential
-from apserver.runtime.arrays import Floats
+from apserver.runtime.arrays import Floats, evenly
 from apserver.runtime.simd.values import LANES
 
 GROUPS = 64  # sampled; the atoms of a group are close together

@@ -6,8 +6,11 @@ import sys
 import ase.io
 import numpy as np
 import pytest
-from support.processes import apserver
-from support.systems import rattled, sheared
+from support.kernels import ace_results, eam_results
+from support.processes import apserver, zmq_server
+from support.systems import CU_ACE, CU_EAM, rattled, sheared
+
+from apserver_clients import Client
 
 
 def assert_refused(done, message):
@@ -94,6 +97,22 @@ def test_bench_reports_phases_that_add_up(config):
         map(float, re.findall(r"\d +(-?[\d.]+)%$", done.stdout, re.MULTILINE))
     ) == pytest.approx(100, abs=0.5)
     assert re.search(r"speed-up over all-ACE: \d", done.stdout)
+
+
+@pytest.mark.parametrize(("only", "share"), [("fast", "0.0%"), ("precise", "100.0%")])
+def test_eval_bench_and_serve_can_use_one_model_alone(config, slab_atoms, tmp_path, only, share):
+    forces = (
+        eam_results(CU_EAM, slab_atoms) if only == "fast" else ace_results(CU_ACE, slab_atoms)
+    )[1]
+    assert apserver("eval", config, "--only", only, "-o", tmp_path / "out.xyz").returncode == 0
+    np.testing.assert_allclose(ase.io.read(tmp_path / "out.xyz").get_forces(), forces, atol=1e-7)
+    assert (
+        f"atoms, {share} need ACE" in apserver("bench", config, "--only", only, "--steps", 3).stdout
+    )
+    with zmq_server(config, "--only", only) as server, Client(server.endpoint) as client:
+        client.open(slab_atoms, fixed=[{"indices": [0], "value": 0.5}])
+        found = client.compute(slab_atoms.positions, slab_atoms.cell[:]).forces
+    np.testing.assert_allclose(found, forces, rtol=0, atol=1e-9)
 
 
 def test_the_demo_conserves_and_leaves_its_inputs(tmp_path):

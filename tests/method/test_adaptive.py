@@ -96,6 +96,8 @@ SYSTEMS = {
     "offset": (slab, {"offset": 0.5}),
     "pyace": (needle, {"backend": "pyace"}),
     "alloy": (nickel_aluminium, {"fast": WHEEL / "NiAlH_jea.eam.fs", "precise": "random.yace"}),
+    "ACE as fast": (needle, {"fast": CU_ACE, "precise": "copper.yace"}),
+    "two EAMs": (needle, {"precise": WHEEL / "Cu_zhou.eam.alloy"}),
     "seam": (needle, {"seam": "seam.json"}),
     "alloy seam": (
         nickel_aluminium,
@@ -135,6 +137,7 @@ def system(request, tmp_path_factory):
     """A potential, atoms that have moved since its reference, and the result for them."""
     folder = tmp_path_factory.mktemp("system")
     write_yace(folder / "random.yace")
+    write_yace(folder / "copper.yace", ("Cu",), (2,))
     write_seam(folder / "seam.json", ["Al", "Cu", "Ni"])
     build, settings = SYSTEMS[request.param]
     config = write_config(folder, build(), **settings)

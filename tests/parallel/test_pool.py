@@ -1,9 +1,13 @@
+import itertools
 import os
 import signal
 from contextlib import closing
 
+import numpy as np
 import pytest
+from support.interrupts import interrupted_at
 from support.processes import is_running
+from support.systems import rattled
 
 from apserver import ApserverError
 from apserver.setup.loading import load_setup
@@ -33,3 +37,20 @@ def test_a_model_that_always_fails_is_an_error_and_the_pool_lives_on(config, sla
         with pytest.raises(ApserverError, match=r"failed 3 times.*no attribute 'evaluate'"):
             pool.compute(pool.add_model("not a model"), switch.placed, lambda: None, 1)
         assert (setup.adaptive.compute(*request).forces == before.forces).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_after_ctrl_c_anywhere_in_a_step_the_next_is_right(config, slab_atoms):
+    files = "local/pool.py", "local/process.py", "engine.py", "placement.py"
+    moved = rattled(slab_atoms, 0.1)
+    scrambled = moved.positions[::-1].copy(), moved.cell[:]  # the atoms are sorted again
+    with closing(load_setup(config, 2)) as setup:
+        compute, request = setup.adaptive.compute, (slab_atoms.positions, slab_atoms.cell[:])
+        expected = compute(*request).forces
+        for line in itertools.count(0, 9):
+            reached = interrupted_at(line, files, lambda: compute(*scrambled))
+            np.testing.assert_allclose(compute(*request).forces, expected, rtol=0, atol=1e-10)
+            if not reached:
+                break
+    assert line > 100

@@ -22,13 +22,14 @@ from apserver.models.ace.pyace_import import import_pyace
 from apserver.models.ace.spec import AceFile
 from apserver.models.ace.tables import longest_cutoffs
 from apserver.models.ace.yaml_text import for_pace
-from apserver.models.contract import JobEvaluator
+from apserver.models.contract import Contribution, JobEvaluator
 from apserver.models.jobs import Jobs
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import kernel
 from apserver.runtime.simd.atomics import atomic_add
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
+from apserver.runtime.team import Team
 
 
 class PyAce(JobEvaluator):
@@ -49,6 +50,9 @@ class PyAce(JobEvaluator):
         self._file_species = np.array(chosen)
         self._cutoffs = longest_cutoffs(file, chosen)
         self.reach = float(self._cutoffs.max())
+
+    def compute(self, placed: Placement, weights: Floats, team: Team, threads: int) -> Contribution:
+        return super().compute(placed, weights, team, 1)  # threads would share the calculator
 
     def _read_basis(self) -> Any:
         pyace = import_pyace('backend = "pyace"')

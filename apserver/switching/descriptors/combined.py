@@ -35,7 +35,9 @@ class Descriptors:
         def build(part: Part) -> Descriptor:
             if part.name == "csp":
                 afresh = settings.nonconservative == "fresh-pairs"
-                return Csp(placed, settings.neighbours, periodicity.reduction, team, afresh)
+                return Csp(
+                    placed, structure.positions, settings.neighbours, periodicity, team, afresh
+                )
             if part.name == "species":
                 return Species(part.symbols, structure.elements)
             if part.is_custom:

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from apserver.geometry.cell import Basis, Periodicity
 from apserver.geometry.placement import Placement, groups_of, light_tasks, times_matrix
 from apserver.geometry.sums import add_outer, keep_virial, total_virial, zero_virial
 from apserver.runtime.arrays import Floats, Ints
@@ -15,6 +16,7 @@ from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
 from apserver.switching.descriptors.field import Field, Forces
 from apserver.switching.descriptors.pairs import BOND_SCALE, Pairs, choose_pairs
+from apserver.switching.descriptors.rebasing import Rebaser
 
 UNPAIRED = 100.0  # Å²; the constant g of an atom with too few neighbours, beyond any surface's
 CHUNK = 1024  # atoms
@@ -27,21 +29,30 @@ class Csp:
     def __init__(
         self,
         placed: Placement,
+        positions: Floats,
         neighbours: int,
-        reduction: Floats,
+        periodicity: Periodicity,
         team: Team,
         afresh: bool = False,
     ) -> None:
-        """The pairs come from `placed`; or with `afresh`, which is not conservative, from each."""
-        count = int(np.count_nonzero(placed.atoms >= 0))
+        """The pairs come from these positions; or with `afresh`, not conservatively, from each."""
         self._choose = partial(
-            choose_pairs, atom_count=count, neighbours=neighbours, reduction=reduction, team=team
+            choose_pairs,
+            atom_count=len(positions),
+            neighbours=neighbours,
+            reduction=periodicity.reduction,
+            team=team,
         )
         self.pairs = self._choose(placed)
+        basis = Basis(placed.vectors, placed.inverse, placed.periodic)
+        self._rebaser = Rebaser(periodicity, self.pairs, positions, basis)
         self._team, self._afresh = team, afresh
 
     def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
         pairs, team = self._choose(placed) if self._afresh else self.pairs, self._team
+        if not self._afresh:
+            basis = self._rebaser.basis(positions, cell)
+            placed = placed._replace(vectors=basis.vectors, inverse=basis.inverse)
         fractional, values = np.empty((len(positions), 4)), np.empty((1, len(placed.atoms)))
         team.run(_to_fractional, light_tasks(placed), positions, placed.inverse, fractional)
         team.run(_find_values, light_tasks(placed), placed, pairs, fractional, values[0])

@@ -110,9 +110,7 @@ class Chooser:
         switch = adaptive.switch(structure.positions, structure.cell, descriptor=True)
         placed = switch.placed
         if self._defects is None:
-            found = find_defects(
-                adaptive, placed, structure.positions, self._bulk.lattice.neighbours
-            )
+            found = find_defects(adaptive, placed, structure, self._bulk.lattice.neighbours)
             self._defects = in_atom_order(placed, found * 1.0) > 0
         marked = self._defects[placed.atoms] & (placed.atoms >= 0)
         return switch.descriptor[within(placed, marked, reach, adaptive.team)]

@@ -41,7 +41,7 @@ def compare(adaptive: AdaptivePotential, moved: Structure, neighbours: int) -> C
     placed, switch = adaptive.place(positions, cell), result.switching
     defects = np.zeros(len(placed.atoms), np.bool_)
     if neighbours:
-        defects = find_defects(adaptive, placed, positions, neighbours)
+        defects = find_defects(adaptive, placed, moved, neighbours)
     mixed = (switch > 0) & (switch < 1)
     seam = within(placed, mixed[placed.atoms] & (placed.atoms >= 0), SEAM_REACH, adaptive.team)
     groups = {

@@ -1,5 +1,6 @@
 """An ASE calculator that asks a server."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -68,6 +69,16 @@ class AdaptiveCalculator(Calculator):
         result = self._compute(atoms.positions, atoms.cell.array)
         self.results = properties_of(result, atoms)
         self.results |= {"free_energy": result.energy, "lambda": result.switching}
+
+    def get_spin_polarized(self) -> bool:
+        """ASE's stand-in is a reference cycle, which keeps a dropped copy's simulation open."""
+        return False
+
+    def __copy__(self) -> Self:
+        """Copy each part too, so that closing one calculator leaves the other alone."""
+        twin = object.__new__(type(self))
+        vars(twin).update({name: copy.copy(part) for name, part in vars(self).items()})
+        return twin
 
     def _compute(self, positions: Any, cell: Any) -> Any:
         raise NotImplementedError

@@ -1,10 +1,11 @@
 """The Python client."""
 
+import copy
 import json
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
+from multiprocessing.util import Finalize
 from typing import Any, Self
 
 import numpy as np
@@ -15,8 +16,7 @@ from apserver_clients.access import default_endpoint
 from apserver_clients.channel import Channel
 from apserver_clients.errors import ClientError, ModelChangedError, ServerError
 from apserver_clients.reference import Reference, decode_reference, encode_reference
-
-CLOSE_SECONDS = 1.0
+from apserver_clients.simulation import Simulation
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,10 @@ class Result:
 
 
 class Client:
-    """One simulation on a server. Use it from one thread at a time."""
+    """One simulation on a server. Use it from one thread at a time.
+
+    A copy, whether forked, pickled or made by `copy`, opens its own simulation when first used.
+    """
 
     def __init__(
         self,
@@ -43,11 +46,10 @@ class Client:
     ) -> None:
         """`timeout` is in seconds a request. `key` defaults to the file $APSERVER_KEY, if set."""
         self.timeout = timeout
-        self._channel = Channel(
-            endpoint or default_endpoint(), key or os.environ.get("APSERVER_KEY")
-        )
+        self._route = Channel(endpoint or default_endpoint(), key or os.environ.get("APSERVER_KEY"))
+        self._held: Simulation | None = Simulation(self._route)
         self._opening = wire.encode({"op": "open"})
-        self._opened: wire.Header | None = None
+        self._opened: wire.Header | None = None  # its fingerprints bind every copy too
 
     def open(
         self,
@@ -68,9 +70,10 @@ class Client:
         if reference is not None:
             header["structure"], frames = encode_reference(reference)
         opening = wire.encode(header, *frames)
-        opened, _ = self._channel.ask(opening, self.timeout)
-        self._end_simulation()
-        self._opening, self._opened = opening, opened
+        opened, _ = self._ask(opening)
+        own = self._own()
+        own.end(own.key)
+        self._opening, self._opened, own.key = opening, opened, opened["simulation"]
 
     def compute(self, positions: ArrayLike, cell: ArrayLike, *, want: Sequence[str] = ()) -> Result:
         """Evaluate positions (atoms, 3) in a cell whose rows are the lattice vectors, in Å.
@@ -84,18 +87,16 @@ class Client:
                 "Give (atoms, 3) and (3, 3)."
             )
         want = [want] if isinstance(want, str) else list(want)
-        opened = self._opened or self._open_again()
+        key = self._own().key or self._open_again()
         while True:
-            request = wire.encode(
-                {"op": "compute", "simulation": opened["simulation"], "want": want}, *geometry
-            )
+            request = wire.encode({"op": "compute", "simulation": key, "want": want}, *geometry)
             try:
-                header, frames = self._channel.ask(request, self.timeout)
+                header, frames = self._ask(request)
                 break
             except ServerError as error:
                 if error.kind != "unknown_simulation":
                     raise
-            opened = self._open_again()  # the server has restarted, or closed it as idle
+            key = self._open_again()  # the server has restarted, or closed it as idle
         return Result(
             header["energy"],
             wire.decode_array(frames[0], "forces", wire.FLOAT, -1, 3),
@@ -108,15 +109,17 @@ class Client:
 
     def structure(self) -> Reference:
         """Return the structure of the server's configuration."""
-        header, frames = self._channel.ask(wire.encode({"op": "structure"}), self.timeout)
+        header, frames = self._ask(wire.encode({"op": "structure"}))
         return decode_reference(header["structure"], frames)
 
     def status(self) -> dict[str, Any]:
-        return dict(self._channel.ask(wire.encode({"op": "status"}), self.timeout)[0]["status"])
+        return dict(self._ask(wire.encode({"op": "status"}))[0]["status"])
 
     def close(self) -> None:
-        self._end_simulation()
-        self._channel.close()
+        own = self._own()
+        own.end(own.key)
+        self._opened = own.key = None
+        own.channel.close()
 
     def __enter__(self) -> Self:
         return self
@@ -124,30 +127,33 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _open_again(self) -> wire.Header:
-        opened, _ = self._channel.ask(self._opening, self.timeout)
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_held": None}
+
+    def _own(self) -> Simulation:
+        if self._held is None or self._held.is_inherited:
+            self._held = Simulation(copy.copy(self._route))
+            # A pool makes a copy for each task, and no one closes those: they would fill the
+            # server. Unlike weakref.finalize, this also runs when a multiprocessing child ends.
+            Finalize(self, self._held.abandon, exitpriority=0)
+        return self._held
+
+    def _ask(self, frames: list[Any]) -> tuple[wire.Header, list[Any]]:
+        return self._own().channel.ask(frames, self.timeout)
+
+    def _open_again(self) -> str:
+        opened, _ = self._ask(self._opening)
         before = self._opened or opened
         for part in ("pairs", "model"):
             if opened[part] != before[part]:
-                self._release(opened)
+                self._own().end(opened["simulation"])
                 raise ModelChangedError(
-                    f"the server at {self._channel.endpoint} has restarted with another {part} "
+                    f"the server at {self._route.endpoint} has restarted with another {part} "
                     f"fingerprint ({opened[part]}, was {before[part]}), so the energy would jump. "
                     "Start it with the configuration, potentials and structure that it had."
                 )
-        self._opened = opened
-        return opened
-
-    def _end_simulation(self) -> None:
-        if self._opened is not None:
-            self._release(self._opened)
-            self._opened = None
-
-    def _release(self, opened: wire.Header) -> None:
-        with suppress(ClientError):  # a server that has gone holds nothing
-            self._channel.ask(
-                wire.encode({"op": "close", "simulation": opened["simulation"]}), CLOSE_SECONDS
-            )
+        self._opened, self._own().key = opened, opened["simulation"]
+        return str(opened["simulation"])
 
 
 def _as_list(value: Any) -> Any:

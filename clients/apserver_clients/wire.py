@@ -22,11 +22,11 @@ _MORE = int(zmq.SNDMORE)  # pyzmq's enums and multipart calls cost more than a s
 _SOCKET: Any = zmq.backend.Socket
 
 
-def send(socket: Any, frames: list[Any]) -> None:
+def send(socket: Any, frames: list[Any], copy: bool = False) -> None:
     """Large arrays are not copied, so leave them unchanged until the other side has answered."""
     for frame in frames[:-1]:
-        _SOCKET.send(socket, frame, _MORE, len(frame) < 2048)
-    _SOCKET.send(socket, frames[-1], 0, len(frames[-1]) < 2048)
+        _SOCKET.send(socket, frame, _MORE, copy or len(frame) < 2048)
+    _SOCKET.send(socket, frames[-1], 0, copy or len(frames[-1]) < 2048)
 
 
 def receive(socket: Any, most: int = 1024) -> list[Any]:

@@ -36,6 +36,40 @@ def mismatch(atoms: Any, numbers: Any) -> str | None:
     return None
 
 
+class Results(dict[str, Any]):
+    """ASE's properties, and λ for those who ask for it by name.
+
+    `get_properties` and `SinglePointCalculator(atoms, **results)` fail on a listed key that ASE
+    does not know, so "lambda" is not listed.
+    """
+
+    def __init__(self, properties: Mapping[str, Any], switching: Any) -> None:
+        super().__init__(properties)
+        self._unlisted = {"lambda": switching}
+
+    def __missing__(self, key: str) -> Any:
+        return self._unlisted[key]
+
+    def __contains__(self, key: object) -> bool:
+        return super().__contains__(key) or key in self._unlisted
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return super().get(key, self._unlisted.get(key, default))
+
+    def pop(self, key: str, *default: Any) -> Any:
+        if key not in self._unlisted:
+            return super().pop(key, *default)
+        found, self._unlisted = self._unlisted[key], {}  # a copy may share the old one
+        return found
+
+    def copy(self) -> Self:
+        return copy.copy(self)
+
+    def clear(self) -> None:
+        super().clear()
+        self._unlisted = {}
+
+
 class AdaptiveCalculator(Calculator):
     """The part that the remote and the in-process calculator share.
 
@@ -67,8 +101,8 @@ class AdaptiveCalculator(Calculator):
                 f"{problem}. Use a reference structure with these atoms, in this order."
             )
         result = self._compute(atoms.positions, atoms.cell.array)
-        self.results = properties_of(result, atoms)
-        self.results |= {"free_energy": result.energy, "lambda": result.switching}
+        found = properties_of(result, atoms) | {"free_energy": result.energy}
+        self.results = Results(found, result.switching)
 
     def get_spin_polarized(self) -> bool:
         """ASE's stand-in is a reference cycle, which keeps a dropped copy's simulation open."""

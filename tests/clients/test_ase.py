@@ -1,8 +1,15 @@
+import copy
+import pickle
+
+import ase.io
 import numpy as np
 import pytest
+from ase.calculators.mixing import LinearCombinationCalculator
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.mep import NEB
 from ase.filters import FrechetCellFilter
 from ase.optimize import LBFGS
-from support.systems import copper, sheared
+from support.systems import copper, rattled, sheared
 
 from apserver import InputError
 from apserver.ase import InProcessCalculator
@@ -53,3 +60,44 @@ def test_a_cell_filter_relaxes_an_own_reference(server):
     np.testing.assert_allclose(
         atoms.cell.cellpar(), [3 * 3.615] * 3 + [90] * 3, atol=2e-3
     )  # Mishin's a
+
+
+def test_ases_readers_of_results_get_the_forces(calculator, slab_atoms, slab_potential, tmp_path):
+    atoms, expected = slab_atoms, slab_potential.compute(slab_atoms.positions, slab_atoms.cell)
+    atoms.calc = calculator
+    found = [
+        atoms.get_properties(["energy", "forces"])["forces"],
+        calculator.export_properties()["forces"],
+        SinglePointCalculator(atoms, **calculator.results).get_forces(),
+        LinearCombinationCalculator([calculator], [2.0]).get_forces(atoms) / 2,
+    ]
+    for name in ("out.extxyz", "out.traj", "out.db", "out.json"):
+        ase.io.write(tmp_path / name, atoms)
+        found.append(ase.io.read(tmp_path / name).get_forces())
+    for forces in found:  # extended XYZ has eight decimals
+        np.testing.assert_allclose(forces, expected.forces, rtol=0, atol=1e-8)
+
+
+def test_lambda_is_found_by_name_in_results_and_their_copies(calculator, slab_atoms):
+    calculator.get_forces(slab_atoms)
+    results, switching = calculator.results, calculator.results["lambda"]
+    for each in (results.copy(), copy.deepcopy(results), pickle.loads(pickle.dumps(results))):
+        assert "lambda" in each
+        np.testing.assert_array_equal([each.get("lambda"), each.pop("lambda")], [switching] * 2)
+        assert "lambda" not in each
+    assert results["lambda"] is switching
+    results.clear()
+    assert results.get("lambda") is None
+
+
+def test_a_band_of_deep_copies_has_the_energies_of_its_images(server, slab_atoms, slab_potential):
+    with APServerCalculator(server.endpoint) as slab_atoms.calc:
+        images = [copy.deepcopy(slab_atoms) for _ in range(4)]
+    images[-1].positions = rattled(slab_atoms, 0.05).positions
+    band = NEB(images, method="improvedtangent", parallel=True)
+    band.interpolate()
+    band.get_forces()
+    expected = [slab_potential.compute(each.positions, each.cell).energy for each in images]
+    np.testing.assert_allclose(band.energies, expected, rtol=0, atol=1e-9)
+    for image in images:
+        image.calc.close()

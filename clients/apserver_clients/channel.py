@@ -10,12 +10,11 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from apserver_clients import wire
-from apserver_clients.access import read_keys
+from apserver_clients.access import LONGEST_PATH, read_keys
 from apserver_clients.errors import ClientError, NoAnswerError, ServerError
 from apserver_clients.process import context, is_forked
 
 MOST_DROPS = 5
-LONGEST_PATH = 107  # bytes in sockaddr_un
 _KEY_NAMES = "public", "secret", "server"
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 

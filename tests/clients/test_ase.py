@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from ase.calculators.mixing import LinearCombinationCalculator
 from ase.calculators.singlepoint import SinglePointCalculator
-from ase.mep import NEB
 from ase.filters import FrechetCellFilter
+from ase.mep import NEB
 from ase.optimize import LBFGS
 from support.systems import copper, rattled, sheared
 

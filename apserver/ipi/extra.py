@@ -14,7 +14,7 @@ import numpy as np
 from apserver.errors import ApserverError, InputError
 from apserver.formats.units import BOHR, HARTREE
 from apserver.ipi.address import parse_address
-from apserver.ipi.sockets import claiming, is_loopback, resolve
+from apserver.ipi.sockets import accept_first, claiming, is_loopback, listen_on, listening_addresses
 from apserver.ipi.wire import Wire, header, int32
 from apserver.runtime.arrays import Flags, Floats
 
@@ -36,7 +36,8 @@ class ExtraForce:
         self._settings = settings
         self._address = address = parse_address(settings.address, name=f"{name}.address")
         self._wire: Wire | None = None
-        if address.shared_memory or not (address.path or is_loopback(resolve(address.host))):
+        hosts = [] if address.path else listening_addresses(address.host)
+        if address.shared_memory or not all(map(is_loopback, hosts)):
             raise InputError(
                 f"{name}.address is {address.text!r}. Give unix:NAME or localhost:PORT: the "
                 "protocol has no authentication, so other machines are not served."
@@ -44,16 +45,15 @@ class ExtraForce:
         try:
             if address.path:
                 with claiming(address.path):
-                    self._listener = socket.create_server(address.path, family=socket.AF_UNIX)
+                    self._listeners = [socket.create_server(address.path, family=socket.AF_UNIX)]
             else:
-                host = resolve(address.host)
-                family = socket.AF_INET6 if ":" in host else socket.AF_INET
-                self._listener = socket.create_server((host, address.port), family=family)
+                self._listeners = listen_on(hosts, address.port)
         except OSError as error:
             raise InputError(
                 f"{name}: cannot listen on {address}: {error.strerror}. Choose another."
             ) from None
-        self._listener.settimeout(settings.timeout)
+        for listener in self._listeners:
+            listener.settimeout(settings.timeout)
         log.info("listening for an extra force provider on %s", address)
 
     def compute(
@@ -85,7 +85,8 @@ class ExtraForce:
     def close(self) -> None:
         if self._wire is not None:
             self._wire.close()
-        self._listener.close()
+        for listener in self._listeners:
+            listener.close()
         if self._address.path:
             with suppress(OSError):
                 os.unlink(self._address.path)
@@ -114,7 +115,7 @@ class ExtraForce:
     def _accept(self) -> Wire:
         log.info("waiting for the extra provider on %s", self._address)
         try:
-            connection = self._listener.accept()[0]
+            connection = accept_first(self._listeners, self._settings.timeout)
         except TimeoutError:
             raise ApserverError(
                 f"no extra provider connected to {self._address} in {self._settings.timeout:g} s. "

@@ -1,11 +1,12 @@
-"""Checks on unix socket paths, hosts and TCP ports."""
+"""Check unix socket paths, hosts and TCP ports, and listen on them."""
 
 import ipaddress
 import os
+import selectors
 import socket
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from apserver.errors import InputError
 
@@ -67,20 +68,52 @@ def is_port(text: str) -> bool:
     return text.isascii() and text.isdecimal() and len(text) < 10 and 0 < int(text) < 65536
 
 
-def resolve(host: str) -> str:
-    """Return a numeric address, IPv4 if the host has one."""
+def listening_addresses(host: str) -> list[str]:
+    """Return the numeric addresses to listen on: one, IPv4 if the host has it, or its loopbacks.
+
+    Some peers, such as LAMMPS's `fix ipi`, try only the first address that they find for a name.
+    """
     if host.lower() == "localhost":  # a hosts file may list only one kind, or one that is off
-        return next(filter(_can_listen_on, LOOPBACKS), LOOPBACKS[0])
-    try:
-        found = socket.getaddrinfo(host.strip("[]"), None, type=socket.SOCK_STREAM)
-    except (OSError, ValueError):
-        raise InputError(f"the host {host!r} is unknown. Check its name.") from None
-    return str(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4][0])
+        found = list(LOOPBACKS)
+    else:
+        try:
+            entries = socket.getaddrinfo(host.strip("[]"), None, type=socket.SOCK_STREAM)
+        except (OSError, ValueError):
+            raise InputError(f"the host {host!r} is unknown. Check its name.") from None
+        entries.sort(key=lambda entry: entry[0] != socket.AF_INET)
+        found = list(dict.fromkeys(str(entry[4][0]) for entry in entries))
+    if not is_loopback(found[0]):
+        return found[:1]
+    return [each for each in found if is_loopback(each) and _can_listen_on(each)] or found[:1]
+
+
+def listen_on(addresses: list[str], port: int) -> list[socket.socket]:
+    """Take the port on all or on none: a peer must not reach another program on one of them."""
+    with ExitStack() as stack:
+        listeners = [
+            stack.enter_context(socket.create_server((each, port), family=_family(each)))
+            for each in addresses
+        ]
+        stack.pop_all()
+    return listeners
+
+
+def accept_first(listeners: list[socket.socket], seconds: float) -> socket.socket:
+    """Return the first connection to any of them, or raise TimeoutError."""
+    with selectors.PollSelector() as selector:
+        for listener in listeners:
+            selector.register(listener, selectors.EVENT_READ, listener)
+        for key, _ in selector.select(seconds):
+            return key.data.accept()[0]
+    raise TimeoutError
+
+
+def _family(numeric: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in numeric else socket.AF_INET
 
 
 def _can_listen_on(numeric: str) -> bool:
-    family = socket.AF_INET6 if ":" in numeric else socket.AF_INET
-    with suppress(OSError), socket.socket(family) as probe:
+    with suppress(OSError), socket.socket(_family(numeric)) as probe:
         probe.bind((numeric, 0))
         return True
     return False

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from apserver.errors import InputError
-from apserver.ipi.sockets import is_port, resolve
+from apserver.ipi.sockets import is_port, listening_addresses
 from apserver.server.service import Service
 
 
@@ -27,7 +27,8 @@ class Metrics:
         registry = prometheus_client.CollectorRegistry()
         registry.register(self)
         try:
-            prometheus_client.start_http_server(int(port), resolve(host or "localhost"), registry)
+            for numeric in listening_addresses(host or "localhost"):
+                prometheus_client.start_http_server(int(port), numeric, registry)
         except OSError as error:
             raise InputError(
                 f"cannot serve --metrics {address}: {error.strerror}. Choose another port."

@@ -3,16 +3,19 @@
 import os
 import socket
 import tempfile
+from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
-from support.processes import apserver
+from support.processes import apserver, free_port, zmq_server
 
-from apserver import InputError
+from apserver import ApserverError, InputError
 from apserver.ipi.address import parse_address
 from apserver.ipi.extra import ExtraForce
-from apserver.ipi.sockets import claiming
+from apserver.ipi.sockets import claiming, listening_addresses
 from apserver.setup.config import Extra
+from apserver_clients import Client
 
 
 @pytest.fixture
@@ -114,3 +117,46 @@ def test_a_port_in_use_is_named(slab_config):
             done = apserver("serve", slab_config, "--cores", 1, *option)
             assert done.returncode == 2
             assert address in done.stderr and "in use" in done.stderr
+
+
+@pytest.fixture
+def loopbacks():
+    try:
+        listener_on("::1").close()
+    except OSError:
+        pytest.skip("this machine has no IPv6 loopback")
+    return "127.0.0.1", "::1"
+
+
+def test_an_extra_provider_is_heard_on_either_loopback(loopbacks):
+    for host in loopbacks:
+        port = free_port()
+        with (
+            closing(ExtraForce(Extra(f"localhost:{port}", timeout=5), "extra[0]")) as extra,
+            socket.create_connection((host, port)) as provider,
+        ):
+            provider.sendall(host.ljust(12).encode())
+            with pytest.raises(ApserverError, match=f"answered STATUS with '{host}'"):
+                extra.compute(np.zeros((1, 3)), np.eye(3), np.ones(3, bool))
+
+
+def test_a_port_that_another_program_has_on_ipv6_is_refused_and_left_free(loopbacks):
+    with listener_on("::1", port := free_port()), pytest.raises(InputError, match="in use"):
+        ExtraForce(Extra(f"localhost:{port}"), "extra[0]")
+    listener_on("127.0.0.1", port).close()
+
+
+def test_another_name_for_this_machine_gives_only_its_loopbacks(loopbacks, monkeypatch):
+    found = [(socket.AF_INET6, "::1"), (socket.AF_INET, "127.0.0.1"), (socket.AF_INET, "192.0.2.1")]
+    entries = [(family, 0, 0, "", (host, 0)) for family, host in found]
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: entries)
+    assert listening_addresses("localhost.localdomain") == list(loopbacks)
+
+
+def test_zeromq_and_metrics_listen_on_both_loopbacks(loopbacks, config):
+    port, metrics = free_port(), free_port()
+    with zmq_server(config, "--cores", 1, "--metrics", metrics, endpoint=f"tcp://localhost:{port}"):
+        for host in ("127.0.0.1", "[::1]"):
+            socket.create_connection((host.strip("[]"), metrics)).close()
+            with Client(f"tcp://{host}:{port}", timeout=10) as client:
+                assert client.status()["simulations"]

@@ -9,7 +9,7 @@ from typing import Any
 import zmq
 
 from apserver.errors import InputError
-from apserver.ipi.sockets import claiming, is_loopback, is_port, resolve
+from apserver.ipi.sockets import claiming, is_loopback, is_port, listening_addresses
 from apserver.server.zeromq.keys import SERVER, allowed_keys
 from apserver_clients.access import read_keys
 from apserver_clients.wire import IPC_BUFFER
@@ -81,17 +81,18 @@ class Listener:
                 self._paths.append(os.path.abspath(place))
                 self.addresses.append(place)
             elif scheme == "tcp" and host and is_port(port):
-                numeric = "0.0.0.0" if host == "*" else resolve(host)
-                if self._keys is None and not is_loopback(numeric):
+                hosts = ["0.0.0.0"] if host == "*" else listening_addresses(host)
+                if self._keys is None and not all(map(is_loopback, hosts)):
                     raise InputError(
                         f"--zmq {endpoint} could be reached from other machines, which needs CURVE "
                         "keys. Run `apserver keygen FOLDER` and add --keys FOLDER, or use tcp://127.0.0.1."
                     )
-                self.socket.ipv6, self.socket.sndbuf = ":" in numeric, -1
-                self.socket.bind(
-                    f"tcp://[{numeric}]:{port}" if ":" in numeric else f"tcp://{numeric}:{port}"
-                )
-                self.addresses.append((numeric, int(port)))
+                for numeric in hosts:
+                    self.socket.ipv6, self.socket.sndbuf = ":" in numeric, -1
+                    self.socket.bind(
+                        f"tcp://[{numeric}]:{port}" if ":" in numeric else f"tcp://{numeric}:{port}"
+                    )
+                    self.addresses.append((numeric, int(port)))
             else:
                 raise InputError(f"--zmq is {endpoint!r}. Give ipc://PATH or tcp://HOST:PORT.")
         except zmq.ZMQError as error:

@@ -111,7 +111,7 @@ class AdaptiveCalculator(Calculator):
     def __copy__(self) -> Self:
         """Copy each part too, so that closing one calculator leaves the other alone."""
         twin = object.__new__(type(self))
-        vars(twin).update({name: copy.copy(part) for name, part in vars(self).items()})
+        twin.__dict__ = {name: copy.copy(part) for name, part in vars(self).items()}
         return twin
 
     def _compute(self, positions: Any, cell: Any) -> Any:

@@ -5,20 +5,25 @@ import logging
 import os
 import tempfile
 import threading
+import time
 from contextlib import suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 from ase.data import chemical_symbols
+from numpy.typing import NDArray
 
-from apserver.runtime.arrays import Floats
+from apserver.runtime.arrays import Flags, Floats
 from apserver.server.session import Session
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
 KEPT = 20  # files; older ones are deleted
+MOST_BYTES = 32 << 20  # of unwritten requests; the memory guard's slack covers it
+ALWAYS_HELD = 5  # requests, however large
+ROWS = 64  # formatted at a time
 _PATTERN = "request-" + "[0-9a-f]" * 12 + ".extxyz"
 
 
@@ -27,40 +32,104 @@ def most_saved(atoms: int) -> int:
     return max(2 * atoms, 100_000)
 
 
+class _Request(NamedTuple):
+    """A copy, since the buffers and the session move on before it is written."""
+
+    geometry: bytes  # the positions, then the cell
+    numbers: NDArray[np.uint8]  # 0 if the atom count is wrong
+    periodic: Flags
+    simulation: str
+    name: str
+    place: int  # among the simulation's requests
+    reason: str
+
+
 class Refusals:
+    """A thread of its own writes the files, which takes seconds for a large request."""
+
     def __init__(self, folder: Path) -> None:
         self.count = 0
         self._folder = folder
         self._spare: Path | None = None
-        self._lock = threading.Lock()
+        self._changed = threading.Condition()
+        self._unsaved: list[_Request] = []  # the first is being written
 
     def save(self, session: Session, positions: Floats, cell: Floats, reason: str) -> None:
-        """A request that comes again is saved once. A failure here never stops the server."""
-        positions = positions[: most_saved(len(session.adaptive.structure.species))]
-        digest = hashlib.sha256(positions.tobytes() + cell.tobytes()).hexdigest()[:12]
-        name = f"request-{digest}.extxyz"
-        with self._lock:
+        """Return without waiting for the disk. A request that comes again is saved once."""
+        structure = session.adaptive.structure
+        positions = positions[: most_saved(len(structure.species))]
+        fits = len(positions) == len(structure.species)
+        request = _Request(
+            positions.tobytes() + cell.tobytes(),
+            structure.numbers.astype(np.uint8) if fits else np.zeros(len(positions), np.uint8),
+            structure.periodic,
+            session.key,
+            session.name,
+            session.requests + 1,
+            reason,
+        )
+        with self._changed:
             self.count += 1
+            if any(each.geometry == request.geometry for each in self._unsaved):
+                return
+            self._unsaved.append(request)
+            self._make_room()
+            if len(self._unsaved) > 1:
+                return
+        try:  # It is no daemon, so Python waits for it at exit.
+            threading.Thread(target=self._write_all, daemon=False).start()
+        except RuntimeError:  # no thread is to be had, or Python is already exiting
+            self._write_all()
+
+    def wait(self) -> None:
+        """Return when everything has been written."""
+        with self._changed:
+            self._changed.wait_for(lambda: not self._unsaved)
+
+    def _make_room(self) -> None:
+        """The oldest that waits gives way, as its file would. To wait would stall the server."""
+        unsaved = self._unsaved
+        while len(unsaved) > KEPT + 1 or (
+            len(unsaved) > ALWAYS_HELD and sum(len(each.geometry) for each in unsaved) > MOST_BYTES
+        ):
+            log.warning(
+                "a refused request of simulation %s is not saved: they come faster than they can "
+                "be written",
+                unsaved.pop(1).simulation,
+            )
+
+    def _write_all(self) -> None:
+        more = True
+        while more:
             try:
-                try:
-                    path = _keep(self._folder / name, session, positions, cell, reason)
-                except OSError as error:
-                    log.warning("cannot write to %s: %s", self._folder, error.strerror)
-                    self._spare = self._spare or Path(tempfile.mkdtemp(prefix="apserver-refused-"))
-                    path = _keep(self._spare / name, session, positions, cell, reason)
+                self._store(self._unsaved[0])
             except OSError as error:
                 log.warning("cannot save a refused request: %s", error.strerror)
-            else:
-                log.info("a refused request of simulation %s is saved as %s", session.key, path)
+            except Exception:  # the others must still be written
+                log.exception("cannot save a refused request")
+            with self._changed:
+                del self._unsaved[0]
+                more = bool(self._unsaved)
+                self._changed.notify_all()
+
+    def _store(self, request: _Request) -> None:
+        name = f"request-{hashlib.sha256(request.geometry).hexdigest()[:12]}.extxyz"
+        try:
+            path = _keep(self._folder / name, request)
+        except OSError as error:
+            log.warning("cannot write to %s: %s", self._folder, error.strerror)
+            self._spare = self._spare or Path(tempfile.mkdtemp(prefix="apserver-refused-"))
+            path = _keep(self._spare / name, request)
+        log.info("a refused request of simulation %s is saved as %s", request.simulation, path)
 
 
-def _keep(path: Path, session: Session, positions: Floats, cell: Floats, reason: str) -> Path:
+def _keep(path: Path, request: _Request) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     if not path.exists():
         partial = path.with_suffix(f".{os.urandom(4).hex()}.partial")
         try:
             with partial.open("w", encoding="utf-8") as file:
-                _write(file, session, positions, cell, reason)
+                _write(file, request)
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
@@ -71,23 +140,24 @@ def _keep(path: Path, session: Session, positions: Floats, cell: Floats, reason:
     return path
 
 
-def _write(file: IO[str], session: Session, positions: Floats, cell: Floats, reason: str) -> None:
+def _write(file: IO[str], request: _Request) -> None:
     """Unlike ASE's writer it keeps every digit, which a fault may depend on."""
-    structure = session.adaptive.structure
-    fits = len(positions) == len(structure.numbers)
-    numbers = structure.numbers if fits else np.zeros(len(positions), int)
+    positions, cell = np.split(np.frombuffer(request.geometry).reshape(-1, 3), [-3])
     keys = {
         "Lattice": " ".join(map(repr, cell.ravel().tolist())),
         "Properties": "species:S:1:pos:R:3",
-        "pbc": " ".join("T" if flag else "F" for flag in structure.periodic),
+        "pbc": " ".join("T" if flag else "F" for flag in request.periodic),
         "version": str(FORMAT),
-        "simulation": f"{session.name} [{session.key}]",
-        "request": str(session.requests + 1),
-        "reason": reason,
+        "simulation": f"{request.name} [{request.simulation}]",
+        "request": str(request.place),
+        "reason": request.reason,
     }
     file.write(f"{len(positions)}\n{' '.join(f'{k}={_quoted(v)}' for k, v in keys.items())}\n")
-    for number, position in zip(numbers, positions, strict=True):
-        file.write("{} {!r} {!r} {!r}\n".format(chemical_symbols[number], *position.tolist()))
+    for start in range(0, len(positions), ROWS):
+        part = slice(start, start + ROWS)
+        rows = zip(request.numbers[part].tolist(), positions[part].tolist(), strict=True)
+        file.write("".join(f"{chemical_symbols[n]} {x!r} {y!r} {z!r}\n" for n, (x, y, z) in rows))
+        time.sleep(0)  # or a step would wait 5 ms for the interpreter after each of its kernels
 
 
 def _quoted(text: str) -> str:

@@ -92,6 +92,7 @@ def test_a_request_that_kills_every_worker_fails_by_itself(faulty, slab_atoms):
             client.compute(bad.positions, bad.cell)
         assert (client.compute(slab_atoms.positions, slab_atoms.cell).forces == before.forces).all()
     assert failure.value.kind == "failed"
+    wait_until(lambda: any((faulty.folder / "apserver-refused").glob("*.extxyz")))
     (saved,) = map(ase.io.read, (faulty.folder / "apserver-refused").iterdir())
     assert (saved.positions == bad.positions).all()
     assert (saved.cell == bad.cell).all()

@@ -47,6 +47,7 @@ def test_zeromq_requests_are_saved_once_and_can_be_replayed(config, slab_atoms):
         for reason, atoms in [*cases.items()] * 2:
             with pytest.raises(ServerError, match=reason):
                 client.compute(atoms.positions, atoms.cell)
+        wait_until(lambda: len(set(re.findall("saved as (.*)\n", server.log.read_text()))) == 4)
         saved = saved_in(folder)
         assert (len(saved), client.status()["refused_requests"]) == (4, 8)
         for path, atoms in saved.items():
@@ -134,6 +135,7 @@ def test_a_full_disk_stops_no_forces_and_spoils_no_file(config, slab_atoms, slab
             client.compute(request[0] * np.nan, request[1])
         assert (client.compute(*request).forces == expected).all()
         assert "must be finite" not in (inside / "log").read_text()
+        wait_until(lambda: any(config.parent.glob("apserver-refused-*/request-*.extxyz")))
         assert not list(inside.glob("request-*"))
         assert read_record(inside / "run.json").starts == 1
         next(inside.glob("*.extxyz")).unlink()  # with room again, the record catches up

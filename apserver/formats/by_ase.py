@@ -28,10 +28,13 @@ def ase_format(path: Path) -> str | None:
 def read_named(source: Source, name: str) -> Iterator[Snapshot]:
     """ASE knows neither byte-order marks nor UTF-16, so it is given a plain copy of such a file."""
     if source.encoding == "utf-8":
-        yield from frames_of(source, _absolute(source.path), name)
-        return
+        return frames_of(source, _absolute(source.path), name)
+    return read_copy(source, read_text(source.path), name)
+
+
+def read_copy(source: Source, text: str, name: str) -> Iterator[Snapshot]:
     with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder) / "copy").write_text(read_text(source.path), encoding="utf-8")
+        (copy := Path(folder) / "copy").write_text(text, encoding="utf-8")
         yield from frames_of(source, str(copy), name)
 
 

@@ -1,6 +1,7 @@
 """From symbols, numbered types, labels and masses to atomic numbers, without guessing."""
 
 import logging
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,7 @@ MOST_TYPES = 1000
 MASS_TOLERANCE = 0.1  # u; tables of atomic weights differ by up to 0.05
 ROUNDED_MASS_TOLERANCE = 0.5  # u; for a mass written as a whole number
 _ISOTOPES = {"D": 1, "T": 1}
+_OVITO_TYPE = re.compile(r"[Tt]ype_?([1-9][0-9]{0,5})")  # its name for a type that has none
 # Polonium has the mass of bismuth, and past curium the masses are those of no sample.
 _MASSES = {float(atomic_masses[z]): z for z in range(1, 97) if z != 84} | {2.014: 1}
 
@@ -38,9 +40,14 @@ def for_each_kind(
     raise source.fail(f"there are more than {MOST_TYPES} atom types", "Check the columns.")
 
 
+def type_number(name: str) -> int | None:
+    """Return the number of a type that is written as 2 or as Type_2."""
+    return int(match[1]) if (match := _OVITO_TYPE.fullmatch(name)) else to_whole(name)
+
+
 def of_name(source: Source, name: str, line: int) -> int:
     """Return the element that a symbol, or a type's number in its place, stands for."""
-    if (kind := to_whole(name)) is not None:
+    if (kind := type_number(name)) is not None:
         return of_type(source, kind, line)
     number = atomic_numbers.get(name.capitalize(), _ISOTOPES.get(name))
     if number is None:
@@ -52,11 +59,19 @@ def of_type(
     source: Source, kind: int | None, line: int, label: str | None = None, mass: float | None = None
 ) -> int:
     """Return the element of a LAMMPS type: by the `types` key, else by its label or its mass."""
+    labelled = type_number(label) if label else None
+    kind = labelled if kind is None else kind
     name = f"type {kind}" if kind is not None else "this atom"
     by_label = atomic_numbers.get(label) or _ISOTOPES.get(label or "")
     by_mass = None if mass is None else _of_mass(mass)
     if source.types is not None and kind is not None:
         number = _listed(source, kind, line)
+        if labelled != kind and _OVITO_TYPE.fullmatch(label or ""):
+            source.note(
+                f"{name} is labelled {label}, as if it had been renumbered. It is taken for "
+                f"{chemical_symbols[number]}, entry {kind} of the `types` key. Check that order.",
+                logging.WARNING,
+            )
         if other := next((z for z in (by_label, by_mass) if z not in (None, number)), None):
             source.note(
                 f"{name} is {chemical_symbols[number]} by the `types` key, which is used, but "

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from ase.data import chemical_symbols
 
 from apserver.formats.by_ase import frames_of
-from apserver.formats.elements import ADD_TYPES, of_name, of_type
+from apserver.formats.elements import ADD_TYPES, of_name, of_type, type_number
 from apserver.formats.numerals import to_number, to_whole
 from apserver.formats.snapshot import Snapshot
 from apserver.formats.source import Source
@@ -68,8 +68,8 @@ def _elements(source: Source) -> tuple[list[str], list[int]]:
     """Return the symbols, which VASP 4 does not write, and the number of atoms of each."""
     words = words_of(source.next_line("the elements"))
     numbers = []
-    if words and to_number(words[0]) is None:  # VASP 6 writes W_sv/1a2b3c
-        numbers = [of_name(source, re.split("[_/]", word)[0], source.line) for word in words]
+    if words and to_number(words[0]) is None:
+        numbers = [of_name(source, _without_variant(word), source.line) for word in words]
         words = words_of(source.next_line("the numbers of atoms"))
     counts = [source.atom_count(word) for word in words if to_whole(word) is not None]
     if not sum(counts) or (numbers and len(numbers) != len(counts)):
@@ -78,6 +78,11 @@ def _elements(source: Source) -> tuple[list[str], list[int]]:
     if not numbers and source.types is not None:
         numbers = [of_type(source, kind + 1, source.line) for kind in range(len(counts))]
     return [chemical_symbols[number] for number in numbers], counts
+
+
+def _without_variant(word: str) -> str:
+    """VASP 6 writes W_sv/1a2b3c, but in OVITO's Type_2 the ending counts."""
+    return word if type_number(word) else re.split("[_/]", word)[0]
 
 
 def _joined(values: list[float]) -> str:

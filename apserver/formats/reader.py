@@ -13,6 +13,7 @@ from apserver.formats.checkpoint import read_checkpoint
 from apserver.formats.cif import read_cif
 from apserver.formats.lammps_data import read_data
 from apserver.formats.lammps_dump import read_dump
+from apserver.formats.numbered import read_aims, read_netcdf
 from apserver.formats.pdb import read_pdb
 from apserver.formats.poscar import is_poscar, read_poscar
 from apserver.formats.snapshot import MOST_ATOMS, Snapshot
@@ -31,6 +32,7 @@ _SIGNS: dict[str, Reader] = {
     rf"{_COMMENTS}\d++{_SPACE}*+\n.*+\n\s*+\S++(?:{_SPACE}++\S++){{3}}": read_xyz,
     rf"{_COMMENTS}data_": read_cif,
     r"^(ATOM  |HETATM).{24,25}[ \d-]{4}\.\d|^CRYST1": read_pdb,
+    r"\A# FHI-aims file written by OVITO": read_aims,
 }
 # ASE's readers for these names guess elements or units, so ours take their place.
 _BY_NAME: dict[str | None, Reader] = {
@@ -41,6 +43,8 @@ _BY_NAME: dict[str | None, Reader] = {
     "proteindatabank": read_pdb,
     "vasp": read_poscar,
     "cif": read_cif,
+    "aims": read_aims,
+    "netcdftrajectory": read_netcdf,
 }
 
 

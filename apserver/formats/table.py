@@ -13,7 +13,7 @@ from apserver.formats.source import Source
 
 NUMBER, WHOLE, WORD = "f8", "i8", "U24"
 DETAIL = "float64"  # a number that no result depends on, which need not be finite
-SYMBOL = "U6"  # a word that is kept short
+SYMBOL = "U12"  # a word that is stored no wider than the longest of its column
 ROWS_AT_ONCE = 16384
 
 _CONVERSIONS: dict[str, Callable[[str], Any]] = {
@@ -28,14 +28,13 @@ Table = dict[str, NDArray[Any]]  # by name; "line" has each row's line number
 
 def read_table(source: Source, count: int, columns: Mapping[str, Column], width: int) -> Table:
     """Read `count` rows of at least `width` words. Blank lines and # comments do not count."""
-    parts: list[Table] = [_one_by_one(source, [], columns, width)]
+    parts = [_narrowed(_one_by_one(source, [], columns, width), columns)]
     done = 0
     while done < count:
         if not (lines := source.take(min(count - done, ROWS_AT_ONCE))):
             raise source.fail(f"the file ends after {done} of {count} atoms")
-        parts.append(
-            _in_bulk(source, lines, columns, width) or _one_by_one(source, lines, columns, width)
-        )
+        part = _in_bulk(source, lines, columns, width) or _one_by_one(source, lines, columns, width)
+        parts.append(_narrowed(part, columns))
         done += len(parts[-1]["line"])
     return {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
 
@@ -43,6 +42,13 @@ def read_table(source: Source, count: int, columns: Mapping[str, Column], width:
 def vectors(table: Table, names: tuple[str, ...] | str) -> NDArray[Any]:
     """Take columns out of a table, as (rows, len(names))."""
     return np.column_stack([table.pop(name) for name in names])
+
+
+def _narrowed(table: Table, columns: Mapping[str, Column]) -> Table:
+    for name, (_, kind) in columns.items():
+        if kind == SYMBOL:
+            table[name] = table[name].astype(f"U{np.char.str_len(table[name]).max(initial=1)}")
+    return table
 
 
 def _in_bulk(

@@ -3,7 +3,7 @@
 import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +55,7 @@ def assert_same_run(table, undisturbed):
 
 
 def test_after_sigkill_the_next_server_goes_on_without_a_jump(config, undisturbed):
-    """Three runs, one for each kind of socket. The kill comes in a step, with GETFORCE unread."""
+    """Three runs, one for each kind of socket. One is in a step, and the others wait for it."""
     name, port, faults = unique_name(), free_port(), Faults(config.parent)
     sockets = {
         f"unix:{name}": ffsocket(name),
@@ -78,6 +78,51 @@ def test_after_sigkill_the_next_server_goes_on_without_a_jump(config, undisturbe
             assert [run.wait(120) for run in runs] == [0, 0, 0]
     for k in range(3):
         assert_same_run(np.loadtxt(config.parent / f"run{k}.out"), undisturbed)
+
+
+def test_a_kill_in_a_step_needs_no_keeper(config, slab_atoms):
+    """A batch system kills the keeper too. i-PI survives an end of file, but not a reset."""
+    faults = Faults(config.parent)
+    with (
+        listening() as (address, accept),
+        serving(
+            config, "--ipi", address, "--cores", 1, env=faults.environment, cwd=config.parent
+        ) as server,
+    ):
+        peer = accept()
+        peer.status()  # by then the keeper has detached itself
+        os.kill(keeper := keeper_in(config.parent), signal.SIGKILL)
+        wait_until(lambda: not is_running(keeper))
+        faults.order("hold")
+        peer.send(posdata(slab_atoms.positions, slab_atoms.cell[:]) + word("GETFORCE"))
+        faults.victim()
+        server.kill()
+        assert peer.read(1) == b""
+
+
+def test_the_keeper_reads_a_request_that_a_killed_server_has_not(config, slab_atoms):
+    with (
+        listening() as (address, accept),
+        serving(config, "--ipi", address, "--cores", 1) as server,
+    ):
+        peer = accept()
+        peer.status()
+        server.send_signal(signal.SIGSTOP)
+        os.waitpid(server.pid, os.WUNTRACED)
+        peer.send(posdata(slab_atoms.positions, slab_atoms.cell[:]) + word("GETFORCE"))
+        server.kill()
+        assert peer.read(1) == b""
+
+
+def keeper_in(folder):
+    """It is no child of the server, but has the same working folder."""
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if (process / "cwd").samefile(folder) and "keeper.py" in (
+                process / "cmdline"
+            ).read_text():
+                return int(process.name)
+    pytest.fail("the server has no keeper")
 
 
 def test_ipi_is_killed_and_starts_again_from_its_checkpoint(config, undisturbed):

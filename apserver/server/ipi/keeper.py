@@ -2,7 +2,8 @@
 
 A socket that closes with data unread resets the connection, and that hangs i-PI for good. So a
 tiny process holds a copy of the socket. If the server ends without releasing it, it closes the
-sending side and reads what i-PI still sends. i-PI then waits for the next server.
+sending side and reads what i-PI still sends. i-PI then waits for the next server. `Run` leaves
+nothing unread while it computes, so the keeper is for a request that has not been taken up yet.
 
 Run as a script, `keeper.py CONNECTION LINE` with two descriptors, it imports nothing of ours.
 """

@@ -55,7 +55,9 @@ class Run:
                 self._initialise()
             elif word == "POSDATA":
                 self._initialised = True
-                self._reply = self._evaluate(*self._read_request())
+                request = self._read_request()
+                self._read_ahead()
+                self._reply = self._evaluate(*request)
             elif word == "GETFORCE" and self._reply:
                 self._wire.send(header("FORCEREADY"), *self._reply)
                 self._reply = None
@@ -77,6 +79,12 @@ class Run:
         ):
             return "EXIT"
         return self._wire.read_header()
+
+    def _read_ahead(self) -> None:
+        """Take the GETFORCE that came with a request: a kill that leaves it unread hangs i-PI."""
+        if readable([self._wire.fileno()], 0):
+            with suppress(ConnectionError):  # the next read meets it again, between messages
+                self._early_header = self._wire.read_header()
 
     def _initialise(self) -> None:
         self._wire.read_int()  # a counter of i-PI's, which names no bead

@@ -8,38 +8,87 @@
 #SBATCH hetjob
 #SBATCH --nodes=2 --ntasks-per-node=64
 
+checkpoint=${CHECKPOINT:-run.restart} # the file of <checkpoint> in input.xml
+patience=${PATIENCE:-120}             # seconds that i-PI may take to write RESTART and end
+unfinished=i-pi.unfinished            # names i-PI's input, until i-PI has written RESTART
 prefix=/tmp/ipi_${SLURM_JOB_ID}_
-input=input.xml
-[ -e RESTART ] && input=RESTART
 serve=(apserver serve apserver.toml --pool mpi --once --record run.json
     --ipi unix:apserver --ipi-prefix "$prefix")
 
+say() { echo "job.sh: $*" | tee -a i-pi.log >&2; }
 alive() { kill -0 "$1" 2>/dev/null; }
+ends_within() {
+    for _ in $(seq "$2"); do alive "$1" && sleep 1; done
+    ! alive "$1"
+}
+is_whole() { tail -n 3 "$1" 2>/dev/null | grep -q '</simulation>'; }
+is_fresh() { [ "$1" -nt $unfinished ] && is_whole "$1"; }
 
-i-pi -S "$prefix" "$input" >> i-pi.log 2>&1 &
-ipi=$!
-trap 'kill $ipi' TERM # before the time limit; i-PI then writes RESTART
+choose_input() {
+    input=input.xml
+    [ -e RESTART ] && input=RESTART
+    if [ -e $unfinished ]; then # i-PI was killed, in this job or with the last one
+        rm -f EXIT
+        input=$(<$unfinished)
+        is_fresh "$checkpoint" && input=$checkpoint
+        is_fresh RESTART && input=RESTART
+        say "warning: i-PI did not end cleanly, and goes on from $input. Its output may repeat" \
+            "the steps since then, and lack earlier lines that it had not flushed."
+    fi
+    [ "$input" = input.xml ] && return
+    if ! is_whole "$input"; then
+        say "$input is missing or cut off. Copy a whole checkpoint to RESTART, and delete" \
+            "any $unfinished."
+        exit 2
+    fi
+    if grep -qE "safe_stride=['\"] *([2-9]|1[0-9])" "$input"; then
+        say "warning: $input has a safe_stride above 1, so i-PI's output may repeat steps."
+    fi
+}
 
+# Returns i-PI's status. The file EXIT is used, as a second SIGTERM would end it without RESTART.
+stop_ipi() {
+    if alive $ipi; then
+        touch EXIT
+        ends_within $ipi "$patience" || kill -KILL $ipi
+        rm -f EXIT
+    fi
+    wait $ipi
+    local ended=$?
+    rm -f "${prefix}apserver"
+    is_fresh RESTART && rm $unfinished
+    return $ended
+}
+
+stopping=
+trap 'stopping=yes' TERM # before the time limit
+
+# A killed job step can leave i-PI deaf to the next server, so each attempt has a new i-PI.
 for attempt in 1 2 3; do
+    choose_input
+    echo "$input" > $unfinished
+    i-pi -S "$prefix" "$input" >> i-pi.log 2>&1 &
+    ipi=$!
     srun --kill-on-bad-exit --het-group=0 --cpus-per-task=64 "${serve[@]}" \
         : --het-group=1 "${serve[@]}" &
     server=$!
-    while alive $ipi && alive $server; do sleep 1; done
-    if ! alive $ipi; then # the run is over, or i-PI has failed
-        for _ in $(seq 10); do alive $server && sleep 1; done
-        kill $server 2>/dev/null
+    while alive $ipi && alive $server && [ ! "$stopping" ]; do sleep 1; done
+    if ! alive $server; then
         wait $server
-        wait $ipi
-        exit
+        status=$?
+        # 0 is the end of the run if i-PI ends too. Otherwise the server alone was told to stop.
+        [ $status = 0 ] && [ ! "$stopping" ] && { ends_within $ipi "$patience" || status=1; }
     fi
-    wait $server
-    status=$?
-    # 0 is the end of the run, and 2 is wrong input or a refused request. After any other failure
-    # i-PI is waiting for the next server.
-    [ $status = 0 ] && { wait $ipi; exit; }
-    [ $status = 2 ] && break
-    echo "attempt $attempt ended with status $status" >&2
+    if [ "$stopping" ] || ! alive $ipi; then # time is up, the run is over, or i-PI has failed
+        stop_ipi
+        status=$?
+        ends_within $server 10 || kill $server
+        wait $server
+        exit $status
+    fi
+    say "attempt $attempt ended with status $status"
+    stop_ipi
+    # 2 is wrong input or a refused request, which another attempt would meet again.
+    [ $status = 2 ] || [ "$stopping" ] && break
 done
-kill $ipi
-wait $ipi
 exit $status

@@ -11,7 +11,7 @@ import ase.io
 import pytest
 from support.samples import READERS, alloy, digest
 
-from apserver import InputError, files
+from apserver import InputError
 from apserver.formats.structure import read_structure
 from apserver.formats.text import find_potential, read_text
 from apserver_clients import ClientError
@@ -107,7 +107,7 @@ def test_a_missing_file_or_a_folder_is_named(name, tmp_path):
 
 
 def test_the_size_limit_counts_the_unpacked_text(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "LARGEST_FILE", 3_000_000)
+    monkeypatch.setattr("apserver.formats.text.LARGEST_FILE", 3_000_000)
     (tmp_path / "fits").write_bytes(gzip.compress(b"0" * 3_000_000))
     (tmp_path / "over").write_bytes(gzip.compress(b"0" * 3_000_001))
     assert len(read_text(tmp_path / "fits")) == 3_000_000

@@ -1,5 +1,6 @@
 """The formats that ASE reads."""
 
+import io
 import logging
 import os
 import tempfile
@@ -13,6 +14,28 @@ from apserver.formats.snapshot import Snapshot
 from apserver.formats.source import CHECK_FILE, Source
 from apserver.formats.text import read_text
 
+GIVE_A_FORMAT = (
+    "Give extended XYZ, i-PI's xyz, pdb or checkpoint, POSCAR, CIF, a LAMMPS data file or text "
+    "dump, or a file that ASE knows by its suffix."
+)
+_GUESSED = (
+    f"That format is only a guess. If it is right, check that the file is complete. {GIVE_A_FORMAT}"
+)
+MOST_READS_AT_END = 1000
+
+
+class _Finite(io.TextIOWrapper):
+    """Some of ASE's readers look for a keyword for ever in a file that lacks it."""
+
+    _reads_at_end = 0
+
+    def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
+        line = super().readline(size)
+        self._reads_at_end = 0 if line else self._reads_at_end + 1
+        if self._reads_at_end > MOST_READS_AT_END:
+            raise EOFError("the file ends before a section that is needed")
+        return line
+
 
 def ase_format(path: Path) -> str | None:
     """Return what ASE takes a file for, by its name and its first bytes."""
@@ -25,17 +48,33 @@ def ase_format(path: Path) -> str | None:
     return str(name) if name in ioformats else None
 
 
+def is_text_format(name: str) -> bool:
+    from ase.io.formats import ioformats
+
+    return bool(ioformats[name].acceptsfd and not ioformats[name].isbinary)
+
+
 def read_named(source: Source, name: str) -> Iterator[Snapshot]:
     """ASE knows neither byte-order marks nor UTF-16, so it is given a plain copy of such a file."""
     if source.encoding == "utf-8":
-        return frames_of(source, _absolute(source.path), name)
+        return _read_guessed(source, _absolute(source.path), name)
     return read_copy(source, read_text(source.path), name)
 
 
 def read_copy(source: Source, text: str, name: str) -> Iterator[Snapshot]:
     with tempfile.TemporaryDirectory() as folder:
         (copy := Path(folder) / "copy").write_text(text, encoding="utf-8")
-        yield from frames_of(source, str(copy), name)
+        yield from _read_guessed(source, str(copy), name)
+
+
+def _read_guessed(source: Source, path: str, name: str) -> Iterator[Snapshot]:
+    from ase.io.formats import open_with_compression
+
+    if not is_text_format(name):
+        yield from frames_of(source, path, name, _GUESSED)
+        return
+    with _Finite(open_with_compression(path, "rb"), "utf-8") as file:
+        yield from frames_of(source, file, name, _GUESSED)
 
 
 def frames_of(source: Source, file: Any, name: str, remedy: str = CHECK_FILE) -> Iterator[Snapshot]:

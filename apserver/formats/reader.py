@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from apserver.errors import InputError
-from apserver.formats.by_ase import ase_format, read_named
+from apserver.formats.by_ase import GIVE_A_FORMAT, ase_format, is_text_format, read_named
 from apserver.formats.checkpoint import read_checkpoint
 from apserver.formats.cif import read_cif
+from apserver.formats.foreign import is_binary
 from apserver.formats.lammps_data import read_data
 from apserver.formats.lammps_dump import read_dump
 from apserver.formats.numbered import read_aims, read_netcdf
@@ -71,16 +72,15 @@ def _reader_for(source: Source) -> Reader:
         for sign, reader in _SIGNS.items():
             if re.search(sign, source.head, re.MULTILINE):
                 return reader
-    if (name := ase_format(source.path)) in _BY_NAME:
+    name = ase_format(source.path)
+    if is_binary(source.head) and (name is None or is_text_format(name)):
+        raise source.fail("it is a binary file, and its format is not recognised", GIVE_A_FORMAT)
+    if name in _BY_NAME:
         return _BY_NAME[name]
     if name is None and re.match(r"\s*+\d++\s", source.head):
         return read_xyz
     if name is None or name == "lammps-dump-binary":
-        raise source.fail(
-            "its format is not recognised",
-            "Give extended XYZ, i-PI's xyz, pdb or checkpoint, POSCAR, CIF, a LAMMPS data file or "
-            "text dump, or a file that ASE knows by its suffix.",
-        )
+        raise source.fail("its format is not recognised", GIVE_A_FORMAT)
     return partial(read_named, name=name)
 
 

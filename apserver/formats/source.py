@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import TextIO
 
 from apserver.errors import InputError
+from apserver.formats.foreign import check_is_the_file_itself
 from apserver.formats.numerals import shown, to_number, to_whole
 from apserver.formats.snapshot import MOST_ATOMS
-from apserver.formats.text import CHUNK, check_is_the_file_itself
+from apserver.formats.text import CHUNK
 
 log = logging.getLogger(__name__)
 

@@ -3,31 +3,16 @@
 import importlib.util
 import io
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from apserver.errors import InputError
+from apserver.formats.foreign import check_is_the_file_itself, is_binary
 from apserver_clients.text import DAMAGED, open_decoded
 
 LARGEST_FILE = 256_000_000  # characters, once unpacked, of a file that is read whole
 CHUNK = 1 << 20
-
-_STAND_INS = {
-    r"version https://git-lfs": (
-        "a Git LFS pointer, not the file itself. Run `git lfs pull`, or download the raw file"
-    ),
-    r"/annex/objects/": "a git-annex pointer, not the file itself. Run `git annex get`",
-    r"(?is)\s*(<\?xml[^>]*>\s*)?(<!--.*?-->\s*)?<(!doctype\s+html|html|head|body)\b": (
-        "an HTML page, not the file itself. Download it again from its raw link"
-    ),
-    r"\s*(404: )?Not Found\s*$": "a web server's error message. Download the file again",
-    r"PK\x03\x04": "a zip archive. Unpack it, and name the file inside",
-    r"(?s)[^\n\0]{1,100}\0.{100,255}ustar[\0 ]": "a tar archive. Unpack it, and name its file",
-    r"\(\ufffd/\ufffd": "compressed with zstd. Unpack it, or use gzip, bzip2 or xz",
-    r"\{\\rtf": "a rich text document. Save it as plain text",
-}
 
 
 def read_text(path: Path) -> str:
@@ -35,6 +20,10 @@ def read_text(path: Path) -> str:
     with open_text(path) as file:
         chunks = [file.read(CHUNK)]
         check_is_the_file_itself(path, chunks[0])
+        if is_binary(chunks[0]):
+            raise InputError(
+                f"{path} is a binary file, where text is needed. Check that it is the right file."
+            )
         while chunks[-1]:
             if (len(chunks) - 1) * CHUNK + len(chunks[-1]) > LARGEST_FILE:
                 raise InputError(
@@ -57,13 +46,6 @@ def open_text(path: Path) -> Iterator[io.TextIOWrapper]:
         raise _damaged(path, error) from None
     except OSError as error:
         raise unreadable(path, error) if error.errno else _damaged(path, error) from None
-
-
-def check_is_the_file_itself(path: Path, start: str) -> None:
-    """Refuse what a download or a clone leaves in place of a file, given its first characters."""
-    for pattern, problem in _STAND_INS.items():
-        if re.match(pattern, start[:2000]):
-            raise InputError(f"{path} is {problem}.")
 
 
 def unreadable(path: Path, error: OSError) -> InputError:

@@ -16,8 +16,11 @@ from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
 
 BLOCK_ATOMS = 256
-VACUUM = 5.0  # Å; atoms on two sides of a gap this wide never share a group or a block
+VACUUM = 5.0  # Å; a gap this wide parts groups and blocks, which keeps their boxes small
 BINS = 32
+# A walk needs a place on its stack for each level, and `gather_patch` has 256. A cut at a vacuum
+# may part a single atom, so deeper levels only halve, which takes at most 29 more for 2³¹ atoms.
+VACUUM_LEVELS = 224
 CHILD, FIRST, END = range(3)
 
 
@@ -33,12 +36,12 @@ def build_tree(positions: Floats, team: Team) -> Tree:
     points = np.column_stack([positions, np.arange(len(positions))])
     spans = np.array([[0, len(points)]])  # of `points`, for the nodes of this level
     above_blocks = np.array([True])  # whether each node's parent is larger than a block
-    levels, count = [], 0
+    levels: list[tuple[Ints, Ints, Flags]] = []
+    count = 0
     while len(spans):
         cuts, at_vacuum = np.empty(len(spans), np.int64), np.empty(len(spans), np.bool_)
-        team.run(
-            _split_level, min(len(spans), 1 + len(points) // 4096), points, spans, cuts, at_vacuum
-        )
+        tasks = min(len(spans), 1 + len(points) // 4096)
+        team.run(_split_level, tasks, points, spans, len(levels) < VACUUM_LEVELS, cuts, at_vacuum)
         divided = cuts < spans[:, 1]
         too_large = above_blocks & ((spans[:, 1] - spans[:, 0] > BLOCK_ATOMS) | at_vacuum)
         count += len(spans)
@@ -64,7 +67,9 @@ def _number_groups(order: Ints, children: Ints, spans: Ints, is_block: Flags) ->
 
 
 @kernel
-def _split_level(tickets: Ints, points: Floats, spans: Ints, cuts: Ints, at_vacuum: Flags) -> None:
+def _split_level(
+    tickets: Ints, points: Floats, spans: Ints, seek_vacuum: bool, cuts: Ints, at_vacuum: Flags
+) -> None:
     """Cut each span across its longest side: at a vacuum, else into halves of whole groups."""
     batch = 1 + len(spans) // 1024
     filled = np.empty(BINS, np.int64)
@@ -72,7 +77,7 @@ def _split_level(tickets: Ints, points: Floats, spans: Ints, cuts: Ints, at_vacu
         for node in range(task * batch, min((task + 1) * batch, len(spans))):
             part = points[spans[node, 0] : spans[node, 1]]
             axis, low, width = _longest_side(part)
-            left = _count_below_vacuum(part, axis, low, width, filled)
+            left = _count_below_vacuum(part, axis, low, width, filled) if seek_vacuum else 0
             at_vacuum[node] = left > 0
             if left == 0:
                 unit = BLOCK_ATOMS if len(part) > BLOCK_ATOMS else LANES

@@ -1,0 +1,46 @@
+"""The tree stays within the stack that the kernels walk it with."""
+
+import numpy as np
+from ase import Atoms
+from support.kernels import eam_results, placement_of
+from support.systems import CU_EAM, copper
+
+from apserver.geometry.tree import BLOCK_ATOMS, CHILD, END, FIRST
+
+STACK = 256  # as in `gather_patch`
+
+
+def with_spray(cluster, farthest):
+    """Atoms fly off along three axes, spaced so that each cut at a vacuum parts only two."""
+    outer = farthest * 0.937 ** np.arange(np.log(300 / farthest) // np.log(0.937))
+    distances = np.concatenate([outer, 0.969 * outer])
+    positions = np.vstack([cluster.positions, *(np.outer(distances, axis) for axis in np.eye(3))])
+    return Atoms([29] * len(positions), positions)
+
+
+def levels_of(nodes):
+    levels = np.ones(len(nodes), int)
+    for node, child in enumerate(nodes[:, CHILD]):
+        if child >= 0:
+            levels[child : child + 2] = levels[node] + 1
+    return levels.max()
+
+
+def test_a_spray_of_atoms_neither_overflows_the_stack_nor_changes_a_force():
+    cluster = copper(5)
+    cluster.pbc = False
+    atoms = with_spray(cluster, 9e7)
+    assert 200 < levels_of(placement_of(atoms)[1].nodes) <= STACK
+    forces, alone = (eam_results(CU_EAM, each)[1] for each in (atoms, cluster))
+    # Only the order of the sums differs.
+    np.testing.assert_allclose(forces[: len(cluster)], alone, rtol=0, atol=1e-10)
+    assert not forces[len(cluster) :].any()
+
+
+def test_a_tree_that_fits_is_cut_at_every_vacuum():
+    cluster = copper(3)
+    placed = placement_of(with_spray(cluster, 1e5))[1]
+    assert len(cluster) < BLOCK_ATOMS and levels_of(placed.nodes) > 100
+    first, end = placed.nodes[placed.blocks[0], [FIRST, END]]
+    block = placed.atoms.reshape(-1, 8)[first:end]
+    assert sorted(block[block >= 0]) == list(range(len(cluster)))

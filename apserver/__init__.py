@@ -3,6 +3,7 @@
 The names in `__all__` are the whole Python interface. Every submodule is internal.
 """
 
+import time as _time
 from typing import TYPE_CHECKING, Any
 
 from apserver.errors import ApserverError, InputError
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
     from apserver.potential import Potential, Result, load
 
 __all__ = ["ApserverError", "InputError", "Potential", "Result", "load"]
+
+_IMPORTED_NS = _time.time_ns()  # the kernel cache trusts no loaded source that changed after this
 
 
 def __getattr__(name: str) -> Any:

@@ -4,10 +4,15 @@ numba's own cache numbers its files through an index, so two processes that save
 pair a key with the other's code, and it misses changes in the modules that a kernel calls.
 Here each entry is one file, named by a hash of all that determines its code and renamed into
 place when complete.
+
+The hash is of the sources as this process loaded them, whatever an upgrade has done since. Where
+that cannot be known, the kernel is compiled and not kept.
 """
 
+import ast
 import fcntl
 import hashlib
+import importlib.util
 import logging
 import os
 import pickle
@@ -15,21 +20,29 @@ import re
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numba
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
 from numba.core.runtime import rtsys
 
+from apserver.errors import ApserverError
+
 log = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(r"^from (apserver[\w.]*) import", re.MULTILINE)
+# Parsing whole files would slow the start, so only these statements are parsed.
+_IMPORT = re.compile(
+    r"\b(?:from[\s\\]++(?:apserver|\.)[\w.]*+[\s\\]++import\b|import (?=[\w\s.,\\]*?apserver))"
+    r"(?:\\\n|\((?:#.*+|[^)])*+\)|[^\n;#])++"
+)
+_WORKER = "apserver.parallel.local.worker"
+_SERVER_SOURCES = "_APSERVER_SOURCES"  # the variable in which workers inherit the server's digests
 _PATIENCE = 60.0  # seconds to wait for another process that is compiling the same kernel
 
 
@@ -39,9 +52,12 @@ class KernelCache(NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         self._lock: IO[str] | None = None
+        self._modules = sorted(_dependencies(function.__module__))
+        self._changed()  # vouch for the modules now, just after their import
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Return the compiled kernel, or None if this process has to compile it."""
+        self._check_against_server()
         path = self._path(sig, target_context.codegen())
         if path is not None:
             if not path.exists():
@@ -63,12 +79,31 @@ class KernelCache(NullCache):
             self._lock.close()
             self._lock = None
 
+    def _changed(self) -> list[str]:
+        return [module for module in self._modules if not _is_unchanged(module)]
+
+    def _check_against_server(self) -> None:
+        """A new worker would run new code on the old server's arrays, and checks no bounds."""
+        if _server_digests is None:
+            return
+        changed = self._changed() or [
+            module for module in self._modules if _sources[module].digest not in _server_digests
+        ]
+        if changed:
+            raise ApserverError(
+                f"{changed[0]} in {_PACKAGE.parent} has changed since the server started, so a "
+                "new worker would not match it. Start the server again."
+            )
+
     def _path(self, sig: Any, codegen: Any) -> Path | None:
         if (folder := cache_folder()) is None:
             return None
+        if self._changed():
+            _announce_change()
+            return None
         function = self._function
         arguments = [str(argument) for argument in sig]
-        sources = [_source(module) for module in sorted(_dependencies(function.__module__))]
+        sources = [_sources[module].digest for module in self._modules]
         versions = (sys.version, numba.__version__, numba.config.BOUNDSCHECK)
         key = repr((function.__module__, arguments, codegen.magic_tuple(), versions, sources))
         return folder / f"{function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.bin"
@@ -102,10 +137,56 @@ def _announce_compiling() -> None:
 
 
 @cache
-def _source(module: str) -> str:
-    path = _PACKAGE.parent.joinpath(*module.split("."))
-    path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
-    return path.read_text(encoding="utf-8")
+def _announce_change() -> None:
+    log.warning(
+        "%s has changed since it was imported, so this process may mix two versions, and keeps "
+        "no kernel that is affected. Start it again.",
+        _PACKAGE,
+    )
+
+
+class _Source(NamedTuple):
+    path: Path
+    text: str
+    digest: str
+    modified: int  # ns; it tells an upgrade that was undone
+
+
+def _read_source(module: str, path: Path) -> _Source | None:
+    try:
+        content, modified = path.read_bytes(), path.stat().st_mtime_ns
+    except OSError:
+        return None
+    digest = hashlib.sha256(module.encode() + b"\0" + content).hexdigest()[:16]
+    return _Source(path, content.decode(errors="replace"), digest, modified)
+
+
+def _read_sources() -> dict[str, _Source]:
+    """Read the whole package, but for modules that were loaded from files changed since."""
+    imported = getattr(sys.modules["apserver"], "_IMPORTED_NS", 0)
+    sources = {}
+    for path in _PACKAGE.rglob("*.py"):
+        parts = path.relative_to(_PACKAGE).with_suffix("").parts
+        module = ".".join(("apserver", *parts)).removesuffix(".__init__")
+        with suppress(OSError):
+            source = _read_source(module, path)
+            # A time in the future is that of a file server whose clock is wrong.
+            is_new = module in sys.modules and imported < path.stat().st_ctime_ns <= time.time_ns()
+            if source and not is_new:
+                sources[module] = source
+    return sources
+
+
+def _is_unchanged(module: str) -> bool:
+    """Say if `_sources` has the text that the module was, or would now be, loaded from."""
+    if module in _vouched:
+        return True
+    is_loaded, source = module in sys.modules, _sources.get(module)
+    if source is None or source != _read_source(module, source.path):
+        return False
+    if is_loaded:
+        _vouched.add(module)
+    return True
 
 
 def _dependencies(module: str) -> set[str]:
@@ -120,7 +201,35 @@ def _dependencies(module: str) -> set[str]:
 
 @cache
 def _imports(module: str) -> list[str]:
-    return _IMPORT.findall(_source(module))
+    if (source := _sources.get(module)) is None:
+        return []
+    package = module if source.path.name == "__init__.py" else module.rpartition(".")[0]
+    names: list[str] = []
+    for statement in _IMPORT.findall(source.text):
+        with suppress(SyntaxError, ImportError):  # prose that looks like an import
+            names += _names_in(ast.parse(statement).body[0], package)
+    return [name for name in names if name in _sources or _is_ours(name)]
+
+
+def _is_ours(name: str) -> bool:
+    """Find a module that `_sources` has left out."""
+    return name.partition(".")[0] == "apserver" and name in sys.modules
+
+
+def _names_in(statement: ast.stmt, package: str) -> Iterator[str]:
+    """Yield all that may be a module whose code the statement gives access to."""
+    if isinstance(statement, ast.ImportFrom):
+        base = importlib.util.resolve_name(
+            "." * statement.level + (statement.module or ""), package
+        )
+        yield base
+        yield from (f"{base}.{alias.name}" for alias in statement.names)
+    elif isinstance(statement, ast.Import):
+        for alias in statement.names:
+            name = alias.name
+            yield name
+            while "." in (name := name.rpartition(".")[0]):
+                yield name
 
 
 def _take_turn(path: Path) -> IO[str] | None:
@@ -161,3 +270,17 @@ def _write(path: Path, payload: bytes) -> None:
         log.warning("cannot keep a compiled kernel in %s: %s", path.parent, error.strerror)
         with suppress(OSError):
             partial.unlink()
+
+
+def _share_digests() -> set[str] | None:
+    """Return the server's digests in a worker. Any other process leaves its own for workers."""
+    main = getattr(sys.modules.get("__main__"), "__spec__", None)
+    if getattr(main, "name", None) == _WORKER:
+        return set(os.environ.get(_SERVER_SOURCES, "").split()) or None
+    os.environ[_SERVER_SOURCES] = " ".join(source.digest for source in _sources.values())
+    return None
+
+
+_sources = _read_sources()
+_vouched: set[str] = set()  # modules that are known to have been loaded from `_sources`
+_server_digests = _share_digests()

@@ -133,6 +133,7 @@ def _load(
         stack.callback(recorder.finish)
     setup = stack.enter_context(closing(load_setup(config, cores, options.only, make_pool)))
     refusals = Refusals(options.refused or config.parent / "apserver-refused")
+    stack.callback(refusals.wait)
     service = Service(setup, snapshots, refusals, recorder)
     if metrics is not None:
         metrics.service = service

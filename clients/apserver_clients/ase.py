@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from ase.calculators.calculator import Calculator, all_changes
 from ase.data import chemical_symbols
+from ase.outputs import Properties
 from ase.symbols import symbols2numbers
 
 from apserver_clients.client import Client
@@ -34,40 +35,6 @@ def mismatch(atoms: Any, numbers: Any) -> str | None:
             f"atom {wrong[0]} is {atoms.symbols[wrong[0]]}, but in the structure it is {expected}"
         )
     return None
-
-
-class Results(dict[str, Any]):
-    """ASE's properties, and λ for those who ask for it by name.
-
-    `get_properties` and `SinglePointCalculator(atoms, **results)` fail on a listed key that ASE
-    does not know, so "lambda" is not listed.
-    """
-
-    def __init__(self, properties: Mapping[str, Any], switching: Any) -> None:
-        super().__init__(properties)
-        self._unlisted = {"lambda": switching}
-
-    def __missing__(self, key: str) -> Any:
-        return self._unlisted[key]
-
-    def __contains__(self, key: object) -> bool:
-        return super().__contains__(key) or key in self._unlisted
-
-    def get(self, key: str, default: Any = None) -> Any:
-        return super().get(key, self._unlisted.get(key, default))
-
-    def pop(self, key: str, *default: Any) -> Any:
-        if key not in self._unlisted:
-            return super().pop(key, *default)
-        found, self._unlisted = self._unlisted[key], {}  # a copy may share the old one
-        return found
-
-    def copy(self) -> Self:
-        return copy.copy(self)
-
-    def clear(self) -> None:
-        super().clear()
-        self._unlisted = {}
 
 
 class AdaptiveCalculator(Calculator):
@@ -101,8 +68,12 @@ class AdaptiveCalculator(Calculator):
                 f"{problem}. Use a reference structure with these atoms, in this order."
             )
         result = self._compute(atoms.positions, atoms.cell.array)
-        found = properties_of(result, atoms) | {"free_energy": result.energy}
-        self.results = Results(found, result.switching)
+        self.results = properties_of(result, atoms)
+        self.results |= {"free_energy": result.energy, "lambda": result.switching}
+
+    def export_properties(self) -> Any:
+        """ASE's `Properties` fails on a name that it does not know."""
+        return Properties({key: value for key, value in self.results.items() if key != "lambda"})
 
     def get_spin_polarized(self) -> bool:
         """ASE's stand-in is a reference cycle, which keeps a dropped copy's simulation open."""

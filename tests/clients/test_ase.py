@@ -1,5 +1,4 @@
 import copy
-import pickle
 
 import ase.io
 import numpy as np
@@ -68,7 +67,7 @@ def test_ases_readers_of_results_get_the_forces(calculator, slab_atoms, slab_pot
     found = [
         atoms.get_properties(["energy", "forces"])["forces"],
         calculator.export_properties()["forces"],
-        SinglePointCalculator(atoms, **calculator.results).get_forces(),
+        SinglePointCalculator(atoms, **calculator.export_properties()).get_forces(),
         LinearCombinationCalculator([calculator], [2.0]).get_forces(atoms) / 2,
     ]
     for name in ("out.extxyz", "out.traj", "out.db", "out.json"):
@@ -78,16 +77,10 @@ def test_ases_readers_of_results_get_the_forces(calculator, slab_atoms, slab_pot
         np.testing.assert_allclose(forces, expected.forces, rtol=0, atol=1e-8)
 
 
-def test_lambda_is_found_by_name_in_results_and_their_copies(calculator, slab_atoms):
-    calculator.get_forces(slab_atoms)
-    results, switching = calculator.results, calculator.results["lambda"]
-    for each in (results.copy(), copy.deepcopy(results), pickle.loads(pickle.dumps(results))):
-        assert "lambda" in each
-        np.testing.assert_array_equal([each.get("lambda"), each.pop("lambda")], [switching] * 2)
-        assert "lambda" not in each
-    assert results["lambda"] is switching
-    results.clear()
-    assert results.get("lambda") is None
+def test_lambda_stays_among_the_results(calculator, slab_atoms):
+    slab_atoms.calc = calculator
+    slab_atoms.get_properties(["energy"])
+    assert len(dict(calculator.results)["lambda"]) == len(slab_atoms)
 
 
 def test_a_band_of_deep_copies_has_the_energies_of_its_images(server, slab_atoms, slab_potential):

@@ -89,7 +89,7 @@ class LocalPool:
         if losses:
             raise ApserverError(
                 f"the precise model failed {attempts} times on one request ({losses[-1]}). "
-                "Check the memory limit of the job."
+                "If that names no cause, check the memory limit of the job."
             )
         self._cold = False
         return Contribution(step.sums, total_virial(step.virials[:jobs])), outcome

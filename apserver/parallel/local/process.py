@@ -17,6 +17,7 @@ from apserver.parallel.hangs import HangDetector, look_interval
 from apserver.parallel.local.arena import Layout
 from apserver.parallel.local.worker import ASSIGN, LENGTH, LOADED, LOGGED, SECONDS, STEP, framed
 from apserver.runtime.cores import ONE_THREAD_EACH
+from apserver.runtime.sources import environment_for_workers
 from apserver.runtime.timeouts import wake_after
 
 log = logging.getLogger(__name__)
@@ -52,7 +53,12 @@ class Worker:
                 ],
                 stdin=subprocess.DEVNULL,
                 pass_fds=(*descriptors, their_line.fileno()),
-                env={**os.environ, **ONE_THREAD_EACH, "PYTHONPATH": os.pathsep.join(sys.path)},
+                env={
+                    **os.environ,
+                    **ONE_THREAD_EACH,
+                    **environment_for_workers(),
+                    "PYTHONPATH": os.pathsep.join(sys.path),
+                },
             )
             _kill_when_closed(their_line, self.pid)
         self._timeout, self._on_wait = timeout, on_wait

@@ -3,6 +3,9 @@
 Only atoms with S > 0, the sources, are visited, both for d and for its gradient.
 """
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from apserver.geometry.ghosts import (
@@ -29,6 +32,7 @@ from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.jit import as_int, inner, kernel
 from apserver.runtime.simd.atomics import QUANTUM, lock, quantise, unlock
 from apserver.runtime.simd.lanes import (
+    Number,
     add_to,
     difference,
     dot,
@@ -43,18 +47,43 @@ from apserver.runtime.simd.lanes import (
     total,
 )
 from apserver.runtime.simd.tickets import claimed
-from apserver.runtime.simd.values import LANES
+from apserver.runtime.simd.tracing import Static, traced
+from apserver.runtime.simd.values import LANES, Vec
 from apserver.runtime.team import Team
 from apserver.switching.transition import transition, transition_slope
 
 Range = tuple[float, float]
 
 
+@dataclass(frozen=True)
+class Falloff(Static):
+    """The weight of a source at a distance r: here the paper's w, from r_lo to r_hi."""
+
+    def weight(self, r: Vec, low: Number, high: Number) -> Vec:
+        return transition(r, low, high)
+
+    def slope(self, r: Vec, low: Number, high: Number) -> Vec:
+        return transition_slope(r, low, high)
+
+
+Spread = tuple[Falloff, float, float]  # with r_lo and r_hi
+
+
+@traced
+def _weight(r: Vec, spread: Any) -> Vec:
+    return Vec.of(spread[0].weight(r, *spread[1:]))
+
+
+@traced
+def _weight_slope(r: Vec, spread: Any) -> Vec:
+    return Vec.of(spread[0].slope(r, *spread[1:]))
+
+
 def within(placed: Placement, marked: Flags, radius: float, team: Team) -> Flags:
     """Return, by slot, the atoms that are marked or within a radius of one that is."""
     sums = np.zeros(len(marked))
-    sources, radii = marked.astype(np.float64), (radius, radius + 1e-6)
-    team.run(sum_sources, len(placed.blocks), placed, radii, sources, sums, new_locks(placed))
+    sources, spread = marked.astype(np.float64), (Falloff(), radius, radius + 1e-6)
+    team.run(sum_sources, len(placed.blocks), placed, spread, sources, sums, new_locks(placed))
     return np.asarray((sums > 0.5) & (placed.atoms >= 0))
 
 
@@ -79,18 +108,18 @@ def find_sources(
 
 @kernel
 def sum_sources(
-    tickets: Ints, placed: Placement, radii: Range, sources: Floats, sums: Floats, locks: Ints
+    tickets: Ints, placed: Placement, spread: Spread, sources: Floats, sums: Floats, locks: Ints
 ) -> None:
     """Add Σ_k w(r_ik) S_k to `sums` (slots,)."""
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         if not any_nonzero(sources, first, end):
             continue
-        patch = gather_patch(placed, node_box(placed, placed.blocks[block]), radii[1], as_int(0))
+        patch = gather_patch(placed, node_box(placed, placed.blocks[block]), spread[2], as_int(0))
         received, entries = site_zeros(patch, 1), np.empty(patch.size + LANES, np.int32)
         for slot in range(first * LANES, end * LANES):
             if sources[slot] > 0.0:
-                _shine(patch, radii, site_of(patch, slot), sources[slot], entries, received)
+                _shine(patch, spread, site_of(patch, slot), sources[slot], entries, received)
         for entry in range(patch.size):
             group = patch.entries[entry, GROUP_OF]
             lock(locks, group)
@@ -100,12 +129,12 @@ def sum_sources(
 
 @inner
 def _shine(
-    patch: Patch, radii: Range, site: int, source: float, entries: Ints, received: Floats
+    patch: Patch, spread: Spread, site: int, source: float, entries: Ints, received: Floats
 ) -> None:
     centre = point_at(patch.positions, site)
-    for k in range(entries_near(patch, (centre, centre), radii[1], entries)):
+    for k in range(entries_near(patch, (centre, centre), spread[2], entries)):
         bond = difference(load3(patch.positions, entries[k] * GROUP), centre)
-        weight = transition(sqrt(dot(bond, bond)), radii[0], radii[1])
+        weight = _weight(sqrt(dot(bond, bond)), spread)
         add_to(received, entries[k] * LANES, weight * source)
 
 
@@ -113,7 +142,7 @@ def _shine(
 def pull_back_sources(
     tickets: Ints,
     placed: Placement,
-    radii: Range,
+    spread: Spread,
     sources: Floats,
     by_d: Floats,
     by_source: Floats,
@@ -128,14 +157,14 @@ def pull_back_sources(
         first, end = groups_of(placed, block)
         if not any_nonzero(sources, first, end):
             continue
-        patch = gather_patch(placed, node_box(placed, placed.blocks[block]), radii[1], as_int(0))
+        patch = gather_patch(placed, node_box(placed, placed.blocks[block]), spread[2], as_int(0))
         site_by_d, received = site_values(patch, by_d), site_zeros(patch, 4)
         entries = np.empty(patch.size + LANES, np.int32)
         for slot in range(first * LANES, end * LANES):
             if sources[slot] > 0.0:
                 site = site_of(patch, slot)
                 by_source[slot] = _pull(
-                    patch, radii, site, sources[slot], site_by_d, entries, received
+                    patch, spread, site, sources[slot], site_by_d, entries, received
                 )
         columns_to_records(patch, received)
         deposit(patch, received, sums, locks)
@@ -145,7 +174,7 @@ def pull_back_sources(
 @inner
 def _pull(
     patch: Patch,
-    radii: Range,
+    spread: Spread,
     site: int,
     source: float,
     site_by_d: Floats,
@@ -155,14 +184,14 @@ def _pull(
     """Add one source's forces to `received`, flat (entries, 4, 8), and return its ∂E/∂S."""
     centre = point_at(patch.positions, site)
     own_x = own_y = own_z = by_source = splat(0.0)
-    for k in range(entries_near(patch, (centre, centre), radii[1], entries)):
+    for k in range(entries_near(patch, (centre, centre), spread[2], entries)):
         entry = entries[k]
         by_d = load(site_by_d, entry * LANES)
         if lanes_below(0.0, by_d * by_d):
             x, y, z = difference(load3(patch.positions, entry * GROUP), centre)
             r = sqrt(maximum(dot((x, y, z), (x, y, z)), 1e-60))  # the atom itself has w′ = 0
-            by_source += by_d * transition(r, radii[0], radii[1])
-            push = by_d * transition_slope(r, radii[0], radii[1]) * -source / r
+            by_source += by_d * _weight(r, spread)
+            push = by_d * _weight_slope(r, spread) * -source / r
             for axis, part in enumerate((x, y, z)):
                 add_to(received, entry * SUM + axis * LANES, push * part)
             own_x, own_y, own_z = own_x - push * x, own_y - push * y, own_z - push * z

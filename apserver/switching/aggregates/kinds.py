@@ -11,6 +11,7 @@ from apserver.runtime.team import Team
 from apserver.switching.aggregates.average import Averages, Thresholds, find_averages
 from apserver.switching.aggregates.gradient import spread_slopes
 from apserver.switching.aggregates.halo_sum import (
+    Falloff,
     Range,
     find_sources,
     pull_back_sources,
@@ -83,16 +84,16 @@ class HaloSum:
 
     def __init__(self, given: Given, step: Range) -> None:
         placed, limits, x, team = self._given = given
-        self._radii = limits.r_lo, limits.r_hi
+        self._spread = Falloff(), limits.r_lo, limits.r_hi
         self.sources, self._slopes = np.empty(x.shape[1]), np.empty(x.shape[1])
         self.descriptor: Floats = np.zeros(x.shape[1])
         tasks, locks = len(placed.blocks), new_locks(placed)
         team.run(find_sources, light_tasks(placed), placed, step, x, self.sources, self._slopes)
-        team.run(sum_sources, tasks, placed, self._radii, self.sources, self.descriptor, locks)
+        team.run(sum_sources, tasks, placed, self._spread, self.sources, self.descriptor, locks)
 
     def pull_back(self, by_d: Floats, sums: Floats, tasks: int) -> tuple[Floats, Floats]:
         placed, _, x, team = self._given
         by_source = np.zeros_like(by_d)
         out = sums, np.zeros((len(placed.blocks), 6)), new_locks(placed)
-        team.run(pull_back_sources, tasks, placed, self._radii, self.sources, by_d, by_source, out)
+        team.run(pull_back_sources, tasks, placed, self._spread, self.sources, by_d, by_source, out)
         return by_source * self._slopes * x, total_virial(out[1])

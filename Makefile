@@ -1,19 +1,24 @@
 PYTHON ?= python3
+PYTEST = .venv-test/bin/pytest -n 2 --dist loadfile
 
-.PHONY: demo test check container-test soak clean
+.PHONY: demo test test-slow lint check container-test soak clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/apserver demo
 
 test: .venv-test/installed
-	.venv-test/bin/pytest -n 2 --dist loadfile -m "not slow"
+	$(PYTEST) -m "not slow"
 
-check: .venv-test/installed
+test-slow: .venv-test/installed
+	$(PYTEST) -m slow
+
+lint: .venv-test/installed
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/ruff check .
 	.venv-test/bin/mypy
 	.venv-test/bin/lint-imports
-	.venv-test/bin/pytest -n 2 --dist loadfile
+
+check: lint test test-slow
 
 # These two take minutes, and the first needs root, buildah and debootstrap.
 container-test: .venv-test/installed

@@ -12,13 +12,24 @@ def calibrate(
     structure: Annotated[
         Path, typer.Argument(metavar="STRUCTURE", help="The atoms that the run starts from.")
     ],
-    precise: Annotated[str, typer.Option(metavar="FILE", help="The ACE potential.")],
+    precise: Annotated[str, typer.Option(metavar="FILE", help="The precise potential.")],
     temperature: Annotated[float, typer.Option(metavar="K", help="Of the run.")],
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FOLDER", help="Gets apserver.toml.")
     ],
+    fast_model: Annotated[
+        str | None,
+        typer.Option(
+            metavar="triplets|eam",
+            help="Default: triplets. eam is the paper's method, for fcc and bcc.",
+        ),
+    ] = None,
+    frames: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Frames of your own to fit as well.")
+    ] = None,
     fast: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Keep this EAM instead of fitting one.")
+        str | None,
+        typer.Option(metavar="FILE", help="Keep this fast model instead of fitting one."),
     ] = None,
     lattice: Annotated[
         str | None, typer.Option(metavar="fcc|bcc", help="Default: found in the structure.")
@@ -27,18 +38,21 @@ def calibrate(
         float | None, typer.Option(metavar="Å", help="Default: found in the structure.")
     ] = None,
     cutoff: Annotated[
-        float | None, typer.Option(metavar="Å", help="Of the fitted EAM. Shorter is faster.")
+        float | None, typer.Option(metavar="Å", help="Of the fitted model. Shorter is faster.")
     ] = None,
     descriptor: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="csp, moments, strain, species or FILE.py:CLASS. May be repeated. "
-            "Default: csp, or moments if there are point defects.",
+            help="Default: novelty. csp, moments, strain, species or FILE.py:CLASS choose the "
+            "paper's method, and may be repeated.",
         ),
     ] = None,
     aggregate: Annotated[
-        str | None, typer.Option(metavar="mean|halo", help="Default: what the defects need.")
+        str | None,
+        typer.Option(
+            metavar="peak|mean|halo", help="Default: peak. The others choose the paper's method."
+        ),
     ] = None,
     radius: Annotated[
         float | None, typer.Option(metavar="Å", help="r_hi. Default: what the defects need.")
@@ -59,7 +73,7 @@ def calibrate(
     seed: Annotated[int, typer.Option(min=0, metavar="N")] = 0,
     cores: Cores = None,
 ) -> None:
-    """Fit a fast model and a seam term to an ACE, and choose the thresholds."""
+    """Fit a fast model to a precise one, and choose which atoms get which."""
     from apserver.workflows.calibrate.output import CONFIG, PLOTS
     from apserver.workflows.calibrate.report import report_text
     from apserver.workflows.calibrate.request import Request
@@ -83,6 +97,8 @@ def calibrate(
         species=listed(species),
         types=listed(types),
         seed=seed,
+        fast_model=fast_model and fast_model.lower(),
+        frames=frames and frames.expanduser(),
     )
     print(f"\n{report_text(calibrate(request, cores))}")
     print(f"\nThe set-up is {request.folder / CONFIG}; the plots are in {request.folder / PLOTS}.")

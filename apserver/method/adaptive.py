@@ -21,7 +21,14 @@ from apserver.parallel.engine import Engine
 from apserver.runtime.arrays import Floats
 from apserver.runtime.clock import Clock
 from apserver.switching.aggregates.average import Thresholds
-from apserver.switching.aggregates.kinds import Aggregate, Given, HaloSum, PlainMean, VectorMean
+from apserver.switching.aggregates.kinds import (
+    Aggregate,
+    Given,
+    HaloSum,
+    Peak,
+    PlainMean,
+    VectorMean,
+)
 from apserver.switching.coverage import Coverage
 from apserver.switching.descriptors.combined import Descriptors
 from apserver.switching.descriptors.field import Field, Forces
@@ -151,6 +158,8 @@ class AdaptivePotential:
     def _aggregate(self, given: Given, everywhere: bool) -> Aggregate:
         if self.settings.aggregate == "halo":
             return HaloSum(given, self.settings.step)
+        if self.settings.aggregate == "peak":
+            return Peak(given, self.settings.step)
         if self.descriptors.is_one_positive:
             return PlainMean(given, self.fixed, everywhere)
         return VectorMean(given)

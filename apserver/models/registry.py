@@ -11,6 +11,8 @@ from apserver.models.ace.reader import looks_like_ace
 from apserver.models.contract import Model
 from apserver.models.eam.model import EamModel
 from apserver.models.eam.reader import looks_like_eam
+from apserver.models.triplets.file import looks_like_triplets
+from apserver.models.triplets.model import TripletsModel
 
 Role = Literal["fast", "precise"]
 
@@ -22,6 +24,7 @@ class Kind(NamedTuple):
 
 
 KINDS = (
+    Kind(looks_like_triplets, TripletsModel),
     Kind(looks_like_ace, AceModel, "precise"),
     Kind(looks_like_eam, EamModel, "fast"),
 )

@@ -7,6 +7,7 @@ import numpy as np
 from apserver.method.adaptive import AdaptivePotential
 from apserver.setup.loading import Setup
 from apserver.switching.descriptors.custom import Custom
+from apserver.switching.descriptors.novelty import Novelty
 from apserver.switching.settings import Part
 
 
@@ -34,7 +35,11 @@ def fingerprints(setup: Setup, adaptive: AdaptivePotential) -> tuple[str, str]:
                 (part.name.rpartition(":")[2], part.scale, part.reference, part.symbols)
                 for part in descriptors.parts
             ],
-            [member.source for member in descriptors.members if isinstance(member, Custom)],
+            [
+                member.source
+                for member in descriptors.members
+                if isinstance(member, Custom | Novelty)
+            ],
             (switching.lattice_name, descriptors.lattice_constant),
             (switching.aggregate, switching.step, switching.nonconservative),
         )

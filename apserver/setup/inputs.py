@@ -15,6 +15,7 @@ from apserver.models.contract import Model
 from apserver.models.registry import check_roles, read_model
 from apserver.setup.config import Config, read_config
 from apserver.switching.descriptors.custom import with_source
+from apserver.switching.settings import Part, PartWithSource
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +59,9 @@ def inputs_with(
     log.info("precise model: %s (%s backend)", precise.path, config.precise.backend)
     if only:
         log.info("only the %s model is used, for every atom", only)
-    config.switching.descriptor = [with_source(part) for part in config.switching.parts]
+    config.switching.descriptor = [
+        _with_file(part, config, path) for part in config.switching.parts
+    ]
     seam, warnings = None, []
     if config.fast.seam is not None:
         seam = read_seam(seam_path := find_potential(config.fast.seam, path, "fast.seam"))
@@ -74,6 +77,13 @@ def inputs_with(
     return Inputs(
         path, config, structure_path, structure, fast, precise, seam, only, tuple(warnings)
     )
+
+
+def _with_file(part: Part, config: Config, path: Path) -> Part:
+    if part.name == "novelty" and config.switching.novelty is not None:
+        file = find_potential(config.switching.novelty, path, "switching.novelty")
+        return PartWithSource.of(part, file)
+    return with_source(part) if part.is_custom else part
 
 
 def _describe(structure: Structure) -> str:

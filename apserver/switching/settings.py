@@ -3,12 +3,16 @@
 import difflib
 import math
 from collections.abc import Iterator
+from pathlib import Path
 
 import msgspec
 from ase.data import atomic_numbers
 
+from apserver.formats.text import read_text
+
 LATTICES = {"fcc": 12, "bcc": 14}
-BUILT_IN = "csp", "moments", "strain", "species"
+BUILT_IN = "csp", "moments", "strain", "species", "novelty"
+AGGREGATES = "mean", "halo", "peak"
 NONCONSERVATIVE = "no-gradient", "force-mixing", "fresh-pairs"
 MOST_NEIGHBOURS = 64
 LARGEST_RADIUS = 50.0  # Å
@@ -55,6 +59,19 @@ class Part(msgspec.Struct):
         return ":" in self.name
 
 
+class PartWithSource(Part):
+    """A part with its file's text, so that a later edit cannot change the energy."""
+
+    path: str = ""
+    source: str = ""
+
+    @staticmethod
+    def of(part: Part, path: Path) -> "PartWithSource":
+        return PartWithSource(
+            part.name, part.scale, part.reference, part.species, str(path), read_text(path)
+        )
+
+
 class Switching(msgspec.Struct):
     d_lo: float
     d_hi: float
@@ -70,6 +87,7 @@ class Switching(msgspec.Struct):
     g_hi: float | None = None
     nonconservative: str | None = None
     fixed: list[Fixed] = []
+    novelty: str | None = None  # the file of that descriptor
 
     @property
     def parts(self) -> list[Part]:
@@ -101,11 +119,13 @@ class Switching(msgspec.Struct):
 
     @property
     def inner_radius(self) -> float:
-        return max(self.r_hi - 1, 0.0) if self.r_lo is None else self.r_lo
+        if self.r_lo is not None:
+            return self.r_lo
+        return 0.0 if self.aggregate == "peak" else max(self.r_hi - 1, 0.0)
 
     @property
     def step(self) -> tuple[float, float]:
-        """The halo's g_lo and g_hi. The defaults suit species, whose g is 0 or 1."""
+        """g_lo and g_hi. The defaults suit species, whose g is 0 or 1."""
         return self.g_lo or 0.0, 1.0 if self.g_hi is None else self.g_hi
 
 
@@ -147,6 +167,11 @@ def _descriptor_problems(s: Switching) -> Iterator[str]:
         yield (
             f'switching.species is {s.species!r}, but no descriptor is "species". Add that '
             "descriptor, or move the key under [[switching.fixed]]."
+        )
+    if any(part.name == "novelty" for part in s.parts) != (s.novelty is not None):
+        yield (
+            f'switching.novelty is {s.novelty or "missing"!s}. The descriptor "novelty", and no '
+            "other, needs the novelty.json that apserver calibrate writes."
         )
     for number, part in enumerate(s.parts):
         is_single = isinstance(s.descriptor, str)
@@ -193,14 +218,15 @@ def _lattice_problems(s: Switching) -> Iterator[str]:
 
 
 def _aggregate_problems(s: Switching) -> Iterator[str]:
-    if s.aggregate not in ("mean", "halo"):
-        yield f'switching.aggregate is {s.aggregate!r}. Choose "mean" or "halo".'
+    if s.aggregate not in AGGREGATES:
+        yield f"switching.aggregate is {s.aggregate!r}. Choose {_choices(AGGREGATES)}."
     elif s.aggregate == "mean":
         if (s.g_lo, s.g_hi) != (None, None):
             yield 'switching.g_lo and g_hi need aggregate = "halo". Add that, or remove them.'
     elif None in (s.g_lo, s.g_hi) and any(part.name != "species" for part in s.parts):
         yield (
-            f'switching.{"g_lo" if s.g_lo is None else "g_hi"} is missing. aggregate = "halo" '
+            f"switching.{'g_lo' if s.g_lo is None else 'g_hi'} is missing. aggregate = "
+            f'"{s.aggregate}" '
             "needs g_lo, above the g of thermal bulk, and g_hi, about the g of a defect."
         )
     elif not 0 <= s.step[0] < s.step[1] < math.inf:

@@ -72,7 +72,8 @@ class Channel:
                 if self._socket is None:
                     self._connect()
                 # To send without a copy pyzmq takes a lock, which may have been held at the fork.
-                wire.send(self._socket, frames, copy=is_forked())
+                with suppress(zmq.Again):  # the server has turned us away, as the monitor will say
+                    wire.send(self._socket, frames, copy=is_forked())
                 if reply := self._receive(deadline, timeout):
                     break
                 self.close()
@@ -96,6 +97,7 @@ class Channel:
         socket = context().socket(zmq.DEALER)
         self._socket = socket
         socket.linger, socket.tcp_keepalive, socket.ipv6 = 0, 1, "[" in self.endpoint
+        socket.sndtimeo = 0  # once a handshake has failed, a send would wait for ever
         if self.endpoint.startswith("ipc"):
             socket.sndbuf = wire.IPC_BUFFER
         if self._keys:

@@ -16,7 +16,12 @@ from ase.data import atomic_numbers, reference_states
 from matplotlib.figure import Figure
 
 import apserver
-from apserver.workflows.calibrate.thresholds import HALO_PLATEAU, HALO_RANGE, above_bulk, halo_step
+from apserver.workflows.calibrate.paper.thresholds import (
+    HALO_PLATEAU,
+    HALO_RANGE,
+    above_bulk,
+    halo_step,
+)
 
 TEMPERATURE = 300  # K
 START = time.monotonic()

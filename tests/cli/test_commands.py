@@ -47,6 +47,7 @@ def test_eval_writes_every_frame_and_can_read_its_own_output(
         assert_file_matches(tmp_path / f"{target}.extxyz", slab_potential, 2)
 
 
+@pytest.mark.slow
 def test_a_cpu_without_wide_vectors_gives_the_same_results(config, slab_potential, tmp_path):
     done = apserver(
         "eval",
@@ -115,6 +116,7 @@ def test_eval_bench_and_serve_can_use_one_model_alone(config, slab_atoms, tmp_pa
     np.testing.assert_allclose(found, forces, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_demo_conserves_and_leaves_its_inputs(tmp_path):
     (tmp_path / "apserver-demo").mkdir()
     done = apserver("demo", "--steps", 40, cwd=tmp_path)

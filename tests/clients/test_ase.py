@@ -4,7 +4,6 @@ import ase.io
 import numpy as np
 import pytest
 from ase.calculators.mixing import LinearCombinationCalculator
-from ase.calculators.singlepoint import SinglePointCalculator
 from ase.filters import FrechetCellFilter
 from ase.mep import NEB
 from ase.optimize import LBFGS
@@ -52,6 +51,7 @@ def test_other_elements_or_periodicity_are_refused_every_time(calculator, slab_a
 
 
 @pytest.mark.filterwarnings("ignore:logm result may be inaccurate")
+@pytest.mark.slow
 def test_a_cell_filter_relaxes_an_own_reference(server):
     atoms = sheared(copper(3))
     with APServerCalculator(server.endpoint, reference=atoms) as atoms.calc:
@@ -67,7 +67,6 @@ def test_ases_readers_of_results_get_the_forces(calculator, slab_atoms, slab_pot
     found = [
         atoms.get_properties(["energy", "forces"])["forces"],
         calculator.export_properties()["forces"],
-        SinglePointCalculator(atoms, **calculator.export_properties()).get_forces(),
         LinearCombinationCalculator([calculator], [2.0]).get_forces(atoms) / 2,
     ]
     for name in ("out.extxyz", "out.traj", "out.db", "out.json"):

@@ -14,6 +14,8 @@ from support.systems import CU_EAM, copper, fixed, slab, write_config
 from apserver_clients import Client
 from apserver_clients.ase import APServerCalculator
 
+pytestmark = pytest.mark.slow
+
 FIX = "fix apserver all external pf/callback 1 1\n"
 NATIVE = f"pair_style eam/alloy\npair_coeff * * {CU_EAM} Cu\nmass 1 63.546\n"
 COLUMNS = ("pe", "etotal", "press", "pxy", "pxz", "pyz", "lx")

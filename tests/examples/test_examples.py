@@ -13,6 +13,8 @@ import pytest
 
 import apserver
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 ATOMS = 288
 

@@ -13,6 +13,8 @@ from support.ipi import CONSERVED, INPUT, POTENTIAL, STEP, THERMAL, ffsocket
 from support.processes import children, running, unique_name, wait_until
 from support.systems import slab, write_config
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 STEPS = 100
 OUTPUTS = (

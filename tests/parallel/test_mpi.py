@@ -153,6 +153,7 @@ def test_a_job_matches_the_local_pool_rests_when_idle_and_stops_on_sigterm(
         ("SIGKILL", "Killed"),  # mpiexec's own message
     ],
 )
+@pytest.mark.slow
 def test_a_failed_rank_ends_the_job_with_a_message(config, slab_atoms, fault, text):
     faults, request = Faults(config.parent), (slab_atoms.positions, slab_atoms.cell[:])
     with (

@@ -15,6 +15,8 @@ from support.systems import slab, write_config
 
 from apserver_clients import Client, ServerError
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def faulty(tmp_path_factory, slab_potential):

@@ -62,7 +62,7 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def server(folder):
     port = free_port()
-    with zmq_server(folder / "csp.toml", "--cores", 1, "--metrics", port) as process:
+    with zmq_server(folder / "served.toml", "--cores", 1, "--metrics", port) as process:
         process.metrics_port = port
         yield process
 

@@ -228,7 +228,9 @@ def conversation(endpoint):
 
 def serve():
     port, atoms = free_port(), request_for(Path("csp.toml"))
-    with zmq_server(Path("csp.toml"), "--cores", 1, "--metrics", port) as server:
+    # That release measured "auto" anew for each reference, which was a fault.
+    Path("served.toml").write_text(Path("csp.toml").read_text().replace('"auto"', "-0.15"))
+    with zmq_server(Path("served.toml"), "--cores", 1, "--metrics", port) as server:
         write_json("conversation.json", conversation(server.endpoint))
         with Client(server.endpoint) as client:
             status = client.status()

@@ -109,7 +109,16 @@ def test_an_upgrade_between_imports_keeps_no_kernel_and_warns(copy, before, load
 def test_a_new_worker_refuses_kernels_that_differ_from_the_servers(copy, changed, is_refused):
     """The worker's main module is replaced by one that only calls the kernel."""
     (copy.folder / "apserver/parallel/local/worker.py").write_text(f"{IMPORT}\nvalue()\n")
-    start = "print(subprocess.call([sys.executable, '-m', 'apserver.parallel.local.worker']))"
-    lines = "import subprocess, sys", IMPORT, UPGRADE.format(changed), start
+    worker = [sys.executable, "-m", "apserver.parallel.local.worker"]
+    start = f"print(subprocess.call({worker}, env=env))"
+    env = "env = os.environ | sources.environment_for_workers()"
+    lines = (
+        "import os, subprocess, sys",
+        "from apserver.runtime import sources",
+        env,
+        IMPORT,
+        UPGRADE.format(changed),
+        start,
+    )
     assert copy.run(*lines) == [is_refused]
     assert ("has changed since the server started" in copy.log) == is_refused

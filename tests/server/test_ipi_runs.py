@@ -14,6 +14,7 @@ THERMOSTAT = '<thermostat mode="{}"><tau units="femtosecond">100</tau></thermost
 BAROSTAT = '<barostat mode="flexible"><tau units="femtosecond">100</tau></barostat>'
 
 
+@pytest.mark.slow
 def test_nve_conserves_energy_to_second_order_in_the_step(config, slab_atoms, slab_potential):
     name = unique_name()
     with serving(config, "--ipi", f"unix:{name}") as server:
@@ -31,6 +32,7 @@ def test_nve_conserves_energy_to_second_order_in_the_step(config, slab_atoms, sl
     np.testing.assert_allclose(coarse[0, VIRIAL:] * slab_atoms.get_volume(), components, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_npt_over_tcp_conserves_its_quantity_while_the_cell_changes(tmp_path):
     atoms = copper(4)
     del atoms[[0, 1, 2]]
@@ -52,6 +54,7 @@ def test_npt_over_tcp_conserves_its_quantity_while_the_cell_changes(tmp_path):
     assert np.ptp(table[:, CONSERVED]) / len(atoms) < 5e-5
 
 
+@pytest.mark.slow
 def test_four_beads_give_one_trajectory_however_they_are_sent(config, slab_atoms):
     name = unique_name()
     ways = {
@@ -108,6 +111,7 @@ def test_a_wrong_atom_count_ends_both_programs(config):
     assert "Traceback" not in server.log.read_text()
 
 
+@pytest.mark.slow
 def test_after_sigterm_another_server_finishes_the_same_run(config):
     name, output = unique_name(), config.parent / "run.out"
     with ipi_running(config.parent, ffsocket(name), steps=400) as ipi:
@@ -122,6 +126,7 @@ def test_after_sigterm_another_server_finishes_the_same_run(config):
     np.testing.assert_allclose(np.loadtxt(output)[:, POTENTIAL], whole[:, POTENTIAL], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_servers_and_connections_share_a_run_under_a_prefix(config, slab_atoms, slab_potential):
     prefix = f"/tmp/{unique_name()}_"
     options = "--ipi-prefix", prefix, "--ipi", "unix:a", "--cores", 1, "--once"

@@ -19,12 +19,18 @@ SLOW_SERVER = """
 import runpy, sys, threading
 from apserver.server import refusals
 
-def write_after_exit(*arguments, write=refusals._write):
+stopping = threading.Event()
+
+def wait(self, wait=refusals.Refusals.wait):
+    stopping.set()
+    wait(self)
+
+def write_at_exit(*arguments, write=refusals._write):
     print("writing", file=sys.stderr, flush=True)
-    threading.main_thread().join()
+    stopping.wait()
     write(*arguments)
 
-refusals._write = write_after_exit
+refusals._write, refusals.Refusals.wait = write_at_exit, wait
 del sys.argv[0]
 runpy.run_path(sys.argv[0], run_name="__main__")
 """

@@ -21,6 +21,8 @@ from support.processes import (
 from apserver.report.record import read_record
 from apserver_clients import Client, ServerError
 
+pytestmark = pytest.mark.slow
+
 
 def spoilt(atoms):
     """Return requests by the reason for which they are refused."""

@@ -36,6 +36,8 @@ from support.zeromq import message, raw
 
 from apserver_clients import Client
 
+pytestmark = pytest.mark.slow
+
 STEPS = 60
 
 

@@ -47,7 +47,10 @@ def assert_same(result, expected, names=()):
 def test_simulations_share_one_server_and_match_the_library(
     server, slab_atoms, slab_potential, tmp_path
 ):
-    config = write_config(tmp_path, slab((2, 2, 9)), tail=fixed("indices = [1, 70]", 0.5))
+    offset = float(slab_potential._setup.adaptive.offsets[0])  # the server has one zero for all
+    config = write_config(
+        tmp_path, slab((2, 2, 9)), offset=offset, tail=fixed("indices = [1, 70]", 0.5)
+    )
     other = stored(config)
     with (
         Client(server.endpoint) as first,
@@ -339,6 +342,7 @@ def test_a_reference_may_have_elements_that_the_servers_structure_lacks(tmp_path
     nickel.symbols[:], alloy.symbols[:] = "Ni", "Ni"
     alloy.symbols[::3] = "Al"
     files = {"fast": WHEEL / "NiAlH_jea.eam.fs", "precise": tmp_path / "random.yace"}
+    files["offset"] = "{ Ni = 0.3, Al = -0.2 }"
     config = write_config(tmp_path / "alloy", alloy, **files)
     alloy = stored(config)
     with (

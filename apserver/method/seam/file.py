@@ -3,7 +3,6 @@
 h_i^m = h⁰_a^m + Σ_k b_ab^m(r_ik), for an atom i of species a and neighbours k of species b.
 """
 
-import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,12 +10,12 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from apserver.errors import InputError
+from apserver.formats.stored import StoredFormat
 from apserver.formats.text import read_text
 from apserver.models.splines import Knots
 from apserver.runtime.arrays import Floats
 
-FORMAT, FORMAT_VERSION = "apserver seam", 1
+FORMAT = StoredFormat("apserver seam", 1, "fast.seam")
 CHANNELS = 2  # values of m
 LARGEST_CUTOFF = 20.0  # Å
 
@@ -32,12 +31,7 @@ class SeamFile:
     text: str = ""
 
 
-class _Header(msgspec.Struct):
-    format: str
-    version: int
-
-
-class _Stored(_Header):
+class _Stored(msgspec.Struct):
     elements: list[str]
     fitted_to: dict[str, str]
     start: float
@@ -50,34 +44,15 @@ class _Stored(_Header):
 def seam_text(file: SeamFile) -> str:
     arrays = (array.tolist() for array in (file.levels, file.sources, file.couplings))
     start, cutoff = float(file.knots.start), float(file.knots.cutoff)
-    stored = _Stored(
-        FORMAT, FORMAT_VERSION, list(file.elements), file.fitted_to, start, cutoff, *arrays
-    )
-    return json.dumps(msgspec.to_builtins(stored), indent=1) + "\n"
+    return FORMAT.text(_Stored(list(file.elements), file.fitted_to, start, cutoff, *arrays))
 
 
 def read_seam(path: Path) -> SeamFile:
     text = read_text(path)
-    try:
-        header = msgspec.json.decode(text, type=_Header)
-        if header.format == FORMAT and header.version > FORMAT_VERSION:
-            raise InputError(
-                f"{path} has version {header.version}, but this apserver reads version "
-                f"{FORMAT_VERSION}. Upgrade apserver."
-            )
-        return _checked(msgspec.json.decode(text, type=_Stored), text)
-    except InputError:
-        raise
-    except (ValueError, RecursionError, msgspec.MsgspecError) as error:
-        raise InputError(
-            f"{path} is not a complete seam file ({error}). Check fast.seam, or make the file "
-            "again with apserver calibrate."
-        ) from None
+    return FORMAT.parse(path, text, _Stored, lambda stored: _checked(stored, text))
 
 
 def _checked(stored: _Stored, text: str) -> SeamFile:
-    if stored.format != FORMAT:
-        raise ValueError(f"its format is {stored.format[:40]!r}")
     if not -math.inf < stored.start < stored.cutoff <= LARGEST_CUTOFF or stored.cutoff <= 0:
         raise ValueError(f"its range is {stored.start} to {stored.cutoff} Å")
     levels, sources, couplings = (np.array(rows) for rows in (stored.h0, stored.b, stored.c))

@@ -25,6 +25,7 @@ from apserver.geometry.ghosts import (
 )
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.sums import deposit, keep_virial, site_virial
+from apserver.models.hermite import cubic, cubic_slope
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner, kernel
 from apserver.runtime.simd.lanes import (
@@ -198,7 +199,7 @@ def _cubic(work: Work, tables: SeamTables, at: int, which: int) -> tuple[Vec, Ve
     """Return one of the four functions and its slope by t, for eight bonds."""
     c: Vec4 = gather4_from(tables.cubics, work.rows, at, which)
     t = load(work.bonds, 6 * at + 4 * LANES)
-    return ((c[3] * t + c[2]) * t + c[1]) * t + c[0], (c[3] * (3.0 * t) + (c[2] + c[2])) * t + c[1]
+    return cubic(c, t), cubic_slope(c, t)
 
 
 @inner

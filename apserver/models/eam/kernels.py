@@ -17,15 +17,15 @@ from apserver.geometry.ghosts import (
     site_zeros,
 )
 from apserver.geometry.overlap import OVERLAP
+from apserver.geometry.pairs import PairList, half_patch, list_pairs, new_pair_list
 from apserver.geometry.placement import FAR, Placement, groups_of
 from apserver.geometry.sums import SCALAR, SUM, deposit, keep_virial, site_virial
-from apserver.models.eam.pairs import PairList, half_patch, list_pairs, new_pair_list
 from apserver.models.eam.tables import PAIR, ROW, EamTables
+from apserver.models.hermite import cubic, cubic_slope
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import helper, inner, kernel
 from apserver.runtime.simd.atomics import QUANTUM, lock, quantise, unlock
 from apserver.runtime.simd.lanes import (
-    Vec4,
     add_to,
     aligned_empty,
     difference,
@@ -65,16 +65,6 @@ def _new_measured(pairs: PairList) -> Measured:
     size = len(pairs.sites)
     rows, mirror_rows = np.empty(size, np.int32), np.empty(size, np.int32)
     return Measured(rows, mirror_rows, aligned_empty(size), aligned_empty(5 * size))
-
-
-@inner
-def _cubic(c: Vec4, t: Vec) -> Vec:
-    return ((c[3] * t + c[2]) * t + c[1]) * t + c[0]
-
-
-@inner
-def _cubic_slope(c: Vec4, t: Vec) -> Vec:
-    return (c[3] * (3.0 * t) + (c[2] + c[2])) * t + c[1]
 
 
 @inner
@@ -142,10 +132,10 @@ def _add_densities(
         own_sum = splat(0.0)
         for at in range(pairs.bounds[lane], pairs.bounds[lane + 1], LANES):
             t = load(bonds.fractions, at)
-            density = _cubic(gather4_from(tables.radial, bonds.rows, at, 0), t)
+            density = cubic(gather4_from(tables.radial, bonds.rows, at, 0), t)
             own_sum += density
             if len(tables.radial) > 1:
-                density = _cubic(gather4_from(tables.radial, bonds.mirror_rows, at, 0), t)
+                density = cubic(gather4_from(tables.radial, bonds.mirror_rows, at, 0), t)
             scatter_add(received, pairs.sites, at, density)
         received[entry * LANES + lane] += total(own_sum)
 
@@ -169,9 +159,9 @@ def embed(
             steps = minimum(rho * tables.per_density, cubics)
             row = minimum(truncate(maximum(steps, 0.0)), cubics - 1.0)
             store(rows, 0, (load(placed.species, group * LANES) * cubics + row) * 4.0)
-            cubic = gather4_from(tables.embedding, rows, 0, 0)
-            slope = _cubic_slope(cubic, steps - row) * tables.per_density
-            energy = _cubic(cubic, steps - row) + slope * maximum(rho - tables.density_max, 0.0)
+            of_density = gather4_from(tables.embedding, rows, 0, 0)
+            slope = cubic_slope(of_density, steps - row) * tables.per_density
+            energy = cubic(of_density, steps - row) + slope * maximum(rho - tables.density_max, 0.0)
             store(sums, group * SUM + SCALAR * LANES, quantise(energy, QUANTUM))
             store(density, group * LANES, slope * load(weights, group * LANES))
 
@@ -271,15 +261,15 @@ def _add_forces(
             t = load(bonds.fractions, at)
             x, y, z = load3(bonds.geometry, 5 * at)
             per_r = load(bonds.geometry, 5 * at + 3 * LANES)
-            to_centre = to_partner = _cubic_slope(gather4_from(tables.radial, bonds.rows, at, 0), t)
+            to_centre = to_partner = cubic_slope(gather4_from(tables.radial, bonds.rows, at, 0), t)
             if len(tables.radial) > 1:
-                to_partner = _cubic_slope(gather4_from(tables.radial, bonds.mirror_rows, at, 0), t)
+                to_partner = cubic_slope(gather4_from(tables.radial, bonds.mirror_rows, at, 0), t)
             embedding = (
                 own_slope * to_centre + load(bonds.geometry, 5 * at + 4 * LANES) * to_partner
             )
             r_phi = gather4_from(tables.radial, bonds.rows, at, PAIR)
-            phi = _cubic(r_phi, t) * per_r
-            phi_slope = (_cubic_slope(r_phi, t) * tables.per_distance - phi) * per_r
+            phi = cubic(r_phi, t) * per_r
+            phi_slope = (cubic_slope(r_phi, t) * tables.per_distance - phi) * per_r
             if not uniform:
                 phi_slope *= 0.5 * (own_weight + gather(weights, pairs.sites, at))
             push = (embedding * -tables.per_distance - phi_slope) * per_r

@@ -87,6 +87,16 @@ def within(placed: Placement, marked: Flags, radius: float, team: Team) -> Flags
     return np.asarray((sums > 0.5) & (placed.atoms >= 0))
 
 
+@inner
+def size_of(placed: Placement, x: Floats, at: int) -> Vec:
+    """Return |x| for eight slots, and 0 in empty lanes."""
+    square = splat(0.0)
+    for component in range(len(x)):
+        own = load(x, component * x.shape[1] + at)
+        square += own * own
+    return if_below(load(placed.atoms, at), 0.0, 0.0, sqrt(square))
+
+
 @kernel
 def find_sources(
     tickets: Ints, placed: Placement, step: Range, x: Floats, sources: Floats, slopes: Floats
@@ -95,11 +105,7 @@ def find_sources(
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         for at in range(first * LANES, end * LANES, LANES):
-            square = splat(0.0)
-            for component in range(len(x)):
-                own = load(x, component * x.shape[1] + at)
-                square += own * own
-            size = if_below(load(placed.atoms, at), 0.0, 0.0, sqrt(square))
+            size = size_of(placed, x, at)
             source = maximum(1.0 - transition(size, step[0], step[1]), 0.0)
             slope = -transition_slope(size, step[0], step[1]) / size
             store(slopes, at, if_below(step[0], size, slope, 0.0))

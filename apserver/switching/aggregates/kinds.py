@@ -1,4 +1,4 @@
-"""The two ways from each atom's x to its d, at one geometry, and back from ∂E/∂d."""
+"""The ways from each atom's x to its d, at one geometry, and back from ∂E/∂d."""
 
 from typing import NamedTuple, Protocol
 
@@ -17,6 +17,7 @@ from apserver.switching.aggregates.halo_sum import (
     pull_back_sources,
     sum_sources,
 )
+from apserver.switching.aggregates.peak import PeakFalloff, find_peak_sources, take_fourth_roots
 from apserver.switching.aggregates.vector_average import find_vector_averages
 
 
@@ -82,13 +83,17 @@ def _spread(
 class HaloSum:
     """A sum over the atoms whose x has left the range of thermal bulk."""
 
+    _falloff, _find_sources = Falloff(), staticmethod(find_sources)
+
     def __init__(self, given: Given, step: Range) -> None:
         placed, limits, x, team = self._given = given
-        self._spread = Falloff(), limits.r_lo, limits.r_hi
+        self._spread = self._falloff, limits.r_lo, limits.r_hi
         self.sources, self._slopes = np.empty(x.shape[1]), np.empty(x.shape[1])
         self.descriptor: Floats = np.zeros(x.shape[1])
         tasks, locks = len(placed.blocks), new_locks(placed)
-        team.run(find_sources, light_tasks(placed), placed, step, x, self.sources, self._slopes)
+        team.run(
+            self._find_sources, light_tasks(placed), placed, step, x, self.sources, self._slopes
+        )
         team.run(sum_sources, tasks, placed, self._spread, self.sources, self.descriptor, locks)
 
     def pull_back(self, by_d: Floats, sums: Floats, tasks: int) -> tuple[Floats, Floats]:
@@ -97,3 +102,19 @@ class HaloSum:
         out = sums, np.zeros((len(placed.blocks), 6)), new_locks(placed)
         team.run(pull_back_sources, tasks, placed, self._spread, self.sources, by_d, by_source, out)
         return by_source * self._slopes * x, total_virial(out[1])
+
+
+class Peak(HaloSum):
+    """The fourth root of such a sum, which is a smooth maximum."""
+
+    _falloff, _find_sources = PeakFalloff(), staticmethod(find_peak_sources)
+
+    def __init__(self, given: Given, step: Range) -> None:
+        super().__init__(given, step)
+        placed = given.placed
+        given.team.run(take_fourth_roots, light_tasks(placed), placed, self.descriptor)
+
+    def pull_back(self, by_d: Floats, sums: Floats, tasks: int) -> tuple[Floats, Floats]:
+        mixed = np.flatnonzero(by_d)
+        by_d[mixed] /= 4 * self.descriptor[mixed] ** 3
+        return super().pull_back(by_d, sums, tasks)

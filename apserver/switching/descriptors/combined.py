@@ -1,6 +1,7 @@
 """The configured descriptors as one vector: x = scale × (g - d⁰) for each component."""
 
-from functools import partial
+from functools import lru_cache, partial
+from pathlib import Path
 
 import numpy as np
 
@@ -12,9 +13,16 @@ from apserver.runtime.team import Team
 from apserver.switching.descriptors.csp import Csp
 from apserver.switching.descriptors.custom import Custom
 from apserver.switching.descriptors.field import Descriptor, Field, Forces
+from apserver.switching.descriptors.novelty import Novelty
+from apserver.switching.descriptors.novelty_file import NoveltyFile, parse_novelty
 from apserver.switching.descriptors.shell import ShellDescriptor, lattice_constant_of
 from apserver.switching.descriptors.species import Species
-from apserver.switching.settings import Part, Switching
+from apserver.switching.settings import Part, PartWithSource, Switching
+
+
+@lru_cache(4)  # a calibration sets up a thousand structures
+def _parsed(path: str, text: str) -> NoveltyFile:
+    return parse_novelty(Path(path), text)
 
 
 class Descriptors:
@@ -40,6 +48,9 @@ class Descriptors:
                 )
             if part.name == "species":
                 return Species(part.symbols, structure.elements)
+            if part.name == "novelty":
+                assert isinstance(part, PartWithSource)
+                return Novelty(_parsed(part.path, part.source), structure.elements, team)
             if part.is_custom:
                 return Custom(part, structure)
             assert self.lattice_constant is not None

@@ -6,32 +6,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
-from apserver.formats.text import read_text
 from apserver.geometry.placement import Placement
 from apserver.runtime.arrays import Floats
 from apserver.switching.descriptors.field import Field, Forces
-from apserver.switching.settings import Part
+from apserver.switching.settings import Part, PartWithSource
 
 STEP = 1e-5  # Å, of the finite differences
 TOLERANCE = 1e-4  # relative
 
 
-class _WithSource(Part):
-    source: str = ""
-
-
-def with_source(part: Part) -> Part:
-    """Read a user's file now, so that a later edit cannot change the energy."""
-    if not part.is_custom or isinstance(part, _WithSource):
+def with_source(part: Part) -> PartWithSource:
+    if isinstance(part, PartWithSource):
         return part
-    source = read_text(Path(part.name.rpartition(":")[0]))
-    return _WithSource(part.name, part.scale, part.reference, part.species, source)
+    return PartWithSource.of(part, Path(part.name.rpartition(":")[0]))
 
 
 class Custom:
@@ -45,7 +38,7 @@ class Custom:
         file, _, name = part.name.rpartition(":")
         self._name = name
         self._path = path = Path(file)
-        self.source = cast(_WithSource, with_source(part)).source
+        self.source = with_source(part).source
         module = types.ModuleType(__name__)  # dataclasses look their module up by name
         module.__file__ = str(path)
         cell, pbc = structure.cell, structure.periodic

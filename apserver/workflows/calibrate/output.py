@@ -19,9 +19,10 @@ from apserver.switching.settings import Part, Switching
 from apserver_clients.lammps.references import write_reference
 from apserver_clients.reference import Reference
 
-CONFIG, STRUCTURE, FITTED, SEAM = "apserver.toml", "structure.extxyz", "fast.eam.fs", "seam.json"
+CONFIG, STRUCTURE, EAM, SEAM = "apserver.toml", "structure.extxyz", "fast.eam.fs", "seam.json"
+TRIPLETS, NOVELTY = "triplets.json", "novelty.json"
 REPORT, PLOTS = "calibration.json", "calibration.png"
-WRITTEN = CONFIG, STRUCTURE, FITTED, SEAM, REPORT, PLOTS
+WRITTEN = CONFIG, STRUCTURE, EAM, SEAM, TRIPLETS, NOVELTY, REPORT, PLOTS
 
 
 @contextmanager
@@ -69,9 +70,9 @@ def write_structure(path: Path, structure: Structure) -> None:
 
 
 def config_text(
-    fast: str, offsets: dict[str, float], precise: str, switching: Switching, temperature: float
+    fast: dict[str, object], precise: str, switching: Switching, temperature: float
 ) -> str:
-    parts, is_halo = switching.parts, switching.aggregate == "halo"
+    parts, has_step = switching.parts, switching.aggregate != "mean"
     first = parts[0]
     is_single = len(parts) == 1 and first.scale == 1
     keys = {
@@ -80,18 +81,28 @@ def config_text(
         "reference": (first.reference or None) if is_single else None,
         "lattice": switching.lattice,
         "lattice_constant": switching.lattice_constant,
+        "novelty": switching.novelty,
         "aggregate": switching.aggregate,
         **{
             key: getattr(switching, key) for key in ("g_lo", "g_hi", "d_lo", "d_hi", "r_lo", "r_hi")
         },
     }
     notes = {
-        "g_lo": "just above thermal bulk",
-        "g_hi": "from here an atom is a whole source",
-        "d_lo": "fast at or below" + ("" if is_halo else "; just above thermal bulk"),
+        "energy_offset": "eV",
+        "g_lo": "from here an atom is a source",
+        "g_hi": "and from about here a whole one",
+        "d_lo": "fast at or below" + ("" if has_step else "; just above thermal bulk"),
         "d_hi": "precise at or above",
         "r_hi": "Å",
     }
+
+    def lines(table: dict[str, Any]) -> list[str]:
+        return [
+            f"{key} = {_value(value)}" + (f"  # {notes[key]}" if key in notes else "")
+            for key, value in table.items()
+            if value is not None
+        ]
+
     return "\n".join(
         [
             f"# Calibrated for {temperature:g} K; {REPORT} has the errors. Paths are relative to "
@@ -99,17 +110,11 @@ def config_text(
             f"version = {FORMAT_VERSION}",
             f'structure = "{STRUCTURE}"  # keep it for every restart',
             "\n[fast]",
-            f"file = {_value(fast)}",
-            f"energy_offset = {_value(offsets)}  # eV",
-            f'seam = "{SEAM}"',
+            *lines(fast),
             "\n[precise]",
             f"file = {_value(precise)}",
             "\n[switching]",
-            *(
-                f"{key} = {_value(value)}" + (f"  # {notes[key]}" if key in notes else "")
-                for key, value in keys.items()
-                if value is not None
-            ),
+            *lines(keys),
             "",
         ]
     )

@@ -14,6 +14,7 @@ from apserver.switching.settings import Switching
 from apserver.workflows.check.accuracy import Comparison
 
 LAYER = 1.0  # Å, the bins across the slab
+LABELS = "as set up", "without the seam term"
 
 
 class Plotted(NamedTuple):
@@ -23,10 +24,9 @@ class Plotted(NamedTuple):
     switching: Switching
     precise_forces: Floats
     fast_forces: Floats
-    gaps: Floats  # (2, atoms) eV, without and with the seam term
+    gaps: Floats  # (1 or 2, atoms) eV; the first of two is without the seam term
     heights: Floats  # (slab atoms,) Å
-    slab: Comparison
-    slab_without_seam: Comparison
+    slabs: list[Comparison]  # as set up, and then without any seam term
 
 
 def plot(data: Plotted, path: Path) -> None:
@@ -86,7 +86,7 @@ def _density(axes: Any, file: EamFile) -> None:
 
 def _gaps(axes: Any, data: Plotted) -> None:
     bins = np.histogram_bin_edges(1e3 * data.gaps, 120)
-    for gaps, label in zip(data.gaps, ("without the seam term", "with it"), strict=True):
+    for gaps, label in zip(data.gaps[::-1], LABELS, strict=False):
         axes.hist(1e3 * gaps, bins, histtype="step", label=label)
     axes.set(title="Energy gap by atom", xlabel="fast − precise (meV)", ylabel="atoms")
     axes.legend(fontsize="small")
@@ -101,21 +101,23 @@ def _slab(axes: Any, data: Plotted) -> None:
         return np.bincount(layers, values) / np.bincount(layers)
 
     heights = by_layer(data.heights)
-    for own, label in ((data.slab_without_seam, "without the seam term"), (data.slab, "with it")):
+    for own, label in zip(data.slabs, LABELS, strict=False):
         axes.plot(
             heights, 1e3 * np.sqrt(by_layer(np.mean(own.errors**2, axis=1))), ".-", label=label
         )
     axes.set(title="Test slab", xlabel="height (Å)", ylabel="force error (meV/Å)")
     axes.legend(fontsize="small", loc="upper center")
     right = axes.twinx()
-    right.fill_between(heights, 1 - by_layer(data.slab.result.switching), color="0.5", alpha=0.15)
+    right.fill_between(
+        heights, 1 - by_layer(data.slabs[0].result.switching), color="0.5", alpha=0.15
+    )
     right.set(ylabel="precise weight 1 − λ (shaded)", ylim=(0, 1))
 
 
 def _descriptor(axes: Any, data: Plotted) -> None:
     switching = data.switching
     top = 2 * switching.d_hi
-    axes.hist(np.minimum(data.slab.result.descriptor, top), 80, (0, top), log=True, color="0.5")
+    axes.hist(np.minimum(data.slabs[0].result.descriptor, top), 80, (0, top), log=True, color="0.5")
     for value, label, colour in ((switching.d_lo, "d_lo", "C2"), (switching.d_hi, "d_hi", "C3")):
         axes.axvline(value, color=colour, label=label)
     axes.set(

@@ -30,9 +30,11 @@ class Report(msgspec.Struct, kw_only=True):
     bulk_force_error: float
     gap_scatter: float  # meV, without the seam term
     gap_scatter_with_seam: float
-    slab: Findings  # a thermal (100) slab
+    slab: Findings  # a thermal (001) slab
     slab_without_seam: Findings
     structure: Findings
+    fast_model: str = "EAM"
+    has_seam: bool = True  # without one, the figures with and without it are the same
 
 
 def report_text(report: Report) -> str:
@@ -50,12 +52,12 @@ def report_text(report: Report) -> str:
         f"On frames at {report.temperature:g} K that were not fitted:",
         f"Bulk force error: {report.bulk_force_error:.1f} meV/Å, of forces of "
         f"{report.bulk_force:.0f}",
-        f"Scatter of the energy gap: {report.gap_scatter_with_seam:.1f} meV "
-        f"({report.gap_scatter:.1f} without the seam term)",
+        f"Scatter of the energy gap: {report.gap_scatter_with_seam:.1f} meV"
+        + (f" ({report.gap_scatter:.1f} without the seam term)" if report.has_seam else ""),
         "Force error in a test slab, in meV/Å:",
         *errors_as_text(report.slab),
     ]
-    if seam := report.slab_without_seam.force_errors.get("seam"):
+    if report.has_seam and (seam := report.slab_without_seam.force_errors.get("seam")):
         lines.append(
             f"  {'the seam without its term':30}{seam.atoms:9.0f}{seam.rms:9.1f}{seam.largest:9.1f}"
         )

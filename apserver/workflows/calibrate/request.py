@@ -8,7 +8,8 @@ import numpy as np
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.geometry.crystals import CUBIC, Bulk, find_bulk
-from apserver.switching.settings import BUILT_IN, LARGEST_RADIUS, LATTICE_CONSTANTS
+from apserver.runtime.arrays import Floats
+from apserver.switching.settings import AGGREGATES, BUILT_IN, LARGEST_RADIUS, LATTICE_CONSTANTS
 from apserver.workflows.bulk.dynamics import check_temperature
 
 SOLUTE = 0.01  # share of the bulk's atoms, below which an element is not fitted
@@ -30,13 +31,29 @@ class Request(NamedTuple):
     species: list[str] | None = None
     types: list[str] | None = None
     seed: int = 0
+    fast_model: str | None = None
+    frames: Path | None = None
+    adds_eam: bool = True  # beside triplets, where the bulk is fcc or bcc
+
+    @property
+    def paper_options(self) -> list[str]:
+        """Those that ask for a part of the paper's method."""
+        given = [f"--descriptor {name}" for name in self.descriptors if name != "novelty"]
+        given += [f"--aggregate {self.aggregate}"] if self.aggregate in ("mean", "halo") else []
+        given += ["--fast-model eam"] if self.fast_model == "eam" else []
+        return given + (["--fast"] if self.fast else [])
+
+    @property
+    def is_paper(self) -> bool:
+        return bool(self.paper_options)
 
 
 def check_request(request: Request) -> None:
     check_temperature(request.temperature)
     for flag, value, choices in (
         ("lattice", request.lattice, tuple(CUBIC)),
-        ("aggregate", request.aggregate, ("mean", "halo")),
+        ("aggregate", request.aggregate, AGGREGATES),
+        ("fast-model", request.fast_model, ("triplets", "eam")),
         *(("descriptor", name, BUILT_IN) for name in request.descriptors if ":" not in name),
     ):
         if value is not None and value not in choices:
@@ -48,6 +65,18 @@ def check_request(request: Request) -> None:
     ):
         if length is not None and not least <= length <= most:
             raise InputError(f"--{flag} is {length:g}. Give from {least:g} to {most:g} Å.")
+    for option, is_given in (
+        ("--fast-model triplets", request.fast_model == "triplets"),
+        ("--descriptor novelty", "novelty" in request.descriptors),
+        ("--aggregate peak", request.aggregate == "peak"),
+        ("--frames", request.frames is not None),
+    ):
+        if is_given and request.is_paper:
+            raise InputError(
+                f"{request.paper_options[0]} belongs to the paper's method, and {option} to the "
+                "triplets, which are safe only with the descriptor and aggregate that they are "
+                "fitted for. Drop one of the two."
+            )
     if request.fast and request.cutoff:
         raise InputError(
             "--cutoff is for a fitted EAM, but --fast keeps yours. Drop one of the two."
@@ -62,19 +91,17 @@ def bulk_of(structure: Structure, request: Request) -> Bulk:
     if bulk is None:
         raise InputError(
             f"{request.structure} has no atom in perfect {request.lattice or 'fcc or bcc'} "
-            "crystal. "
-            "Check that its positions are in Å. To calibrate for a crystal that is not there yet, "
-            "give both --lattice and --lattice-constant."
+            "crystal. Check that its positions are in Å. To calibrate for a crystal that is not "
+            "there yet, give both --lattice and --lattice-constant. The default options take "
+            "any crystal."
         )
     return bulk._replace(constant=request.lattice_constant or bulk.constant)
 
 
 def solutes_of(
-    structure: Structure, bulk: Bulk, request: Request, covered: tuple[str, ...]
+    structure: Structure, shares: Floats, request: Request, covered: tuple[str, ...]
 ) -> list[str]:
     """Return the elements that stay precise: as asked, or the rare, and those not `covered`."""
-    species = structure.species[bulk.atoms] if len(bulk.atoms) else structure.species
-    shares = np.bincount(species, minlength=len(structure.elements)) / len(species)
     rare = [name for name, share in zip(structure.elements, shares, strict=True) if share < SOLUTE]
     chosen = rare if request.species is None else request.species
     if absent := [name for name in chosen if name not in structure.elements]:

@@ -1,37 +1,32 @@
-"""A whole calibration, step by step."""
+"""A whole calibration."""
 
 import sys
 import time
 from contextlib import closing
-from itertools import islice
 from pathlib import Path
 
 import msgspec
-import numpy as np
+from threadpoolctl import threadpool_limits
 
 from apserver.formats.structure import read_structure
 from apserver.formats.text import find_potential
 from apserver.models.contract import Model
 from apserver.models.registry import Role, check_roles, read_model
-from apserver.parallel.engine import Engine
 from apserver.runtime.cores import checked_cores
 from apserver.runtime.team import Team
 from apserver.setup.config import read_config
 from apserver.setup.inputs import inputs_with
 from apserver.setup.loading import Setup
-from apserver.switching.settings import Part, Switching
-from apserver.workflows.bulk.crystal import Crystal, repeated
-from apserver.workflows.bulk.dynamics import thermal_frames
 from apserver.workflows.calibrate import output
-from apserver.workflows.calibrate.fitting import Fit, Fitter
+from apserver.workflows.calibrate.job import Job
+from apserver.workflows.calibrate.paper.run import calibrate_paper
 from apserver.workflows.calibrate.report import Report
-from apserver.workflows.calibrate.request import Request, bulk_of, check_request, solutes_of
-from apserver.workflows.calibrate.thresholds import Chooser, Evidence
+from apserver.workflows.calibrate.request import Request, check_request
+from apserver.workflows.calibrate.triplets.run import calibrate_triplets
 from apserver.workflows.calibrate.validation import validate
 from apserver.workflows.check.run import without_running_warnings
 
 COMMAND = Path("apserver calibrate")  # stands for a configuration in the working folder
-THERMAL_FRAMES = 30  # of some 2,000 atoms, for the thresholds
 
 
 def calibrate(request: Request, cores: int | None) -> Report:
@@ -49,33 +44,19 @@ def calibrate(request: Request, cores: int | None) -> Report:
         if own:
             check_roles(own, precise)
         precise.check_covers(structure.elements)
+        # BLAS's own threads would make the fit's last digits depend on the cores.
+        with closing(Team(cores)) as team, threadpool_limits(1):
+            job = Job(request, structure, precise, own, draft, team, say)
+            outcome = calibrate_paper(job) if request.is_paper else calibrate_triplets(job)
 
-        bulk = bulk_of(structure, request)
-        solutes = solutes_of(structure, bulk, request, (own or precise).elements)
-        crystal = Crystal(structure, bulk, tuple(e for e in structure.elements if e not in solutes))
-        say(
-            f"the bulk is {bulk.lattice.name} {''.join(crystal.elements)} with a = "
-            f"{bulk.constant:.3f} Å"
-            + (f"; {', '.join(solutes)} will be precise and is not fitted" if solutes else "")
-        )
-        with closing(Team(cores)) as team:
-            fit = Fitter(request, crystal, precise, team, say).fit(own, draft)
-            say("choosing the thresholds")
-            fast_name = output.copy_in(own.path, draft) if own else output.FITTED
-            engine, evidence = Engine(fit.model, precise, team), _evidence(fit, request)
-            switching = Chooser(engine, request, structure, evidence, solutes).choose()
-            _bring_along(switching, draft)
-
-            output.write_structure(draft / output.STRUCTURE, structure)
-            given = fast_name, fit.offsets, output.copy_in(precise.path, draft), switching
-            (draft / output.CONFIG).write_text(
-                output.config_text(*given, request.temperature), "utf-8"
-            )
-            say("measuring the errors on frames that were not fitted")
-            path = draft / output.CONFIG
-            inputs = inputs_with(path, read_config(path), fit.model, precise)
-            with closing(Setup(lambda: inputs, cores)) as setup:
-                report = validate(setup, request, fit, solutes, draft / output.PLOTS)
+        output.write_structure(draft / output.STRUCTURE, structure)
+        path, copied = draft / output.CONFIG, output.copy_in(precise.path, draft)
+        given = outcome.fast_keys, copied, outcome.switching, request.temperature
+        path.write_text(output.config_text(*given), "utf-8")
+        say("measuring the errors on frames that were not fitted")
+        inputs = inputs_with(path, read_config(path), outcome.model, precise)
+        with closing(Setup(lambda: inputs, cores)) as setup:
+            report = validate(setup, request, outcome, draft / output.PLOTS)
         warnings = report.structure.warnings
         warnings[:] = [each.replace(str(draft), str(request.folder)) for each in warnings]
         (draft / output.REPORT).write_bytes(
@@ -87,24 +68,3 @@ def calibrate(request: Request, cores: int | None) -> Report:
 
 def _read(name: str, role: Role) -> Model:
     return read_model([find_potential(name, COMMAND, f"--{role}")], role)
-
-
-def _evidence(fit: Fit, request: Request) -> Evidence:
-    """The bulk will move under the fast model, so that is what the thresholds must clear."""
-    sites, random = repeated(fit.sites, (2, 2, 2)), np.random.default_rng([request.seed, 1])
-    frames = thermal_frames(
-        lambda frame: fit.fast(frame).forces, sites, request.temperature, random
-    )
-    constant = float(fit.sites.cell[0, 0] / fit.crystal.cells[0])
-    return Evidence(fit.crystal.lattice, constant, sites, list(islice(frames, THERMAL_FRAMES)))
-
-
-def _bring_along(switching: Switching, draft: Path) -> None:
-    """Copy the files of the user's own descriptors into the folder."""
-    parts: list[str | Part] = []
-    for part in switching.parts:
-        if part.is_custom:
-            path, _, name = part.name.rpartition(":")
-            part.name = f"{output.copy_in(Path(path), draft)}:{name}"
-        parts.append(part)
-    switching.descriptor = parts

@@ -17,11 +17,10 @@ from apserver.switching.fixed import FREE
 from apserver.workflows.bulk.crystal import cleaved, repeated, strained
 from apserver.workflows.bulk.dynamics import UnstableError
 from apserver.workflows.bulk.elasticity import elastic_constants, relaxed_scale
-from apserver.workflows.calibrate.fitting import Fit
+from apserver.workflows.calibrate.job import Bulk, Outcome, hot_temperature
 from apserver.workflows.calibrate.plots import Plotted, plot
 from apserver.workflows.calibrate.report import Model, Report
 from apserver.workflows.calibrate.request import Request
-from apserver.workflows.calibrate.sampling import hot_temperature
 from apserver.workflows.check.accuracy import root_mean_square
 from apserver.workflows.check.findings import Findings
 from apserver.workflows.check.run import check, heated, measure_frames
@@ -31,45 +30,50 @@ MOST_HEATED = 300_000
 SLAB_BULK = 15.0  # Å of the test slab that no surface reaches
 
 
-def validate(setup: Setup, request: Request, fit: Fit, solutes: list[str], plots: Path) -> Report:
-    temperature, unseen, lattice = request.temperature, fit.samples.unseen, fit.crystal.lattice
-    precise_forces = np.concatenate([sample.precise.forces for sample in unseen])
-    fast_forces = np.concatenate([fit.fast(sample.structure).forces for sample in unseen])
-    gaps = np.hstack([_gaps(setup, sample.structure) for sample in unseen[::2]])
-
-    thickness = 2 * (setup.config.switching.r_hi + setup.engine.precise.reach / 2) + SLAB_BULK
-    slab = cleaved(repeated(fit.sites, (1, 1, int(np.ceil(thickness / fit.sites.cell[2, 2])))))
-    adaptives = [_simulate(setup, slab, with_seam) for with_seam in (True, False)]
-    frames, of_slab = heated(adaptives[0], temperature, request.seed), (Findings(), Findings())
-    with_seam, without = (
-        measure_frames(adaptive, frames, lattice.neighbours, findings)
-        for adaptive, findings in zip(adaptives, of_slab, strict=True)
+def validate(setup: Setup, request: Request, outcome: Outcome, plots: Path) -> Report:
+    temperature, bulk, engine = request.temperature, outcome.bulk, setup.engine
+    sites, elements = bulk.sites, bulk.sites.elements
+    probes = [Probe(model, elements, engine.team) for model in (engine.fast, engine.precise)]
+    fast_forces, precise_forces = (
+        np.concatenate([probe(frame).forces for frame in bulk.unseen]) for probe in probes
     )
-    assert with_seam and without
-    given = precise_forces, fast_forces, gaps, slab.positions[:, 2], with_seam, without
-    plot(Plotted(setup.engine.fast, setup.config.switching, *given), plots)
+    gaps = np.hstack([_gaps(setup, frame) for frame in bulk.unseen[::2]])
+
+    thickness = 2 * (setup.config.switching.r_hi + engine.precise.reach / 2) + SLAB_BULK
+    slab = cleaved(repeated(sites, (1, 1, int(np.ceil(thickness / sites.cell[2, 2])))))
+    seams = (True, False) if setup.inputs.seam else (True,)
+    adaptives = [_simulate(setup, slab, with_seam) for with_seam in seams]
+    frames, of_slab = heated(adaptives[0], temperature, request.seed), [Findings() for _ in seams]
+    compared = [
+        measure_frames(adaptive, frames, bulk.neighbours, findings)
+        for adaptive, findings in zip(adaptives, of_slab, strict=True)
+    ]
+    given = precise_forces, fast_forces, gaps[-len(seams) :], slab.positions[:, 2]
+    plot(Plotted(engine.fast, setup.config.switching, *given, list(filter(None, compared))), plots)
 
     of_structure = check(setup, _own_frames(setup.adaptive, request), Findings())
-    of_structure.warnings += fit.warnings
-    precise = _at_rest(fit.precise, fit)
+    of_structure.warnings += outcome.warnings
+    precise = _at_rest(probes[1], bulk)
     assert precise is not None
     return Report(
         temperature=temperature,
         seed=request.seed,
-        lattice=lattice.name,
-        elements=list(fit.crystal.elements),
-        solutes=solutes,
-        fast=_at_rest(fit.fast, fit),
+        lattice=bulk.name,
+        elements=list(elements),
+        solutes=[each for each in setup.adaptive.structure.elements if each not in elements],
+        fast=_at_rest(probes[0], bulk),
         precise=precise,
         stable_at=hot_temperature(temperature),
-        is_stable=fit.is_stable,
+        is_stable=outcome.is_stable,
         bulk_force=1e3 * root_mean_square(precise_forces),
         bulk_force_error=1e3 * root_mean_square(fast_forces - precise_forces),
         gap_scatter=1e3 * root_mean_square(gaps[0]),
         gap_scatter_with_seam=1e3 * root_mean_square(gaps[1]),
         slab=of_slab[0],
-        slab_without_seam=of_slab[1],
+        slab_without_seam=of_slab[-1],
         structure=of_structure,
+        fast_model=engine.fast.kind,
+        has_seam=setup.inputs.seam is not None,
     )
 
 
@@ -91,7 +95,9 @@ def _gaps(setup: Setup, structure: Structure) -> Floats:
     gaps = in_atom_order(placed, (energies.fast[:, SCALAR] - energies.precise[:, SCALAR]).ravel())
     species = structure.species
     means = np.bincount(species, gaps) / np.maximum(np.bincount(species), 1)
-    rest = in_atom_order(placed, energies.seam[0]) + adaptive.offsets[species]
+    rest = adaptive.offsets[species]
+    if len(energies.seam):
+        rest += in_atom_order(placed, energies.seam[0])
     return np.array([gaps - means[species], gaps + rest])
 
 
@@ -103,9 +109,9 @@ def _own_frames(adaptive: AdaptivePotential, request: Request) -> list[Structure
     return [adaptive.structure]
 
 
-def _at_rest(probe: Probe, fit: Fit) -> Model | None:
-    cell = fit.samples.relaxed
+def _at_rest(probe: Probe, bulk: Bulk) -> Model | None:
+    cell = bulk.relaxed
     if (scale := relaxed_scale(probe, cell)) is None:
         return None
     constants = elastic_constants(probe, strained(cell, (scale - 1) * np.eye(3)))
-    return Model(float(scale * cell.cell[0, 0] / fit.crystal.cells[0]), *constants)
+    return Model(scale * bulk.constant, *constants)

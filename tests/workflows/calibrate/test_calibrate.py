@@ -25,6 +25,8 @@ from apserver.ase import InProcessCalculator
 from apserver.models.eam.reader import read_eam
 from apserver.setup.config import read_config
 
+pytestmark = pytest.mark.slow
+
 
 def rms(values):
     return 1e3 * np.sqrt(np.mean(values**2))

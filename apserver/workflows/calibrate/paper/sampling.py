@@ -11,6 +11,7 @@ from apserver.parallel.probe import Answer, Probe
 from apserver.workflows.bulk.crystal import Crystal, cleaved, strained
 from apserver.workflows.bulk.dynamics import thermal_frames
 from apserver.workflows.bulk.elasticity import small_strains
+from apserver.workflows.calibrate.job import hot_temperature
 
 STRAINED_RUNS = 8  # for one element; twice as many for an alloy
 FRAMES_A_RUN = 3
@@ -24,7 +25,6 @@ LOADS = (
     0.04 * np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]]),
     -0.02 * np.ones((3, 3)),
 )
-LEAST_HOT = 500.0  # K; cold frames alone would leave the distances between the shells unseen
 
 
 class Sample(NamedTuple):
@@ -40,10 +40,6 @@ class Samples(NamedTuple):
     loaded: list[Sample]  # on the sites, under the strains near an indenter or a crack
     resting: list[Sample]  # on the sites: relaxed, then stretched and sheared both ways
     unseen: list[Sample]  # thermal too; never fitted
-
-
-def hot_temperature(temperature: float) -> float:
-    return max(2 * temperature, LEAST_HOT)
 
 
 def thermal_constant(relaxed: float, temperature: float) -> float:

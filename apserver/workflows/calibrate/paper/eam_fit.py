@@ -14,7 +14,7 @@ from scipy.optimize import least_squares, lsq_linear
 from apserver.geometry.bonds import find_bonds
 from apserver.models.splines import Knots
 from apserver.runtime.arrays import Floats
-from apserver.workflows.calibrate.design import (
+from apserver.workflows.calibrate.paper.design import (
     VOIGT,
     Batch,
     Sparse,
@@ -23,7 +23,7 @@ from apserver.workflows.calibrate.design import (
     roughness,
     scaled_rows,
 )
-from apserver.workflows.calibrate.sampling import Sample, Samples
+from apserver.workflows.calibrate.paper.sampling import Sample, Samples
 
 Shape = Callable[[Floats], Floats]
 

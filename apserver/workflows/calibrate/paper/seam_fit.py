@@ -15,7 +15,7 @@ from apserver.method.seam.file import CHANNELS, SeamFile
 from apserver.models.splines import Knots
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
-from apserver.workflows.calibrate.design import (
+from apserver.workflows.calibrate.paper.design import (
     Batch,
     Sparse,
     by_rows,
@@ -23,7 +23,7 @@ from apserver.workflows.calibrate.design import (
     roughness,
     scaled_rows,
 )
-from apserver.workflows.calibrate.sampling import Samples
+from apserver.workflows.calibrate.paper.sampling import Samples
 
 KNOT_STEP = 0.3  # Å
 ROUNDS = 2

@@ -5,7 +5,7 @@ from ase.data import atomic_masses, atomic_numbers
 
 from apserver.runtime.arrays import Floats
 from apserver.workflows.bulk.crystal import Crystal
-from apserver.workflows.calibrate.eam_fit import FittedEam, embedding_terms
+from apserver.workflows.calibrate.paper.eam_fit import FittedEam, embedding_terms
 
 DISTANCES = 2001  # points; the table stays in the cache, and its cubics are good to 1e-6 eV/Å
 DENSITIES, DENSITY_MAX = 5001, 10.0

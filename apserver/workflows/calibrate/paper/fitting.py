@@ -1,6 +1,5 @@
 """Sample the bulk with the precise model, then fit the fast model and the seam term to it."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,22 +11,20 @@ from apserver.method.seam.file import seam_text
 from apserver.models.contract import Model
 from apserver.models.registry import read_model
 from apserver.parallel.probe import Probe
-from apserver.runtime.team import Team
 from apserver.workflows.bulk.crystal import Crystal, repeated, strained
 from apserver.workflows.bulk.dynamics import UnstableError
 from apserver.workflows.bulk.elasticity import FARTHEST, relaxed_scale
-from apserver.workflows.calibrate.eam_file import eam_text
-from apserver.workflows.calibrate.eam_fit import fit_eam
-from apserver.workflows.calibrate.output import FITTED, SEAM
-from apserver.workflows.calibrate.request import Request
-from apserver.workflows.calibrate.sampling import (
+from apserver.workflows.calibrate.job import Job, hot_temperature
+from apserver.workflows.calibrate.output import EAM, SEAM
+from apserver.workflows.calibrate.paper.eam_file import eam_text
+from apserver.workflows.calibrate.paper.eam_fit import fit_eam
+from apserver.workflows.calibrate.paper.sampling import (
     Samples,
-    hot_temperature,
     sample_bulk,
     thermal_constant,
 )
-from apserver.workflows.calibrate.seam_fit import fit_seam
-from apserver.workflows.calibrate.stability import crystalline_share, is_stable
+from apserver.workflows.calibrate.paper.seam_fit import fit_seam
+from apserver.workflows.calibrate.paper.stability import crystalline_share, is_stable
 
 # In lattice constants, each midway between two shells. If the first EAM is not stable, the next
 # has a shorter cutoff and gives the hot frames more weight.
@@ -36,8 +33,6 @@ HOT_WEIGHTS = 1.0, 4.0, 12.0
 SEAM_CUTOFFS = {"fcc": 1.5, "bcc": 1.55}
 NEAREST_CUTOFF = {"fcc": 0.9, "bcc": 1.2}
 
-Say = Callable[[str], None]
-
 
 class Fit(NamedTuple):
     crystal: Crystal
@@ -45,29 +40,22 @@ class Fit(NamedTuple):
     samples: Samples
     model: Model  # the fast one
     fast: Probe
-    precise: Probe
     offsets: dict[str, float]
     is_stable: bool
     warnings: list[str]
 
 
 class Fitter:
-    def __init__(
-        self, request: Request, crystal: Crystal, file: Model, team: Team, say: Say
-    ) -> None:
-        self._request, self._crystal, self._file, self._team, self._say = (
-            request,
-            crystal,
-            file,
-            team,
-            say,
-        )
-        self._random = np.random.default_rng(request.seed)
-        self._precise = Probe(file, crystal.elements, team)
-        self._hot = hot_temperature(request.temperature)
+    def __init__(self, job: Job, crystal: Crystal) -> None:
+        self._job, self._crystal = job, crystal
+        self._request, self._team, self._say = job.request, job.team, job.say
+        self._random = np.random.default_rng(job.request.seed)
+        self._precise = Probe(job.precise, crystal.elements, job.team)
+        self._hot = hot_temperature(job.request.temperature)
 
-    def fit(self, own: Model | None, draft: Path) -> Fit:
-        """Write the seam file, and an EAM unless the user has one, into `draft`."""
+    def fit(self) -> Fit:
+        """Write the seam file, and an EAM unless the user has a fast model."""
+        own, draft = self._job.own, self._job.draft
         crystal, temperature, warnings = self._crystal, self._request.temperature, []
         relaxed = self._relaxed()
         resting = float(relaxed.cell[0, 0] / crystal.cells[0])
@@ -89,12 +77,12 @@ class Fitter:
             )
         self._say("fitting the seam term and the energy offset")
         fast = Probe(file, crystal.elements, self._team)
-        sources = {"fast": file.digest, "precise": self._file.digest}
+        sources = {"fast": file.digest, "precise": self._job.precise.digest}
         cutoff = round(SEAM_CUTOFFS[crystal.lattice.name] * resting, 2)
         seam = fit_seam(samples, fast, self._precise, cutoff, sources, self._random)
         (draft / SEAM).write_text(seam_text(seam.file), encoding="utf-8")
         offsets = dict(zip(crystal.elements, np.round(seam.offsets, 6).tolist(), strict=True))
-        return Fit(crystal, sites, samples, file, fast, self._precise, offsets, stable, warnings)
+        return Fit(crystal, sites, samples, file, fast, offsets, stable, warnings)
 
     def _relaxed(self) -> Structure:
         crystal = self._crystal
@@ -132,20 +120,19 @@ class Fitter:
                 f"--cutoff is {request.cutoff:g}, within the nearest shell. Give {least:.1f} Å or "
                 "more."
             )
-        source = (
-            f"Fitted at {request.temperature:g} K to {self._file.path.name!a}; please cite its "
-            "authors."
-        )
         for share, hot_weight in zip(EAM_CUTOFFS[name], HOT_WEIGHTS, strict=True):
             cutoff = request.cutoff or round(share * resting, 2)
             self._say(f"fitting an EAM with a cutoff of {cutoff:g} Å")
-            text = eam_text(fit_eam(samples, cutoff, hot_weight), self._crystal, resting, source)
-            (draft / FITTED).write_text(text, encoding="utf-8")
-            if self._is_stable(file := read_model([draft / FITTED], "fast"), sites, samples):
+            text = eam_text(
+                fit_eam(samples, cutoff, hot_weight), self._crystal, resting, self._job.source
+            )
+            (draft / EAM).write_text(text, encoding="utf-8")
+            if self._is_stable(file := read_model([draft / EAM], "fast"), sites, samples):
                 return file, True
         raise InputError(
-            f"no EAM that was fitted to {self._file.path} holds the crystal at {self._hot:g} K. "
-            "Try another --cutoff or a lower --temperature, or give your own EAM with --fast."
+            f"no EAM that was fitted to {self._job.precise.path} holds the crystal at "
+            f"{self._hot:g} K. Try another --cutoff or a lower --temperature, or give your own "
+            "EAM with --fast."
         )
 
     def _is_stable(self, file: Model, sites: Structure, samples: Samples) -> bool:
@@ -156,8 +143,4 @@ class Fitter:
         )
 
     def _no_crystal(self, reason: str) -> InputError:
-        crystal = self._crystal
-        return InputError(
-            f"{self._file.path} does not hold {crystal.lattice.name} {''.join(crystal.elements)}: "
-            f"{reason}. Check the potential, --lattice, --temperature and the structure's units."
-        )
+        return self._job.no_crystal(self._crystal.lattice.name, self._crystal.elements, reason)

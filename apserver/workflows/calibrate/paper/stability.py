@@ -9,7 +9,7 @@ from apserver.geometry.bonds import find_bonds
 from apserver.geometry.crystals import Cubic, find_bulk
 from apserver.parallel.probe import Probe
 from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
-from apserver.workflows.calibrate.sampling import Sample
+from apserver.workflows.calibrate.paper.sampling import Sample
 
 STRIDE, FRAMES = 200, 3  # some 3 ps for copper
 CLOSEST = 0.8  # of the shortest bond that the precise model allowed

@@ -1,0 +1,1 @@
+"""The fast model of pairs and triplets that `apserver calibrate` fits."""

@@ -1,0 +1,92 @@
+"""Σ_i w_i E_i for the triplets, E_i = E⁰ + Σ_t (c_t + c′_t (ρ_i - ρ⁰)) P_it, in one pass."""
+
+from typing import NamedTuple
+
+from apserver.geometry.ghosts import site_of, site_zeros
+from apserver.geometry.placement import Placement, any_nonzero, groups_of
+from apserver.geometry.rows import list_rows, rows_of_block
+from apserver.geometry.sums import SCALAR, deposit, keep_virial, site_virial
+from apserver.models.triplets.moments import (
+    Channels,
+    Degree,
+    Moments,
+    clear_adjoints,
+    find_moments,
+    new_moments,
+    push_neighbours,
+)
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.jit import as_int, inner, kernel
+from apserver.runtime.simd.lanes import add_to, aligned_empty, if_below, load, splat, store
+from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.values import LANES, Vec
+
+
+class Terms(NamedTuple):
+    moments: Ints  # (terms, 3) the offsets of both factors, and their length, in floats
+    coefficients: Floats  # (species, terms, 2) c and c′, eV
+    isolated: Floats  # (species,) E⁰, eV
+    density: float  # ρ⁰
+
+
+@kernel
+def add_triplets(
+    tickets: Ints,
+    degree: Degree,
+    channels: Channels,
+    terms: Terms,
+    placed: Placement,
+    weights: Floats,
+    out: tuple[Floats, Floats, Ints],
+) -> None:
+    """Add forces and each E_i to the sums of `out`, which also holds the virials and locks."""
+    sums, virials, locks = out
+    work, energies = new_moments(channels, as_int(0)), aligned_empty(LANES)
+    for block in claimed(tickets, len(placed.blocks)):
+        first, end = groups_of(placed, block)
+        if not any_nonzero(weights, first, end):
+            continue
+        rows = rows_of_block(placed, block, channels.cutoff)
+        received = site_zeros(rows.patch, 4)
+        for group in range(first, end):
+            if not any_nonzero(weights, group, group + 1):
+                continue
+            count = list_rows(placed, group, channels.cutoff, rows)
+            if count > work.room:
+                work = new_moments(channels, count + 8)
+            find_moments(degree, channels, placed, group, rows, count, work)
+            species, weight = load(placed.species, group * LANES), load(weights, group * LANES)
+            store(energies, 0, _contract(terms, species, weight, work))
+            push_neighbours(degree, channels, group, rows, count, work, received)
+            site = site_of(rows.patch, group * LANES)
+            for lane in range(LANES):
+                received[4 * (site + lane) + SCALAR] += energies[lane]
+        deposit(rows.patch, received, sums, locks)
+        keep_virial(site_virial(rows.patch, received), virials, block)
+
+
+@inner
+def _contract(terms: Terms, species: Vec, weight: Vec, work: Moments) -> Vec:
+    """Return E_i, and put ∂(w_i E_i)/∂A in `work.adjoints`."""
+    clear_adjoints(work)
+    density, energy = load(work.values, 0) - terms.density, splat(terms.isolated[0])
+    by_density = splat(0.0)
+    for a in range(1, len(terms.isolated)):
+        energy = if_below(species, a - 0.5, energy, terms.isolated[a])
+    for t in range(len(terms.moments)):
+        plain, by_rho = splat(terms.coefficients[0, t, 0]), splat(terms.coefficients[0, t, 1])
+        for a in range(1, len(terms.isolated)):
+            plain = if_below(species, a - 0.5, plain, terms.coefficients[a, t, 0])
+            by_rho = if_below(species, a - 0.5, by_rho, terms.coefficients[a, t, 1])
+        coefficient = plain + by_rho * density
+        one, other, product = terms.moments[t, 0], terms.moments[t, 1], splat(0.0)
+        weighted = weight * coefficient
+        for at in range(0, terms.moments[t, 2], LANES):
+            left, right = load(work.values, one + at), load(work.values, other + at)
+            product += left * right
+            add_to(work.adjoints, one + at, weighted * right)
+            add_to(work.adjoints, other + at, weighted * left)
+        energy += coefficient * product
+        by_density += by_rho * product
+    add_to(work.adjoints, 0, weight * by_density)
+    return energy

@@ -1,0 +1,56 @@
+"""Pairs and triplets as a model."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from apserver.geometry.placement import Placement
+from apserver.geometry.sums import new_locks, total_virial, zero_sums
+from apserver.models.contract import Contribution, Evaluator, Model
+from apserver.models.triplets.file import TripletsFile, parse_triplets
+from apserver.models.triplets.kernels import Terms, add_triplets
+from apserver.models.triplets.moments import ABSENT, channels_of, first_moment
+from apserver.models.triplets.pair_kernel import PairTable, add_pairs
+from apserver.runtime.arrays import Floats, aligned_copy
+from apserver.runtime.simd.values import LANES
+from apserver.runtime.team import Team
+
+
+class TripletsModel(Model):
+    kind, is_cheap = "triplets", True
+
+    def __init__(self, paths: Sequence[Path], texts: Sequence[str]) -> None:
+        self.file = file = parse_triplets(paths[0], texts[0])
+        super().__init__(paths, texts[0], file.elements, file.reach)
+
+    def _build(self, chosen: list[int]) -> Evaluator:
+        return Triplets(self.file, chosen)
+
+
+class Triplets(Evaluator):
+    def __init__(self, file: TripletsFile, chosen: list[int]) -> None:
+        self.reach = file.reach
+        cubics = file.knots.cubics(file.pair[np.ix_(chosen, chosen)])
+        cubics = np.concatenate([cubics, cubics.swapaxes(0, 1)], axis=-1)
+        cubics = np.pad(cubics, [(0, 0), (0, 0), (0, 1), (0, 0)])
+        self._pairs = PairTable(aligned_copy(cubics), 1 / file.knots.step, file.knots.cutoff)
+        species_of = [chosen.index(k) if k in chosen else ABSENT for k in range(len(file.elements))]
+        degree, channels = channels_of(file.basis, species_of)
+        moments = [
+            (first_moment(channels, c, l), first_moment(channels, other, l), (2 * l + 1) * LANES)
+            for l, c, other in file.terms
+        ]
+        given = file.coefficients[chosen], file.isolated[chosen], file.density
+        self._triplets = degree, channels, Terms(np.array(moments, np.int64), *given)
+
+    def compute(self, placed: Placement, weights: Floats, team: Team, threads: int) -> Contribution:
+        sums, locks = zero_sums(placed), new_locks(placed)
+        virials = np.zeros((2, len(placed.blocks), 6))
+        if weights.any():
+            tasks = min(threads, len(placed.blocks))
+            team.run(add_pairs, tasks, self._pairs, placed, weights, (sums, virials[0], locks))
+            team.run(
+                add_triplets, tasks, *self._triplets, placed, weights, (sums, virials[1], locks)
+            )
+        return Contribution(sums, total_virial(virials.reshape(-1, 6)))

@@ -1,0 +1,71 @@
+"""The file of the descriptor "novelty". For an atom of element a, in the moments of `basis`:
+
+v_km = Σ_c M_akc A_c,l(k),m      q_k = v_k0 if l(k) = 0, or else √(Σ_m v_km² + s²)
+g = |W_a (q - q̄_a)|
+"""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import msgspec
+
+from apserver.formats.stored import StoredFormat, distinct_elements, table
+from apserver.models.triplets.basis import Basis, Channel
+from apserver.runtime.arrays import Floats
+
+FORMAT = StoredFormat("apserver novelty", 1, "switching.novelty")
+MOST_FEATURES = 500
+
+
+@dataclass(frozen=True)
+class NoveltyFile:
+    elements: tuple[str, ...]
+    basis: Basis
+    degrees: tuple[int, ...]  # l(k)
+    mixing: Floats  # (a, k, c) M; it is 0 for a channel that lacks l(k)
+    softness: float  # s, which rounds the tip of each norm
+    means: Floats  # (a, k) q̄
+    whitening: Floats  # (a, k, k) W
+    text: str = field(default="", compare=False)
+
+
+class _Stored(msgspec.Struct):
+    elements: list[str]
+    inner: float
+    cutoff: float
+    channels: list[Channel]
+    degrees: list[int]
+    mixing: list[list[list[float]]]
+    softness: float
+    means: list[list[float]]
+    whitening: list[list[list[float]]]
+
+
+def novelty_text(file: NoveltyFile) -> str:
+    basis = float(file.basis.inner), float(file.basis.cutoff), list(file.basis.channels)
+    features = list(file.degrees), file.mixing.tolist(), float(file.softness)
+    bulk = file.means.tolist(), file.whitening.tolist()
+    return FORMAT.text(_Stored(list(file.elements), *basis, *features, *bulk))
+
+
+def parse_novelty(path: Path, text: str) -> NoveltyFile:
+    return FORMAT.parse(path, text, _Stored, lambda stored: _checked(stored, text))
+
+
+def _checked(stored: _Stored, text: str) -> NoveltyFile:
+    elements, degrees = distinct_elements(stored.elements), stored.degrees
+    count, basis = len(elements), Basis(stored.inner, stored.cutoff, tuple(stored.channels))
+    basis.check(count)
+    if not 0 < len(degrees) <= MOST_FEATURES or min(degrees) < 0 or max(degrees) > basis.degree:
+        raise ValueError(f"its degrees are {degrees[:30]}")
+    if not stored.softness > 1e-100:
+        raise ValueError(f"its softness is {stored.softness}")
+    mixing = table("mixing", stored.mixing, count, len(degrees), len(basis.channels))
+    for k, l in enumerate(degrees):
+        if not set(mixing[:, k].nonzero()[1]) <= set(basis.having(l)):
+            raise ValueError(f"feature {k} mixes a channel that has no moments of degree {l}")
+    means = table("means", stored.means, count, len(degrees))
+    whitening = table("whitening", stored.whitening, count, len(degrees), len(degrees))
+    return NoveltyFile(
+        elements, basis, tuple(degrees), mixing, stored.softness, means, whitening, text
+    )

@@ -1,0 +1,164 @@
+"""g = |W (q - q̄)| and its forces; `novelty_file` has the symbols. The lanes are eight atoms."""
+
+from typing import NamedTuple
+
+from apserver.geometry.ghosts import site_zeros
+from apserver.geometry.placement import Placement, any_nonzero, groups_of
+from apserver.geometry.rows import list_rows, rows_of_block
+from apserver.geometry.sums import deposit, keep_virial, site_virial
+from apserver.models.triplets.moments import (
+    Channels,
+    Degree,
+    Moments,
+    clear_adjoints,
+    find_moments,
+    new_moments,
+    push_neighbours,
+)
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.jit import as_int, helper, inner, kernel
+from apserver.runtime.simd.lanes import (
+    add_to,
+    aligned_empty,
+    if_below,
+    lanes_below,
+    load,
+    splat,
+    sqrt,
+    store,
+)
+from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.values import LANES, Vec
+
+UNKNOWN = 1000.0  # the g of an element that the file lacks
+
+
+class Features(NamedTuple):
+    moments: Ints  # (k, 2) the offset of its moments within a channel, and their length, in floats
+    width: int  # floats from one channel to the next
+    mixing: Floats  # (known species, k, c)
+    softness: float
+    means: Floats  # (known species, k)
+    whitening: Floats  # (known species, k, k)
+    species: Ints  # (known species,) as the structure numbers them
+
+
+class _Scratch(NamedTuple):
+    mixed: Floats  # flat (k, width) v
+    deviations: Floats  # flat (k, 8) q - q̄
+    whitened: Floats  # flat (k, 8)
+
+
+@helper
+def _new_scratch(features: Features) -> _Scratch:
+    count = len(features.moments)
+    return _Scratch(
+        aligned_empty(count * features.width),
+        aligned_empty(count * LANES),
+        aligned_empty(count * LANES),
+    )
+
+
+@kernel
+def find_novelty(
+    tickets: Ints,
+    degree: Degree,
+    channels: Channels,
+    features: Features,
+    placed: Placement,
+    values: Floats,
+    is_pushing: bool,
+    out: tuple[Floats, Floats, Ints],
+) -> None:
+    """Fill `values` (slots,) with g. Or take ∂E/∂g from it, and add the forces to `out`.
+
+    `out` is the sums, virials and locks. One kernel does both, to be compiled only once.
+    """
+    work, scratch = new_moments(channels, as_int(0)), _new_scratch(features)
+    for block in claimed(tickets, len(placed.blocks)):
+        first, end = groups_of(placed, block)
+        if is_pushing and not any_nonzero(values, first, end):
+            continue
+        rows = rows_of_block(placed, block, channels.cutoff)
+        received = site_zeros(rows.patch, 4 * is_pushing)
+        for group in range(first, end):
+            if is_pushing and not any_nonzero(values, group, group + 1):
+                continue
+            count = list_rows(placed, group, channels.cutoff, rows)
+            if count > work.room:
+                work = new_moments(channels, count + 8)
+            find_moments(degree, channels, placed, group, rows, count, work)
+            _each_species(features, placed, group, work, scratch, values, is_pushing)
+            if is_pushing:
+                push_neighbours(degree, channels, group, rows, count, work, received)
+        if is_pushing:
+            deposit(rows.patch, received, out[0], out[2])
+            keep_virial(site_virial(rows.patch, received), out[1], block)
+
+
+@inner
+def _each_species(
+    features: Features,
+    placed: Placement,
+    group: int,
+    work: Moments,
+    scratch: _Scratch,
+    values: Floats,
+    is_pushing: bool,
+) -> None:
+    species, found = load(placed.species, group * LANES), splat(UNKNOWN)
+    if is_pushing:
+        clear_adjoints(work)
+    for a in range(len(features.species)):
+        other = species - float(features.species[a])
+        if lanes_below(other * other, 0.5):
+            g = _distance(features, a, work, scratch)
+            found = if_below(other * other, 0.5, g, found)
+            if is_pushing:
+                by_g = if_below(other * other, 0.5, load(values, group * LANES), 0.0)
+                _pull_back(features, a, by_g / g, work, scratch)
+    if not is_pushing:
+        store(values, group * LANES, if_below(load(placed.atoms, group * LANES), 0.0, 0.0, found))
+
+
+@inner
+def _distance(features: Features, a: int, work: Moments, scratch: _Scratch) -> Vec:
+    count, width = len(features.moments), features.width
+    for k in range(count):
+        start, length = features.moments[k, 0], features.moments[k, 1]
+        square = splat(features.softness * features.softness)
+        v = splat(0.0)
+        for at in range(0, length, LANES):
+            v = splat(0.0)
+            for c in range(features.mixing.shape[2]):
+                v += features.mixing[a, k, c] * load(work.values, c * width + start + at)
+            store(scratch.mixed, k * width + at, v)
+            square += v * v
+        q = v if length == LANES else sqrt(square)
+        store(scratch.deviations, k * LANES, q - features.means[a, k])
+    square = splat(1e-20)  # keeps the slope finite at the very mean
+    for row in range(count):
+        z = splat(0.0)
+        for k in range(count):
+            z += features.whitening[a, row, k] * load(scratch.deviations, k * LANES)
+        store(scratch.whitened, row * LANES, z)
+        square += z * z
+    return sqrt(square)
+
+
+@inner
+def _pull_back(features: Features, a: int, factor: Vec, work: Moments, scratch: _Scratch) -> None:
+    """Add ∂E/∂A to the adjoints, after `_distance`. `factor` is (∂E/∂g) / g."""
+    count, width = len(features.moments), features.width
+    for k in range(count):
+        by_q = splat(0.0)
+        for row in range(count):
+            by_q += features.whitening[a, row, k] * load(scratch.whitened, row * LANES)
+        by_q *= factor
+        start, length = features.moments[k, 0], features.moments[k, 1]
+        if length > LANES:
+            by_q /= load(scratch.deviations, k * LANES) + features.means[a, k]
+        for at in range(0, length, LANES):
+            by_v = by_q * load(scratch.mixed, k * width + at) if length > LANES else by_q
+            for c in range(features.mixing.shape[2]):
+                add_to(work.adjoints, c * width + start + at, features.mixing[a, k, c] * by_v)

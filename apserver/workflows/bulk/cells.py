@@ -1,0 +1,109 @@
+"""Periodic cells of any crystal, and the crystal as a model would have it at rest."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from apserver.formats.structure import Structure
+from apserver.parallel.probe import Probe
+from apserver.runtime.arrays import Floats, Ints
+from apserver.workflows.bulk.elasticity import FARTHEST
+from apserver.workflows.bulk.motif import Motif, symmetrised
+
+LEAST_SHARE = 0.04  # a rarer element is enriched, so that a fit sees enough of it
+STRAY = 0.02  # occupancy; an element that has a site of its own is a defect elsewhere
+
+
+class Cells:
+    def __init__(self, motif: Motif, elements: tuple[str, ...]) -> None:
+        """`motif.occupancy` has a column for each element."""
+        self.motif, self.elements = motif, elements
+        self.is_ordered = bool(motif.occupancy.max(axis=1).min() == 1)
+
+    @staticmethod
+    def of(motif: Motif, present: tuple[str, ...], fitted: tuple[str, ...]) -> "Cells":
+        """Leave out the elements that are not fitted, with any site that only they fill."""
+        shares = motif.occupancy[:, [present.index(element) for element in fitted]]
+        filled = shares.sum(axis=1) > 0.5
+        shares = shares[filled] / shares[filled].sum(axis=1, keepdims=True)
+        shares[(shares < STRAY) & (shares.max(axis=0) > 0.5)] = 0
+        for own in shares.T:
+            if own.max() < LEAST_SHARE:
+                own[own == own.max()] = LEAST_SHARE
+        shares /= shares.sum(axis=1, keepdims=True)
+        return Cells(motif._replace(sites=motif.sites[filled], occupancy=shares), fitted)
+
+    def block(self, atoms: float, random: np.random.Generator) -> Structure:
+        """Return about so many atoms, in conventional cells and as thick one way as another."""
+        heights = 1 / np.linalg.norm(np.linalg.inv(self.motif.cell), axis=0)
+        counts = np.ones(3, np.int64)
+        while counts.prod() * len(self.motif.sites) < 0.8 * atoms:
+            counts[np.argmin(np.round(heights * counts, 6))] += 1
+        return self._filled(self.motif, np.diag(counts), random)
+
+    def smallest(self, random: np.random.Generator) -> Structure:
+        """Return the least that stands for the crystal at rest."""
+        return self.block(1 if self.is_ordered else 40, random)
+
+    def slip_cells(self, thickness: float, random: np.random.Generator) -> list[Structure]:
+        """Return a cell for each of the most widely spaced families of planes, spanned by a, b."""
+        motif = self.motif.primitive()
+        steps = np.array(
+            [s for s in itertools.product(range(-2, 3), repeat=3) if np.gcd.reduce(s) == 1]
+        )
+        steps = steps[
+            np.argsort(np.linalg.norm(steps @ motif.cell, axis=1).round(6), kind="stable")
+        ]
+        spacings = 1 / np.linalg.norm(steps @ np.linalg.inv(motif.cell).T, axis=1)
+        cells = []
+        for spacing in np.unique(spacings.round(4))[::-1][:3]:
+            rises = steps @ steps[np.argmin(np.abs(spacings - spacing))]
+            a, *others = steps[rises == 0]
+            b = next(step for step in others if np.cross(a, step).any())
+            c = steps[rises == 1][0] * int(np.ceil(thickness / spacing))
+            wide = 1 if self.is_ordered else 2
+            cells.append(self._filled(motif, np.array([wide * a, wide * b, c]), random))
+        return cells
+
+    def _filled(self, motif: Motif, matrix: Ints, random: np.random.Generator) -> Structure:
+        corners = np.array(list(itertools.product((0, 1), repeat=3))) @ matrix
+        steps = np.indices(np.ptp(corners, axis=0) + 1).reshape(3, -1).T + corners.min(axis=0)
+        within = (steps @ np.linalg.inv(matrix)).round(9)
+        steps = steps[((within >= 0) & (within < 1)).all(axis=1)]
+        positions = (steps[:, None] + motif.sites).reshape(-1, 3) @ motif.cell
+        limits = np.tile(motif.occupancy.cumsum(axis=1)[:, :-1], (len(steps), 1))
+        # Evenly spread chances give each cell nearly the right composition.
+        chances = (random.permutation(len(limits)) + random.random()) / len(limits)
+        species = (chances[:, None] >= limits).sum(axis=1).astype(np.int32)
+        cell = np.ascontiguousarray(matrix @ motif.cell)
+        return Structure(self.elements, species, positions, cell, np.ones(3, np.bool_))
+
+    def relaxed(self, probe: Probe, random: np.random.Generator) -> "Cells | None":
+        """Return the crystal at zero stress, or None if that is far from this one."""
+        start = self.block(1 if self.is_ordered else 250, random)
+        count, motif = len(start.species), self.motif
+
+        def unpacked(x: Floats) -> tuple[Floats, Floats]:
+            strain = x[:9].reshape(3, 3) / np.sqrt(10 * count)  # so that all are about as stiff
+            return np.eye(3) + 0.5 * (strain + strain.T), x[9:].reshape(-1, 3)
+
+        def energy(x: Floats) -> tuple[float, Floats]:
+            change, moves = unpacked(x)
+            positions = (start.positions + moves) @ change
+            found = probe(replace(start, positions=positions, cell=start.cell @ change))
+            by_change = -np.linalg.solve(change, found.virial) / np.sqrt(10 * count)
+            by_moves = -found.forces @ change * self.is_ordered  # an alloy keeps its mean sites
+            return found.energies.sum(), np.append(0.5 * (by_change + by_change.T), by_moves)
+
+        limit = FARTHEST * np.sqrt(10 * count)
+        bounds = [(-limit, limit)] * 9 + [(-0.3, 0.3)] * (3 * count)
+        options = {"gtol": 1e-6, "ftol": 0, "maxfun": 100}
+        x = minimize(energy, np.zeros(len(bounds)), jac=True, bounds=bounds, options=options).x
+        if np.abs(x[:9]).max() > 0.99 * limit:
+            return None
+        change, moves = unpacked(x)
+        sites = motif.sites + (moves @ np.linalg.inv(motif.cell) if self.is_ordered else 0)
+        found = motif._replace(cell=motif.cell @ change, sites=sites)
+        return Cells(symmetrised(found, 0.002 if self.is_ordered else 0.03), self.elements)

@@ -1,0 +1,67 @@
+"""What either way of calibrating is given, and what it gives back."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from apserver.errors import InputError
+from apserver.formats.structure import Structure
+from apserver.models.contract import Model
+from apserver.runtime.team import Team
+from apserver.switching.settings import Switching
+from apserver.workflows.calibrate.request import Request
+
+LEAST_HOT = 500.0  # K; cold frames alone would leave the distances between the shells unseen
+
+
+class Job(NamedTuple):
+    request: Request
+    structure: Structure
+    precise: Model
+    own: Model | None  # the user's fast model
+    draft: Path  # the folder to write in
+    team: Team
+    say: Callable[[str], None]
+
+    @property
+    def source(self) -> str:
+        """One line for a fitted file."""
+        kelvin, name = self.request.temperature, self.precise.path.name
+        return f"Fitted at {kelvin:g} K to {name!a}; please cite its authors."
+
+    def say_bulk(self, name: str, fitted: tuple[str, ...], constant: float) -> None:
+        solutes = ", ".join(each for each in self.structure.elements if each not in fitted)
+        self.say(
+            f"the bulk is {name} {''.join(fitted)} with a = {constant:.3f} Å"
+            + (f"; {solutes} will be precise and is not fitted" if solutes else "")
+        )
+
+    def no_crystal(self, name: str, fitted: tuple[str, ...], reason: str) -> InputError:
+        return InputError(
+            f"{self.precise.path} does not hold {name} {''.join(fitted)}: {reason}. Check the "
+            "potential, --lattice, --temperature and the structure's units."
+        )
+
+
+class Bulk(NamedTuple):
+    """The crystal that was fitted. Its cells have a along x, and b in the xy plane."""
+
+    name: str
+    neighbours: int  # the shell by whose centrosymmetry defects are found, or 0
+    constant: float  # Å, the length of a at rest
+    relaxed: Structure  # at rest
+    sites: Structure  # at the volume of the run
+    unseen: list[Structure]  # thermal frames that were not fitted
+
+
+class Outcome(NamedTuple):
+    bulk: Bulk
+    model: Model
+    fast_keys: dict[str, object]  # the [fast] table
+    switching: Switching
+    is_stable: bool
+    warnings: list[str]
+
+
+def hot_temperature(temperature: float) -> float:
+    return max(2 * temperature, LEAST_HOT)

@@ -1,0 +1,260 @@
+"""Frames of all that the fast model can meet before it has handed over."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+from ase import units
+
+from apserver.formats.structure import Structure
+from apserver.geometry.bonds import Surroundings, find_bonds
+from apserver.parallel.probe import Probe
+from apserver.runtime.arrays import Floats
+from apserver.workflows.bulk.cells import Cells
+from apserver.workflows.bulk.crystal import strained
+from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
+
+ATOMS = 200  # smaller cells do not carry over to large ones
+DEFECT_ATOMS = 600  # enough to hold a point defect's precise atoms
+RUNS, FRAMES_A_RUN, STRIDE = 6, 4, 12
+SMALL_STRAIN = 0.012  # norm of the tensor, up to which the bulk counts as sound
+LOAD = 0.02  # likewise, at its rim
+MELTED = 0.3  # atomic spacings, the root mean square of a displacement
+SLIP_THICKNESS = 8.0  # atomic spacings
+
+Forces = Callable[[Structure], Floats]
+
+
+class Frames:
+    def __init__(
+        self,
+        cells: Cells,
+        own_spacing: float,
+        precise: Probe,
+        temperature: float,
+        random: np.random.Generator,
+    ) -> None:
+        """Run the dynamics. `cells` is at rest, and `own_spacing` is that of the user's bulk."""
+        self.cells, self._precise, self._random = cells, precise, random
+        self.temperature, self.spacing = temperature, cells.motif.spacing
+        # Each is the sites, the strain that they ran under and the displacements without it.
+        self._shaken: list[tuple[Structure, Floats, Floats]] = []
+        self._run(np.zeros((3, 3)), 1)
+        expansion = self._expansion()
+        # A structure under load says nothing of the bulk that is to be fast.
+        self.swelling = float(np.clip(own_spacing / self.spacing - 1, -0.01, expansion + 0.01))
+        self._swellings = min(0, self.swelling), max(expansion, self.swelling)
+        for swelling in np.linspace(*self._swellings, RUNS * min(len(cells.elements), 2) - 1):
+            self._run(swelling * np.eye(3) + self._strain(SMALL_STRAIN), FRAMES_A_RUN)
+        self.thermal = [self._frame(*each) for each in self._shaken]
+        self.displacement = float(np.std([each[2] for each in self._shaken]))
+        self.sites = strained(self._shaken[0][0], self.swelling * np.eye(3))
+        self.nearest = float(find_bonds(self.sites, 2 * self.spacing).lengths.min())
+
+    def unseen(self) -> list[Structure]:
+        """Return frames from a run of their own, at the volume of the user's bulk."""
+        sites = strained(self.cells.block(ATOMS, self._random), self.swelling * np.eye(3))
+        return list(islice(self.dynamics(self._forces, sites, self.temperature), 2 * FRAMES_A_RUN))
+
+    def dynamics(self, forces: Forces, start: Structure, temperature: float) -> Iterator[Structure]:
+        return thermal_frames(forces, start, temperature, self._random, STRIDE)
+
+    def sound(self) -> Structure:
+        """Bulk from 0 K to the temperature, under a small strain."""
+        return self._warm(self._small_strain(), self._random.uniform(0, 1.05))
+
+    def loaded(self) -> list[Structure]:
+        """Bulk under the largest strains at which all should be fast, both cold and warm."""
+        strains = [sign * np.eye(3) for sign in (1, -1)] + [self._strain(1.0) for _ in range(4)]
+        strains = [
+            LOAD / np.linalg.norm(each) * each + self.swelling * np.eye(3) for each in strains
+        ]
+        return [self._warm(strain, heat) for strain in strains for heat in (0.0, 0.7)]
+
+    def stretched(self, most: float) -> Structure:
+        return self._warm(self._strain(most), self._heat())
+
+    def resting(self, most: float) -> Structure:
+        """Under a uniform strain. Half of those with several sites have them a little off."""
+        cell = self.cells.smallest(self._random)
+        if self._random.random() < 0.3:
+            off = self._random.normal(
+                0, 0.2 * most * self.spacing * self._random.random(), cell.positions.shape
+            )
+            cell = replace(cell, positions=cell.positions + off)
+        return strained(cell, self._strain(most))
+
+    def wavy(self, most: float) -> Structure:
+        """Under a strain that varies from atom to atom, as near a dislocation or a crack."""
+        frame, random = self._warm(self._strain(0.3 * most), 0.6 * self._heat()), self._random
+        positions = frame.positions.copy()
+        for _ in range(2):
+            wave = (
+                2
+                * np.pi
+                * np.linalg.inv(frame.cell)
+                @ random.permutation([1, *random.integers(-1, 2, 2)])
+            )
+            size = most * random.random() / np.linalg.norm(wave)
+            phases = frame.positions @ wave + random.uniform(0, 7)
+            positions += np.outer(np.sin(phases), size * self._directions(1)[0])
+        return replace(frame, positions=positions)
+
+    def pushed(self) -> Structure:
+        frame, random = self._warm(self._small_strain(), self._heat()), self._random
+        atoms = random.choice(len(frame.species), len(frame.species) // 25, replace=False)
+        lengths = random.uniform(0.08, 0.36, (len(atoms), 1)) * self.nearest
+        frame.positions[atoms] += lengths * self._directions(len(atoms))
+        return frame
+
+    def swapped(self) -> Structure:
+        """With a few atoms of another element, in an alloy."""
+        frame, count = self._warm(self._small_strain(), self._heat()), len(self.cells.elements)
+        species, atoms = frame.species.copy(), self._random.choice(len(frame.species), 3)
+        species[atoms] = (species[atoms] + self._random.integers(1, count, 3)) % count
+        return replace(frame, species=species)
+
+    def slipped(self) -> Structure:
+        """Cut on a dense plane, and shifted along it. Some are opened, up to a free surface."""
+        random = self._random
+        cells = self.cells.slip_cells(SLIP_THICKNESS * self.spacing, random)
+        cell = cells[random.choice(len(cells), p=np.array([3, 2, 1]) / 6)]
+        fractional = (cell.positions @ np.linalg.inv(cell.cell) + [0, 0, random.random()]) % 1
+        normal = np.linalg.inv(cell.cell)[:, 2]
+        normal /= np.linalg.norm(normal)
+        along = self._directions(1)[0]
+        along -= normal * (along @ normal)
+        shift = along / np.linalg.norm(along) * self.nearest * 0.65 * random.random() ** 1.5
+        shift += normal * self.spacing * random.choice([0, 0, 0, 0.1, 0.3, 3]) * random.random()
+        noise = random.normal(0, self.displacement * random.choice([0, 0, 0.5]), fractional.shape)
+        vectors = cell.cell + np.outer([0, 0, 1], shift)
+        return replace(cell, positions=fractional @ cell.cell + noise, cell=vectors)
+
+    def point_defects(self) -> list[Structure]:
+        """A vacancy of each element, one half way through a hop, and interstitials, relaxed."""
+        random, found = self._random, []
+        sites = strained(self.cells.block(DEFECT_ATOMS, random), self.swelling * np.eye(3))
+        for own in np.unique(sites.species):
+            atom = random.choice(np.flatnonzero(sites.species == own))
+            kept = np.arange(len(sites.species)) != atom
+            vacancy = replace(sites, species=sites.species[kept], positions=sites.positions[kept])
+            found += [vacancy, self._relaxed(vacancy)]
+        to_site = Surroundings(sites, 2 * self.spacing).nearest(np.array([atom]), 1)[0, 0]
+        hop = np.vstack([sites.positions[kept], sites.positions[atom] + 0.5 * to_site])
+        off = (hop[:-1] - hop[-1] - 0.5 * to_site) @ np.linalg.inv(sites.cell)
+        stays = np.arange(len(hop)) != np.abs(off - np.rint(off)).sum(axis=1).argmin()
+        species = np.append(sites.species[kept], sites.species[atom])
+        found.append(self._relaxed(replace(sites, species=species[stays], positions=hop[stays]), 6))
+        for way in to_site / np.linalg.norm(to_site), np.eye(3)[0], self._directions(1)[0]:
+            positions = np.vstack([sites.positions, sites.positions[atom]])
+            positions[[atom, -1]] += np.outer([1, -1], 0.35 * self.nearest * way)
+            species = np.append(sites.species, sites.species[atom])
+            found.append(self._relaxed(replace(sites, species=species, positions=positions)))
+        return found + [self._relaxed(each, 15) for each in self._antisites(sites)]
+
+    def _antisites(self, sites: Structure) -> list[Structure]:
+        """In a compound, two neighbours of unlike elements that have changed places, or one has."""
+        bonds = find_bonds(sites, 1.3 * self.nearest)
+        unlike = np.flatnonzero(sites.species[bonds.centres] != sites.species[bonds.partners])
+        if not (self.cells.is_ordered and len(unlike)):
+            return []
+        bond = self._random.choice(unlike)
+        ends, found = np.array([bonds.centres[bond], bonds.partners[bond]]), []
+        for changed in [0, 1], [0], [1]:
+            species = sites.species.copy()
+            species[ends[changed]] = sites.species[ends[::-1][changed]]
+            found.append(replace(sites, species=species))
+        return found
+
+    def perfect(self) -> list[Structure]:
+        """Every defect's energy is measured from these: at rest, and at the user's volume."""
+        if not self.cells.is_ordered:
+            return []
+        cell = self.cells.smallest(self._random)
+        return [cell, strained(cell, self.swelling * np.eye(3))]
+
+    def heated(self, start: Structure, temperature: float, count: int) -> list[Structure]:
+        try:
+            return list(islice(self.dynamics(self._forces, start, temperature), count))
+        except UnstableError:  # the precise model need not hold all that is tried here
+            return []
+
+    def _relaxed(self, start: Structure, steps: int = 30) -> Structure:
+        """Damped dynamics with bounded steps, which cannot fall far into a hole."""
+        frame, velocities = start, np.zeros_like(start.positions)
+        stiffness = np.std(self._forces(self.thermal[0])) / self.displacement
+        for _ in range(steps):
+            forces = self._forces(frame)
+            velocities = (
+                0.7 * velocities * (np.vdot(forces, velocities) > 0) + 0.3 * forces / stiffness
+            )
+            velocities = velocities.clip(-0.02 * self.spacing, 0.02 * self.spacing)
+            frame = replace(frame, positions=frame.positions + velocities)
+        return frame
+
+    def _forces(self, frame: Structure) -> Floats:
+        return self._precise(frame).forces
+
+    def _run(self, strain: Floats, count: int) -> None:
+        sites = self.cells.block(ATOMS, self._random)
+        for frame in islice(
+            self.dynamics(self._forces, strained(sites, strain), self.temperature), count
+        ):
+            moves = frame.positions @ np.linalg.inv(np.eye(3) + strain) - sites.positions
+            moves -= moves.mean(axis=0)
+            if np.sqrt(3 * moves.var()) > MELTED * self.spacing:
+                raise UnstableError(f"the crystal melts or transforms at {self.temperature:g} K")
+            self._shaken.append((sites, strain, moves))
+
+    def _expansion(self) -> float:
+        """Return the strain at which the first thermal frame would be free of pressure."""
+        sites, _, moves = self._shaken[0]
+        kinetic, step = 3 * len(moves) * units.kB * self.temperature, 0.005
+        now, later = (
+            np.trace(self._precise(self._frame(sites, strain * np.eye(3), moves)).virial) + kinetic
+            for strain in (0, step)
+        )
+        return float(np.clip(step * now / (now - later), 0, 0.04))
+
+    def _frame(self, sites: Structure, strain: Floats, moves: Floats) -> Structure:
+        return strained(replace(sites, positions=sites.positions + moves), strain)
+
+    def _warm(self, strain: Floats, heat: float) -> Structure:
+        """Any thermal frame's displacements, scaled, serve under any strain."""
+        sites, _, moves = self._shaken[self._random.integers(len(self._shaken))]
+        return self._frame(sites, strain, heat * moves)
+
+    def _heat(self) -> float:
+        return float(self._random.choice([0.2, 0.7, 1.0, 1.0, 1.15]))
+
+    def _small_strain(self) -> Floats:
+        return self._random.uniform(*self._swellings) * np.eye(3) + self._strain(SMALL_STRAIN)
+
+    def _strain(self, most: float) -> Floats:
+        """Many lie along the crystal's own directions, or change the volume alone."""
+        random, kind = self._random, self._random.integers(6)
+        one, other = (self._crystal_direction() for _ in range(2))
+        strain = random.normal(size=(3, 3))
+        if kind == 0:
+            strain = np.eye(3) + 0.3 * random.random() * strain
+        elif kind == 1:
+            strain = np.outer(one, one) - random.choice([0, random.uniform(0, 0.5)]) * (
+                np.eye(3) - np.outer(one, one)
+            )
+        elif kind == 2:
+            strain = np.outer(one, other - one * (one @ other) + 0.01 * strain[0])
+        elif kind == 3:
+            strain = np.diag(strain[0])
+        strain = strain + strain.T
+        return np.asarray(strain / np.linalg.norm(strain) * most * random.uniform(-1, 1))
+
+    def _crystal_direction(self) -> Floats:
+        direction = (
+            self._random.permutation([1, *self._random.integers(-1, 2, 2)]) @ self.cells.motif.cell
+        )
+        return np.asarray(direction / np.linalg.norm(direction))
+
+    def _directions(self, count: int) -> Floats:
+        vectors = self._random.normal(size=(count, 3))
+        return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))

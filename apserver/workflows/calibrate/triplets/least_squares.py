@@ -1,0 +1,95 @@
+"""The fit itself: it minimises the error Σ λ_i (E_i^fast - E_i^precise) and its slopes."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from apserver.formats.structure import Structure
+from apserver.parallel.probe import Answer
+from apserver.runtime.arrays import Floats
+from apserver.workflows.calibrate.triplets.design import Form, design_of
+
+RIDGE = 1e-11  # of each column's own square
+SMOOTHNESS = 0.02  # eV/Å of force error that a third difference of 1 eV in φ is worth
+WALL_GROWTH, LEAST_WALL = 1.25, 10.0  # of φ's slope from knot to knot, and that slope in eV/Å
+PACE = 2.0  # on the own energy of an atom at which λ moves fastest, beyond its λ
+
+
+class Emphasis(NamedTuple):
+    """What each kind of row counts, beside a force in eV/Å."""
+
+    force: float
+    atom: float  # 1/Å, each atom's own energy
+    total: float  # 1/Å, Σ λ E, over the root of Σ λ
+    virial: float  # 1/Å, likewise
+    hand_over: float  # 1/Å, the slope of Σ λ E as all d grow together, likewise
+
+
+class Labelled(NamedTuple):
+    structure: Structure
+    weights: Floats  # (atoms,) λ, but never quite 0; or 0 for atoms that are left out
+    paces: Floats  # (atoms,) |dλ/dd|, as a share of its greatest
+    precise: Answer  # for those weights
+    emphasis: Emphasis
+
+
+class LeastSquares:
+    """It keeps the normal equations, so a frame's rows need not be stored."""
+
+    def __init__(self, form: Form, cores: int) -> None:
+        self.form, self._cores = form, cores
+        size = len(form.elements) * form.cuts[-1] + 1
+        self._normal = np.zeros((size, size))
+
+    def add(self, samples: list[Labelled]) -> None:
+        """The sum is taken in order, so the number of cores changes no bit."""
+        with ThreadPoolExecutor(self._cores) as pool:
+            for start in range(0, len(samples), 2 * self._cores):  # each result is large
+                for square in pool.map(self._square, samples[start : start + 2 * self._cores]):
+                    self._normal += square
+
+    def solve(self, shortest: Floats) -> Floats:
+        """`shortest` (a, b) is the distance below which the samples say too little of φ, Å."""
+        form, count = self.form, len(self.form.elements)
+        normal, wanted = self._normal[:-1, :-1].copy(), self._normal[:-1, -1]
+        rough = SMOOTHNESS * np.diff(np.eye(form.knots.intervals + 3)[:, :-3], 3, axis=0)
+        pair_columns = np.arange(len(wanted)).reshape(count, -1)[:, form.cuts[0] : form.cuts[1]]
+        for columns in pair_columns.reshape(count * count, -1):
+            normal[np.ix_(columns, columns)] += rough.T @ rough
+        scales = np.sqrt(np.diag(normal)) + 1e-30
+        normal = normal / scales / scales[:, None] + RIDGE * np.eye(len(scales))
+        solution = scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal), wanted / scales) / scales
+        for columns, start in zip(
+            pair_columns.reshape(count * count, -1), shortest.flat, strict=True
+        ):
+            solution[columns] = _with_wall(solution[columns], form.knots.step, float(start))
+        return np.asarray(solution)
+
+    def _square(self, sample: Labelled) -> Floats:
+        design, precise, by = (
+            design_of(self.form, sample.structure, sample.weights),
+            sample.precise,
+            sample.emphasis,
+        )
+        weights, paces = sample.weights[design.centres], sample.paces[design.centres]
+        energies = np.column_stack([design.energies, precise.energies[design.centres]])
+        root = np.sqrt(max(weights.sum(), 1.0))
+        rows = [
+            by.force * np.column_stack([design.forces, precise.forces[design.touched].ravel()]),
+            by.atom * (weights + PACE * paces)[:, None] * energies,
+            by.total / root * (weights @ energies)[None],
+            by.hand_over / np.sqrt(max(paces.sum(), 1.0)) * (paces @ energies)[None],
+            by.virial / root * np.column_stack([design.virial, precise.virial.ravel()]),
+        ]
+        matrix = np.vstack(rows)
+        return np.asarray(matrix.T @ matrix)
+
+
+def _with_wall(pair: Floats, step: float, shortest: float) -> Floats:
+    """Make φ rise ever more steeply below a distance. Coefficient k acts below (k + 1) steps."""
+    first = int(np.clip(shortest / step, 0, len(pair) - 2))
+    slope = max(pair[first] - pair[first + 1], LEAST_WALL * step)
+    rises = slope * WALL_GROWTH ** np.arange(1, first + 1)
+    return np.concatenate([(pair[first] + rises.cumsum())[::-1], pair[first:]])

@@ -1,0 +1,114 @@
+"""The default calibration, step by step."""
+
+import numpy as np
+
+from apserver.errors import InputError
+from apserver.geometry.crystals import CUBIC, find_bulk
+from apserver.parallel.probe import Probe
+from apserver.switching.descriptors.novelty_file import novelty_text
+from apserver.switching.settings import PartWithSource, Switching
+from apserver.workflows.bulk.crystal import Crystal
+from apserver.workflows.bulk.dynamics import UnstableError
+from apserver.workflows.bulk.elasticity import FARTHEST
+from apserver.workflows.calibrate import output
+from apserver.workflows.calibrate.job import Bulk, Job, Outcome, hot_temperature
+from apserver.workflows.calibrate.paper.fitting import Fitter
+from apserver.workflows.calibrate.triplets.crystal import cells_of
+from apserver.workflows.calibrate.triplets.frames import Frames
+from apserver.workflows.calibrate.triplets.least_squares import LeastSquares
+from apserver.workflows.calibrate.triplets.novelty import learn_novelty
+from apserver.workflows.calibrate.triplets.own_frames import own_frames
+from apserver.workflows.calibrate.triplets.sizes import INNER, PAIR_CUTOFF, SIZES, choose_form
+from apserver.workflows.calibrate.triplets.training import Trainer
+
+# g is 1 at the rim of thermal bulk. A lone source is precise from about 1.9.
+STEP, RANGE = (0.9, 3.5), (0.05, 0.36)  # g_lo and g_hi; d_lo and d_hi
+RADIUS = 2.8  # atomic spacings
+LEAST_CUTOFF = 1.5  # atomic spacings
+ROUNDS = 2  # of worst cases
+
+
+def calibrate_triplets(job: Job) -> Outcome:
+    request, say, cells = job.request, job.say, cells_of(job)
+    elements, name = cells.elements, cells.motif.name
+    job.say_bulk(name, elements, cells.motif.cell[0, 0])
+    if request.cutoff and request.cutoff < (least := LEAST_CUTOFF * cells.motif.spacing):
+        raise InputError(
+            f"--cutoff is {request.cutoff:g}, within the nearest shell. Give {least:.1f} Å or more."
+        )
+    own = own_frames(job, elements)
+    probe, random = Probe(job.precise, elements, job.team), np.random.default_rng(request.seed)
+    if (resting := cells.relaxed(probe, random)) is None:
+        within = f"{FARTHEST:.0%} of {cells.motif.cell[0, 0]:.3f} Å"
+        raise job.no_crystal(name, elements, f"it has no lattice constant within {within}")
+    say(f"sampling the bulk with {job.precise.kind} at {request.temperature:g} K")
+    try:
+        frames = Frames(resting, cells.motif.spacing, probe, request.temperature, random)
+        unseen = frames.unseen()
+    except UnstableError as error:
+        raise job.no_crystal(name, elements, str(error)) from None
+
+    pair_cutoff = request.cutoff or min(PAIR_CUTOFF * frames.spacing, job.precise.reach)
+    switching = _switching(job, frames, pair_cutoff)
+    trainer = Trainer(frames, job.precise, probe, switching, job.team)
+    say("choosing the size of the fast model")
+    thermal = trainer.thermal_samples()
+    form = choose_form(frames, thermal[: len(thermal) // 2], pair_cutoff, job.team.size, say)
+    say("fitting it to heat, strain, slip and point defects")
+    problem, path = LeastSquares(form, job.team.size), job.draft / output.TRIPLETS
+    model = trainer.fit(
+        problem, thermal + trainer.other_samples() + trainer.own_samples(own), path, job.source
+    )
+    for done in range(ROUNDS):
+        say(f"fitting it again with its worst cases, round {done + 1} of {ROUNDS}")
+        model = trainer.fit(problem, trainer.worst_samples(), path, job.source)
+    path.write_text(model.text, "utf-8")
+
+    warnings = []
+    if not (is_stable := trainer.is_stable_alone()):
+        warnings.append(
+            f"the fast model by itself does not hold the crystal at "
+            f"{hot_temperature(request.temperature):g} K. That is safe while such atoms turn "
+            "precise, so do not hold hot atoms fast with --only fast or [[switching.fixed]]."
+        )
+    if request.adds_eam:
+        _add_eam(job, elements)
+    cubic = CUBIC.get(resting.motif.name)
+    at_rest = float(resting.motif.cell[0, 0]), resting.smallest(random)
+    bulk = Bulk(
+        resting.motif.name, cubic.neighbours if cubic else 0, *at_rest, frames.sites, unseen
+    )
+    keys: dict[str, object] = {
+        "file": output.TRIPLETS,
+        "energy_offset": dict.fromkeys(elements, 0.0),
+    }
+    return Outcome(bulk, model, keys, switching, is_stable, warnings)
+
+
+def _switching(job: Job, frames: Frames, fast_reach: float) -> Switching:
+    """Learn the descriptor and write its file."""
+    sound = frames.thermal + [frames.sound() for _ in range(6)] + frames.loaded()
+    shell = INNER * frames.nearest, SIZES[0].cutoff * frames.spacing
+    path = job.draft / output.NOVELTY
+    path.write_text(
+        text := novelty_text(learn_novelty(sound, *shell, frames.displacement)), "utf-8"
+    )
+    radius = job.request.radius or RADIUS * frames.spacing
+    if frames.cells.elements != job.structure.elements:  # the fast model must not reach a solute
+        radius = max(radius, (fast_reach + 0.2) / np.sqrt(1 - RANGE[1]))
+    part = PartWithSource("novelty", path=str(path), source=text)
+    switching = Switching(*RANGE, round(float(radius), 1), 0.0, [part], aggregate="peak")
+    switching.g_lo, switching.g_hi = STEP
+    switching.novelty = output.NOVELTY
+    return switching
+
+
+def _add_eam(job: Job, elements: tuple[str, ...]) -> None:
+    """For fcc and bcc the folder also holds an EAM, with which plain LAMMPS can prepare a run."""
+    if bulk := find_bulk(job.structure, CUBIC.get(job.request.lattice or "")):
+        job.say("adding an EAM for plain LAMMPS, which the set-up does not use")
+        try:
+            Fitter(job._replace(say=lambda _: None), Crystal(job.structure, bulk, elements)).fit()
+        except InputError:
+            (job.draft / output.EAM).unlink(missing_ok=True)
+            job.say("  no EAM holds this crystal, so none is written")

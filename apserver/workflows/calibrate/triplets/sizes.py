@@ -1,0 +1,77 @@
+"""Choose the size of the fast model, by its measured error against its cost."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.geometry.bonds import find_bonds
+from apserver.models.splines import Knots
+from apserver.models.triplets.basis import ANY, Basis, Channel
+from apserver.workflows.calibrate.triplets.design import Form, Shell, design_of
+from apserver.workflows.calibrate.triplets.frames import Frames
+from apserver.workflows.calibrate.triplets.least_squares import Labelled, LeastSquares
+
+
+class Size(NamedTuple):
+    cutoff: float  # atomic spacings, of the triplets
+    orders: int
+    degree: int
+
+
+SIZES = Size(1.75, 5, 4), Size(1.75, 6, 6), Size(2.1, 6, 6)
+PAIR_CUTOFF = 2.45  # atomic spacings
+INNER, KNOT_STEP = 0.7, 0.07  # nearest distances
+GOOD = 0.05  # error of the forces, as a share of them, at which no larger size is tried
+WORTH = 0.3  # a larger size has to lower the error by its cost to this power
+# Of one atom, in the multiplications of the moments' sums.
+PAIR_COST, BOND_COST = 15, 50
+
+
+def choose_form(
+    frames: Frames,
+    thermal: list[Labelled],
+    pair_cutoff: float,
+    cores: int,
+    say: Callable[[str], None],
+) -> Form:
+    """Fit each size to most of some thermal frames, and judge it on the rest."""
+    tested, fitted = thermal[::4], [each for k, each in enumerate(thermal) if k % 4]
+    force = np.std(np.concatenate([each.precise.forces for each in tested]))
+    tried = []
+    for size in SIZES:
+        problem = LeastSquares(form := form_of(size, frames, pair_cutoff), cores)
+        problem.add(fitted)
+        solution = problem.solve(np.zeros((len(form.elements),) * 2))
+        designs = ((design_of(form, each.structure, each.weights), each) for each in tested)
+        errors = [d.forces @ solution - s.precise.forces[d.touched].ravel() for d, s in designs]
+        error, cost = float(np.std(np.concatenate(errors))), _cost(form, frames)
+        tried.append((error * cost**WORTH, cost, form))
+        say(
+            f"  {len(solution)} coefficients: off by {1e3 * error:.1f} meV/Å, at "
+            f"{cost / tried[0][1]:.1f} times the least cost"
+        )
+        if error < GOOD * force:
+            break
+    return min(tried, key=lambda each: each[0])[2]
+
+
+def form_of(size: Size, frames: Frames, pair_cutoff: float) -> Form:
+    """Each further element gets a few channels, and fewer where there are many."""
+    elements, sites = frames.cells.elements, frames.sites
+    orders, degree = (3, 4) if len(elements) == 2 else (2, 2)
+    channels = [Channel(n, ANY, size.degree) for n in range(size.orders)]
+    channels += [Channel(n, e, degree) for e in range(1, len(elements)) for n in range(orders)]
+    cutoff = min(size.cutoff * frames.spacing, pair_cutoff)
+    basis = Basis(INNER * frames.nearest, cutoff, tuple(channels))
+    shell = Shell(basis, sites, np.arange(len(sites.species)), find_bonds(sites, cutoff))
+    knots = Knots(0.0, pair_cutoff, round(pair_cutoff / (KNOT_STEP * frames.nearest)))
+    return Form(elements, knots, basis, float(shell.radial[..., 0].sum(axis=1).mean()))
+
+
+def _cost(form: Form, frames: Frames) -> float:
+    frame = frames.thermal[-1]
+    lengths = find_bonds(frame, form.knots.cutoff).lengths
+    moments = sum((channel.degree + 1) ** 2 for channel in form.basis.channels)
+    near = np.count_nonzero(lengths < form.basis.cutoff) * (BOND_COST + moments)
+    return float(PAIR_COST * len(lengths) + near) / len(frame.species)

@@ -1,0 +1,178 @@
+"""Train the fast model on what the descriptor leaves to it, and then on its own worst cases."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from apserver.formats.structure import Structure
+from apserver.geometry.bonds import Surroundings, find_bonds
+from apserver.geometry.placement import in_atom_order
+from apserver.method.adaptive import AdaptivePotential
+from apserver.models.contract import Model
+from apserver.models.triplets.file import triplets_text
+from apserver.models.triplets.model import TripletsModel
+from apserver.parallel.engine import Engine
+from apserver.parallel.probe import Probe
+from apserver.runtime.arrays import Flags, evenly
+from apserver.runtime.team import Team
+from apserver.switching.fixed import FREE
+from apserver.switching.settings import Switching
+from apserver.workflows.bulk.dynamics import UnstableError
+from apserver.workflows.calibrate.job import hot_temperature
+from apserver.workflows.calibrate.triplets.frames import Frames
+from apserver.workflows.calibrate.triplets.least_squares import Emphasis, Labelled, LeastSquares
+from apserver.workflows.calibrate.triplets.own_frames import OwnFrame
+
+EMPHASES = {
+    "thermal": Emphasis(1.0, 2.0, 6.0, 0.3, 3.0),
+    "stretched": Emphasis(0.35, 1.0, 2.0, 0.15, 3.0),
+    "pushed": Emphasis(0.3, 1.0, 1.0, 0.0, 3.0),
+    "own": Emphasis(0.6, 1.5, 6.0, 0.1, 3.0),
+    "defect": Emphasis(0.6, 1.5, 300.0, 0.1, 3.0),
+    "perfect": Emphasis(0.0, 0.0, 3000.0, 20.0, 0.0),
+    "slipped": Emphasis(0.6, 2.0, 20.0, 0.1, 3.0),
+    "resting": Emphasis(0.5, 0.0, 12.0, 1.0, 40.0),
+    "elastic": Emphasis(0.5, 0.0, 100.0, 8.0, 0.0),
+}
+LEAST_WEIGHT = 0.01  # even where the model is not used, it should not be absurd
+LARGEST_STRAIN = 0.16
+CLOSEST = 0.8  # of the shortest bond that the precise model allowed
+OWN_ATOMS = 300  # of a user's frame, so many strange ones and so many others
+OWN_FRAMES = 8  # more count no more, all together
+STRESSED = 2.0  # on the emphasis of a worst case
+
+
+class Trainer:
+    def __init__(
+        self, frames: Frames, precise: Model, probe: Probe, switching: Switching, team: Team
+    ) -> None:
+        self._frames, self._precise, self._probe = frames, precise, probe
+        self._switching, self._team = switching, team
+        self._engine = Engine(precise, precise, team)  # until there is a fast model
+        self._hot = frames.heated(frames.sites, hot_temperature(frames.temperature), 3)
+        self._shortest = np.full((len(frames.cells.elements),) * 2, 0.8 * frames.nearest)
+
+    def labelled(
+        self, kind: str, frame: Structure, factor: float = 1.0, usable: Flags | None = None
+    ) -> Labelled:
+        """With `usable`, take some of those atoms only: the strangest that are not precise."""
+        switch = self._mixed(frame).switch(frame.positions, frame.cell, descriptor=False)
+        weights, slopes = (in_atom_order(switch.placed, each) for each in switch.weights[:3:2])
+        paces = -slopes * (self._switching.d_hi - self._switching.d_lo) / 1.875
+        weights = np.maximum(weights, LEAST_WEIGHT)
+        if usable is not None:
+            d = in_atom_order(switch.placed, switch.descriptor)
+            ranked = np.flatnonzero(usable & (weights > LEAST_WEIGHT))
+            ranked = ranked[np.argsort(-d[ranked], kind="stable")]
+            taken = np.isin(np.arange(len(d)), [*ranked[:OWN_ATOMS], *evenly(ranked, OWN_ATOMS)])
+            weights, paces = weights * taken, paces * taken
+        emphasis = Emphasis(*(factor * np.array(EMPHASES[kind])))
+        return Labelled(frame, weights, paces, self._probe(frame, weights), emphasis)
+
+    def thermal_samples(self) -> list[Labelled]:
+        frames = self._frames.thermal[::2] + self._frames.thermal[1::2]
+        frames += [self._frames.sound() for _ in range(4)]
+        return [self.labelled("thermal", frame) for frame in frames]
+
+    def other_samples(self) -> list[Labelled]:
+        frames = self._frames
+        found = [("pushed", frame) for frame in self._hot]
+        found += [("perfect", frame) for frame in frames.perfect()]
+        found += [("elastic", frames.resting(0.02)) for _ in range(25)]
+        for kind, (make, count) in self._makers().items():
+            found += [(kind.split()[0], make()) for _ in range(count)]
+        defects = frames.point_defects()
+        found += [("defect", frame) for frame in defects]
+        for frame in defects[1], defects[-1]:
+            found += [("pushed", each) for each in frames.heated(frame, frames.temperature, 1)]
+        return [self.labelled(kind, frame) for kind, frame in found]
+
+    def own_samples(self, frames: list[OwnFrame]) -> list[Labelled]:
+        factor = min(1.0, (OWN_FRAMES / max(len(frames), 1)) ** 0.5)
+        found = [self.labelled("own", frame, factor, usable) for frame, usable in frames]
+        return [sample for sample in found if sample.weights.any()]
+
+    def worst_samples(self) -> list[Labelled]:
+        """Draw fresh frames, and keep those on which the mixed potential errs most."""
+        found = []
+        for kind, (make, count) in self._makers().items():
+            drawn = sorted((make() for _ in range(count)), key=partial(self._error, kind))
+            found += [
+                self.labelled(kind.split()[0], f, STRESSED) for f in drawn[-max(count // 6, 1) :]
+            ]
+        for sign in 1, -1:
+            found.append(self.labelled("pushed", self._climb(self._frames.pushed(), sign)))
+        return found
+
+    def fit(self, problem: LeastSquares, samples: list[Labelled], path: Path, source: str) -> Model:
+        problem.add(samples)
+        for sample in samples:
+            around, species = (
+                Surroundings(sample.structure, self._shortest.max()),
+                sample.structure.species,
+            )
+            bonds = around.bonds(np.flatnonzero(sample.weights))
+            np.minimum.at(
+                self._shortest, (species[bonds.centres], species[bonds.partners]), bonds.lengths
+            )
+        text = triplets_text(problem.form.model(problem.solve(self._shortest), source))
+        self._engine = Engine(TripletsModel([path], [text]), self._precise, self._team)
+        return self._engine.fast
+
+    def is_stable_alone(self) -> bool:
+        """Say if the fast model, by itself, keeps hot atoms apart as the precise one does."""
+        frames = self._frames
+        fast = Probe(self._engine.fast, frames.cells.elements, self._team)
+        hot = hot_temperature(frames.temperature)
+        try:
+            run = list(islice(frames.dynamics(lambda f: fast(f).forces, frames.sites, hot), 25))
+        except UnstableError:
+            return False
+        shortest, allowed = (
+            min(find_bonds(f, frames.nearest).lengths.min(initial=frames.nearest) for f in own)
+            for own in (run[::6], self._hot or frames.thermal)
+        )
+        return bool(shortest > CLOSEST * allowed)
+
+    def _makers(self) -> dict[str, tuple[Callable[[], Structure], int]]:
+        frames = self._frames
+        makers: dict[str, tuple[Callable[[], Structure], int]] = {
+            "stretched": (partial(frames.stretched, LARGEST_STRAIN), 24),
+            "stretched unevenly": (partial(frames.wavy, LARGEST_STRAIN), 12),
+            "pushed": (frames.pushed, 18),
+            "slipped": (frames.slipped, 60),
+            "resting": (
+                partial(frames.resting, LARGEST_STRAIN),
+                240 if frames.cells.is_ordered else 60,
+            ),
+        }
+        if len(frames.cells.elements) > 1:
+            makers["pushed and swapped"] = frames.swapped, 6
+        return makers
+
+    def _mixed(self, frame: Structure) -> AdaptivePotential:
+        free = np.full(len(frame.species), FREE)
+        return AdaptivePotential(self._engine, frame, self._switching, free)
+
+    def _error(self, kind: str, frame: Structure) -> float:
+        mixed, precise = self._mixed(frame).compute(frame.positions, frame.cell), self._probe(frame)
+        if kind == "resting":
+            return float(np.abs(mixed.virial - precise.virial).max()) / len(frame.species)
+        if kind == "slipped":
+            return abs(mixed.energy - precise.energies.sum()) / np.linalg.norm(
+                np.cross(*frame.cell[:2])
+            )
+        return float(np.linalg.norm(mixed.forces - precise.forces, axis=1).max())
+
+    def _climb(self, frame: Structure, sign: int) -> Structure:
+        """Follow the error of the energy down, towards a hole, or up, towards a false barrier."""
+        mixed = self._mixed(frame)
+        for _ in range(8):
+            errors = mixed.compute(frame.positions, frame.cell).forces - self._probe(frame).forces
+            step = sign * 0.015 * self._frames.nearest / max(np.abs(errors).max(), 1e-9)
+            frame = replace(frame, positions=frame.positions + step * errors)
+        return frame

@@ -2,26 +2,30 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, product
 
 import numpy as np
 from ase import units
+from scipy.optimize import Bounds, minimize
 
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings, find_bonds
-from apserver.parallel.probe import Probe
+from apserver.parallel.probe import Answer, Probe
 from apserver.runtime.arrays import Floats
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.crystal import strained
 from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
 
 ATOMS = 200  # smaller cells do not carry over to large ones
-DEFECT_ATOMS = 600  # enough to hold a point defect's precise atoms
+DEFECT_ATOMS = 1000  # enough to hold a point defect's precise atoms
 RUNS, FRAMES_A_RUN, STRIDE = 6, 4, 12
 SMALL_STRAIN = 0.012  # norm of the tensor, up to which the bulk counts as sound
 LOAD = 0.02  # likewise, at its rim
 MELTED = 0.3  # atomic spacings, the root mean square of a displacement
 SLIP_THICKNESS = 8.0  # atomic spacings
+LONGEST_SLIP = 0.6  # nearest distances
+EASY_SLIPS = 3
+STEP = 0.15  # Å, about the first of a relaxation
 
 Forces = Callable[[Structure], Floats]
 
@@ -50,6 +54,7 @@ class Frames:
         self.thermal = [self._frame(*each) for each in self._shaken]
         self.displacement = float(np.std([each[2] for each in self._shaken]))
         self.sites = strained(self._shaken[0][0], self.swelling * np.eye(3))
+        self._slip_cells = cells.slip_cells(SLIP_THICKNESS * self.spacing, random)
         self.nearest = float(find_bonds(self.sites, 2 * self.spacing).lengths.min())
 
     def unseen(self) -> list[Structure]:
@@ -103,8 +108,9 @@ class Frames:
 
     def pushed(self) -> Structure:
         frame, random = self._warm(self._small_strain(), self._heat()), self._random
-        atoms = random.choice(len(frame.species), len(frame.species) // 25, replace=False)
-        lengths = random.uniform(0.08, 0.36, (len(atoms), 1)) * self.nearest
+        atoms = random.choice(len(frame.species), 3, replace=False)
+        farthest = min(11 * self.displacement, 0.36 * self.nearest)  # by then it is precise
+        lengths = random.uniform(0.35, 1, (len(atoms), 1)) * farthest
         frame.positions[atoms] += lengths * self._directions(len(atoms))
         return frame
 
@@ -118,40 +124,67 @@ class Frames:
     def slipped(self) -> Structure:
         """Cut on a dense plane, and shifted along it. Some are opened, up to a free surface."""
         random = self._random
-        cells = self.cells.slip_cells(SLIP_THICKNESS * self.spacing, random)
+        cells = self._slip_cells
         cell = cells[random.choice(len(cells), p=np.array([3, 2, 1]) / 6)]
-        fractional = (cell.positions @ np.linalg.inv(cell.cell) + [0, 0, random.random()]) % 1
-        normal = np.linalg.inv(cell.cell)[:, 2]
-        normal /= np.linalg.norm(normal)
+        normal = _normal_of(cell)
         along = self._directions(1)[0]
         along -= normal * (along @ normal)
-        shift = along / np.linalg.norm(along) * self.nearest * 0.65 * random.random() ** 1.5
+        shift = along / np.linalg.norm(along) * self.nearest * LONGEST_SLIP * random.random() ** 1.5
         shift += normal * self.spacing * random.choice([0, 0, 0, 0.1, 0.3, 3]) * random.random()
-        noise = random.normal(0, self.displacement * random.choice([0, 0, 0.5]), fractional.shape)
-        vectors = cell.cell + np.outer([0, 0, 1], shift)
-        return replace(cell, positions=fractional @ cell.cell + noise, cell=vectors)
+        frame = _cut(cell, random.random(), shift)
+        noise = random.normal(
+            0, self.displacement * random.choice([0, 0, 0.5]), cell.positions.shape
+        )
+        return replace(frame, positions=frame.positions + noise)
 
-    def point_defects(self) -> list[Structure]:
-        """A vacancy of each element, one half way through a hop, and interstitials, relaxed."""
-        random, found = self._random, []
+    def easy_slips(self) -> list[list[Structure]]:
+        """Return, from the easiest, the paths of rigid slip that dislocations would take."""
+        found = []
+        for cell in self._slip_cells:
+            heights = np.unique((cell.positions @ np.linalg.inv(cell.cell))[:, 2].round(5) % 1)
+            ways = (
+                np.array([[1, 0], [0, 1], [1, 1], [1, -1], [1, 2], [2, 1], [1, -2], [2, -1]])
+                @ cell.cell[:2]
+            )
+            ways *= LONGEST_SLIP * self.nearest / np.linalg.norm(ways, axis=1, keepdims=True)
+            base, area = (
+                self._precise(cell).energies.sum(),
+                np.linalg.norm(np.cross(*cell.cell[:2])),
+            )
+            tried = {}  # by energy, so that those alike by symmetry count once
+            for height, way in product((heights[:3] + heights[1:4]) / 2, [*ways, *-ways]):
+                energy = (self._precise(_cut(cell, height, 0.7 * way)).energies.sum() - base) / area
+                tried[round(energy, 4)] = cell, height, way
+            found += sorted(tried.items(), key=lambda each: each[0])[:2]
+        found = sorted(found, key=lambda each: each[0])[:EASY_SLIPS]
+        steps = np.linspace(0, 1, 15)
+        return [
+            [_cut(cell, height, step * way) for step in steps] for _, (cell, height, way) in found
+        ]
+
+    def point_defects(self) -> tuple[list[Structure], list[Structure]]:
+        """Return relaxed vacancies, interstitials and antisites; and steps of a vacancy's hop."""
+        random, starts = self._random, []
         sites = strained(self.cells.block(DEFECT_ATOMS, random), self.swelling * np.eye(3))
-        for own in np.unique(sites.species):
-            atom = random.choice(np.flatnonzero(sites.species == own))
-            kept = np.arange(len(sites.species)) != atom
-            vacancy = replace(sites, species=sites.species[kept], positions=sites.positions[kept])
-            found += [vacancy, self._relaxed(vacancy)]
-        to_site = Surroundings(sites, 2 * self.spacing).nearest(np.array([atom]), 1)[0, 0]
-        hop = np.vstack([sites.positions[kept], sites.positions[atom] + 0.5 * to_site])
-        off = (hop[:-1] - hop[-1] - 0.5 * to_site) @ np.linalg.inv(sites.cell)
-        stays = np.arange(len(hop)) != np.abs(off - np.rint(off)).sum(axis=1).argmin()
-        species = np.append(sites.species[kept], sites.species[atom])
-        found.append(self._relaxed(replace(sites, species=species[stays], positions=hop[stays]), 6))
-        for way in to_site / np.linalg.norm(to_site), np.eye(3)[0], self._directions(1)[0]:
+        for own in np.argsort(np.bincount(sites.species), kind="stable")[-2:]:
+            if len(choices := np.flatnonzero(sites.species == own)):
+                starts.append(_without(sites, atom := random.choice(choices)))
+        bond = Surroundings(sites, 2 * self.spacing).nearest(np.array([atom]), 1)[0, 0]
+        for way in bond / np.linalg.norm(bond), np.eye(3)[0], np.array([1, 1, 0.05]) / 2**0.5:
             positions = np.vstack([sites.positions, sites.positions[atom]])
-            positions[[atom, -1]] += np.outer([1, -1], 0.35 * self.nearest * way)
+            positions[[atom, -1]] += np.outer([1, -1], 0.4 * self.nearest * way)
             species = np.append(sites.species, sites.species[atom])
-            found.append(self._relaxed(replace(sites, species=species, positions=positions)))
-        return found + [self._relaxed(each, 15) for each in self._antisites(sites)]
+            starts.append(replace(sites, species=species, positions=positions))
+        relaxed = [self.relaxed(start, self._precise) for start in starts + self._antisites(sites)]
+        return relaxed, [self._hop(share) for share in (0.0, 0.15, 0.3, 0.5)]
+
+    def _hop(self, share: float) -> Structure:
+        frame = self._warm(self._small_strain(), self._heat())
+        atom = self._random.integers(len(frame.species), size=1)
+        bonds = Surroundings(frame, 2 * self.spacing).bonds(atom)
+        nearest = bonds.lengths.argmin()
+        frame.positions[bonds.partners[nearest]] -= share * bonds.vectors[nearest]
+        return _without(frame, atom[0])
 
     def _antisites(self, sites: Structure) -> list[Structure]:
         """In a compound, two neighbours of unlike elements that have changed places, or one has."""
@@ -180,18 +213,17 @@ class Frames:
         except UnstableError:  # the precise model need not hold all that is tried here
             return []
 
-    def _relaxed(self, start: Structure, steps: int = 30) -> Structure:
-        """Damped dynamics with bounded steps, which cannot fall far into a hole."""
-        frame, velocities = start, np.zeros_like(start.positions)
-        stiffness = np.std(self._forces(self.thermal[0])) / self.displacement
-        for _ in range(steps):
-            forces = self._forces(frame)
-            velocities = (
-                0.7 * velocities * (np.vdot(forces, velocities) > 0) + 0.3 * forces / stiffness
-            )
-            velocities = velocities.clip(-0.02 * self.spacing, 0.02 * self.spacing)
-            frame = replace(frame, positions=frame.positions + velocities)
-        return frame
+    def relaxed(self, start: Structure, model: Callable[[Structure], Answer]) -> Structure:
+        """No atom moves far, so none can fall into a hole."""
+
+        def energy(moves: Floats) -> tuple[float, Floats]:
+            found = model(replace(start, positions=start.positions + STEP * moves.reshape(-1, 3)))
+            return found.energies.sum(), -STEP * found.forces.ravel()
+
+        limit, options = 0.25 * self.nearest / STEP, {"gtol": 3e-3 * STEP, "ftol": 0, "maxfun": 16}
+        keys = {"jac": True, "bounds": Bounds(-limit, limit), "options": options}
+        moves = minimize(energy, np.zeros(start.positions.size), method="L-BFGS-B", **keys).x
+        return replace(start, positions=start.positions + STEP * moves.reshape(-1, 3))
 
     def _forces(self, frame: Structure) -> Floats:
         return self._precise(frame).forces
@@ -258,3 +290,20 @@ class Frames:
     def _directions(self, count: int) -> Floats:
         vectors = self._random.normal(size=(count, 3))
         return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+
+
+def _without(frame: Structure, atom: int) -> Structure:
+    kept = np.arange(len(frame.species)) != atom
+    return replace(frame, species=frame.species[kept], positions=frame.positions[kept])
+
+
+def _normal_of(cell: Structure) -> Floats:
+    normal = np.linalg.inv(cell.cell)[:, 2]
+    return np.asarray(normal / np.linalg.norm(normal))
+
+
+def _cut(cell: Structure, height: float, shift: Floats) -> Structure:
+    """Cut along a and b at a fractional height, and shift one side."""
+    fractional = (cell.positions @ np.linalg.inv(cell.cell) - [0, 0, height]) % 1
+    vectors = cell.cell + np.outer([0, 0, 1], shift)
+    return replace(cell, positions=fractional @ cell.cell, cell=vectors)

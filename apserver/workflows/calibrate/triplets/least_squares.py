@@ -11,7 +11,7 @@ from apserver.parallel.probe import Answer
 from apserver.runtime.arrays import Floats
 from apserver.workflows.calibrate.triplets.design import Form, design_of
 
-RIDGE = 1e-11  # of each column's own square
+RIDGE = 1e-13  # of each column's own square
 SMOOTHNESS = 0.02  # eV/Å of force error that a third difference of 1 eV in φ is worth
 WALL_GROWTH, LEAST_WALL = 1.25, 10.0  # of φ's slope from knot to knot, and that slope in eV/Å
 PACE = 2.0  # on the own energy of an atom at which λ moves fastest, beyond its λ
@@ -30,6 +30,7 @@ class Emphasis(NamedTuple):
 class Labelled(NamedTuple):
     structure: Structure
     weights: Floats  # (atoms,) λ, but never quite 0; or 0 for atoms that are left out
+    switch: Floats  # (atoms,) λ itself
     paces: Floats  # (atoms,) |dλ/dd|, as a share of its greatest
     precise: Answer  # for those weights
     emphasis: Emphasis
@@ -38,10 +39,15 @@ class Labelled(NamedTuple):
 class LeastSquares:
     """It keeps the normal equations, so a frame's rows need not be stored."""
 
-    def __init__(self, form: Form, cores: int) -> None:
+    def __init__(self, form: Form, sites: Structure, cores: int) -> None:
         self.form, self._cores = form, cores
         size = len(form.elements) * form.cuts[-1] + 1
         self._normal = np.zeros((size, size))
+        # Energies count from those of the perfect crystal, or rounding would swamp what varies.
+        rows = design_of(form, sites, np.ones(len(sites.species))).energies
+        members = np.eye(len(form.elements))[sites.species]
+        self._origins = members.T @ rows / members.sum(axis=0).clip(1)[:, None]
+        self._origins[:, :: form.cuts[-1]] = 0.0
 
     def add(self, samples: list[Labelled]) -> None:
         """The sum is taken in order, so the number of cores changes no bit."""
@@ -65,6 +71,7 @@ class LeastSquares:
             pair_columns.reshape(count * count, -1), shortest.flat, strict=True
         ):
             solution[columns] = _with_wall(solution[columns], form.knots.step, float(start))
+        solution[:: form.cuts[-1]] -= self._origins @ solution
         return np.asarray(solution)
 
     def _square(self, sample: Labelled) -> Floats:
@@ -74,12 +81,17 @@ class LeastSquares:
             sample.emphasis,
         )
         weights, paces = sample.weights[design.centres], sample.paces[design.centres]
-        energies = np.column_stack([design.energies, precise.energies[design.centres]])
+        energies = np.column_stack(
+            [
+                design.energies - self._origins[sample.structure.species[design.centres]],
+                precise.energies[design.centres],
+            ]
+        )
         root = np.sqrt(max(weights.sum(), 1.0))
         rows = [
             by.force * np.column_stack([design.forces, precise.forces[design.touched].ravel()]),
             by.atom * (weights + PACE * paces)[:, None] * energies,
-            by.total / root * (weights @ energies)[None],
+            by.total / root * (sample.switch[design.centres] @ energies)[None],
             by.hand_over / np.sqrt(max(paces.sum(), 1.0)) * (paces @ energies)[None],
             by.virial / root * np.column_stack([design.virial, precise.virial.ravel()]),
         ]

@@ -6,23 +6,33 @@ import scipy.linalg
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import find_bonds
 from apserver.models.triplets.basis import ANY, Basis, Channel
-from apserver.runtime.arrays import Floats
+from apserver.runtime.arrays import Flags, Floats
 from apserver.switching.descriptors.novelty_file import NoveltyFile
 from apserver.workflows.calibrate.triplets.design import Shell
 
-ORDERS, DEGREE = 3, 4
+ORDERS, DEGREE = 3, 5  # l = 5 tells a stacking fault from its crystal
 ELEMENT_DEGREE = 2  # of the one channel that each further element gets
-SMEARING = 0.1  # share of the bonds that count as spread evenly over the whole range
+# Bonds that count as spread evenly over the whole range, for each real one. Without them, a
+# feature that is flat at the crystal's own distances would be very steep between them.
+SMEARING = 1.5
 FLOOR = 0.5  # least spread of any feature, in thermal displacements
 SOFTNESS = 0.5  # thermal displacements
-USUAL = 0.99  # the share of the bulk that has g below 1
+DECADES = 1.6  # g = 1 is passed by about one thermal atom in 100 × 10^DECADES
+MARGIN = 1.1  # and lies this far above nearly all of the other frames
 
 
 def learn_novelty(
-    frames: list[Structure], inner: float, cutoff: float, displacement: float
+    thermal: list[Structure],
+    others: list[Structure],
+    inner: float,
+    cutoff: float,
+    displacement: float,
 ) -> NoveltyFile:
-    """`displacement` is the root mean square of each thermal component, Å."""
-    elements = frames[0].elements
+    """The `others` are cooler or more strained. `displacement` is the root mean square of each thermal component, Å."""
+    frames, elements = thermal + others, thermal[0].elements
+    is_thermal = np.arange(sum(len(f.species) for f in frames)) < sum(
+        len(f.species) for f in thermal
+    )
     channels = [Channel(n, ANY, DEGREE) for n in range(ORDERS)]
     channels += [Channel(0, element, ELEMENT_DEGREE) for element in range(1, len(elements))]
     basis = Basis(inner, cutoff, tuple(channels))
@@ -46,9 +56,15 @@ def learn_novelty(
         spreads, axes = np.linalg.eigh(np.cov(q.T))
         whitening = (axes / np.sqrt(spreads + (FLOOR * displacement) ** 2)).T
         g = np.linalg.norm((q - q.mean(axis=0)) @ whitening.T, axis=1)
-        parts.append((mixing, q.mean(axis=0), whitening / np.quantile(g, USUAL)))
+        parts.append((mixing, q.mean(axis=0), whitening / _rim(g, is_thermal[species == a])))
     mixing, means, whitening = map(np.array, zip(*parts, strict=True))
     return NoveltyFile(elements, basis, tuple(degrees.tolist()), mixing, softness, means, whitening)
+
+
+def _rim(g: Floats, is_thermal: Flags) -> float:
+    """The thermal tail is extrapolated, since the largest of a sample would be mostly chance."""
+    usual, rare = np.quantile(g[is_thermal], [0.9, 0.99])
+    return float(max(rare + DECADES * (rare - usual), MARGIN * np.quantile(g[~is_thermal], 0.99)))
 
 
 def _metric(basis: Basis, shells: list[Shell], elements: int, l: int) -> Floats:

@@ -21,9 +21,9 @@ from apserver.workflows.calibrate.triplets.own_frames import own_frames
 from apserver.workflows.calibrate.triplets.sizes import INNER, PAIR_CUTOFF, SIZES, choose_form
 from apserver.workflows.calibrate.triplets.training import Trainer
 
-# g is 1 at the rim of thermal bulk. A lone source is precise from about 1.9.
-STEP, RANGE = (0.9, 3.5), (0.05, 0.36)  # g_lo and g_hi; d_lo and d_hi
-RADIUS = 2.8  # atomic spacings
+# g is 1 at the rim of thermal bulk. A lone source is precise from about 2.
+STEP, RANGE = (0.9, 3.4), (0.04, 0.45)  # g_lo and g_hi; d_lo and d_hi
+RADII = 2.8, 3.3  # atomic spacings; between them, r_hi is the precise model's reach
 LEAST_CUTOFF = 1.5  # atomic spacings
 ROUNDS = 2  # of worst cases
 
@@ -55,7 +55,7 @@ def calibrate_triplets(job: Job) -> Outcome:
     thermal = trainer.thermal_samples()
     form = choose_form(frames, thermal[: len(thermal) // 2], pair_cutoff, job.team.size, say)
     say("fitting it to heat, strain, slip and point defects")
-    problem, path = LeastSquares(form, job.team.size), job.draft / output.TRIPLETS
+    problem, path = LeastSquares(form, frames.sites, job.team.size), job.draft / output.TRIPLETS
     model = trainer.fit(
         problem, thermal + trainer.other_samples() + trainer.own_samples(own), path, job.source
     )
@@ -87,13 +87,14 @@ def calibrate_triplets(job: Job) -> Outcome:
 
 def _switching(job: Job, frames: Frames, fast_reach: float) -> Switching:
     """Learn the descriptor and write its file."""
-    sound = frames.thermal + [frames.sound() for _ in range(6)] + frames.loaded()
+    others = [frames.sound() for _ in range(6)] + frames.loaded()
     shell = INNER * frames.nearest, SIZES[0].cutoff * frames.spacing
     path = job.draft / output.NOVELTY
     path.write_text(
-        text := novelty_text(learn_novelty(sound, *shell, frames.displacement)), "utf-8"
+        text := novelty_text(learn_novelty(frames.thermal, others, *shell, frames.displacement)),
+        "utf-8",
     )
-    radius = job.request.radius or RADIUS * frames.spacing
+    radius = job.request.radius or np.clip(job.precise.reach, *np.multiply(RADII, frames.spacing))
     if frames.cells.elements != job.structure.elements:  # the fast model must not reach a solute
         radius = max(radius, (fast_reach + 0.2) / np.sqrt(1 - RANGE[1]))
     part = PartWithSource("novelty", path=str(path), source=text)

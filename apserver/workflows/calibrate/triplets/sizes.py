@@ -20,7 +20,7 @@ class Size(NamedTuple):
 
 
 SIZES = Size(1.75, 5, 4), Size(1.75, 6, 6), Size(2.1, 6, 6)
-PAIR_CUTOFF = 2.45  # atomic spacings
+PAIR_CUTOFF = 2.66  # atomic spacings
 INNER, KNOT_STEP = 0.7, 0.07  # nearest distances
 GOOD = 0.05  # error of the forces, as a share of them, at which no larger size is tried
 WORTH = 0.3  # a larger size has to lower the error by its cost to this power
@@ -40,7 +40,7 @@ def choose_form(
     force = np.std(np.concatenate([each.precise.forces for each in tested]))
     tried = []
     for size in SIZES:
-        problem = LeastSquares(form := form_of(size, frames, pair_cutoff), cores)
+        problem = LeastSquares(form := form_of(size, frames, pair_cutoff), frames.sites, cores)
         problem.add(fitted)
         solution = problem.solve(np.zeros((len(form.elements),) * 2))
         designs = ((design_of(form, each.structure, each.weights), each) for each in tested)

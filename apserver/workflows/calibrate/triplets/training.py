@@ -16,7 +16,7 @@ from apserver.models.contract import Model
 from apserver.models.triplets.file import triplets_text
 from apserver.models.triplets.model import TripletsModel
 from apserver.parallel.engine import Engine
-from apserver.parallel.probe import Probe
+from apserver.parallel.probe import Answer, Probe
 from apserver.runtime.arrays import Flags, evenly
 from apserver.runtime.team import Team
 from apserver.switching.fixed import FREE
@@ -28,12 +28,12 @@ from apserver.workflows.calibrate.triplets.least_squares import Emphasis, Labell
 from apserver.workflows.calibrate.triplets.own_frames import OwnFrame
 
 EMPHASES = {
-    "thermal": Emphasis(1.0, 2.0, 6.0, 0.3, 3.0),
+    "thermal": Emphasis(1.6, 2.0, 6.0, 0.3, 3.0),
     "stretched": Emphasis(0.35, 1.0, 2.0, 0.15, 3.0),
     "pushed": Emphasis(0.3, 1.0, 1.0, 0.0, 3.0),
     "own": Emphasis(0.6, 1.5, 6.0, 0.1, 3.0),
-    "defect": Emphasis(0.6, 1.5, 300.0, 0.1, 3.0),
-    "perfect": Emphasis(0.0, 0.0, 3000.0, 20.0, 0.0),
+    "defect": Emphasis(2.0, 1.0, 500.0, 0.1, 3.0),
+    "perfect": Emphasis(0.0, 0.0, 3e4, 20.0, 0.0),
     "slipped": Emphasis(0.6, 2.0, 20.0, 0.1, 3.0),
     "resting": Emphasis(0.5, 0.0, 12.0, 1.0, 40.0),
     "elastic": Emphasis(0.5, 0.0, 100.0, 8.0, 0.0),
@@ -43,6 +43,8 @@ LARGEST_STRAIN = 0.16
 CLOSEST = 0.8  # of the shortest bond that the precise model allowed
 OWN_ATOMS = 300  # of a user's frame, so many strange ones and so many others
 OWN_FRAMES = 8  # more count no more, all together
+CROWDED = 0.78  # nearest distances
+SLIP = 20.0  # eV/Å of force error that all of the easiest slip's barrier is worth
 STRESSED = 2.0  # on the emphasis of a worst case
 
 
@@ -54,6 +56,7 @@ class Trainer:
         self._switching, self._team = switching, team
         self._engine = Engine(precise, precise, team)  # until there is a fast model
         self._hot = frames.heated(frames.sites, hot_temperature(frames.temperature), 3)
+        self._defects: list[Structure] = []
         self._shortest = np.full((len(frames.cells.elements),) * 2, 0.8 * frames.nearest)
 
     def labelled(
@@ -63,15 +66,18 @@ class Trainer:
         switch = self._mixed(frame).switch(frame.positions, frame.cell, descriptor=False)
         weights, slopes = (in_atom_order(switch.placed, each) for each in switch.weights[:3:2])
         paces = -slopes * (self._switching.d_hi - self._switching.d_lo) / 1.875
-        weights = np.maximum(weights, LEAST_WEIGHT)
+        least = np.full(len(weights), LEAST_WEIGHT)
+        if usable is None:  # so close, the precise model may have holes of its own
+            least[find_bonds(frame, CROWDED * self._frames.nearest).centres] = 0.0
+        true, weights = weights, np.maximum(weights, least)
         if usable is not None:
             d = in_atom_order(switch.placed, switch.descriptor)
             ranked = np.flatnonzero(usable & (weights > LEAST_WEIGHT))
             ranked = ranked[np.argsort(-d[ranked], kind="stable")]
             taken = np.isin(np.arange(len(d)), [*ranked[:OWN_ATOMS], *evenly(ranked, OWN_ATOMS)])
-            weights, paces = weights * taken, paces * taken
+            weights = weights * taken
         emphasis = Emphasis(*(factor * np.array(EMPHASES[kind])))
-        return Labelled(frame, weights, paces, self._probe(frame, weights), emphasis)
+        return Labelled(frame, weights, true, paces, self._probe(frame, weights), emphasis)
 
     def thermal_samples(self) -> list[Labelled]:
         frames = self._frames.thermal[::2] + self._frames.thermal[1::2]
@@ -85,11 +91,25 @@ class Trainer:
         found += [("elastic", frames.resting(0.02)) for _ in range(25)]
         for kind, (make, count) in self._makers().items():
             found += [(kind.split()[0], make()) for _ in range(count)]
-        defects = frames.point_defects()
-        found += [("defect", frame) for frame in defects]
-        for frame in defects[1], defects[-1]:
-            found += [("pushed", each) for each in frames.heated(frame, frames.temperature, 1)]
-        return [self.labelled(kind, frame) for kind, frame in found]
+        self._defects, hops = frames.point_defects()
+        found += [("defect", frame) for frame in self._defects]
+        found += [
+            ("pushed", frame) for frame in hops + frames.heated(hops[0], frames.temperature, 4)
+        ]
+        samples = [self.labelled(kind, frame) for kind, frame in found]
+        for rank, path in enumerate(frames.easy_slips()):
+            samples += self._along(path, SLIP / (1 + rank))
+        return samples
+
+    def _along(self, path: list[Structure], emphasis: float) -> list[Labelled]:
+        """The energy on a path counts as a share of its barrier."""
+        barrier = np.ptp([self._probe(frame).energies.sum() for frame in path]) + 0.01
+        samples = [self.labelled("slipped", frame) for frame in path[1:]]
+        totals = [emphasis / barrier * np.sqrt(max(each.weights.sum(), 1.0)) for each in samples]
+        return [
+            each._replace(emphasis=each.emphasis._replace(total=total))
+            for each, total in zip(samples, totals, strict=True)
+        ]
 
     def own_samples(self, frames: list[OwnFrame]) -> list[Labelled]:
         factor = min(1.0, (OWN_FRAMES / max(len(frames), 1)) ** 0.5)
@@ -104,6 +124,9 @@ class Trainer:
             found += [
                 self.labelled(kind.split()[0], f, STRESSED) for f in drawn[-max(count // 6, 1) :]
             ]
+        for frame in self._defects:  # a relaxation finds whatever lowers the energy falsely
+            relaxed = self._frames.relaxed(frame, partial(self._answer, self._mixed(frame)))
+            found.append(self.labelled("defect", relaxed, 0.5**0.5))
         for sign in 1, -1:
             found.append(self.labelled("pushed", self._climb(self._frames.pushed(), sign)))
         return found
@@ -143,8 +166,8 @@ class Trainer:
         makers: dict[str, tuple[Callable[[], Structure], int]] = {
             "stretched": (partial(frames.stretched, LARGEST_STRAIN), 24),
             "stretched unevenly": (partial(frames.wavy, LARGEST_STRAIN), 12),
-            "pushed": (frames.pushed, 18),
-            "slipped": (frames.slipped, 60),
+            "pushed": (frames.pushed, 24),
+            "slipped": (frames.slipped, 48),
             "resting": (
                 partial(frames.resting, LARGEST_STRAIN),
                 240 if frames.cells.is_ordered else 60,
@@ -157,6 +180,11 @@ class Trainer:
     def _mixed(self, frame: Structure) -> AdaptivePotential:
         free = np.full(len(frame.species), FREE)
         return AdaptivePotential(self._engine, frame, self._switching, free)
+
+    @staticmethod
+    def _answer(mixed: AdaptivePotential, frame: Structure) -> Answer:
+        result = mixed.compute(frame.positions, frame.cell)
+        return Answer(result.atom_energies, result.forces, result.virial)
 
     def _error(self, kind: str, frame: Structure) -> float:
         mixed, precise = self._mixed(frame).compute(frame.positions, frame.cell), self._probe(frame)
@@ -172,7 +200,7 @@ class Trainer:
         """Follow the error of the energy down, towards a hole, or up, towards a false barrier."""
         mixed = self._mixed(frame)
         for _ in range(8):
-            errors = mixed.compute(frame.positions, frame.cell).forces - self._probe(frame).forces
+            errors = self._answer(mixed, frame).forces - self._probe(frame).forces
             step = sign * 0.015 * self._frames.nearest / max(np.abs(errors).max(), 1e-9)
             frame = replace(frame, positions=frame.positions + step * errors)
         return frame

@@ -63,7 +63,6 @@ class Moments(NamedTuple):
     directions: Floats  # (rows, 4, 8) x̂, ŷ, ẑ, 1/r
     harmonics: Floats  # (rows, tiles × 5, 8)
     radial: Floats  # (rows, channels, 2, 8) R and dR/dr
-    by_order: Floats  # (orders, 2, 8) the same for one row, whatever the element
     by_harmonic: Floats  # (tiles × 5, 8) ∂E/∂S for one row
     values: Floats  # (channels, tiles × 5, 8) A
     adjoints: Floats  # ∂E/∂A
@@ -93,7 +92,6 @@ def new_moments(channels: Channels, room: int) -> Moments:
         aligned_empty(room * 4 * LANES),
         aligned_zeros(room * width),  # the last tile may reach past the harmonics
         aligned_empty(room * count * 2 * LANES),
-        aligned_empty(channels.orders * 2 * LANES),
         aligned_empty(width),
         aligned_zeros(count * width),
         aligned_empty(count * width),
@@ -145,19 +143,18 @@ def _store_radial(channels: Channels, r: Vec, species: Vec, work: Moments, at: i
     value, slope = rest * rest, -rest * by_r
     before, slope_before = x * value, x * slope + by_r * value  # T₋₁ is T₁
     for n in range(channels.orders):
-        store(work.by_order, 2 * n * LANES, value)
-        store(work.by_order, (2 * n + 1) * LANES, slope)
+        for c in range(len(channels.rows)):
+            if channels.rows[c, ORDER] == n:
+                own, own_slope = value, slope
+                if channels.rows[c, SPECIES] != ANY:
+                    other = species - float(channels.rows[c, SPECIES])
+                    own = if_below(other * other, 0.5, value, 0.0)
+                    own_slope = if_below(other * other, 0.5, slope, 0.0)
+                store(work.radial, at + 2 * c * LANES, own)
+                store(work.radial, at + (2 * c + 1) * LANES, own_slope)
         following = 2.0 * x * value - before, 2.0 * (x * slope + by_r * value) - slope_before
         before, slope_before = value, slope
         value, slope = following
-    for c in range(len(channels.rows)):
-        n, wanted = channels.rows[c, ORDER], channels.rows[c, SPECIES]
-        for k in range(2):
-            own = load(work.by_order, (2 * n + k) * LANES)
-            if wanted != ANY:
-                other = species - float(wanted)
-                own = if_below(other * other, 0.5, own, 0.0)
-            store(work.radial, at + (2 * c + k) * LANES, own)
 
 
 @inner
@@ -185,12 +182,15 @@ def push_neighbours(
             sums, at = _zero_tile(), tile * TILE * LANES
             for c in range(len(channels.rows)):
                 if tile < channels.rows[c, TILES]:
-                    adjoints = _load_tile(work.adjoints, c * width + at)
-                    radial = row * step + 2 * c * LANES
-                    sums = _add_scaled(sums, adjoints, load(work.radial, radial))
-                    along = dot(adjoints, _load_tile(work.harmonics, row * width + at))
-                    by_r += along * load(work.radial, radial + LANES)
+                    radial = load(work.radial, row * step + 2 * c * LANES)
+                    sums = _add_scaled(sums, _load_tile(work.adjoints, c * width + at), radial)
             _store_tile(work.by_harmonic, at, sums)
+            # Apart from the loop above, so that either's vectors fit the registers of AVX2.
+            harmonics = _load_tile(work.harmonics, row * width + at)
+            for c in range(len(channels.rows)):
+                if tile < channels.rows[c, TILES]:
+                    along = dot(_load_tile(work.adjoints, c * width + at), harmonics)
+                    by_r += along * load(work.radial, row * step + (2 * c + 1) * LANES)
         x, y, z = _bond_gradient(degree, work.directions, 4 * row * LANES, work.by_harmonic, by_r)
         scatter_add4(received, rows.sites, row * LANES, (-x, -y, -z, 0.0))
         own_x, own_y, own_z = own_x + x, own_y + y, own_z + z

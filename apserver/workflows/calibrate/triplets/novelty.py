@@ -10,7 +10,8 @@ from apserver.runtime.arrays import Flags, Floats
 from apserver.switching.descriptors.novelty_file import NoveltyFile
 from apserver.workflows.calibrate.triplets.design import Shell
 
-ORDERS, DEGREE = 3, 5  # l = 5 tells a stacking fault from its crystal
+DEGREES = 5, 4, 4  # the highest l of each radial function; l = 5 sees a stacking fault
+DEGREE = max(DEGREES)
 ELEMENT_DEGREE = 2  # of the one channel that each further element gets
 # Bonds that count as spread evenly over the whole range, for each real one. Without them, a
 # feature that is flat at the crystal's own distances would be very steep between them.
@@ -28,12 +29,12 @@ def learn_novelty(
     cutoff: float,
     displacement: float,
 ) -> NoveltyFile:
-    """The `others` are cooler or more strained. `displacement` is the root mean square of each thermal component, Å."""
+    """The `others` are cooler or more strained. `displacement` is the thermal rms of x, Å."""
     frames, elements = thermal + others, thermal[0].elements
     is_thermal = np.arange(sum(len(f.species) for f in frames)) < sum(
         len(f.species) for f in thermal
     )
-    channels = [Channel(n, ANY, DEGREE) for n in range(ORDERS)]
+    channels = [Channel(n, ANY, highest) for n, highest in enumerate(DEGREES)]
     channels += [Channel(0, element, ELEMENT_DEGREE) for element in range(1, len(elements))]
     basis = Basis(inner, cutoff, tuple(channels))
     shells = [Shell(basis, f, np.arange(len(f.species)), find_bonds(f, cutoff)) for f in frames]

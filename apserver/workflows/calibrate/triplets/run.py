@@ -18,7 +18,13 @@ from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.least_squares import LeastSquares
 from apserver.workflows.calibrate.triplets.novelty import learn_novelty
 from apserver.workflows.calibrate.triplets.own_frames import own_frames
-from apserver.workflows.calibrate.triplets.sizes import INNER, PAIR_CUTOFF, SIZES, choose_form
+from apserver.workflows.calibrate.triplets.sizes import (
+    INNER,
+    PAIR_CUTOFF,
+    SIZES,
+    choose_form,
+    near_cutoff,
+)
 from apserver.workflows.calibrate.triplets.training import Trainer
 
 # g is 1 at the rim of thermal bulk. A lone source is precise from about 2.
@@ -88,7 +94,7 @@ def calibrate_triplets(job: Job) -> Outcome:
 def _switching(job: Job, frames: Frames, fast_reach: float) -> Switching:
     """Learn the descriptor and write its file."""
     others = [frames.sound() for _ in range(6)] + frames.loaded()
-    shell = INNER * frames.nearest, SIZES[0].cutoff * frames.spacing
+    shell = INNER * frames.nearest, near_cutoff(SIZES[0], frames)
     path = job.draft / output.NOVELTY
     path.write_text(
         text := novelty_text(learn_novelty(frames.thermal, others, *shell, frames.displacement)),

@@ -15,11 +15,11 @@ from apserver.workflows.calibrate.triplets.least_squares import Labelled, LeastS
 
 class Size(NamedTuple):
     cutoff: float  # atomic spacings, of the triplets
-    orders: int
-    degree: int
+    degrees: tuple[int, ...]  # the highest l of each radial function
 
 
-SIZES = Size(1.75, 5, 4), Size(1.75, 6, 6), Size(2.1, 6, 6)
+SIZES = Size(1.75, (4, 4, 4, 4, 2)), Size(1.75, (6, 6, 6, 6, 4, 2)), Size(2.1, (6, 6, 6, 6, 6, 4))
+CLEARANCE = 0.12  # atomic spacings from a cutoff to the next shell, whose strays would cost time
 PAIR_CUTOFF = 2.66  # atomic spacings
 INNER, KNOT_STEP = 0.7, 0.07  # nearest distances
 GOOD = 0.05  # error of the forces, as a share of them, at which no larger size is tried
@@ -60,13 +60,19 @@ def form_of(size: Size, frames: Frames, pair_cutoff: float) -> Form:
     """Each further element gets a few channels, and fewer where there are many."""
     elements, sites = frames.cells.elements, frames.sites
     orders, degree = (3, 4) if len(elements) == 2 else (2, 2)
-    channels = [Channel(n, ANY, size.degree) for n in range(size.orders)]
+    channels = [Channel(n, ANY, highest) for n, highest in enumerate(size.degrees)]
     channels += [Channel(n, e, degree) for e in range(1, len(elements)) for n in range(orders)]
-    cutoff = min(size.cutoff * frames.spacing, pair_cutoff)
+    cutoff = min(near_cutoff(size, frames), pair_cutoff)
     basis = Basis(INNER * frames.nearest, cutoff, tuple(channels))
     shell = Shell(basis, sites, np.arange(len(sites.species)), find_bonds(sites, cutoff))
     knots = Knots(0.0, pair_cutoff, round(pair_cutoff / (KNOT_STEP * frames.nearest)))
     return Form(elements, knots, basis, float(shell.radial[..., 0].sum(axis=1).mean()))
+
+
+def near_cutoff(size: Size, frames: Frames) -> float:
+    wanted, clearance = size.cutoff * frames.spacing, CLEARANCE * frames.spacing
+    lengths = find_bonds(frames.sites, wanted + clearance).lengths
+    return float(lengths[lengths > wanted].min(initial=wanted + clearance)) - clearance
 
 
 def _cost(form: Form, frames: Frames) -> float:

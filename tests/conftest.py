@@ -45,7 +45,9 @@ def server(slab_config, slab_potential):
 
 @pytest.fixture(scope="session")
 def copper_calibration(tmp_path_factory):
-    return calibrate_once(tmp_path_factory, "slab", slab((3, 3, 10), 0), CU_ACE.name)
+    return calibrate_once(
+        tmp_path_factory, "slab", slab((3, 3, 10), 0), CU_ACE.name, "--fast-model", "eam"
+    )
 
 
 @pytest.fixture(scope="session")

@@ -65,6 +65,7 @@ class Study:
         crystal = bulk(self.element, state["symmetry"], a=state["a"], cubic=True) * 4
         ase.io.write(start := self.folder / "crystal.extxyz", crystal)
         options = ["--precise", precise, "--temperature", str(TEMPERATURE), "-o", self.calibration]
+        options += ["--fast-model", "eam"]
         options += ["--cores", str(self.cores)] if self.cores else []
         done = subprocess.run([sys.executable, "-m", "apserver", "calibrate", start, *options])
         if done.returncode:

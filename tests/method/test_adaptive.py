@@ -22,6 +22,7 @@ from support.systems import (
     stored,
     write_config,
 )
+from support.triplets import write_learnt_novelty, write_triplets
 from support.yace import write_yace
 
 import apserver
@@ -81,6 +82,8 @@ def bcc_slab():
 HALO = {"aggregate": "halo", "d_lo": 0.1, "d_hi": 2.5, "r_lo": 2.0, "seam": "seam.json"}
 COORDINATION = f"{Path(__file__).parents[2]}/examples/descriptor/coordination.py:Coordination"
 SEVERAL = [{"name": "csp", "reference": 0.2}, {"name": "strain", "scale": 9}, {"name": "moments"}]
+PEAK = {"descriptor": "novelty", "novelty": "novelty.json", "aggregate": "peak", "r_lo": 0.0}
+PEAK |= {"g_lo": 1.0, "g_hi": 6.0, "d_lo": 0.04, "d_hi": 0.45}
 SYSTEMS = {
     "triclinic": (lambda: sheared(slab()), {}),
     "left-handed": (left_handed, {}),
@@ -128,6 +131,16 @@ SYSTEMS = {
             "r_hi": 11.0,
         },
     ),
+    "novelty": (narrow, {**PEAK, "fast": "triplets.json"}),
+    "novelty of an alloy": (
+        nickel_aluminium,
+        {**PEAK, "fast": "triplets.json", "precise": "random.yace", "r_lo": 1.5},
+    ),
+    "novelty mean": (
+        narrow,
+        {"descriptor": "novelty", "novelty": "novelty.json", "d_lo": 1.0, "d_hi": 2.5},
+    ),
+    "csp peak": (narrow, {**PEAK, "descriptor": "csp", "novelty": None, "g_lo": 3.0, "g_hi": 30.0}),
     "the user's": (needle, {"descriptor": COORDINATION, "reference": 12, "d_lo": 0.1, "d_hi": 0.6}),
 }
 
@@ -140,6 +153,11 @@ def system(request, tmp_path_factory):
     write_yace(folder / "copper.yace", ("Cu",), (2,))
     write_seam(folder / "seam.json", ["Al", "Cu", "Ni"])
     build, settings = SYSTEMS[request.param]
+    write_triplets(folder / "triplets.json", ["Al", "Cu", "Ni"])
+    if settings.get("novelty"):
+        crystal = sheared(copper(3, 0))
+        crystal.symbols = np.random.default_rng(0).choice(build().symbols, len(crystal))
+        write_learnt_novelty(folder / "novelty.json", crystal)
     config = write_config(folder, build(), **settings)
     atoms = rattled(stored(config), 0.02, seed=1)
     with apserver.load(config) as potential:

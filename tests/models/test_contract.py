@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from support.kernels import model_results, placement_of
 from support.systems import WHEEL, copper, rotation, sheared, stored, write_config
+from support.triplets import write_triplets
 from support.yace import write_yace
 
 import apserver
@@ -17,6 +18,7 @@ from apserver.runtime.team import Team
 
 FILES = {
     "EAM": lambda folder: WHEEL / "NiAlH_jea.eam.fs",
+    "triplets": lambda folder: write_triplets(folder / "triplets.json"),
     "ACE": lambda folder: write_yace(folder / "random.yace"),
     "pyace": lambda folder: write_yace(folder / "random.yace"),
 }

@@ -25,6 +25,7 @@ MELTED = 0.3  # atomic spacings, the root mean square of a displacement
 SLIP_THICKNESS = 8.0  # atomic spacings
 LONGEST_SLIP = 0.6  # nearest distances
 EASY_SLIPS = 3
+ROOMY, FALLEN = 0.88, 0.65  # nearest distances
 STEP = 0.15  # Å, about the first of a relaxation
 
 Forces = Callable[[Structure], Floats]
@@ -172,9 +173,9 @@ class Frames:
         bond = Surroundings(sites, 2 * self.spacing).nearest(np.array([atom]), 1)[0, 0]
         for way in bond / np.linalg.norm(bond), np.eye(3)[0], np.array([1, 1, 0.05]) / 2**0.5:
             positions = np.vstack([sites.positions, sites.positions[atom]])
-            positions[[atom, -1]] += np.outer([1, -1], 0.4 * self.nearest * way)
+            positions[[atom, -1]] += np.outer([1, -1], 0.35 * self.nearest * way)
             species = np.append(sites.species, sites.species[atom])
-            starts.append(replace(sites, species=species, positions=positions))
+            starts.append(self._eased(replace(sites, species=species, positions=positions)))
         relaxed = [self.relaxed(start, self._precise) for start in starts + self._antisites(sites)]
         return relaxed, [self._hop(share) for share in (0.0, 0.15, 0.3, 0.5)]
 
@@ -214,16 +215,26 @@ class Frames:
             return []
 
     def relaxed(self, start: Structure, model: Callable[[Structure], Answer]) -> Structure:
-        """No atom moves far, so none can fall into a hole."""
+        """A model may have a hole at short distances. If atoms fall in, return the start."""
 
         def energy(moves: Floats) -> tuple[float, Floats]:
             found = model(replace(start, positions=start.positions + STEP * moves.reshape(-1, 3)))
             return found.energies.sum(), -STEP * found.forces.ravel()
 
-        limit, options = 0.25 * self.nearest / STEP, {"gtol": 3e-3 * STEP, "ftol": 0, "maxfun": 16}
+        limit, options = 0.12 * self.nearest / STEP, {"gtol": 3e-3 * STEP, "ftol": 0, "maxfun": 16}
         keys = {"jac": True, "bounds": Bounds(-limit, limit), "options": options}
         moves = minimize(energy, np.zeros(start.positions.size), method="L-BFGS-B", **keys).x
-        return replace(start, positions=start.positions + STEP * moves.reshape(-1, 3))
+        found = replace(start, positions=start.positions + STEP * moves.reshape(-1, 3))
+        return start if len(find_bonds(found, FALLEN * self.nearest).lengths) else found
+
+    def _eased(self, frame: Structure) -> Structure:
+        """Push apart the atoms that are very close, before any model sees them."""
+        for _ in range(25):
+            bonds, positions = find_bonds(frame, ROOMY * self.nearest), frame.positions.copy()
+            stretches = 0.4 * (ROOMY * self.nearest / bonds.lengths - 1)
+            np.add.at(positions, bonds.partners, stretches[:, None] * bonds.vectors)
+            frame = replace(frame, positions=positions)
+        return frame
 
     def _forces(self, frame: Structure) -> Floats:
         return self._precise(frame).forces

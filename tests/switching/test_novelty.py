@@ -1,0 +1,107 @@
+"""The descriptor "novelty" and the peak: against plain loops, and on real defects."""
+
+import json
+
+import numpy as np
+import pytest
+from ase.build import bulk
+from support import triplets
+from support.systems import copper, rattled, sheared, stored, write_config
+from support.triplets import write_learnt_novelty, write_novelty, write_triplets
+
+import apserver
+
+PEAK = {"descriptor": "novelty", "novelty": "novelty.json", "aggregate": "peak", "lattice": None}
+STEP = {"g_lo": 0.9, "g_hi": 3.4, "d_lo": 0.04, "d_hi": 0.45, "r_lo": 0.0, "r_hi": 7.0}
+
+
+def load(folder, atoms, **keys):
+    """The models do not matter here, so one cheap one serves as both."""
+    model = write_triplets(folder / "model.json", sorted(set(atoms.symbols)))
+    config = write_config(folder, atoms, model, model, **{**PEAK, **STEP, **keys})
+    return apserver.load(config, cores=1), stored(config)
+
+
+@pytest.mark.parametrize(
+    ("known", "present", "pbc", "r_lo"),
+    [
+        (["Cu"], ["Cu"], True, 0.0),
+        (["Ni", "Al", "Fe"], ["Al", "Ni", "Fe"], (True, False, True), 2.0),
+        (["Ni", "Al", "Fe"], ["Fe", "Fe", "Fe", "He"], False, 0.0),
+    ],
+)
+def test_d_is_that_of_the_equations(tmp_path, known, present, pbc, r_lo):
+    atoms = sheared(copper((1, 2, 4), 0.15))
+    atoms.symbols, atoms.pbc = np.resize(present, len(atoms)), pbc
+    path = write_novelty(tmp_path / "novelty.json", known)
+    low = float(np.median(triplets.novelty(path, atoms)))
+    keys = {"g_lo": low, "g_hi": 1.3 * low, "r_lo": r_lo, "r_hi": 4.5}
+    potential, atoms = load(tmp_path, atoms, **keys)
+    with potential:
+        found = potential.compute(atoms.positions, atoms.cell).descriptor
+    expected = triplets.peak(atoms, triplets.novelty(path, atoms), *keys.values())
+    assert np.ptp(expected) > 0.05
+    np.testing.assert_allclose(found**4, expected**4, rtol=0, atol=1e-10)
+
+
+def ordered_alloy():
+    cube = bulk("Al", a=4.02, cubic=True)
+    cube.symbols[0] = "Li"
+    return cube * 4
+
+
+CRYSTALS = {
+    "fcc": bulk("Cu", a=3.63, cubic=True) * 4,
+    "bcc": bulk("W", a=3.19, cubic=True) * 5,
+    "hcp": bulk("Ti", a=2.94, c=4.65) * (6, 6, 4),
+    "diamond": bulk("Si", cubic=True) * 3,
+    "L12": ordered_alloy(),
+}
+
+
+@pytest.mark.parametrize("name", CRYSTALS)
+def test_a_point_defect_is_precise_and_warm_bulk_fast_in_any_crystal(tmp_path, name):
+    crystal = CRYSTALS[name]
+    write_learnt_novelty(tmp_path / "novelty.json", crystal, 0.05)
+    atoms = rattled(crystal * (3, 1, 1), 0.05)
+    distances = atoms.get_distances(0, range(len(atoms)), mic=True)[1:]
+    if name == "L12":
+        atoms.symbols[0] = "Al"
+    potential, atoms = load(tmp_path, atoms if name == "L12" else atoms[1:])
+    with potential:
+        switch = potential.compute(atoms.positions, atoms.cell).switching[-len(distances) :]
+    assert switch[distances < 1.2 * distances.min()].max() < 0.05
+    assert switch[distances > 12].mean() > 0.99
+
+
+def test_a_crystal_under_load_switches_gently(tmp_path):
+    crystal = CRYSTALS["bcc"]
+    write_learnt_novelty(tmp_path / "novelty.json", crystal, 0.05)
+    potential, atoms = load(tmp_path, crystal)
+    with potential:
+        stretches = [np.diag([1, 1, 1 + strain]) for strain in np.arange(0, 0.25, 0.002)]
+        switch = [
+            potential.compute(atoms.positions @ s, atoms.cell @ s).switching[0] for s in stretches
+        ]
+    assert (switch[10], switch[-1]) == (1, 0)
+    assert np.abs(np.diff(switch)).max() < 0.15  # so it takes over 2% of strain
+
+
+@pytest.mark.parametrize(
+    ("change", "keys", "message"),
+    [
+        ({}, {"novelty": None}, "switching.novelty is missing"),
+        ({}, {"novelty": "absent.json"}, "switching.novelty is 'absent.json'"),
+        ({}, {"descriptor": "csp", "lattice": "fcc"}, "switching.novelty is novelty.json"),
+        ({}, {"g_hi": None}, 'g_hi is missing. aggregate = "peak"'),
+        ({"version": 2}, {}, "novelty.json has version 2"),
+        ({"degrees": [0, 0, 1, 2, 2, 3, 6]}, {}, "novelty.json .*its degrees"),
+        ({"degrees": [0, 0, 1, 2, 2, 5, 5]}, {}, "novelty.json .*feature 5 mixes"),
+        ({"means": [[0.0]]}, {}, "novelty.json .*means has the shape"),
+    ],
+)
+def test_a_wrong_key_or_file_is_named(tmp_path, change, keys, message):
+    path = write_novelty(tmp_path / "novelty.json", ["Cu"])
+    path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    with pytest.raises(apserver.InputError, match=message):
+        load(tmp_path, copper(2), **keys)

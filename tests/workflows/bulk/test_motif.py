@@ -1,0 +1,105 @@
+"""Finding any crystal in a structure."""
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk, surface
+from scipy.spatial import KDTree
+from support.systems import rattled, rotation
+
+from apserver.formats.structure import Structure
+from apserver.workflows.bulk.cells import Cells
+from apserver.workflows.bulk.motif import find_motif
+
+
+def motif_of(atoms):
+    return find_motif(Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc))
+
+
+def with_symbols(atoms, chosen, symbols, shares):
+    atoms = atoms.copy()
+    atoms.symbols[chosen] = np.random.default_rng(0).choice(symbols, len(atoms[chosen]), p=shares)
+    return atoms
+
+
+CUBE, CARBIDE = bulk("Ni", a=3.57, cubic=True), bulk("TiC", "rocksalt", a=4.4, cubic=True) * 5
+CRYSTALS = {
+    "fcc": (CUBE * 6, "fcc", 4, 3.57),
+    "bcc": (bulk("W", a=3.19, cubic=True) * 7, "bcc", 2, 3.19),
+    "hcp": (bulk("Ti", a=2.94, c=4.65) * (9, 9, 6), "hcp", 2, 2.94),
+    "diamond": (bulk("Si", a=5.43, cubic=True) * 4, "diamond", 8, 5.43),
+    "L12": (with_symbols(CUBE, [0], ["Al"], [1]) * 6, "Pm-3m", 4, 3.57),
+    "B2": (bulk("NiAl", "cesiumchloride", a=2.88) * 8, "Pm-3m", 2, 2.88),
+    "wurtzite": (bulk("GaN", "wurtzite", a=3.19, c=5.19) * (8, 8, 5), "P6_3mc", 4, 3.19),
+    "random": (
+        with_symbols(CUBE * 6, slice(None), ["Ni", "Co", "Cr"], [0.5, 0.3, 0.2]),
+        "fcc",
+        4,
+        3.57,
+    ),
+    "dilute": (with_symbols(CUBE * 6, slice(None), ["Ni", "Al"], [0.95, 0.05]), "fcc", 4, 3.57),
+    "one random sublattice": (
+        with_symbols(CARBIDE, CARBIDE.symbols == "Ti", ["Ti", "Zr"], [0.5, 0.5]),
+        "Fm-3m",
+        8,
+        4.4,
+    ),
+    "slab": (surface(CUBE, (2, 1, 1), 16, vacuum=8) * (3, 4, 1), "fcc", 4, 3.57),
+}
+
+
+@pytest.mark.parametrize("sigma", [0, 0.1])
+@pytest.mark.parametrize("case", CRYSTALS)
+def test_a_turned_and_warm_crystal_with_vacancies_is_found(case, sigma):
+    atoms, name, sites, constant = CRYSTALS[case]
+    atoms = rattled(atoms, sigma)
+    del atoms[[5, 200]]
+    atoms.set_cell(atoms.cell @ rotation(), scale_atoms=True)
+    motif = motif_of(atoms)
+    assert (motif.name, len(motif.sites)) == (name, sites)
+    assert motif.cell[0, 0] == pytest.approx(constant, rel=0.004)
+    shares = np.unique(atoms.numbers, return_counts=True)[1] / len(atoms)
+    np.testing.assert_allclose(motif.occupancy.mean(axis=0), shares, atol=0.04)
+
+
+def test_one_primitive_cell_is_enough():
+    assert [motif_of(bulk(name)).name for name in ("Cu", "Mg", "Si")] == ["fcc", "hcp", "diamond"]
+
+
+def test_a_polycrystal_gives_the_crystal_of_its_grains():
+    random, block = np.random.default_rng(0), bulk("Mg") * (34, 34, 20)
+    seeds, grains = random.uniform(0, 45, (4, 3)), []
+    for k in range(4):
+        points = (block.positions - block.positions.mean(axis=0)) @ rotation(k) + 22.5
+        inside = ((points > 0) & (points < 45)).all(axis=1)
+        grains.append(points[inside & (KDTree(seeds).query(points)[1] == k)])
+    points = np.vstack(grains)
+    points = np.delete(points, KDTree(points).query_pairs(2.4, output_type="ndarray")[:, 0], axis=0)
+    motif = motif_of(rattled(Atoms(f"Mg{len(points)}", points), 0.08))
+    assert motif.name == "hcp"
+    np.testing.assert_allclose(
+        motif.cell.diagonal()[::2], bulk("Mg").cell.diagonal()[::2], rtol=0.01
+    )
+
+
+def test_a_glass_has_none():
+    points = np.random.default_rng(0).uniform(0, 20, (600, 3))
+    for _ in range(60):  # push apart the atoms that are closer than in a metal
+        i, j = KDTree(points, boxsize=20).query_pairs(2.5, output_type="ndarray").T
+        bonds = (points[j] - points[i] + 10) % 20 - 10
+        pushes = 0.3 * bonds * (2.5 / np.linalg.norm(bonds, axis=1, keepdims=True) - 1)
+        np.add.at(points, j, pushes), np.add.at(points, i, -pushes)
+        points %= 20
+    assert motif_of(Atoms("Cu600", points, cell=[20] * 3, pbc=True)) is None
+
+
+@pytest.mark.parametrize("case", ["hcp", "diamond", "L12"])
+def test_every_cell_that_is_built_is_the_same_crystal(case):
+    atoms, random = CRYSTALS[case][0], np.random.default_rng(0)
+    motif, elements = motif_of(atoms), tuple(sorted(set(atoms.symbols)))
+    cells = Cells.of(motif, elements, elements)
+    for cell in cells.block(100, random), *cells.slip_cells(15.0, random):
+        volume = abs(np.linalg.det(cell.cell)) / len(cell.species)
+        assert volume == pytest.approx(atoms.get_volume() / len(atoms))
+        built = Atoms(cell.numbers, cell.positions, cell=cell.cell, pbc=True)
+        assert motif_of(built * (3, 3, 1)).name == motif.name

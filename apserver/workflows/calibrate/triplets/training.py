@@ -44,7 +44,7 @@ CLOSEST = 0.8  # of the shortest bond that the precise model allowed
 OWN_ATOMS = 300  # of a user's frame, so many strange ones and so many others
 OWN_FRAMES = 8  # more count no more, all together
 CROWDED = 0.78  # nearest distances
-SLIP = 20.0  # eV/Å of force error that all of the easiest slip's barrier is worth
+SLIP = 40.0  # eV/Å of force error that all of the easiest slip's barrier is worth
 STRESSED = 2.0  # on the emphasis of a worst case
 
 
@@ -98,7 +98,7 @@ class Trainer:
         ]
         samples = [self.labelled(kind, frame) for kind, frame in found]
         for rank, path in enumerate(frames.easy_slips()):
-            samples += self._along(path, SLIP / (1 + rank))
+            samples += self._along(path, SLIP / np.sqrt(1 + rank))
         return samples
 
     def _along(self, path: list[Structure], emphasis: float) -> list[Labelled]:

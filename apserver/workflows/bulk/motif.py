@@ -17,12 +17,13 @@ from apserver.geometry.bonds import Surroundings
 from apserver.geometry.crystals import Cubic
 from apserver.runtime.arrays import Flags, Floats, Ints
 
-CENTRES = 32
+CENTRES = 20
+FIRST_LOOK = 16  # atoms, which rule out most shifts cheaply
 # Atoms that are shifted, and the longest shift in Å: as usual, in a thin film, in a long cell.
 SEARCHES = (100, 8.0), (24, 8.0), (100, 14.0)
 TOLERANCE = 0.3  # nearest distances, within which a shifted atom has met another
 MET = 0.9  # share of the shifted atoms
-SYMMETRY = 0.03  # nearest distances, by which a site may be off its symmetric place
+SYMMETRY = 0.03  # nearest distances, by which a site at rest may be off its symmetric place
 SMALL_BOX = 32  # atoms; the period of a larger one says nothing of its crystal
 ALIKE = 0.3  # difference in occupancy within which two sites count as one kind
 NAMES = {(225, 1): "fcc", (229, 1): "bcc", (194, 2): "hcp", (227, 2): "diamond"}
@@ -127,9 +128,13 @@ def _around(
     usable = np.linalg.norm(points, axis=1) < longest
     usable &= (atoms != centre) | (len(structure.species) <= SMALL_BOX)
     shifts = points[np.flatnonzero(usable[1:]) + 1]
+    reach = 1.5 * TOLERANCE * nearest
+    first_look = tree.query(points[:FIRST_LOOK] + shifts[:, None], distance_upper_bound=reach)[0]
+    if not len(shifts := shifts[np.isfinite(first_look).mean(axis=1) > 0.8]):
+        return None
     for _ in range(2):  # a bond is as shaken as its two atoms, and the mean over many is not
         moved = points[:shifted] + shifts[:, None]
-        gaps, met = tree.query(moved, distance_upper_bound=1.5 * TOLERANCE * nearest)
+        gaps, met = tree.query(moved, distance_upper_bound=reach)
         met = np.minimum(met, len(points) - 1)
         counted = np.isfinite(gaps)[..., None]
         shifts = shifts + ((points[met] - moved) * counted).sum(axis=1) / counted.sum(axis=1)
@@ -147,7 +152,8 @@ def _around(
     radius = max(np.linalg.norm(points[shifted]), 0.5 * np.linalg.norm(cell, axis=1).sum())
     inside = np.linalg.norm(points, axis=1) <= radius
     motif = _fold(cell, points[inside], species[inside], len(structure.elements), nearest)
-    return float(np.median(distortion[fits])), symmetrised(motif, SYMMETRY * nearest)
+    shaken = float(np.median(distortion[fits]))
+    return shaken, symmetrised(motif, SYMMETRY * nearest + 0.3 * shaken)
 
 
 def _keep_order(same: Floats) -> Flags:

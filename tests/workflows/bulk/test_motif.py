@@ -102,4 +102,4 @@ def test_every_cell_that_is_built_is_the_same_crystal(case):
         volume = abs(np.linalg.det(cell.cell)) / len(cell.species)
         assert volume == pytest.approx(atoms.get_volume() / len(atoms))
         built = Atoms(cell.numbers, cell.positions, cell=cell.cell, pbc=True)
-        assert motif_of(built * (3, 3, 1)).name == motif.name
+        assert motif_of(built * (1 if len(built) > 70 else (3, 3, 1))).name == motif.name

@@ -1,6 +1,5 @@
 """Whether to trust a set-up, before a long run."""
 
-import json
 import logging
 import math
 from collections import defaultdict
@@ -192,11 +191,11 @@ def _judge(setup: Setup, findings: Findings) -> Iterator[str]:
         )
     bearable = min(LARGE_SEAM * fast.rms, LARGE_ERROR * findings.precise_force) if fast else 0.0
     if fast and seam and seam.rms > max(bearable, fast.rms, 2 * NEGLIGIBLE):
-        remedy = (
-            "Move d_hi further from d_lo, or run apserver calibrate at this temperature."
-            if setup.inputs.seam
-            else "Fit a seam term with apserver calibrate; --fast keeps your EAM."
-        )
+        remedy = "Fit a seam term with apserver calibrate; --fast keeps your EAM."
+        if setup.inputs.seam:
+            remedy = "Move d_hi further from d_lo, or run apserver calibrate at this temperature."
+        elif setup.engine.fast.kind == "triplets":
+            remedy = "A larger r_hi moves the seam away from the defects."
         yield (
             f"the seam has a force error of {seam.rms:.0f} meV/Å, and the fast atoms "
             f"{fast.rms:.0f}. {remedy}"
@@ -231,11 +230,9 @@ def _judge(setup: Setup, findings: Findings) -> Iterator[str]:
         )
     adaptive = setup.adaptive
     if (findings.speed_up or math.inf) < LEAST_SPEED_UP and adaptive.fixed.any():
-        entry = f"species = {json.dumps(adaptive.structure.elements)} and value = 0.0"
         yield (
             f"a step takes {1 / (findings.speed_up or 1):.1f} times as long as with all-ACE. "
-            "Unless "
-            f"the run is to be larger, use all-ACE: add [[switching.fixed]] with {entry}. Or fit a "
-            "cheaper EAM with apserver calibrate --cutoff, at 1.5 (fcc) or 1.55 (bcc) lattice "
-            "constants."
+            "Unless the run is to be larger, use all-ACE with --only precise. Or fit a cheaper "
+            "EAM with apserver calibrate --fast-model eam --cutoff, at 1.5 (fcc) or 1.55 (bcc) "
+            "lattice constants."
         )

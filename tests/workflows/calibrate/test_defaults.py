@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import ase.io
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk, make_supercell
 from released.common import STORED, keys_of, read_json
 from scipy.optimize import minimize
@@ -135,6 +136,23 @@ def test_hcp_is_fitted_repeatably_with_the_users_frames(tmp_path):
     assert report["lattice"] == "hcp"
     assert report["bulk_force_error"] < 0.05 * report["bulk_force"]
     assert_vacancy_energy(folders[0], cell, (10, 6, 6))
+
+
+def test_a_random_alloy_is_fitted_and_a_lone_solute_stays_precise(tmp_path):
+    atoms = bulk("Ni", a=3.6, cubic=True) * 7
+    atoms.symbols = np.random.default_rng(0).choice(["Ni", "Al"], len(atoms), p=[0.85, 0.15])
+    atoms += Atoms("H", [[1.8, 0, 0]])
+    folder = calibrate(tmp_path, atoms, WHEEL / "NiAlH_jea.eam.fs")
+    report = json.loads((folder / "calibration.json").read_text())
+    assert (report["elements"], report["solutes"]) == (["Al", "Ni"], ["H"])
+    atoms.symbols[:-1] = np.random.default_rng(1).permutation(atoms.symbols[:-1])
+    atoms = rattled(atoms, 0.04)
+    with both(folder, atoms) as potentials:
+        ours, right = (p.compute(atoms.positions, atoms.cell) for p in potentials)
+    distances = atoms.get_distances(-1, range(len(atoms)), mic=True)
+    assert not ours.switching[distances < 5.6].any()
+    assert ours.switching[distances > 12].mean() > 0.97
+    assert np.std(ours.forces - right.forces) < 0.05 * np.std(right.forces)
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,7 @@ OWN_ATOMS = 300  # of a user's frame, so many strange ones and so many others
 OWN_FRAMES = 8  # more count no more, all together
 CROWDED = 0.78  # nearest distances
 SLIP = 40.0  # eV/Å of force error that all of the easiest slip's barrier is worth
+STEEPEST = 1.875  # the slope of λ half way through a range of 1
 STRESSED = 2.0  # on the emphasis of a worst case
 
 
@@ -64,12 +65,13 @@ class Trainer:
     ) -> Labelled:
         """With `usable`, take some of those atoms only: the strangest that are not precise."""
         switch = self._mixed(frame).switch(frame.positions, frame.cell, descriptor=False)
-        weights, slopes = (in_atom_order(switch.placed, each) for each in switch.weights[:3:2])
-        paces = -slopes * (self._switching.d_hi - self._switching.d_lo) / 1.875
-        least = np.full(len(weights), LEAST_WEIGHT)
+        true = in_atom_order(switch.placed, switch.weights.fast)
+        slopes = in_atom_order(switch.placed, switch.weights.slopes)
+        paces = -slopes * (self._switching.d_hi - self._switching.d_lo) / STEEPEST
+        least = np.full(len(true), LEAST_WEIGHT)
         if usable is None:  # so close, the precise model may have holes of its own
             least[find_bonds(frame, CROWDED * self._frames.nearest).centres] = 0.0
-        true, weights = weights, np.maximum(weights, least)
+        weights = np.maximum(true, least)
         if usable is not None:
             d = in_atom_order(switch.placed, switch.descriptor)
             ranked = np.flatnonzero(usable & (weights > LEAST_WEIGHT))
@@ -89,8 +91,8 @@ class Trainer:
         found = [("pushed", frame) for frame in self._hot]
         found += [("perfect", frame) for frame in frames.perfect()]
         found += [("elastic", frames.resting(0.02)) for _ in range(25)]
-        for kind, (make, count) in self._makers().items():
-            found += [(kind.split()[0], make()) for _ in range(count)]
+        for kind, make, count in self._makers():
+            found += [(kind, make()) for _ in range(count)]
         self._defects, hops = frames.point_defects()
         found += [("defect", frame) for frame in self._defects]
         found += [
@@ -119,11 +121,9 @@ class Trainer:
     def worst_samples(self) -> list[Labelled]:
         """Draw fresh frames, and keep those on which the mixed potential errs most."""
         found = []
-        for kind, (make, count) in self._makers().items():
+        for kind, make, count in self._makers():
             drawn = sorted((make() for _ in range(count)), key=partial(self._error, kind))
-            found += [
-                self.labelled(kind.split()[0], f, STRESSED) for f in drawn[-max(count // 6, 1) :]
-            ]
+            found += [self.labelled(kind, f, STRESSED) for f in drawn[count - count // 6 :]]
         for frame in self._defects:  # a relaxation finds whatever lowers the energy falsely
             relaxed = self._frames.relaxed(frame, partial(self._answer, self._mixed(frame)))
             found.append(self.labelled("defect", relaxed, 0.5**0.5))
@@ -161,21 +161,17 @@ class Trainer:
         )
         return bool(shortest > CLOSEST * allowed)
 
-    def _makers(self) -> dict[str, tuple[Callable[[], Structure], int]]:
-        frames = self._frames
-        makers: dict[str, tuple[Callable[[], Structure], int]] = {
-            "stretched": (partial(frames.stretched, LARGEST_STRAIN), 24),
-            "stretched unevenly": (partial(frames.wavy, LARGEST_STRAIN), 12),
-            "pushed": (frames.pushed, 24),
-            "slipped": (frames.slipped, 48),
-            "resting": (
-                partial(frames.resting, LARGEST_STRAIN),
-                240 if frames.cells.is_ordered else 60,
-            ),
-        }
-        if len(frames.cells.elements) > 1:
-            makers["pushed and swapped"] = frames.swapped, 6
-        return makers
+    def _makers(self) -> list[tuple[str, Callable[[], Structure], int]]:
+        """Return the kinds of random frame, each with how many to draw."""
+        frames, cells = self._frames, self._frames.cells
+        return [
+            ("stretched", partial(frames.stretched, LARGEST_STRAIN), 24),
+            ("stretched", partial(frames.wavy, LARGEST_STRAIN), 12),
+            ("pushed", frames.pushed, 24),
+            ("slipped", frames.slipped, 48),
+            ("resting", partial(frames.resting, LARGEST_STRAIN), 240 if cells.is_ordered else 60),
+            ("pushed", frames.swapped, 6 if len(cells.elements) > 1 else 0),
+        ]
 
     def _mixed(self, frame: Structure) -> AdaptivePotential:
         free = np.full(len(frame.species), FREE)

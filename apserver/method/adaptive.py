@@ -13,10 +13,12 @@ from apserver.geometry.cell import Periodicity
 from apserver.geometry.overlap import check_overlap
 from apserver.geometry.placement import Placement, Placer, in_atom_order, light_tasks
 from apserver.geometry.sums import zero_sums
-from apserver.method.mixing import Energies, mix, weigh_gaps
+from apserver.method.mixing import Energies, Extremes, mix, weigh_gaps
 from apserver.method.result import Counts, Result
 from apserver.method.seam.file import SeamFile
 from apserver.method.seam.model import Seam
+from apserver.method.shared_moments import SharedMoments
+from apserver.models.triplets.model import Triplets
 from apserver.parallel.engine import Engine
 from apserver.runtime.arrays import Floats
 from apserver.runtime.clock import Clock
@@ -32,6 +34,7 @@ from apserver.switching.aggregates.kinds import (
 from apserver.switching.coverage import Coverage
 from apserver.switching.descriptors.combined import Descriptors
 from apserver.switching.descriptors.field import Field, Forces
+from apserver.switching.descriptors.novelty import Novelty
 from apserver.switching.settings import Switching
 from apserver.switching.weights import Weights, empty_weights, find_weights
 
@@ -66,6 +69,9 @@ class AdaptivePotential:
         self.limits = Thresholds(settings.d_lo, settings.d_hi, settings.inner_radius, settings.r_hi)
         self.clock = Clock()
         self.counts = Counts(0, 0, 0)  # in the latest result
+        self.extremes = Extremes(0.0, 0.0, 0.0)
+        self.switching_virial: Floats = np.zeros((3, 3))  # the part that comes from ∇λ
+        self.usual_energies: Floats = np.zeros(len(structure.elements))  # for `extremes` alone
         self._seam = None if seam is None else Seam(seam, structure.elements, self.team)
         self._has_run = False  # the first step runs every kernel, so that none compiles later
         self.periodicity = Periodicity(structure.cell, structure.periodic, len(structure.positions))
@@ -73,6 +79,7 @@ class AdaptivePotential:
         self.placer = Placer(structure.species, self.team, reach)
         placed = self.place(structure.positions, structure.cell)
         self.descriptors = Descriptors(settings, structure, placed, self.periodicity, self.team)
+        self._shared = self._share_moments()
 
     def hold(self, fixed: Floats) -> None:
         """`fixed` (atoms,) is λ, or -1 for an atom that is free."""
@@ -89,18 +96,18 @@ class AdaptivePotential:
         energies = self.energies(placed, weights.fast, weights.precise, has_seam)
 
         forces = Forces(np.zeros_like(positions), zero_sums(placed))
-        virial = energies.virial + self._add_switching_forces(switch, energies, forces)
+        self.switching_virial = self._add_switching_forces(switch, energies, forces)
+        virial = energies.virial + self.switching_virial
         self.clock.lap("gradient")
 
         count = len(positions)
         out = forces.by_atom, np.empty(count), np.empty(count)
-        totals = np.empty((len(placed.blocks), 2))
-        self.team.run(
-            mix, light_tasks(placed), placed, weights, energies, forces.by_slot, out, totals
-        )
+        totals = np.empty((len(placed.blocks), 5))
+        given = placed, weights, energies, forces.by_slot, self.usual_energies
+        self.team.run(mix, light_tasks(placed), *given, out, totals)
         if not np.isfinite(totals.sum() + virial.sum()):
             raise self._not_finite(placed)
-        self._has_run = True
+        self._has_run, self.extremes = True, Extremes(*totals.max(axis=0).tolist()[2:])
         self.counts = Counts(
             count - need_precise, need_fast + need_precise - count, count - need_fast
         )
@@ -137,7 +144,7 @@ class AdaptivePotential:
         self, placed: Placement, fast: Floats, precise: Floats, has_seam: bool
     ) -> Energies:
         """Evaluate both models, and the seam term, for weights (slots,)."""
-        of_fast, of_precise = self.models.compute(placed, fast, precise)
+        of_fast, of_precise = self.models.compute(placed, fast, precise, self._shared)
         self.clock.lap("ace")
         self.clock.move(self.models.fast_seconds, "ace", "eam")
         seam: Floats = np.empty((0, 0))
@@ -154,6 +161,16 @@ class AdaptivePotential:
                 f"the request has {count} atoms, but the structure has {len(self.fixed)}. "
                 "Send every atom of `structure`, in its order, or name the right structure."
             )
+
+    def _share_moments(self) -> SharedMoments | None:
+        fast, members = self.models.fast, self.descriptors.in_use
+        for k, member in enumerate(members):
+            if not (isinstance(fast, Triplets) and isinstance(member, Novelty)):
+                continue
+            if SharedMoments.suits(fast, member):
+                members[k] = shared = SharedMoments(fast, member, self.team)
+                return shared
+        return None
 
     def _aggregate(self, given: Given, everywhere: bool) -> Aggregate:
         if self.settings.aggregate == "halo":

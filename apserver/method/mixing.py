@@ -21,6 +21,14 @@ class Energies(NamedTuple):
     virial: Floats
 
 
+class Extremes(NamedTuple):
+    """Of one step. They cost next to nothing, and tell the audit when to look."""
+
+    force: float  # the largest component of λ_i F_i, eV/Å
+    switching_force: float  # the largest component of the ∇λ force
+    energy: float  # the largest λ_i |E_i - the usual one|, eV
+
+
 @inner
 def _fast_energy(placed: Placement, energies: Energies, slot: int) -> float:
     own = (
@@ -54,19 +62,21 @@ def mix(
     weights: Weights,
     energies: Energies,
     through_switch: Floats,
+    usual: Floats,
     out: tuple[Floats, Floats, Floats],
     totals: Floats,
 ) -> None:
     """E_i = λ_i (E_i^fast + offset) + (1 - λ_i) E_i^precise (equation 4), and the forces.
 
     through_switch  (groups, 4, 8) the part of the ∇λ force that is by slot
-    out             forces (atoms, 3), which are added to; E_i and λ_i (atoms,)
-    totals          (blocks, 2) Σ E_i, and Σ |F|, which is finite only if every force is
+    usual           (species,) the E_i from which `Extremes.energy` is measured
+    out             forces (atoms, 3), which hold the rest of the ∇λ force; E_i and λ_i (atoms,)
+    totals          (blocks, 5) Σ E_i; Σ |F|, which is finite only if every force is; `Extremes`
     """
     fast, precise = energies.fast, energies.precise
     forces, atom_energies, switching = out
     for block in claimed(tickets, len(placed.blocks)):
-        energy = size = 0.0
+        energy = size = strongest = of_switch = strangest = 0.0
         first, end = groups_of(placed, block)
         for slot in range(first * LANES, end * LANES):
             atom, group, lane = placed.atoms[slot], slot // LANES, slot % LANES
@@ -78,8 +88,12 @@ def mix(
                 own += energies.seam[1, slot]
             atom_energies[atom], switching[atom] = own, weights.fast[slot]
             energy += own
+            strangest = max(strangest, weights.fast[slot] * abs(own - usual[placed.species[slot]]))
             for axis in range(3):
                 at = group, axis, lane
+                of_switch = max(of_switch, abs(forces[atom, axis] + through_switch[at]))
                 forces[atom, axis] += fast[at] + precise[at] + through_switch[at]
                 size += abs(forces[atom, axis])
-        totals[block, 0], totals[block, 1] = energy, size
+                strongest = max(strongest, weights.fast[slot] * abs(forces[atom, axis]))
+        for column, value in enumerate((energy, size, strongest, of_switch, strangest)):
+            totals[block, column] = value

@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 
 from apserver.geometry.placement import Placement
-from apserver.models.contract import Contribution, JobEvaluator, Model
+from apserver.models.contract import Contribution, Evaluator, JobEvaluator, Model
 from apserver.models.partial import evaluator_ignoring_unknown
 from apserver.parallel.pool import Pool
 from apserver.runtime.arrays import Floats
@@ -34,7 +34,7 @@ class Evaluators:
     def __init__(self, engine: Engine, elements: Sequence[str]) -> None:
         self._team = engine.team
         self._precise = precise = engine.precise.evaluator(elements)
-        self._fast = evaluator_ignoring_unknown(engine.fast, elements)
+        self.fast = evaluator_ignoring_unknown(engine.fast, elements)
         self._pool = None
         if engine.pool is not None and isinstance(precise, JobEvaluator):
             self._pool, self._key = engine.pool, engine.pool.add_model(precise)
@@ -43,14 +43,14 @@ class Evaluators:
         self.fast_seconds = 0.0  # in the latest step
 
     def compute(
-        self, placed: Placement, fast: Floats, precise: Floats
+        self, placed: Placement, fast: Floats, precise: Floats, own_fast: Evaluator | None = None
     ) -> tuple[Contribution, Contribution]:
         """Evaluate the precise model in the workers while this process evaluates the fast one."""
         team, pool, threads = self._team, self._pool, self._team.size
 
         def fast_part() -> Contribution:
             start = time.perf_counter()
-            contribution = self._fast.compute(placed, fast, team, threads)
+            contribution = (own_fast or self.fast).compute(placed, fast, team, threads)
             self.fast_seconds = time.perf_counter() - start
             return contribution
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from apserver.geometry.ghosts import site_of, site_zeros
 from apserver.geometry.placement import Placement, any_nonzero, groups_of
-from apserver.geometry.rows import list_rows, rows_of_block
-from apserver.geometry.sums import SCALAR, deposit, keep_virial, site_virial
+from apserver.geometry.rows import Rows, list_rows, rows_of_block
+from apserver.geometry.sums import deposit, keep_virial, site_virial
 from apserver.models.triplets.moments import (
     Channels,
     Degree,
@@ -17,7 +17,7 @@ from apserver.models.triplets.moments import (
 )
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, inner, kernel
-from apserver.runtime.simd.lanes import add_to, aligned_empty, if_below, load, splat, store
+from apserver.runtime.simd.lanes import add_to, if_below, load, load_rows4, splat, store_rows4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES, Vec
 
@@ -41,7 +41,7 @@ def add_triplets(
 ) -> None:
     """Add forces and each E_i to the sums of `out`, which also holds the virials and locks."""
     sums, virials, locks = out
-    work, energies = new_moments(channels, as_int(0)), aligned_empty(LANES)
+    work = new_moments(channels, as_int(0))
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         if not any_nonzero(weights, first, end):
@@ -55,14 +55,31 @@ def add_triplets(
             if count > work.room:
                 work = new_moments(channels, count + 8)
             find_moments(degree, channels, placed, group, rows, count, work)
-            species, weight = load(placed.species, group * LANES), load(weights, group * LANES)
-            store(energies, 0, _contract(terms, species, weight, work))
-            push_neighbours(degree, channels, group, rows, count, work, received)
-            site = site_of(rows.patch, group * LANES)
-            for lane in range(LANES):
-                received[4 * (site + lane) + SCALAR] += energies[lane]
+            weight = load(weights, group * LANES)
+            add_group(degree, channels, terms, placed, group, weight, rows, count, work, received)
         deposit(rows.patch, received, sums, locks)
         keep_virial(site_virial(rows.patch, received), virials, block)
+
+
+@inner
+def add_group(
+    degree: Degree,
+    channels: Channels,
+    terms: Terms,
+    placed: Placement,
+    group: int,
+    weight: Vec,
+    rows: Rows,
+    count: int,
+    work: Moments,
+    received: Floats,
+) -> None:
+    """From the moments in `work`, add a group's forces and E_i to flat (sites, 4) records."""
+    energy = _contract(terms, load(placed.species, group * LANES), weight, work)
+    push_neighbours(degree, channels, group, rows, count, work, received)
+    site = site_of(rows.patch, group * LANES)
+    x, y, z, scalar = load_rows4(received, site)
+    store_rows4(received, site, (x, y, z, scalar + energy))
 
 
 @inner

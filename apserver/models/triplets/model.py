@@ -10,9 +10,9 @@ from apserver.geometry.sums import new_locks, total_virial, zero_sums
 from apserver.models.contract import Contribution, Evaluator, Model
 from apserver.models.triplets.file import TripletsFile, parse_triplets
 from apserver.models.triplets.kernels import Terms, add_triplets
-from apserver.models.triplets.moments import ABSENT, channels_of, first_moment
+from apserver.models.triplets.moments import ABSENT, Channels, channels_of, first_moment
 from apserver.models.triplets.pair_kernel import PairTable, add_pairs
-from apserver.runtime.arrays import Floats, aligned_copy
+from apserver.runtime.arrays import Floats, Ints, aligned_copy
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
 
@@ -35,22 +35,37 @@ class Triplets(Evaluator):
         cubics = np.concatenate([cubics, cubics.swapaxes(0, 1)], axis=-1)
         cubics = np.pad(cubics, [(0, 0), (0, 0), (0, 1), (0, 0)])
         self._pairs = PairTable(aligned_copy(cubics), 1 / file.knots.step, file.knots.cutoff)
-        species_of = [chosen.index(k) if k in chosen else ABSENT for k in range(len(file.elements))]
-        degree, channels = channels_of(file.basis, species_of)
+        self.file, self._chosen = file, chosen
+        self.species_of = [
+            chosen.index(k) if k in chosen else ABSENT for k in range(len(file.elements))
+        ]
+        degree, channels = channels_of(file.basis, self.species_of)
+        self._triplets = degree, channels, self.terms_in(channels)
+
+    def terms_in(self, channels: Channels) -> Terms:
+        file, chosen = self.file, self._chosen
         moments = [
             (first_moment(channels, c, l), first_moment(channels, other, l), (2 * l + 1) * LANES)
             for l, c, other in file.terms
         ]
         given = file.coefficients[chosen], file.isolated[chosen], file.density
-        self._triplets = degree, channels, Terms(np.array(moments, np.int64), *given)
+        return Terms(np.array(moments, np.int64), *given)
 
     def compute(self, placed: Placement, weights: Floats, team: Team, threads: int) -> Contribution:
         sums, locks = zero_sums(placed), new_locks(placed)
         virials = np.zeros((2, len(placed.blocks), 6))
         if weights.any():
-            tasks = min(threads, len(placed.blocks))
-            team.run(add_pairs, tasks, self._pairs, placed, weights, (sums, virials[0], locks))
-            team.run(
-                add_triplets, tasks, *self._triplets, placed, weights, (sums, virials[1], locks)
-            )
+            self.add_pairs(placed, weights, team, threads, (sums, virials[0], locks))
+            tasks, out = min(threads, len(placed.blocks)), (sums, virials[1], locks)
+            team.run(add_triplets, tasks, *self._triplets, placed, weights, out)
         return Contribution(sums, total_virial(virials.reshape(-1, 6)))
+
+    def add_pairs(
+        self,
+        placed: Placement,
+        weights: Floats,
+        team: Team,
+        threads: int,
+        out: tuple[Floats, Floats, Ints],
+    ) -> None:
+        team.run(add_pairs, min(threads, len(placed.blocks)), self._pairs, placed, weights, out)

@@ -54,6 +54,7 @@ class Channels(NamedTuple):
     cutoff: float
     orders: int  # of the radial functions
     tiles: int  # of the channel that has most
+    width: int  # floats from one channel's moments to the next's; at least tiles × 5 × 8
 
 
 class Moments(NamedTuple):
@@ -75,18 +76,19 @@ def channels_of(basis: Basis, species_of: Sequence[int]) -> tuple[Degree, Channe
         for order, element, degree in basis.channels
     ]
     table = np.array(rows, np.int64)
-    sizes = int(table[:, ORDER].max()) + 1, int(table[:, TILES].max())
+    tiles = int(table[:, TILES].max())
+    sizes = int(table[:, ORDER].max()) + 1, tiles, tiles * TILE * LANES
     return Degree(basis.degree), Channels(table, float(basis.inner), float(basis.cutoff), *sizes)
 
 
 def first_moment(channels: Channels, channel: int, l: int) -> int:
     """Return the offset in `values` of the 2 l + 1 moments of one channel and degree."""
-    return (channel * channels.tiles * TILE + l * l) * LANES
+    return channel * channels.width + l * l * LANES
 
 
 @helper
 def new_moments(channels: Channels, room: int) -> Moments:
-    count, width = len(channels.rows), channels.tiles * TILE * LANES
+    count, width = len(channels.rows), channels.width
     return Moments(
         room,
         aligned_empty(room * 4 * LANES),
@@ -110,7 +112,7 @@ def find_moments(
 ) -> None:
     """Fill `work.values` from `count` rows."""
     centres, atoms = load3(placed.positions, group * GROUP), load(placed.atoms, group * LANES)
-    width, step = channels.tiles * TILE * LANES, len(channels.rows) * 2 * LANES
+    width, step = channels.width, len(channels.rows) * 2 * LANES
     for row in range(count):
         x, y, z, species = gather4(rows.records, rows.sites, row * LANES)
         # An empty lane lies where the spare site does.
@@ -174,7 +176,7 @@ def push_neighbours(
     received: Floats,
 ) -> None:
     """Add -Σ (∂E/∂A) ∇A, from `work.adjoints`, to flat (sites, 4) records."""
-    width, step = channels.tiles * TILE * LANES, len(channels.rows) * 2 * LANES
+    width, step = channels.width, len(channels.rows) * 2 * LANES
     own_x = own_y = own_z = splat(0.0)
     for row in range(count):
         by_r = splat(0.0)

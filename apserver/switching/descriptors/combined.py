@@ -57,6 +57,7 @@ class Descriptors:
             return ShellDescriptor(part.name, settings.lattice_name, self.lattice_constant, team)
 
         self.members = [build(part) for part in parts]
+        self.in_use = list(self.members)  # a faster equal may take a member's place
         shapes = [np.array(member.reference_shape) for member in self.members]
         self._ends = np.cumsum([len(shape) for shape in shapes])
         self._scales = np.repeat([part.scale for part in parts], np.diff(self._ends, prepend=0))
@@ -70,7 +71,7 @@ class Descriptors:
         self.csp = next((member for member in self.members if isinstance(member, Csp)), None)
 
     def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
-        fields = [member.at(positions, cell, placed) for member in self.members]
+        fields = [member.at(positions, cell, placed) for member in self.in_use]
         if self._is_plain:
             return fields[0]
         values = np.concatenate([field.values for field in fields])

@@ -50,7 +50,7 @@ class _Scratch(NamedTuple):
 
 
 @helper
-def _new_scratch(features: Features) -> _Scratch:
+def new_scratch(features: Features) -> _Scratch:
     count = len(features.moments)
     return _Scratch(
         aligned_empty(count * features.width),
@@ -74,7 +74,7 @@ def find_novelty(
 
     `out` is the sums, virials and locks. One kernel does both, to be compiled only once.
     """
-    work, scratch = new_moments(channels, as_int(0)), _new_scratch(features)
+    work, scratch = new_moments(channels, as_int(0)), new_scratch(features)
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         if is_pushing and not any_nonzero(values, first, end):
@@ -88,7 +88,7 @@ def find_novelty(
             if count > work.room:
                 work = new_moments(channels, count + 8)
             find_moments(degree, channels, placed, group, rows, count, work)
-            _each_species(features, placed, group, work, scratch, values, is_pushing)
+            each_species(features, placed, group, work, scratch, values, is_pushing)
             if is_pushing:
                 push_neighbours(degree, channels, group, rows, count, work, received)
         if is_pushing:
@@ -97,7 +97,7 @@ def find_novelty(
 
 
 @inner
-def _each_species(
+def each_species(
     features: Features,
     placed: Placement,
     group: int,

@@ -41,7 +41,9 @@ class Potential:
             if self._is_closed:
                 raise ApserverError("this potential is closed. Load it again.")
             setup = self._setup or self._start_copy()
-            return setup.compute(setup.adaptive, positions, cell, bool(descriptor))
+            return setup.compute(
+                setup.adaptive, positions, cell, bool(descriptor), audit=self._audit
+            )
 
     def close(self) -> None:
         """Stop the workers."""
@@ -64,7 +66,7 @@ class Potential:
 
     def _own(self, setup: Setup) -> Setup:
         self._release = weakref.finalize(self, setup.close)
-        self._setup = setup
+        self._setup, self._audit = setup, setup.new_audit()
         return setup
 
     def _start_copy(self) -> Setup:

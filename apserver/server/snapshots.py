@@ -8,9 +8,9 @@ import ase.io
 from ase import Atoms
 
 from apserver.errors import InputError
+from apserver.formats.appending import append_whole
 from apserver.method.result import Result
 from apserver.runtime.arrays import Floats
-from apserver.server.appending import append_whole
 from apserver.server.session import Session
 from apserver.workflows.evaluate import with_results
 

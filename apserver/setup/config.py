@@ -14,6 +14,7 @@ import msgspec
 from apserver.errors import InputError
 from apserver.formats.text import read_text
 from apserver.ipi.extra import Extra
+from apserver.setup.audit.settings import AuditKeys, audit_problems
 from apserver.switching.settings import Fixed as Fixed
 from apserver.switching.settings import Part, Region, Switching, switching_problems
 from apserver.switching.settings import fixed_problems as fixed_problems
@@ -42,6 +43,7 @@ class Config(msgspec.Struct):
     precise: Precise
     switching: Switching
     extra: list[Extra] = []
+    audit: AuditKeys = msgspec.field(default_factory=AuditKeys)
     types: list[str] | None = None  # the elements of LAMMPS's types 1, 2, ...
     version: int = FORMAT_VERSION
 
@@ -51,6 +53,7 @@ _TABLES: dict[str, type[msgspec.Struct]] = {
     "fast": Fast,
     "precise": Precise,
     "extra": Extra,
+    "audit": AuditKeys,
     "switching": Switching,
     "switching.descriptor": Part,
     "switching.fixed": Fixed,
@@ -184,3 +187,4 @@ def _problems(config: Config) -> Iterator[str]:
         if not 0 < extra.timeout <= 1e6:
             yield f"extra[{number}].timeout is {extra.timeout}. Give up to 1e6 seconds, above 0."
     yield from switching_problems(config.switching)
+    yield from audit_problems(config.audit)

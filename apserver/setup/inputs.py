@@ -13,6 +13,7 @@ from apserver.formats.text import find_potential
 from apserver.method.seam.file import SeamFile, read_seam
 from apserver.models.contract import Model
 from apserver.models.registry import check_roles, read_model
+from apserver.setup.audit.settings import Tolerances, calibrated_error, tolerances_of
 from apserver.setup.config import Config, read_config
 from apserver.switching.descriptors.custom import with_source
 from apserver.switching.settings import Part, PartWithSource
@@ -34,6 +35,8 @@ class Inputs(NamedTuple):
     seam: SeamFile | None
     only: str | None
     warnings: tuple[str, ...]  # about the files
+    tolerances: Tolerances
+    audit_frames: Path | None
 
 
 def read_inputs(path: Path, only: str | None = None) -> Inputs:
@@ -74,8 +77,11 @@ def inputs_with(
         ]
     for warning in warnings:
         log.warning("%s", warning)
+    tolerances = tolerances_of(config.audit, calibrated_error(path.parent, fast.kind))
+    name = os.path.expanduser(config.audit.frames)
+    audit = tolerances, path.parent.absolute() / name if name else None
     return Inputs(
-        path, config, structure_path, structure, fast, precise, seam, only, tuple(warnings)
+        path, config, structure_path, structure, fast, precise, seam, only, tuple(warnings), *audit
     )
 
 

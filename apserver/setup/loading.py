@@ -1,5 +1,6 @@
 """From a configuration to potentials that are ready for their first request."""
 
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -21,6 +22,7 @@ from apserver.parallel.pool import MakePool
 from apserver.runtime.arrays import Floats
 from apserver.runtime.cores import checked_cores
 from apserver.runtime.team import Team
+from apserver.setup.audit.audit import Audit
 from apserver.setup.config import Fixed
 from apserver.setup.inputs import ONLY, Inputs, read_inputs
 from apserver.setup.lookout import Lookout
@@ -75,11 +77,30 @@ class Setup:
         self._lookouts[adaptive] = Lookout(adaptive, switch)
         return adaptive
 
+    def new_audit(self) -> Audit | None:
+        """Each run has its own. One model by itself is a reference, and is not audited."""
+        inputs, mode = self.inputs, self.config.audit.mode
+        if inputs.only or mode == "off":
+            return None
+        return Audit(inputs.tolerances, mode == "stop", inputs.audit_frames)
+
     def compute(
-        self, adaptive: AdaptivePotential, positions: Floats, cell: Floats, descriptor: bool = False
+        self,
+        adaptive: AdaptivePotential,
+        positions: Floats,
+        cell: Floats,
+        descriptor: bool = False,
+        *,
+        audit: Audit | None = None,
+        atom_virials: bool = False,
     ) -> Result:
         """Evaluate one of this set-up's potentials, and add the [[extra]] forces."""
+        if audit is not None:
+            audit.check_not_stopped()
+        start = time.perf_counter()
         result = adaptive.compute(positions, cell, descriptor)
+        if audit is not None:
+            audit.see(adaptive, positions, cell, result, time.perf_counter() - start)
         self._lookouts[adaptive].see(adaptive, positions, cell, result)
         for extra in self._extras:
             energy, forces, virial = extra.compute(positions, cell, adaptive.structure.periodic)

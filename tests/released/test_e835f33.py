@@ -142,15 +142,13 @@ def test_the_phases_keep_their_names(folder):
     assert set(EXPECTED["phases"]) - set(phases) == set()
 
 
-@pytest.mark.parametrize("remote", [False, True])
-def test_ase_keeps_lambda_in_its_results(folder, server, remote):
+def test_ase_keeps_lambda_in_its_results(folder):
     atoms = request_for(config := folder / "csp.toml")
-    calculator = (
-        APServerCalculator(server.endpoint) if remote else InProcessCalculator(config, cores=1)
-    )
-    with calculator as atoms.calc:
-        assert_close(atoms.get_potential_energy(), RESULTS["csp:energy"])
-        assert_close(calculator.results["lambda"], RESULTS["csp:switching"])
+    with zmq_server(config, "--cores", 1) as own:
+        for calculator in APServerCalculator(own.endpoint), InProcessCalculator(config, cores=1):
+            with calculator as atoms.calc:
+                assert_close(atoms.get_potential_energy(), RESULTS["csp:energy"])
+                assert_close(calculator.results["lambda"], RESULTS["csp:switching"])
 
 
 def test_a_reference_file_of_lammps_gives_the_same_pairs(folder, server):

@@ -19,6 +19,7 @@ NEAR = 0.1  # a cell whose deformation is within this of none has not changed it
 GOOD = 0.15  # misfit, in bond lengths, that heat and defects account for
 CLEARLY = 0.8  # of the misfit of the basis as given, which another has to undercut
 PER_STRAIN = 0.1  # misfit; of bases that fit the sample equally, the least strained wins
+MIRRORED = GOOD  # misfit; in a cell one atom thick, a mirror image fits as well as the atoms do
 CHOICES = 12  # lattice vectors that are tried for each of the reference's
 BASES = 96  # the least strained are tried; a cube alone has 48
 
@@ -65,10 +66,12 @@ class Rebaser:
     def _misfits(self, spans: Floats, bases: Floats) -> Floats:
         """Return, for (bases, 3, 3), how far the bonds are from where each would have them."""
         off = spans @ np.linalg.inv(bases) - self._bonds
-        off = (off - np.rint(off)) * self._reference.periodic
-        length = np.linalg.norm(self._bonds @ self._reference.vectors, axis=1).mean()
-        misfits = np.linalg.norm(off @ bases, axis=2).mean(axis=1) / length
-        return np.asarray(misfits + PER_STRAIN * self._strains(bases))
+        periodic, before = self._reference.periodic, self._bonds @ self._reference.vectors
+        is_mirrored = np.linalg.det(before.T @ (spans - np.rint(off) * periodic @ bases)) < -1e-6
+        off = (off - np.rint(off)) * periodic
+        misfits = np.linalg.norm(off @ bases, axis=2).mean(axis=1)
+        misfits /= np.linalg.norm(before, axis=1).mean()
+        return np.asarray(misfits + PER_STRAIN * self._strains(bases) + MIRRORED * is_mirrored)
 
     def _strains(self, bases: Floats) -> Floats:
         deformations = self._reference.inverse @ bases

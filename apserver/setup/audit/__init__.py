@@ -1,0 +1,1 @@
+"""A running simulation measures its own error. The audit only reads, and changes no result."""

@@ -1,0 +1,195 @@
+"""The audit of one run: it decides to look, looks, and says what it found."""
+
+import logging
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from apserver.errors import ApserverError
+from apserver.geometry.placement import Placement
+from apserver.method.adaptive import AdaptivePotential
+from apserver.method.result import Result
+from apserver.runtime.arrays import Floats, evenly
+from apserver.runtime.clock import Clock
+from apserver.setup.audit.comparison import Step
+from apserver.setup.audit.frames import FrameFile, cut_out
+from apserver.setup.audit.invariants import Invariants
+from apserver.setup.audit.look import Look, look_at
+from apserver.setup.audit.schedule import Budget, Familiar
+from apserver.setup.audit.settings import Tolerances
+from apserver.setup.audit.survey import Survey
+from apserver.setup.audit.verdict import HELD, Excess, describe, excesses
+
+log = logging.getLogger(__name__)
+
+WORSE = 2.0  # a cause is named again when its error has grown by this factor
+MOST_WARNINGS = 20
+DOUBT = 0.7  # of the tolerance for the bulk's forces
+
+
+class Figures(NamedTuple):
+    """Of one look."""
+
+    request: int
+    bulk_force_error: float  # eV/Å, rms
+    largest_force_error: float
+    mean_gap: float  # eV
+    largest_gap: float
+    stress_error: float  # GPa
+    excess: float  # the largest error as a share of its tolerance
+
+
+class Audit:
+    def __init__(self, tolerances: Tolerances, stops: bool, frames: Path | None) -> None:
+        self.tolerances, self._stops = tolerances, stops
+        self._frames = None if frames is None else FrameFile(frames)
+        self._budget, self._familiar = Budget(), Familiar()
+        self._survey: Survey | None = None
+        self._elements: tuple[str, ...] = ()  # which the survey is for
+        self._random = np.random.default_rng(0)
+        self._said: dict[str, float] = {}  # the worst excess of each cause
+        self.requests = self.looks = 0
+        self.latest: Figures | None = None
+        self.warnings: list[str] = []
+        self.refusal: str | None = None
+
+    def check_not_stopped(self) -> None:
+        if self.refusal:
+            raise ApserverError(self.refusal)
+
+    def see(
+        self,
+        adaptive: AdaptivePotential,
+        positions: Floats,
+        cell: Floats,
+        result: Result,
+        seconds: float,
+    ) -> None:
+        """Take note of a step that took so many seconds."""
+        budget, self.requests = self._budget, self.requests + 1
+        budget.add_step(seconds)
+        if adaptive.counts.fast + adaptive.counts.mixed == 0:
+            return
+        is_regular = budget.is_look_due
+        must_look = is_regular or (
+            budget.allows_more and self._familiar.is_new(self.requests, adaptive, cell)
+        )
+        if must_look or budget.is_search_due:
+            clock, adaptive.clock = adaptive.clock, Clock()
+            try:
+                self._search(adaptive, positions, cell, result, must_look, is_regular)
+            finally:
+                adaptive.clock = clock
+                clock.lap("audit")
+            self.check_not_stopped()
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "looks": self.looks,
+            "latest": self.latest and self.latest._asdict(),
+            "tolerances": {
+                name: value if value < np.inf else None
+                for name, value in self.tolerances._asdict().items()
+            },
+            "warnings": list(self.warnings),
+            "has_stopped": self.refusal is not None,
+        }
+
+    def _search(
+        self,
+        adaptive: AdaptivePotential,
+        positions: Floats,
+        cell: Floats,
+        result: Result,
+        must_look: bool,
+        is_regular: bool,
+    ) -> None:
+        start, placed = time.perf_counter(), adaptive.place(positions, cell)
+        survey = self._survey_for(adaptive, placed)
+        step = Step(adaptive, placed, result, survey.invariants.spacing)
+        candidates = survey.candidates(placed, step.switch)
+        searched = time.perf_counter()
+        is_strange = candidates.unfamiliarity > candidates.thermal_limit and self._budget.is_ample
+        if not (must_look or is_strange):
+            self._budget.charge(searched - start, 0.0, is_regular)
+            return
+        look = look_at(step, candidates, DOUBT * self.tolerances.bulk_force, self._random)
+        survey.remember(candidates.fingerprints[0])
+        self._familiar.add(self.requests, adaptive, cell)
+        _set_usual_energies(adaptive, result)
+        self._report(adaptive, positions, cell, look, survey.invariants.spacing)
+        self._budget.charge(searched - start, time.perf_counter() - searched, is_regular)
+
+    def _survey_for(self, adaptive: AdaptivePotential, placed: Placement) -> Survey:
+        if self._survey is None or self._elements != adaptive.structure.elements:
+            self._elements = adaptive.structure.elements
+            count = len(self._elements)
+            self._survey = Survey(Invariants(placed, count, adaptive.team), count)
+        return self._survey
+
+    def _report(
+        self,
+        adaptive: AdaptivePotential,
+        positions: Floats,
+        cell: Floats,
+        look: Look,
+        spacing: float,
+    ) -> None:
+        found = excesses(look, self.tolerances)
+        self.looks += 1
+        self.latest = Figures(
+            self.requests,
+            look.bulk.error,
+            max(spot.force_error for spot in look.spots),
+            look.mean_gap,
+            max(abs(spot.gap) for spot in look.spots),
+            look.stress.error,
+            found[0].ratio,
+        )
+        log.debug("audit: %s", look)
+        if self.looks & (self.looks - 1) == 0 or self.looks % 64 == 0:
+            log.info("audit at request %d: %s", self.requests, figures_text(self.latest._asdict()))
+        frame = replace(adaptive.structure, positions=positions, cell=cell)
+        for excess in found:
+            if excess.ratio > max(1.0, WORSE * self._said.get(excess.cause, 0.0)):
+                self._said[excess.cause] = excess.ratio
+                self._warn(adaptive, frame, excess, spacing)
+                break  # the others most likely have the same root
+
+    def _warn(
+        self, adaptive: AdaptivePotential, frame: Any, excess: Excess, spacing: float
+    ) -> None:
+        stops = self._stops and excess.cause != HELD
+        if len(self.warnings) >= MOST_WARNINGS and not stops:
+            return
+        saved = None
+        if self._frames is not None:
+            basis, reach = adaptive.periodicity.basis(frame.cell), adaptive.engine.precise.reach
+            atoms = cut_out(frame, basis, excess.atom, spacing, reach)
+            facts = {"request": self.requests, "atom": excess.atom, "cause": excess.cause}
+            saved = self._frames.add(atoms, facts)
+        text = f"audit, request {self.requests}: {describe(excess, adaptive, frame, saved)}"
+        self.warnings.append(text)
+        if stops:
+            self.refusal = f'{text} No more forces are given, since audit.mode is "stop".'
+        else:
+            log.warning("%s", text)
+
+
+def figures_text(figures: dict[str, Any]) -> str:
+    return (
+        f"forces off by {1e3 * figures['bulk_force_error']:.1f} meV/Å in the bulk and by up to "
+        f"{1e3 * figures['largest_force_error']:.0f}, gaps of up to "
+        f"{1e3 * figures['largest_gap']:.0f} meV, stress off by {figures['stress_error']:.2f} GPa; "
+        f"the worst is {figures['excess']:.0%} of its tolerance"
+    )
+
+
+def _set_usual_energies(adaptive: AdaptivePotential, result: Result) -> None:
+    species = adaptive.structure.species
+    sample = evenly(np.flatnonzero(result.switching), 2000)
+    for a in np.unique(species[sample]):
+        adaptive.usual_energies[a] = np.median(result.atom_energies[sample[species[sample] == a]])

@@ -1,0 +1,72 @@
+"""Both models on chosen atoms of one step. Everything here is by slot.
+
+An atom's error of energy is λ_i Δ_i, with the gap Δ_i = E_i^fast + offset + G_i - E_i^precise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.geometry.placement import Placement
+from apserver.geometry.sums import SCALAR
+from apserver.method.adaptive import AdaptivePotential
+from apserver.method.result import Result
+from apserver.runtime.arrays import Flags, Floats, Ints
+from apserver.runtime.simd.values import LANES
+from apserver.switching.aggregates.halo_sum import within
+
+
+class Compared(NamedTuple):
+    errors: Floats  # λ Δ, eV
+    energies: Floats  # the precise ones
+    forces: Floats  # (groups, 3, 8) of their sum
+
+    def forces_on(self, slots: Ints) -> Floats:
+        """They are whole for an atom whose neighbours were all chosen."""
+        return self.forces[slots // LANES, :, slots % LANES]
+
+
+class Step:
+    def __init__(
+        self, adaptive: AdaptivePotential, placed: Placement, result: Result, spacing: float
+    ) -> None:
+        """`spacing` is the cube root of an atom's volume, Å."""
+        self.adaptive, self.placed, self.result, self.spacing = adaptive, placed, result, spacing
+        self.is_atom = placed.atoms >= 0
+        self.switch = np.where(self.is_atom, result.switching[placed.atoms], 0.0)
+        self.is_slow = self.is_atom & (self.switch < 1)
+
+    def marked(self, slots: Ints | int) -> Flags:
+        marked = np.zeros_like(self.is_atom)
+        marked[slots] = True
+        return marked
+
+    def around(self, marked: Flags, spacings: float) -> Flags:
+        return within(self.placed, marked, spacings * self.spacing, self.adaptive.team)
+
+    def within_reach(self, marked: Flags) -> Flags:
+        """Return the atoms whose precise energies give the forces on the marked ones."""
+        return within(self.placed, marked, self.adaptive.engine.precise.reach, self.adaptive.team)
+
+    def compare(self, chosen: Flags) -> Compared:
+        half = 0.5 * chosen  # as mixed atoms, which have a G
+        found = self.adaptive.energies(self.placed, half, half, has_seam=True)
+        precise = found.precise[:, SCALAR].flatten()
+        gaps = found.fast[:, SCALAR].ravel() + found.offsets[self.placed.species] - precise
+        gaps += found.seam[0] if len(found.seam) else 0.0
+        errors = self.switch * np.where(chosen & (self.switch > 0), gaps, 0.0)
+        return Compared(errors, precise, 2 * found.precise[:, :SCALAR])
+
+    def virials(self, slots: Ints) -> Floats:
+        """Return (2, 3, 3), in eV: the virials of Σ λ Δ and of Σ λ E^precise, at fixed λ."""
+        weights = self.switch * self.marked(slots)
+        fast, precise = self.adaptive.models.compute(self.placed, weights, weights)
+        return np.array([fast.virial - precise.virial, precise.virial])
+
+    def most_pushed(self) -> int:
+        """Return the slot on which the ∇λ force is largest. It takes about one step."""
+        placed = self.placed
+        held = self.adaptive.energies(placed, self.switch, self.is_atom - self.switch, True)
+        forces = (held.fast + held.precise)[:, :SCALAR].swapaxes(1, 2).reshape(-1, 3)
+        rest = np.abs(self.result.forces[placed.atoms] - forces).sum(axis=1)
+        return int(np.argmax(rest * self.is_atom))

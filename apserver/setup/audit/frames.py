@@ -1,0 +1,61 @@
+"""Save the place where an error was found, in a file that `calibrate --frames` takes."""
+
+import io
+import itertools
+import tempfile
+from pathlib import Path
+
+import ase.io
+import numpy as np
+from ase import Atoms
+
+from apserver.formats.appending import append_whole
+from apserver.formats.structure import Structure
+from apserver.geometry.cell import Basis
+
+VERSION = 1
+CORE = "audit_core"  # the column of the atoms whose surroundings were not cut
+MOST_ATOMS = 3000
+LARGEST_FILE = 30 << 20  # bytes
+CORE_RADIUS = 3.0  # atomic spacings
+
+
+def cut_out(frame: Structure, basis: Basis, atom: int, spacing: float, reach: float) -> Atoms:
+    """Return a small frame whole. Of a large one, return a ball around the atom."""
+    if len(frame.species) <= MOST_ATOMS:
+        return Atoms(frame.numbers, frame.positions, cell=frame.cell, pbc=frame.periodic)
+    radius = CORE_RADIUS * spacing + reach
+    fractional = (frame.positions - frame.positions[atom]) @ basis.inverse
+    fractional -= np.rint(fractional) * basis.periodic
+    spans = radius * np.linalg.norm(basis.inverse, axis=0)
+    near = np.flatnonzero((np.abs(fractional) <= spans).all(axis=1))
+    cells = [range(-n, n + 1) for n in np.floor((spans + 0.5) * basis.periodic).astype(int)]
+    shifts = np.array(list(itertools.product(*cells)))
+    points = ((fractional[near] + shifts[:, None]) @ basis.vectors).reshape(-1, 3)
+    distances = np.linalg.norm(points, axis=1)
+    kept = distances <= radius
+    ball = Atoms(np.tile(frame.numbers[near], len(shifts))[kept], points[kept] + radius)
+    ball.set_cell([2 * radius] * 3)
+    ball.new_array(CORE, distances[kept] <= CORE_RADIUS * spacing)
+    return ball
+
+
+class FrameFile:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def add(self, atoms: Atoms, facts: dict[str, object]) -> Path | None:
+        """Return the file, which is a temporary one if need be, or None if nothing takes it."""
+        atoms.info = {"version": VERSION, **facts}
+        ase.io.write(text := io.StringIO(), atoms, format="extxyz")
+        for is_spare in False, True:
+            try:
+                if is_spare:
+                    self.path = Path(tempfile.mkdtemp(prefix="apserver-"), self.path.name)
+                if self.path.exists() and self.path.stat().st_size > LARGEST_FILE:
+                    return None
+                append_whole(self.path, text.getvalue().encode())
+                return self.path
+            except OSError:
+                continue
+        return None

@@ -1,0 +1,133 @@
+"""One look: a random sample, and a few spots where an error is most likely."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.runtime.arrays import Flags, Ints
+from apserver.setup.audit.comparison import Compared, Step
+from apserver.setup.audit.ordinary import Ordinary, Stress, draw_sample
+from apserver.setup.audit.survey import Candidates
+
+# Atomic spacings from a spot: whose forces are compared, and which count as its surroundings.
+INNER, AROUND = 1.45, 2.2
+MOST_IN_DEFECT = 1200  # atoms
+NOTABLE_SWITCHING = 0.02  # eV/Å
+SECOND_OPINION = 5  # more places of ordinary crystal, if the first gives cause for doubt
+
+
+class Bulk(NamedTuple):
+    """Root mean squares of the force components of ordinary atoms, eV/Å."""
+
+    atom: int
+    error: float
+    force: float
+    least_switch: float
+    is_held: bool
+
+
+class Spot(NamedTuple):
+    atom: int  # the one with the largest force error
+    force_error: float  # eV/Å, on that atom
+    force: float  # the rms of the precise components there
+    gap: float  # eV; the λ Δ there that is farthest from the ordinary
+    energy_error: float  # eV, of the defect there, measured from the ordinary crystal
+    energy: float  # of that defect
+    energy_noise: float
+    is_contained: bool  # whether those are of a whole defect
+    stress: Stress
+    is_defect: bool  # whether it is stranger than heat can explain
+    least_switch: float  # the least λ among the atoms around
+    is_held: bool  # whether one of those is held at a λ above 0
+
+
+class Look(NamedTuple):
+    bulk: Bulk
+    spots: list[Spot]
+    stress: Stress  # of the whole system
+    mean_gap: float  # eV; of λ Δ, in the sample
+    gap_scatter: float
+
+
+class _Place(NamedTuple):
+    centre: int
+    inner: Ints
+    region: Flags
+    is_contained: bool
+
+
+def look_at(step: Step, candidates: Candidates, doubt: float, random: np.random.Generator) -> Look:
+    """`doubt` is the bulk's force error, in eV/Å, from which more atoms are compared."""
+    sample = draw_sample(step, random)
+    tried = np.append(candidates.slots, sample)
+    compared = step.compare(step.marked(tried))
+    ordinary, mean_gap = Ordinary(step, sample, compared), float(compared.errors[sample].mean())
+
+    off = np.abs(ordinary.gaps(compared, tried))
+    strangest = np.argmax(candidates.strangeness * step.switch[candidates.slots])
+    centres = [candidates.slots[0], candidates.slots[strangest], tried[off.argmax()]]
+    if step.adaptive.extremes.switching_force > NOTABLE_SWITCHING:
+        centres.append(step.most_pushed())
+    places: list[_Place] = []
+    for centre in map(int, centres):
+        if not any(centre in place.inner for place in places):
+            places.append(_place_around(step, centre))
+
+    plain = _plainest(step, random.permutation(sample))
+    inner = step.around(step.marked(plain[0]), INNER)
+    compared = step.compare(np.any([step.within_reach(inner), *(p.region for p in places)], axis=0))
+    if (bulk := _bulk(step, compared, inner, plain[0])).error > doubt:
+        inner |= step.around(step.marked(plain[: 1 + SECOND_OPINION]), INNER)
+        bulk = _bulk(step, step.compare(step.within_reach(inner)), inner, plain[0])
+    defects = candidates.slots[candidates.strangeness > candidates.thermal_limit]
+    spots = [_spot(step, compared, ordinary, place, defects) for place in places]
+    return Look(bulk, spots, ordinary.stress, mean_gap, ordinary.scatter)
+
+
+def _plainest(step: Step, slots: Ints) -> Ints:
+    """Put first those that are far from any atom that is not fast, and then the fastest."""
+    is_near = step.around(step.is_slow, INNER + AROUND)[slots]
+    return slots[np.argsort(is_near - step.switch[slots], kind="stable")]
+
+
+def _place_around(step: Step, centre: int) -> _Place:
+    """The region grows over the atoms that are not fast, unless there is no end to them."""
+    inner = step.around(step.marked(centre), INNER)
+    region = least = step.within_reach(inner)
+    while np.count_nonzero(region) <= MOST_IN_DEFECT:
+        grown = region | step.around(region & step.is_slow, AROUND)
+        if np.array_equal(grown & step.is_slow, region & step.is_slow):
+            return _Place(centre, np.flatnonzero(inner), grown, True)
+        region = grown
+    return _Place(centre, np.flatnonzero(inner), least, False)
+
+
+def _bulk(step: Step, compared: Compared, inner: Flags, centre: int) -> Bulk:
+    slots = np.flatnonzero(inner)
+    forces = compared.forces_on(slots)
+    errors = step.result.forces[step.placed.atoms[slots]] - forces
+    error, force = (float(np.sqrt(np.mean(each**2))) for each in (errors, forces))
+    return Bulk(int(step.placed.atoms[centre]), error, force, *_switching_of(step, slots))
+
+
+def _spot(step: Step, compared: Compared, ordinary: Ordinary, place: _Place, defects: Ints) -> Spot:
+    forces, atoms = compared.forces_on(place.inner), step.placed.atoms[place.inner]
+    errors = np.linalg.norm(step.result.forces[atoms] - forces, axis=1)
+    gaps = ordinary.gaps(compared, place.inner)
+    around = np.flatnonzero(step.around(step.marked(place.centre), AROUND))
+    return Spot(
+        int(atoms[errors.argmax()]),
+        float(errors.max()),
+        float(np.sqrt(np.mean(forces**2))),
+        float(gaps[np.abs(gaps).argmax()]),
+        *ordinary.energy_of(compared, np.flatnonzero(place.region)),
+        place.is_contained,
+        ordinary.stress_of(around),
+        bool(np.isin(defects, place.inner).any()),
+        *_switching_of(step, around),
+    )
+
+
+def _switching_of(step: Step, slots: Ints) -> tuple[float, bool]:
+    held = step.adaptive.fixed[step.placed.atoms[slots]]
+    return float(step.switch[slots].min()), bool((held > 0).any())

@@ -1,5 +1,6 @@
 """From any user's cell to a compact basis of the same lattice."""
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,11 @@ class Periodicity:
         self._complete(cell)  # reduction needs independent vectors
         self.reduction = np.asarray(minkowski_reduce(cell, periodic)[1], np.float64)
         self._latest = (cell.tobytes(), self._build(cell))
+
+    def with_atom_count(self, count: int) -> "Periodicity":
+        other = copy(self)
+        other._atom_count, other._latest = count, (b"", self._latest[1])
+        return other
 
     def basis(self, cell: Floats) -> Basis:
         if (key := cell.tobytes()) != self._latest[0]:

@@ -1,5 +1,6 @@
 """One request's atoms, wrapped and laid out in the slots of a tree."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -53,48 +54,73 @@ class Placement(NamedTuple):
     periodic: Floats
 
 
+class _Sorting(NamedTuple):
+    tree: Tree
+    anchors: Floats  # (groups, 3) fractional position of each group's first atom
+    sizes: Floats  # (groups,) the sum of the sides of each box, Å
+    growth_range: tuple[float, float]  # of the sum of the sizes, within which the tree is kept
+
+
+@dataclass
+class _Order:
+    """What placers of the same atoms share, whatever their species."""
+
+    sorting: _Sorting | None = None
+    sorts: int = 0
+
+
 class Placer:
     """Turns positions into placements, and keeps the tree for as long as it stays compact."""
 
     def __init__(self, species: Ints, team: Team, reach: float = 0.0) -> None:
-        self._reach = reach  # Å; the widest search that the placements will serve
+        self.reach = reach  # Å; the widest search that the placements will serve
         self._species = species
         self._team = team
-        self._tree: Tree | None = None
-        self._sorted_sizes: Floats = np.empty(0)  # of the groups, when they were sorted
-        self._growth_range = (0.0, 0.0)  # of their sum, within which the tree is kept
-        self.sorts = 0
+        self._order = _Order()
+        self._by_slot: tuple[Tree | None, Ints] = None, species
+
+    @property
+    def sorts(self) -> int:
+        return self._order.sorts
+
+    def with_species(self, species: Ints) -> "Placer":
+        """Return a placer for the same atoms. Whichever sorts them does so for both."""
+        other = Placer(species, self._team, self.reach)
+        other._order = self._order
+        return other
 
     def place(self, positions: Floats, basis: Basis) -> Placement:
-        if self._tree is not None:
-            placed, sizes = self._fill(self._tree, positions, basis)
-            growth = sizes - self._sorted_sizes
-            least, most = self._growth_range
+        if (kept := self._order.sorting) is not None:
+            placed, sizes = self._fill(kept.tree, kept.anchors, positions, basis)
+            growth = sizes - kept.sizes
+            least, most = kept.growth_range
             if growth.max() < WORST_GROWTH and least <= growth.sum() < most:
                 return placed
         check_positions(positions)  # `_fill` gives a NaN size for what this rejects
-        self._tree = None  # the tree of a refused request must not pass its repeat
-        tree = self._sort(positions, basis)
-        placed, sizes = self._fill(tree, positions, basis)
-        check_crowding(tree, self._anchors, sizes, basis, self._reach)
-        self._tree, self._sorted_sizes = tree, sizes
-        self._growth_range = -SHRINKAGE * float(sizes.sum()), MEAN_GROWTH * len(sizes)
+        self._order.sorting = None  # the tree of a refused request must not pass its repeat
+        tree, anchors = self._sort(positions, basis)
+        placed, sizes = self._fill(tree, anchors, positions, basis)
+        check_crowding(tree, anchors, sizes, basis, self.reach)
+        growth_range = -SHRINKAGE * float(sizes.sum()), MEAN_GROWTH * len(sizes)
+        self._order.sorting = _Sorting(tree, anchors, sizes, growth_range)
         return placed
 
-    def _sort(self, positions: Floats, basis: Basis) -> Tree:
+    def _sort(self, positions: Floats, basis: Basis) -> tuple[Tree, Floats]:
         fractional = positions @ basis.inverse
         fractional -= np.floor(fractional) * basis.periodic
         tree = build_tree(fractional @ basis.vectors, self._team)
-        self._anchors = fractional[tree.atoms[::LANES]]
-        self._slot_species = self._species[tree.atoms]
-        self.sorts += 1
-        return tree
+        self._order.sorts += 1
+        return tree, fractional[tree.atoms[::LANES]]
 
-    def _fill(self, tree: Tree, positions: Floats, basis: Basis) -> tuple[Placement, Floats]:
+    def _fill(
+        self, tree: Tree, anchors: Floats, positions: Floats, basis: Basis
+    ) -> tuple[Placement, Floats]:
+        if self._by_slot[0] is not tree:
+            self._by_slot = tree, self._species[tree.atoms]
         groups = len(tree.leaves)
         placed = Placement(
             np.empty((groups, 3, LANES)),
-            self._slot_species,
+            self._by_slot[1],
             tree.atoms,
             tree.nodes,
             tree.blocks,
@@ -103,7 +129,7 @@ class Placer:
         )
         sizes = np.empty(groups)
         tasks = light_tasks(placed)
-        self._team.run(_fill_groups, tasks, placed, positions, self._anchors, tree.leaves, sizes)
+        self._team.run(_fill_groups, tasks, placed, positions, anchors, tree.leaves, sizes)
         _fit_parents(tree.nodes, placed.boxes)
         return placed, sizes
 

@@ -3,7 +3,8 @@
 Immel, Drautz and Sutmann, arXiv:2512.07693; the equation numbers here are that paper's.
 """
 
-from typing import NamedTuple
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from apserver.geometry.cell import Periodicity
 from apserver.geometry.overlap import check_overlap
 from apserver.geometry.placement import Placement, Placer, in_atom_order, light_tasks
 from apserver.geometry.sums import zero_sums
+from apserver.method.changes import NEW, Numberings
 from apserver.method.mixing import Energies, Extremes, mix, weigh_gaps
 from apserver.method.result import Counts, Result
 from apserver.method.seam.file import SeamFile
@@ -20,7 +22,7 @@ from apserver.method.seam.model import Seam
 from apserver.method.shared_moments import SharedMoments
 from apserver.models.triplets.model import Triplets
 from apserver.parallel.engine import Engine
-from apserver.runtime.arrays import Floats
+from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.clock import Clock
 from apserver.switching.aggregates.average import Thresholds
 from apserver.switching.aggregates.kinds import (
@@ -35,6 +37,7 @@ from apserver.switching.coverage import Coverage
 from apserver.switching.descriptors.combined import Descriptors
 from apserver.switching.descriptors.field import Field, Forces
 from apserver.switching.descriptors.novelty import Novelty
+from apserver.switching.fixed import FREE
 from apserver.switching.settings import Switching
 from apserver.switching.weights import Weights, empty_weights, find_weights
 
@@ -62,9 +65,11 @@ class AdaptivePotential:
     ) -> None:
         self.engine, self.team = engine, engine.team
         self.structure, self.settings = structure, settings
-        self.hold(fixed)
-        self.coverage = Coverage(engine.fast, engine.precise, structure.elements, self.team)
-        self.models = engine.evaluators_for(structure.elements)
+        # By elements. Changed potentials share these, so that a swap builds no table.
+        self._prepared: dict[tuple[str, ...], tuple[Coverage, Seam | None]] = {}
+        self._shared_moments: dict[tuple[str, ...], SharedMoments] = {}
+        self._seam_file = seam
+        self._take_elements(structure.elements)
         self.offsets: Floats = np.zeros(len(structure.elements))  # eV on the fast model
         self.limits = Thresholds(settings.d_lo, settings.d_hi, settings.inner_radius, settings.r_hi)
         self.clock = Clock()
@@ -72,7 +77,6 @@ class AdaptivePotential:
         self.extremes = Extremes(0.0, 0.0, 0.0)
         self.switching_virial: Floats = np.zeros((3, 3))  # the part that comes from ∇λ
         self.usual_energies: Floats = np.zeros(len(structure.elements))  # for `extremes` alone
-        self._seam = None if seam is None else Seam(seam, structure.elements, self.team)
         self._has_run = False  # the first step runs every kernel, so that none compiles later
         self.periodicity = Periodicity(structure.cell, structure.periodic, len(structure.positions))
         reach = max(settings.r_hi, engine.fast.reach, engine.precise.reach)
@@ -80,9 +84,39 @@ class AdaptivePotential:
         placed = self.place(structure.positions, structure.cell)
         self.descriptors = Descriptors(settings, structure, placed, self.periodicity, self.team)
         self._shared = self._share_moments()
+        given = structure, self.periodicity, self.placer, self.descriptors.csp, self.team
+        self._numberings: Numberings | None = Numberings(*given)  # None in a changed potential
+        self._orphans = self._numberings.own.orphans
+        self.hold(fixed)
+
+    def changed(self, structure: Structure, origins: Ints) -> Self:
+        """Return the potential for atoms that have come, gone or changed since this reference.
+
+        `origins` (atoms,) is each atom's index in the reference, or -1 for a new one. The energy
+        depends on them and the species, and not on the positions or cell of `structure`.
+        Offsets follow their elements; that of a new element is 0 until the caller sets it.
+        """
+        assert self._numberings is not None, "origins count in the reference, so ask its potential"
+        numbering = self._numberings.of(structure, np.asarray(origins))
+        origins, other = numbering.origins, copy(self)
+        other.structure, other.clock, other._numberings = structure, Clock(), None
+        other._take_elements(structure.elements)
+        other.offsets = self._by_element(self.offsets, structure.elements)
+        other.usual_energies = self._by_element(self.usual_energies, structure.elements)
+        other.periodicity, other._orphans = numbering.periodicity, numbering.orphans
+        other.placer = numbering.placer.with_species(structure.species)
+        other.descriptors = self.descriptors.changed(structure, origins, numbering.csp)
+        other._shared = other._share_moments()
+        other.hold(np.where(origins == NEW, FREE, self.fixed[origins]))
+        return other
 
     def hold(self, fixed: Floats) -> None:
-        """`fixed` (atoms,) is λ, or -1 for an atom that is free."""
+        """`fixed` (atoms,) is λ, or -1 for an atom that is free.
+
+        A free atom that a change has left without pairs is held precise.
+        """
+        if self._orphans.any():
+            fixed = np.where(self._orphans & (fixed < 0), 0.0, fixed)
         self.fixed, self._all_fixed = fixed, bool(fixed.min() >= 0)
 
     def compute(self, positions: Floats, cell: Floats, descriptor: bool = False) -> Result:
@@ -156,19 +190,35 @@ class AdaptivePotential:
         return Energies(of_fast.sums, of_precise.sums, self.offsets, seam, virial)
 
     def check_atom_count(self, count: int) -> None:
-        if count != len(self.fixed):
+        if count != (known := len(self.structure.positions)):
             raise InputError(
-                f"the request has {count} atoms, but the structure has {len(self.fixed)}. "
+                f"the request has {count} atoms, but the structure has {known}. "
                 "Send every atom of `structure`, in its order, or name the right structure."
             )
 
+    def _take_elements(self, elements: tuple[str, ...]) -> None:
+        engine, file = self.engine, self._seam_file
+        if elements not in self._prepared:
+            self._prepared[elements] = (
+                Coverage(engine.fast, engine.precise, elements, self.team),
+                None if file is None else Seam(file, elements, self.team),
+            )
+        self.coverage, self._seam = self._prepared[elements]
+        self.models = engine.evaluators_for(elements)
+
+    def _by_element(self, values: Floats, elements: tuple[str, ...]) -> Floats:
+        known = dict(zip(self.structure.elements, values, strict=True))
+        return np.array([known.get(element, 0.0) for element in elements])
+
     def _share_moments(self) -> SharedMoments | None:
-        fast, members = self.models.fast, self.descriptors.in_use
+        fast, members, elements = self.models.fast, self.descriptors.in_use, self.structure.elements
         for k, member in enumerate(members):
             if not (isinstance(fast, Triplets) and isinstance(member, Novelty)):
                 continue
             if SharedMoments.suits(fast, member):
-                members[k] = shared = SharedMoments(fast, member, self.team)
+                if elements not in self._shared_moments:
+                    self._shared_moments[elements] = SharedMoments(fast, member, self.team)
+                members[k] = shared = self._shared_moments[elements]
                 return shared
         return None
 

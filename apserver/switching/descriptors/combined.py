@@ -1,5 +1,6 @@
 """The configured descriptors as one vector: x = scale × (g - d⁰) for each component."""
 
+from copy import copy
 from functools import lru_cache, partial
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 from apserver.formats.structure import Structure
 from apserver.geometry.cell import Periodicity
 from apserver.geometry.placement import Placement
-from apserver.runtime.arrays import Floats
+from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.team import Team
 from apserver.switching.descriptors.csp import Csp
 from apserver.switching.descriptors.custom import Custom
@@ -18,6 +19,8 @@ from apserver.switching.descriptors.novelty_file import NoveltyFile, parse_novel
 from apserver.switching.descriptors.shell import ShellDescriptor, lattice_constant_of
 from apserver.switching.descriptors.species import Species
 from apserver.switching.settings import Part, PartWithSource, Switching
+
+BY_ELEMENTS = "species", "novelty"  # all that they know of a structure is its elements
 
 
 @lru_cache(4)  # a calibration sets up a thousand structures
@@ -36,6 +39,8 @@ class Descriptors:
     ) -> None:
         """`placed` holds the structure."""
         self.parts = parts = settings.parts
+        self._team = team
+        self._by_elements: dict[tuple[int, tuple[str, ...]], Descriptor] = {}  # copies share it
         self.lattice_constant = settings.lattice_constant
         if settings.needs_shell and self.lattice_constant is None:
             self.lattice_constant = lattice_constant_of(structure, settings.lattice_name)
@@ -46,11 +51,8 @@ class Descriptors:
                 return Csp(
                     placed, structure.positions, settings.neighbours, periodicity, team, afresh
                 )
-            if part.name == "species":
-                return Species(part.symbols, structure.elements)
-            if part.name == "novelty":
-                assert isinstance(part, PartWithSource)
-                return Novelty(_parsed(part.path, part.source), structure.elements, team)
+            if part.name in BY_ELEMENTS:
+                return self._for_elements(part, structure.elements)
             if part.is_custom:
                 return Custom(part, structure)
             assert self.lattice_constant is not None
@@ -70,6 +72,20 @@ class Descriptors:
         )
         self.csp = next((member for member in self.members if isinstance(member, Csp)), None)
 
+    def changed(self, structure: Structure, origins: Ints, csp: Csp | None) -> "Descriptors":
+        """Return those for other atoms or species. `csp` is already renumbered."""
+        other = copy(self)
+        other.members, other.csp = list(self.members), csp
+        for k, (part, member) in enumerate(zip(self.parts, self.members, strict=True)):
+            if part.name in BY_ELEMENTS:
+                other.members[k] = self._for_elements(part, structure.elements)
+            elif isinstance(member, Custom):
+                other.members[k] = member.changed(structure, origins)
+            elif isinstance(member, Csp) and csp is not None:
+                other.members[k] = csp
+        other.in_use = list(other.members)
+        return other
+
     def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
         fields = [member.at(positions, cell, placed) for member in self.in_use]
         if self._is_plain:
@@ -83,6 +99,16 @@ class Descriptors:
         """Undo the scale and d⁰: return (slots,) the g of a part that has one component."""
         row = self._ends[index] - 1
         return np.asarray(x[row] / self._scales[row] + self._references[row])
+
+    def _for_elements(self, part: Part, elements: tuple[str, ...]) -> Descriptor:
+        if (key := (self.parts.index(part), elements)) not in self._by_elements:
+            if part.name == "species":
+                self._by_elements[key] = Species(part.symbols, elements)
+            else:
+                assert isinstance(part, PartWithSource)
+                file = _parsed(part.path, part.source)
+                self._by_elements[key] = Novelty(file, elements, self._team)
+        return self._by_elements[key]
 
     def _add_forces(self, fields: list[Field], by_x: Floats, forces: Forces, tasks: int) -> Floats:
         by_g = np.split(by_x * self._scales[:, None], self._ends[:-1])

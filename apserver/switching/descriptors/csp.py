@@ -1,5 +1,6 @@
 """The centrosymmetry parameter with fixed pairs (equation B3): g_i = Σ_pairs |r_ij + r_ik|², Å²."""
 
+from copy import copy
 from functools import partial
 
 import numpy as np
@@ -7,13 +8,14 @@ import numpy as np
 from apserver.geometry.cell import Basis, Periodicity
 from apserver.geometry.placement import Placement, groups_of, light_tasks, times_matrix
 from apserver.geometry.sums import add_outer, keep_virial, total_virial, zero_virial
-from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.jit import inner, kernel
 from apserver.runtime.simd.atomics import atomic_add
 from apserver.runtime.simd.lanes import Vec3, dot, gather4, load3, nearest_integer, store, total
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
+from apserver.switching.descriptors.carrying import carry_pairs
 from apserver.switching.descriptors.field import Field, Forces
 from apserver.switching.descriptors.pairs import BOND_SCALE, Pairs, choose_pairs
 from apserver.switching.descriptors.rebasing import Rebaser
@@ -37,19 +39,30 @@ class Csp:
     ) -> None:
         """The pairs come from these positions; or with `afresh`, not conservatively, from each."""
         self._choose = partial(
-            choose_pairs,
-            atom_count=len(positions),
-            neighbours=neighbours,
-            reduction=periodicity.reduction,
-            team=team,
+            choose_pairs, neighbours=neighbours, reduction=periodicity.reduction, team=team
         )
-        self.pairs = self._choose(placed)
-        basis = Basis(placed.vectors, placed.inverse, placed.periodic)
-        self._rebaser = Rebaser(periodicity, self.pairs, positions, basis)
+        self.pairs = self._choose(placed, len(positions))
+        self._basis = Basis(placed.vectors, placed.inverse, placed.periodic)
+        self._rebaser = Rebaser(periodicity, self.pairs, positions, self._basis)
         self._team, self._afresh = team, afresh
 
+    def renumbered(
+        self, origins: Ints, positions: Floats, periodicity: Periodicity
+    ) -> tuple["Csp", Flags]:
+        """Return the descriptor for other atoms, and those that the change leaves without pairs.
+
+        `positions` are the reference's, and `periodicity` is for the new number of atoms.
+        """
+        other = copy(self)
+        other.pairs, orphans = carry_pairs(self.pairs, origins)
+        other._rebaser = Rebaser(periodicity, other.pairs, positions.take(origins, 0), self._basis)
+        return other, orphans & (not self._afresh)
+
     def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
-        pairs, team = self._choose(placed) if self._afresh else self.pairs, self._team
+        pairs, team = (
+            self._choose(placed, len(positions)) if self._afresh else self.pairs,
+            self._team,
+        )
         if not self._afresh:
             basis = self._rebaser.basis(positions, cell)
             placed = placed._replace(vectors=basis.vectors, inverse=basis.inverse)

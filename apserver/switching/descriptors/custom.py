@@ -3,7 +3,9 @@
 import traceback
 import types
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from copy import copy
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,7 @@ import numpy as np
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.geometry.placement import Placement
-from apserver.runtime.arrays import Floats
+from apserver.runtime.arrays import Floats, Ints
 from apserver.switching.descriptors.field import Field, Forces
 from apserver.switching.settings import Part, PartWithSource
 
@@ -33,21 +35,34 @@ class Custom:
     is_signed = True
 
     def __init__(self, part: Part, structure: Structure) -> None:
-        from ase import Atoms
-
         file, _, name = part.name.rpartition(":")
         self._name = name
         self._path = path = Path(file)
         self.source = with_source(part).source
         module = types.ModuleType(__name__)  # dataclasses look their module up by name
         module.__file__ = str(path)
-        cell, pbc = structure.cell, structure.periodic
         with self._blamed():
             exec(compile(self.source, path, "exec"), vars(module))
-            reference = Atoms(structure.numbers, structure.positions, cell=cell, pbc=pbc)
-            self._own = getattr(module, name)(reference)
-        self.reference_shape = (1.0,) * self._values(structure.positions, cell)[0].shape[1]
+            self._kind = getattr(module, name)
+        self._reference, self._own = structure, self._made_for(structure)
+        g = self._values(structure.positions, structure.cell)[0]
+        self.reference_shape = (1.0,) * g.shape[1]
         self._test(structure)
+        self._tested = set(structure.elements)  # shared with its changed copies
+
+    def changed(self, structure: Structure, origins: Ints) -> "Custom":
+        """Make the user's class anew, with the new elements on the reference's sites.
+
+        New atoms have no site and get NaN, so that g cannot depend on where they were first seen.
+        """
+        is_new, sites = origins < 0, self._reference.positions[origins]
+        sites[is_new] = np.nan
+        reference = replace(structure, positions=sites, cell=self._reference.cell)
+        other = self._with_new_atoms(reference, structure) if is_new.any() else self._for(reference)
+        if not self._tested.issuperset(structure.elements):
+            other._test(structure)
+            self._tested.update(structure.elements)
+        return other
 
     def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
         g, shape = self._values(positions, cell)
@@ -55,6 +70,33 @@ class Custom:
             raise self._error(f"g has changed its shape to {shape}. Keep one shape.")
         values = np.ascontiguousarray(np.where(placed.atoms < 0, 0.0, g[placed.atoms].T))
         return Field(values, partial(self._add_forces, positions, cell, placed, shape))
+
+    def _made_for(self, reference: Structure) -> Any:
+        from ase import Atoms
+
+        cell, pbc = reference.cell, reference.periodic
+        with self._blamed():
+            return self._kind(Atoms(reference.numbers, reference.positions, cell=cell, pbc=pbc))
+
+    def _for(self, reference: Structure) -> "Custom":
+        other = copy(self)
+        other._own = self._made_for(reference)
+        return other
+
+    def _with_new_atoms(self, reference: Structure, now: Structure) -> "Custom":
+        """A NaN can pass unseen through a comparison, so g must be the same without any."""
+        filled = np.where(np.isnan(reference.positions), now.positions, reference.positions)
+        expected = self._for(replace(reference, positions=filled))._values(now.positions, now.cell)
+        with suppress(InputError), np.errstate(invalid="ignore"):
+            other = self._for(reference)
+            g, shape = other._values(now.positions, now.cell)
+            if shape == expected[1] and np.allclose(g, expected[0], rtol=1e-9, atol=1e-12):
+                return other
+        raise self._error(
+            "it uses the positions of its reference, and atoms have been added that have none "
+            "there. Take only elements and pbc from the reference, or start from a structure "
+            "with all the atoms."
+        )
 
     def _add_forces(
         self,

@@ -16,7 +16,7 @@ class Species:
         self._latest: tuple[object, Floats] = None, np.empty(0)
 
     def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
-        if placed.atoms is not self._latest[0]:  # the atoms have been sorted again
+        if placed.species is not self._latest[0]:  # the atoms have been sorted again, or changed
             values = np.where(placed.atoms < 0, 0.0, self._values[placed.species])
-            self._latest = placed.atoms, values[None]
+            self._latest = placed.species, values[None]
         return Field(self._latest[1], lambda *_: np.zeros((3, 3)))

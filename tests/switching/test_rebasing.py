@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from ase.build import bulk, fcc111
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from support.systems import rattled, rotation, write_config
 
@@ -38,6 +38,8 @@ def other_basis(periodic, random):
     return change
 
 
+@example(seed=0, is_turned=False)  # in the open slab, a mirror image fits as well
+@example(seed=22, is_turned=False)  # and here its basis is four flips away
 @given(seed=st.integers(0, 10**6), is_turned=st.booleans())
 def test_any_basis_of_a_strained_and_turned_lattice_gives_the_same(system, seed, is_turned):
     atoms, potential = system

@@ -8,9 +8,10 @@ a shear, and a permutation like a rotation. The atoms can.
 from itertools import product
 
 import numpy as np
+from ase.geometry.minkowski_reduction import minkowski_reduce
 
 from apserver.geometry.cell import Basis, Periodicity
-from apserver.runtime.arrays import Floats, evenly
+from apserver.runtime.arrays import Flags, Floats, evenly
 from apserver.switching.descriptors.pairs import BOND_SCALE, Pairs
 
 SAMPLE = 24  # atoms
@@ -19,6 +20,7 @@ NEAR = 0.1  # a cell whose deformation is within this of none has not changed it
 GOOD = 0.15  # misfit, in bond lengths, that heat and defects account for
 CLEARLY = 0.8  # of the misfit of the basis as given, which another has to undercut
 PER_STRAIN = 0.1  # misfit; of bases that fit the sample equally, the least strained wins
+TIE = 1e-9  # misfit; only rounding parts a basis from its mirror image in a cell one atom wide
 CHOICES = 12  # lattice vectors that are tried for each of the reference's
 BASES = 96  # the least strained are tried; a cube alone has 48
 
@@ -57,6 +59,8 @@ class Rebaser:
             misfits = self._misfits(spans, others)
             if misfits.min(initial=np.inf) < CLEARLY * misfit:
                 given = others[misfits.argmin()]
+        if self._are_mirrored(spans, given[None])[0]:
+            given = self._unmirrored(spans, given, compact.vectors)
         return Basis(np.ascontiguousarray(given), np.linalg.inv(given), periodic)
 
     def _spans(self, positions: Floats) -> Floats:
@@ -70,6 +74,20 @@ class Rebaser:
         misfits = np.linalg.norm(off @ bases, axis=2).mean(axis=1) / length
         return np.asarray(misfits + PER_STRAIN * self._strains(bases))
 
+    def _are_mirrored(self, spans: Floats, bases: Floats) -> Flags:
+        """The normals of open directions have any sign, so the atoms give their handedness."""
+        is_open = self._reference.periodic == 0
+        across = self._bonds[:, is_open].T @ (spans @ np.linalg.inv(bases))[..., is_open]
+        return np.asarray(
+            np.linalg.det(self._reference.inverse @ bases) * np.linalg.det(across) < 0
+        )
+
+    def _unmirrored(self, spans: Floats, given: Floats, compact: Floats) -> Floats:
+        """No motion mirrors a crystal, so prefer a basis that fits as well without that."""
+        others = self._candidates(compact)
+        ties = np.abs(self._misfits(spans, others) - self._misfits(spans, given[None])) < TIE
+        return next(iter(others[ties & ~self._are_mirrored(spans, others)]), given)
+
     def _strains(self, bases: Floats) -> Floats:
         deformations = self._reference.inverse @ bases
         return np.asarray(np.abs(np.log(np.linalg.svd(deformations, compute_uv=False))).sum(axis=1))
@@ -78,6 +96,8 @@ class Rebaser:
         """Return the bases of the lattice whose vectors have about the reference's lengths."""
         if (key := compact.tobytes()) != self._latest[0]:
             periodic, rows = self._reference.periodic > 0, []
+            # A compact basis may still be several flips from the shortest, and a step is one.
+            compact = np.asarray(minkowski_reduce(compact, periodic)[0])
             steps = _STEPS[~_STEPS[:, ~periodic].any(axis=1)]
             lengths = np.linalg.norm(steps @ compact, axis=1)
             for axis, wanted in enumerate(np.linalg.norm(self._reference.vectors, axis=1)):

@@ -20,8 +20,9 @@ from apserver.geometry.ghosts import (
     search_group,
 )
 from apserver.geometry.placement import Placement, groups_of
+from apserver.geometry.tally import tally_partners
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import helper, inner
+from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.lanes import (
     SET_LANES,
     append_all,
@@ -86,3 +87,12 @@ def list_pairs(placed: Placement, patch: Patch, entry: int, cutoff: float, pairs
             store(pairs.sites, count, float(patch.size * LANES))
             count = (count + LANES - 1) & -LANES
         pairs.bounds[lane + 1] = count
+
+
+@inner
+def tally_pairs(pairs: PairList, entry: int, bonds: Floats, columns: int, tally: Floats) -> None:
+    """Add the per-atom virials of the listed pairs. `bonds` is as for `tally_partners`."""
+    if len(tally):
+        for lane in range(LANES):
+            span = as_int(pairs.bounds[lane]), as_int(pairs.bounds[lane + 1])
+            tally_partners(tally, entry * LANES + lane, pairs.sites, span, bonds, columns)

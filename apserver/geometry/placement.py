@@ -141,7 +141,7 @@ def light_tasks(placed: Placement) -> int:
 
 def in_atom_order(placed: Placement, per_slot: Floats) -> Floats:
     filled = placed.atoms >= 0
-    values = np.empty(np.count_nonzero(filled))
+    values = np.empty((np.count_nonzero(filled), *per_slot.shape[1:]))
     values[placed.atoms[filled]] = per_slot[filled]
     return values
 

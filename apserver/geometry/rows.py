@@ -15,6 +15,7 @@ from apserver.geometry.ghosts import (
     site_records,
 )
 from apserver.geometry.placement import Placement
+from apserver.geometry.tally import tally_rows
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.lanes import Vec3, load_rows4, store, store_rows4
@@ -70,3 +71,13 @@ def add_to_centres(work: Rows, group: int, force: Vec3, received: Floats) -> Non
     site = site_of(work.patch, group * LANES)
     x, y, z, scalar = load_rows4(received, site)
     store_rows4(received, site, (x + force[0], y + force[1], z + force[2], scalar))
+
+
+@inner
+def tally_group(work: Rows, group: int, rows: int, gradients: Floats, tally: Floats) -> None:
+    """Add the per-atom virials of a group's bonds, given ∂E/∂bond in flat (rows, 4, 8)."""
+    if len(tally):
+        site, centres = site_of(work.patch, group * LANES), work.found  # the search is over
+        for lane in range(LANES):
+            centres[lane] = site + lane
+        tally_rows(tally, work.records, centres, work.sites, as_int(rows), gradients)

@@ -13,7 +13,7 @@ from apserver.formats.structure import Structure
 from apserver.geometry.cell import Periodicity
 from apserver.geometry.overlap import check_overlap
 from apserver.geometry.placement import Placement, Placer, in_atom_order, light_tasks
-from apserver.geometry.sums import zero_sums
+from apserver.geometry.tally import as_rows, zero_slot_virials
 from apserver.method.changes import NEW, Numberings
 from apserver.method.mixing import Energies, Extremes, mix, weigh_gaps
 from apserver.method.result import Counts, Result
@@ -119,7 +119,9 @@ class AdaptivePotential:
             fixed = np.where(self._orphans & (fixed < 0), 0.0, fixed)
         self.fixed, self._all_fixed = fixed, bool(fixed.min() >= 0)
 
-    def compute(self, positions: Floats, cell: Floats, descriptor: bool = False) -> Result:
+    def compute(
+        self, positions: Floats, cell: Floats, descriptor: bool = False, atom_virials: bool = False
+    ) -> Result:
         """Positions (atoms, 3) and cell (3, 3) are C-ordered float64, in Å."""
         switch = self.switch(positions, cell, descriptor)
         placed, weights = switch.placed, switch.weights
@@ -127,9 +129,9 @@ class AdaptivePotential:
         need_fast, need_precise, _ = map(int, weights.counts.sum(axis=0))
 
         has_seam = (need_fast > 0 and need_precise > 0) or not self._has_run
-        energies = self.energies(placed, weights.fast, weights.precise, has_seam)
+        energies = self.energies(placed, weights.fast, weights.precise, has_seam, atom_virials)
 
-        forces = Forces(np.zeros_like(positions), zero_sums(placed))
+        forces = Forces.zeros(placed, len(positions), atom_virials)
         self.switching_virial = self._add_switching_forces(switch, energies, forces)
         virial = energies.virial + self.switching_virial
         self.clock.lap("gradient")
@@ -146,8 +148,11 @@ class AdaptivePotential:
             count - need_precise, need_fast + need_precise - count, count - need_fast
         )
         d = in_atom_order(placed, switch.descriptor) if descriptor else np.empty(0)
+        by_atom = forces.atom_virials
+        if atom_virials:
+            by_atom += in_atom_order(placed, energies.atom_virials + as_rows(forces.slot_virials))
         self.clock.lap("mix")
-        return Result(float(totals[:, 0].sum()), out[0], virial, out[1], out[2], d)
+        return Result(float(totals[:, 0].sum()), out[0], virial, out[1], out[2], d, by_atom)
 
     def place(self, positions: Floats, cell: Floats) -> Placement:
         self.check_atom_count(len(positions))
@@ -175,19 +180,27 @@ class AdaptivePotential:
         return Switch(placed, field, aggregate, d, weights)
 
     def energies(
-        self, placed: Placement, fast: Floats, precise: Floats, has_seam: bool
+        self,
+        placed: Placement,
+        fast: Floats,
+        precise: Floats,
+        has_seam: bool,
+        atom_virials: bool = False,
     ) -> Energies:
         """Evaluate both models, and the seam term, for weights (slots,)."""
-        of_fast, of_precise = self.models.compute(placed, fast, precise, self._shared)
+        of_fast, of_precise = self.models.compute(placed, fast, precise, self._shared, atom_virials)
         self.clock.lap("ace")
         self.clock.move(self.models.fast_seconds, "ace", "eam")
         seam: Floats = np.empty((0, 0))
         virial = of_fast.virial + of_precise.virial
+        by_slot = of_fast.atom_virials + of_precise.atom_virials
         if self._seam is not None and has_seam:
-            seam, of_seam = self._seam.compute(placed, fast, of_fast.sums)
+            shares = zero_slot_virials(placed, atom_virials)
+            seam, of_seam = self._seam.compute(placed, fast, of_fast.sums, shares)
             virial += of_seam
+            by_slot += as_rows(shares)
             self.clock.lap("seam")
-        return Energies(of_fast.sums, of_precise.sums, self.offsets, seam, virial)
+        return Energies(of_fast.sums, of_precise.sums, self.offsets, seam, virial, by_slot)
 
     def check_atom_count(self, count: int) -> None:
         if count != (known := len(self.structure.positions)):
@@ -239,7 +252,7 @@ class AdaptivePotential:
             return np.zeros((3, 3))
         by_d = np.zeros(len(placed.atoms))
         self.team.run(weigh_gaps, 1 + tasks // 64, placed, weights, energies, by_d)
-        by_g, virial = aggregate.pull_back(by_d, forces.by_slot, tasks)
+        by_g, virial = aggregate.pull_back(by_d, forces, tasks)
         return virial + field.add_forces(by_g, forces, 2 * tasks)
 
     def _not_finite(self, placed: Placement) -> InputError:

@@ -26,8 +26,10 @@ class ForceMixing(WithoutGradient):
     These forces have no energy and no virial, so the result keeps those at fixed λ.
     """
 
-    def compute(self, positions: Floats, cell: Floats, descriptor: bool = False) -> Result:
-        result = super().compute(positions, cell, descriptor)
+    def compute(
+        self, positions: Floats, cell: Floats, descriptor: bool = False, atom_virials: bool = False
+    ) -> Result:
+        result = super().compute(positions, cell, descriptor, atom_virials)
         placed = self.place(positions, cell)
         is_atom = placed.atoms >= 0
         fast = np.where(is_atom, result.switching[placed.atoms], 0.0)

@@ -19,6 +19,7 @@ class Energies(NamedTuple):
     offsets: Floats  # (species,) eV on the fast model
     seam: Floats  # (2, slots) G_i and the atom's share of Σ λ G; or (0, 0)
     virial: Floats
+    atom_virials: Floats  # (slots, 6); empty if not wanted
 
 
 class Extremes(NamedTuple):

@@ -1,7 +1,9 @@
 """What one evaluation returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import numpy as np
 
 from apserver.runtime.arrays import Floats
 
@@ -16,6 +18,8 @@ class Result:
     atom_energies: Floats  # (atoms,)
     switching: Floats  # (atoms,) λ: 1 is fast, 0 is precise
     descriptor: Floats  # (atoms,) d, Å²; empty if it was not asked for
+    # (atoms, 6) xx yy zz yz xz xy, which sum to the virial; empty if they were not asked for
+    atom_virials: Floats = field(default_factory=lambda: np.empty((0, 6)))
 
 
 class Counts(NamedTuple):

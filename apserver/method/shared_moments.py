@@ -12,7 +12,7 @@ import numpy as np
 
 from apserver.geometry.ghosts import site_zeros
 from apserver.geometry.placement import Placement, any_nonzero, groups_of
-from apserver.geometry.rows import list_rows, rows_of_block
+from apserver.geometry.rows import list_rows, rows_of_block, tally_group
 from apserver.geometry.sums import (
     deposit,
     keep_virial,
@@ -21,6 +21,7 @@ from apserver.geometry.sums import (
     total_virial,
     zero_sums,
 )
+from apserver.geometry.tally import Totals, as_rows, deposit_tally, new_tally, zero_slot_virials
 from apserver.models.contract import Contribution, Evaluator
 from apserver.models.triplets.basis import Basis, Channel
 from apserver.models.triplets.kernels import Terms, add_group
@@ -59,7 +60,7 @@ class _Tables(NamedTuple):
 class _Begun(NamedTuple):
     placed: Placement
     guessed: Ints  # (blocks,) 1 where the triplets are in the sums
-    out: tuple[Floats, Floats, Ints]  # sums, virials and locks
+    out: Totals
 
 
 class SharedMoments(Evaluator):
@@ -107,20 +108,30 @@ class SharedMoments(Evaluator):
         self._begun = begun
         return self._novelty.field_of(placed, g)
 
-    def compute(self, placed: Placement, weights: Floats, team: Team, threads: int) -> Contribution:
+    def compute(
+        self,
+        placed: Placement,
+        weights: Floats,
+        team: Team,
+        threads: int,
+        atom_virials: bool = False,
+    ) -> Contribution:
         begun, self._begun = self._begun, None
         is_whole = _whole_blocks(placed, weights)
-        if begun is not None and begun.placed is placed:
+        # A guess has no per-atom virials. Nor is one made for the next step, which may want them.
+        if begun is not None and begun.placed is placed and not atom_virials:
             self._guess = placed.blocks, is_whole
         else:
-            begun = _begin(placed)
-        sums, virials, locks = begun.out
+            begun = _begin(placed, atom_virials)
+        sums, virials, locks, by_slot = begun.out
         of_pairs = np.zeros_like(virials)
         if weights.any():
-            self._triplets.add_pairs(placed, weights, team, threads, (sums, of_pairs, locks))
+            self._triplets.add_pairs(
+                placed, weights, team, threads, (sums, of_pairs, locks, by_slot)
+            )
         self._run(threads, begun, TAKE_BACK * (begun.guessed > is_whole), weights)
         self._run(threads, begun, ADD_WEIGHTED * (1 - begun.guessed * is_whole), weights)
-        return Contribution(sums, total_virial(np.vstack([of_pairs, virials])))
+        return Contribution(sums, total_virial(np.vstack([of_pairs, virials])), as_rows(by_slot))
 
     def _run(self, threads: int, begun: _Begun, orders: Ints, values: Floats) -> None:
         if tasks := min(threads, int(np.count_nonzero(orders))):
@@ -133,9 +144,10 @@ def _with_degrees(basis: Basis, degrees: Ints) -> Basis:
     return basis._replace(channels=tuple(Channel(n, element, l) for (n, element, _), l in pairs))
 
 
-def _begin(placed: Placement) -> _Begun:
+def _begin(placed: Placement, atom_virials: bool = False) -> _Begun:
     blocks = len(placed.blocks)
-    out = zero_sums(placed), np.zeros((blocks, 6)), new_locks(placed)
+    by_slot = zero_slot_virials(placed, atom_virials)
+    out = zero_sums(placed), np.zeros((blocks, 6)), new_locks(placed), by_slot
     return _Begun(placed, np.zeros(blocks, np.int32), out)
 
 
@@ -161,7 +173,7 @@ def _follow_orders(
     placed: Placement,
     orders: Ints,
     values: Floats,
-    out: tuple[Floats, Floats, Ints],
+    out: Totals,
 ) -> None:
     """`values` (slots,) gets g with FIND_G, and holds the weights with ADD_WEIGHTED."""
     work, scratch = new_moments(tables.of_both, as_int(0)), new_scratch(tables.features)
@@ -174,7 +186,7 @@ def _follow_orders(
         if order & FIND_G:
             channels = tables.of_both if adds else tables.of_novelty
         rows = rows_of_block(placed, block, channels.cutoff)
-        received = site_zeros(rows.patch, 4 * adds)
+        received, tally = site_zeros(rows.patch, 4 * adds), new_tally(rows.patch, out[3])
         for group in range(first, end):
             weight = if_below(load(placed.atoms, group * LANES), 0.0, 0.0, 1.0)
             if order == ADD_WEIGHTED:
@@ -190,6 +202,7 @@ def _follow_orders(
             if adds:
                 given = tables.of_triplets, tables.terms, placed, group, weight
                 add_group(triplets_degree, *given, rows, count, work, received)
+                tally_group(rows, group, count, work.gradients, tally)
         if order == TAKE_BACK:
             for at in range(len(received)):
                 received[at] = -received[at]
@@ -198,3 +211,4 @@ def _follow_orders(
             keep_virial(site_virial(rows.patch, received), out[1], block)
         if adds:
             deposit(rows.patch, received, out[0], out[2])
+            deposit_tally(rows.patch, tally, out[3], out[2])

@@ -2,6 +2,10 @@
 
 For weights w_i, a model gives each E_i, and the forces and virial of Σ_i w_i E_i. A `Model` is a
 potential as its files describe it. An `Evaluator` is one made ready for a structure's elements.
+
+On request it also shares the virial among the atoms. With the energy as a function of bond vectors
+r, either end of each bond gets half of r ⊗ f, where f = -∂(Σ w E)/∂r. That holds for the edges of a
+message-passing model too, where neither end need have a weight.
 """
 
 import hashlib
@@ -15,6 +19,7 @@ import numpy as np
 from apserver.errors import InputError
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import total_virial, zero_sums
+from apserver.geometry.tally import NO_ATOM_VIRIALS, as_rows, zero_slot_virials
 from apserver.models.jobs import Jobs, plan_jobs, room_for_jobs
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.team import Team
@@ -25,6 +30,13 @@ class Contribution(NamedTuple):
 
     sums: Floats  # (groups, 4, 8) force in eV/Å, then the unweighted E_i in eV where w_i > 0
     virial: Floats  # (3, 3) eV; NaN if atoms overlap
+    atom_virials: Floats = NO_ATOM_VIRIALS  # (slots, 6) xx yy zz yz xz xy, eV; (0, 6) unless asked
+
+
+def no_contribution(placed: Placement, atom_virials: bool) -> Contribution:
+    """Return that of a model whose weights are all 0."""
+    slots = len(placed.atoms) if atom_virials else 0
+    return Contribution(zero_sums(placed), np.zeros((3, 3)), np.zeros((slots, 6)))
 
 
 class Evaluator(ABC):
@@ -33,7 +45,14 @@ class Evaluator(ABC):
     reach: float  # Å; among its elements, no E_i depends on an atom that is farther away
 
     @abstractmethod
-    def compute(self, placed: Placement, weights: Floats, team: Team, threads: int) -> Contribution:
+    def compute(
+        self,
+        placed: Placement,
+        weights: Floats,
+        team: Team,
+        threads: int,
+        atom_virials: bool = False,
+    ) -> Contribution:
         """Evaluate Σ_i w_i E_i on at most `threads` threads, for weights (slots,)."""
 
 
@@ -42,20 +61,35 @@ class JobEvaluator(Evaluator):
 
     @abstractmethod
     def evaluate(
-        self, tickets: Ints, placed: Placement, jobs: Jobs, sums: Floats, virials: Floats
+        self,
+        tickets: Ints,
+        placed: Placement,
+        jobs: Jobs,
+        sums: Floats,
+        virials: Floats,
+        slot_virials: Floats,
     ) -> None:
         """For each job claimed, add the forces to `sums` and set its E_i there and its virial.
 
-        sums     (groups, 4, 8)  shared with the other workers
-        virials  (jobs, 6)       NaN if atoms overlap
+        sums          (groups, 4, 8)     shared with the other workers
+        virials       (jobs, 6)          NaN if atoms overlap
+        slot_virials  (2, groups, 4, 8)  shared too, as in geometry/tally.py; empty if not wanted
         """
 
-    def compute(self, placed: Placement, weights: Floats, team: Team, threads: int) -> Contribution:
+    def compute(
+        self,
+        placed: Placement,
+        weights: Floats,
+        team: Team,
+        threads: int,
+        atom_virials: bool = False,
+    ) -> Contribution:
         jobs = room_for_jobs(len(weights))
         plan_jobs(placed, weights, jobs)
         sums, virials = zero_sums(placed), np.zeros((jobs.total[0], 6))
-        team.run(self.evaluate, min(threads, len(virials)), placed, jobs, sums, virials)
-        return Contribution(sums, total_virial(virials))
+        by_slot = zero_slot_virials(placed, atom_virials)
+        team.run(self.evaluate, min(threads, len(virials)), placed, jobs, sums, virials, by_slot)
+        return Contribution(sums, total_virial(virials), as_rows(by_slot))
 
 
 class Model(ABC):

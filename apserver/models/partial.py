@@ -19,14 +19,21 @@ class _Partial(Evaluator):
         self._whole = model.evaluator(known or model.elements[:1])
         self.reach = self._whole.reach
 
-    def compute(self, placed: Placement, weights: Floats, team: Team, threads: int) -> Contribution:
+    def compute(
+        self,
+        placed: Placement,
+        weights: Floats,
+        team: Team,
+        threads: int,
+        atom_virials: bool = False,
+    ) -> Contribution:
         shown = self._is_known[placed.species]
         visible = placed._replace(  # the hidden atoms become empty lanes
             positions=np.where(shown.reshape(-1, 1, LANES), placed.positions, FAR),
             species=self._renumbered[placed.species],
             atoms=np.where(shown, placed.atoms, np.int32(-1)),
         )
-        return self._whole.compute(visible, weights * shown, team, threads)
+        return self._whole.compute(visible, weights * shown, team, threads, atom_virials)
 
 
 def evaluator_ignoring_unknown(model: Model, elements: Sequence[str]) -> Evaluator:

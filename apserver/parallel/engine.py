@@ -43,20 +43,27 @@ class Evaluators:
         self.fast_seconds = 0.0  # in the latest step
 
     def compute(
-        self, placed: Placement, fast: Floats, precise: Floats, own_fast: Evaluator | None = None
+        self,
+        placed: Placement,
+        fast: Floats,
+        precise: Floats,
+        own_fast: Evaluator | None = None,
+        atom_virials: bool = False,
     ) -> tuple[Contribution, Contribution]:
         """Evaluate the precise model in the workers while this process evaluates the fast one."""
         team, pool, threads = self._team, self._pool, self._team.size
 
         def fast_part() -> Contribution:
             start = time.perf_counter()
-            contribution = (own_fast or self.fast).compute(placed, fast, team, threads)
+            contribution = (own_fast or self.fast).compute(
+                placed, fast, team, threads, atom_virials
+            )
             self.fast_seconds = time.perf_counter() - start
             return contribution
 
         if pool is None:
-            return fast_part(), self._precise.compute(placed, precise, team, threads)
-        centres = pool.plan(placed, precise)
+            return fast_part(), self._precise.compute(placed, precise, team, threads, atom_virials)
+        centres = pool.plan(placed, precise, atom_virials)
         fast_work = self._fast_cost * len(fast)
         precise_work = self._precise_cost * centres if pool.shares_cores else 0.0
         # Rounding up lets the threads finish first; workers can join late, but threads cannot.

@@ -34,6 +34,6 @@ class Probe:
             self._periodicity = Periodicity(structure.cell, structure.periodic, count)
         placed = self._placer.place(structure.positions, self._periodicity.basis(structure.cell))
         by_slot = np.where(placed.atoms < 0, 0.0, np.broadcast_to(weights, count)[placed.atoms])
-        sums, virial = self._evaluator.compute(placed, by_slot, self._team, self._team.size)
+        sums, virial, _ = self._evaluator.compute(placed, by_slot, self._team, self._team.size)
         columns = [in_atom_order(placed, sums[:, column].ravel()) for column in range(4)]
         return Answer(columns[SCALAR], np.column_stack(columns[:SCALAR]), virial)

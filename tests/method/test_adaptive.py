@@ -228,6 +228,23 @@ def test_skipping_the_descriptor_changes_no_bit(system):
     assert (quick.forces == full.forces).all()
 
 
+def with_atom_virials(potential, positions, cell):
+    return potential._setup.adaptive.compute(positions, np.array(cell), atom_virials=True)
+
+
+def test_atom_virials_sum_to_the_virial_and_change_nothing_else(system):
+    potential, atoms, result = system
+    found = with_atom_virials(potential, atoms.positions, atoms.cell)
+    assert_unchanged(found, result)
+    total = found.atom_virials.sum(axis=0)
+    np.testing.assert_allclose(total, result.virial[oracles.VOIGT], rtol=0, atol=1e-8)
+    assert potential.compute(atoms.positions, atoms.cell[:]).atom_virials.shape == (0, 6)
+    cells = np.random.default_rng(0).integers(-2, 3, (len(atoms), 3)) * atoms.pbc
+    wrapped = with_atom_virials(potential, atoms.positions + cells @ atoms.cell[:], atoms.cell)
+    # Rounding in the finite differences of a user's descriptor sets this tolerance.
+    np.testing.assert_allclose(wrapped.atom_virials, found.atom_virials, rtol=0, atol=1e-7)
+
+
 def test_a_free_particle_feels_no_torque(tmp_path):
     atoms = particle()
     with apserver.load(write_config(tmp_path, atoms)) as potential:

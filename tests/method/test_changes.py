@@ -8,8 +8,9 @@ import pytest
 from ase import Atoms
 from support import oracles
 from support.made_up import write_seam
-from support.systems import WHEEL, copper, rattled, sheared, slab
+from support.systems import WHEEL, copper, rattled, sheared, slab, write_config
 from support.triplets import write_learnt_novelty, write_triplets
+from support.yace import write_yace
 
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
@@ -18,6 +19,7 @@ from apserver.method.seam.file import read_seam
 from apserver.models.registry import read_model
 from apserver.parallel.engine import Engine
 from apserver.runtime.team import Team
+from apserver.setup.loading import load_setup
 from apserver.switching.descriptors.csp import UNPAIRED
 from apserver.switching.settings import Part, PartWithSource, Switching
 
@@ -188,6 +190,22 @@ def test_fixed_values_follow_their_atoms_and_outrank_a_lack_of_pairs(build):
     fixed, (atoms, origins) = np.linspace(0.1, 1, len(nickel())), with_changes(nickel())
     result = evaluate(build(nickel(), fixed).changed(structure_of(atoms), origins), atoms)
     assert (result.switching == np.where(origins < 0, 0, fixed[origins])).all()
+
+
+def test_workers_take_turns_between_a_reference_and_its_changes(tmp_path):
+    start, (atoms, origins) = nickel(), with_changes(nickel())
+    models = WHEEL / "NiAlH_jea.eam.fs", write_yace(tmp_path / "random.yace")
+    config = write_config(tmp_path, start, *models, offset=0, **PAIRLESS["moments"])
+    with closing(load_setup(config, 2)) as setup:
+        reference, structure = setup.adaptive, structure_of(atoms)
+        before = evaluate(reference, start)
+        changed = reference.changed(structure, origins)
+        request = structure.positions, structure.cell, True, True
+        result = changed.compute(*request)
+        assert_same(evaluate(reference, start), before)
+        expected = setup.prepare(structure, [], "fresh", "fixed").compute(*request)
+    assert_same(result, expected)
+    np.testing.assert_allclose(result.atom_virials, expected.atom_virials, rtol=0, atol=1e-9)
 
 
 def test_all_atoms_may_be_new(build):

@@ -5,7 +5,8 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from support.kernels import model_results, placement_of
+from support import oracles
+from support.kernels import model_atom_virials, model_results, placement_of
 from support.systems import WHEEL, copper, rotation, sheared, stored, write_config
 from support.triplets import write_triplets
 from support.yace import write_yace
@@ -85,6 +86,35 @@ def test_rotation_order_repetition_and_threads_change_nothing(model):
     np.testing.assert_allclose(many.virial, 12 * turn.T @ one.virial @ turn, atol=1e-7)
 
 
+def test_atom_virials_sum_to_the_virial_and_come_only_on_request(model):
+    elements, placed, filled = placement_of(atoms := alloy())
+    evaluator, weights = model.evaluator(elements), filled * some_weights(atoms)[placed.atoms]
+    with closing(Team()) as team:
+        plain, full = (evaluator.compute(placed, weights, team, 1, on) for on in (False, True))
+        idle = evaluator.compute(placed, 0 * weights, team, 1, True)
+    assert plain.atom_virials.shape == (0, 6)
+    assert full.atom_virials.shape == idle.atom_virials.shape == (len(weights), 6)
+    assert not idle.atom_virials.any()
+    np.testing.assert_allclose(full.sums, plain.sums, rtol=0, atol=1e-12)
+    total = full.atom_virials[placed.atoms >= 0].sum(axis=0)
+    np.testing.assert_allclose(total, plain.virial[oracles.VOIGT], rtol=0, atol=1e-9)
+
+
+def test_either_end_of_a_bond_gets_half_of_its_virial(model):
+    atoms = alloy()
+    atoms.pbc, weights = False, some_weights(atoms)
+    forces = model_results(model, atoms, weights).forces
+    shares = model_atom_virials(model, atoms, weights)
+    np.testing.assert_allclose(*oracles.virial_moments(atoms.positions, forces, shares), atol=1e-8)
+
+
+def test_atom_virials_are_the_same_in_a_repeated_and_shuffled_cell(model):
+    atoms, order = alloy((1, 1, 2)), np.random.default_rng(0).permutation(8 * 36)
+    weights, copies = some_weights(atoms), order % len(atoms)
+    many = model_atom_virials(model, (atoms * (4, 3, 3))[order], weights[copies])
+    np.testing.assert_allclose(many, model_atom_virials(model, atoms, weights)[copies], atol=1e-9)
+
+
 def test_no_atom_beyond_the_reach_feels_a_weighted_one(model):
     atoms = alloy((5, 5, 5))
     pushed = model_results(model, atoms, np.arange(len(atoms)) == 0).forces.any(axis=1)
@@ -111,13 +141,17 @@ def test_an_unknown_element_is_refused_or_else_hidden(model):
     with pytest.raises(apserver.InputError, match=f"{model.path.name} has no parameters for He"):
         model.evaluator(elements)
     with closing(Team()) as team:
-        sums, virial = evaluator_ignoring_unknown(model, elements).compute(placed, weights, team, 1)
+        evaluator = evaluator_ignoring_unknown(model, elements)
+        sums, virial, by_slot = evaluator.compute(placed, weights, team, 1, atom_virials=True)
     known = np.isin(atoms.symbols, ["Ni", "Al"])
     expected = model_results(model, atoms[known])
     found = np.transpose([in_atom_order(placed, sums[:, k].ravel()) for k in range(4)])
     np.testing.assert_allclose(found[known], np.c_[expected.forces, expected.energies], atol=1e-9)
     np.testing.assert_allclose(virial, expected.virial, atol=1e-8)
     assert not found[~known, :3].any()
+    shares = in_atom_order(placed, by_slot)
+    np.testing.assert_allclose(shares[known], model_atom_virials(model, atoms[known]), atol=1e-9)
+    assert not shares[~known].any()
 
 
 @pytest.mark.parametrize("name", [name for name in FILES if name != "pyace"])

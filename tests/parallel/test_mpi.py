@@ -1,5 +1,7 @@
 """The MPI pool: its parcels in this process, and whole jobs under mpiexec."""
 
+import subprocess
+import sys
 import time
 from contextlib import closing, contextmanager
 
@@ -24,6 +26,7 @@ from apserver.formats.structure import Structure
 from apserver.geometry.cell import Periodicity
 from apserver.geometry.placement import Placer
 from apserver.geometry.sums import total_virial
+from apserver.geometry.tally import as_rows
 from apserver.models.ace.reader import read_ace
 from apserver.models.jobs import plan_jobs
 from apserver.models.registry import read_model
@@ -38,19 +41,19 @@ from apserver.runtime.team import Team
 from apserver_clients import Client, ServerError
 
 
-def compare_with_one_worker(path, atoms, weights, ranks, backend="numba"):
+def compare_with_one_worker(path, atoms, weights, ranks, backend="numba", atom_virials=False):
     """Return the frame and the jobs of each parcel."""
     structure = Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc)
     basis = Periodicity(structure.cell, structure.periodic, len(atoms)).basis(structure.cell)
     placed = Placer(structure.species, Team()).place(structure.positions, basis)
     model = read_model([path], "precise", backend).evaluator(structure.elements)
     with closing(Arena.create()) as arena:
-        step = view_step(arena, layout_of(placed))._replace(placed=placed)
+        step = view_step(arena, layout_of(placed, atom_virials))._replace(placed=placed)
     plan_jobs(placed, np.where(placed.atoms >= 0, weights[placed.atoms], 0.0), step.jobs)
     model.evaluate(*step)
     with closing(Team(2)) as team:
         courier, cutoff = Courier(team), model.reach
-        courier.pack(0, placed, step.jobs, cutoff, np.ones(ranks))
+        courier.pack(0, placed, step.jobs, cutoff, np.ones(ranks), atom_virials)
         for k in range(ranks):
             parcel = courier.parcel(k).copy()
             courier.reply(k)[:] = evaluate_parcel(model, parcel, np.zeros(1, np.int64))
@@ -58,6 +61,8 @@ def compare_with_one_worker(path, atoms, weights, ranks, backend="numba"):
     assert np.abs(step.sums[:, :3]).max() > 0
     np.testing.assert_allclose(merged.sums, step.sums, rtol=0, atol=1e-10)
     np.testing.assert_allclose(merged.virial, total_virial(step.virials), rtol=0, atol=1e-10)
+    assert merged.atom_virials.any() == atom_virials
+    np.testing.assert_allclose(merged.atom_virials, as_rows(step.slot_virials), rtol=0, atol=1e-10)
     return [unpack(courier.parcel(k)) for k in range(ranks)]
 
 
@@ -72,6 +77,7 @@ def cluster():
 def test_parcels_add_up_to_the_local_result(atoms, ranks):
     weights = np.random.default_rng(0).uniform(-0.5, 1.5, len(atoms)).clip(0, 1)
     parcels = compare_with_one_worker(CU_ACE, atoms, weights, ranks)
+    compare_with_one_worker(CU_ACE, atoms, weights, ranks, atom_virials=True)
     assert sum(len(jobs.slots) for _, jobs in parcels) == np.count_nonzero(weights)
 
 
@@ -81,7 +87,7 @@ def test_parcels_of_an_alloy(tmp_path, backend):
     write_yace(path)
     alloy.symbols[:] = "Ni"
     alloy.symbols[::3] = "Al"
-    compare_with_one_worker(path, alloy, np.ones(len(alloy)), 4, backend)
+    compare_with_one_worker(path, alloy, np.ones(len(alloy)), 4, backend, atom_virials=True)
 
 
 def test_a_rank_gets_its_own_atoms_and_halo_and_an_equal_share():
@@ -142,6 +148,40 @@ def test_a_job_matches_the_local_pool_rests_when_idle_and_stops_on_sigterm(
     assert used.max() < 0.1
     assert server.returncode == 0
     assert not any(map(is_running, server.workers))
+
+
+WITH_AND_WITHOUT = """
+import sys
+from pathlib import Path
+import numpy as np
+from apserver.parallel.mpi.pool import MpiPool
+from apserver.parallel.mpi.rank import work
+from apserver.parallel.mpi.world import World
+from apserver.setup.loading import load_setup
+
+world, config = World(), Path(sys.argv[1])
+world.meet()
+if world.rank:
+    work(world, 60)
+    sys.exit()
+try:
+    adaptive = load_setup(config, 1, None, lambda _, team: MpiPool(world, team, 60)).adaptive
+    request = adaptive.structure.positions, adaptive.structure.cell
+    found = [adaptive.compute(*request, atom_virials=on) for on in (True, False, True)]
+    np.save(config.parent / "found.npy", np.vstack([each.atom_virials for each in found]))
+finally:
+    world.dismiss()
+"""
+
+
+@pytest.mark.slow
+def test_ranks_give_the_atom_virials_of_local_workers(config, slab_atoms, slab_potential):
+    launch = program("mpiexec"), "-n", "3", sys.executable, "-c", WITH_AND_WITHOUT, config
+    subprocess.run(launch, check=True, timeout=120)
+    request = slab_atoms.positions, slab_atoms.cell[:]
+    expected = slab_potential._setup.adaptive.compute(*request, atom_virials=True).atom_virials
+    found = np.load(config.parent / "found.npy")
+    np.testing.assert_allclose(found, np.tile(expected, (2, 1)), rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from apserver.setup.loading import load_setup
 
 def test_a_killed_worker_is_replaced_and_the_result_is_the_same(config, slab_atoms, caplog):
     with closing(load_setup(config, 2)) as setup:
-        request = slab_atoms.positions, slab_atoms.cell[:]
+        request = slab_atoms.positions, slab_atoms.cell[:], False, True  # with per-atom virials
         before, victim = setup.adaptive.compute(*request), setup.pool.workers[0].pid
         os.kill(victim, signal.SIGKILL)
         after, workers = (
@@ -23,6 +23,7 @@ def test_a_killed_worker_is_replaced_and_the_result_is_the_same(config, slab_ato
             [w.pid for w in setup.pool.workers],
         )
     assert (after.forces == before.forces).all()
+    assert (after.atom_virials == before.atom_virials).all()
     assert f"worker {victim} ended" in caplog.text
     assert victim not in workers
     assert not any(map(is_running, workers))

@@ -6,7 +6,7 @@ import numpy as np
 
 from apserver.formats.structure import Structure
 from apserver.geometry.cell import Periodicity
-from apserver.geometry.placement import Placer
+from apserver.geometry.placement import Placer, in_atom_order
 from apserver.models.registry import read_model
 from apserver.parallel.probe import Probe
 from apserver.runtime.team import Team
@@ -23,6 +23,14 @@ def model_results(model, atoms, weights=1.0, threads=1):
     structure = Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc)
     with closing(Team(threads)) as team:
         return Probe(model, structure.elements, team)(structure, weights)
+
+
+def model_atom_virials(model, atoms, weights=1.0):
+    elements, placed, filled = placement_of(atoms)
+    by_slot = filled * np.broadcast_to(weights, len(atoms))[placed.atoms]
+    with closing(Team()) as team:
+        found = model.evaluator(elements).compute(placed, by_slot, team, 1, atom_virials=True)
+    return in_atom_order(placed, found.atom_virials)
 
 
 def eam_results(path, atoms):

@@ -70,6 +70,24 @@ def numeric_virial(potential, atoms):
     return -np.array([[slope(i, j) for j in range(3)] for i in range(3)])
 
 
+VOIGT = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
+
+
+def virial_moments(positions, forces, atom_virials):
+    """Return two arrays that are equal, in a free cluster, if bonds are shared half and half.
+
+    For a bond from i to j, (x_i + x_j)_a r_b + (x_i + x_j)_b r_a = 2 (x_a x_b)_j - 2 (x_a x_b)_i.
+    So Σ (x_a W_bc + x_b W_ac) = Σ x_a x_b F_c over the atoms, whatever the bonds are.
+    """
+    x, w = positions - positions.mean(axis=0), np.zeros((len(positions), 3, 3))
+    w[:, *VOIGT] = atom_virials
+    axes = [(a, b, c) for c in range(3) for b in range(c + 1) for a in range(b + 1)]
+    return (
+        np.array([x[:, a] @ w[:, b, c] + x[:, b] @ w[:, a, c] for a, b, c in axes]),
+        np.array([(x[:, a] * x[:, b]) @ forces[:, c] for a, b, c in axes]),
+    )
+
+
 def pyace_results(path, atoms):
     """Return per-atom energies, forces and the virial."""
     atoms = atoms.copy()
@@ -80,6 +98,16 @@ def pyace_results(path, atoms):
 
 def lammps_results(folder, atoms, style, path):
     """Return per-atom energies, forces and the virial, for a lower-triangular periodic cell."""
+    table, virial = _run_lammps(folder, atoms, style, path)
+    return table[:, 1], table[:, 2:5], virial
+
+
+def lammps_atom_virials(folder, atoms, style, path):
+    """Return `compute stress/atom NULL virial` as virials in eV: xx yy zz yz xz xy."""
+    return _run_lammps(folder, atoms, style, path)[0][:, [5, 6, 7, 10, 9, 8]] / -1.6021765e6
+
+
+def _run_lammps(folder, atoms, style, path):
     elements = sorted(set(atoms.symbols))
     ase.io.write(folder / "data", atoms, format="lammps-data", specorder=elements, masses=True)
     components = " ".join(f"$(c_p[{k}]*vol/1.6021765e6:%.17g)" for k in (1, 4, 5, 4, 2, 6, 5, 6, 3))
@@ -89,8 +117,9 @@ def lammps_results(folder, atoms, style, path):
         pair_coeff * * {path} {"" if style == "eam" else " ".join(elements)}
         compute e all pe/atom
         compute p all pressure NULL virial
+        compute s all stress/atom NULL virial
         thermo_style custom c_p[1]
-        dump d all custom 1 dump id c_e fx fy fz
+        dump d all custom 1 dump id c_e fx fy fz c_s[*]
         dump_modify d sort id format float %.17g
         run 0
         print "{components}" file virial
@@ -101,7 +130,7 @@ def lammps_results(folder, atoms, style, path):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     table = np.loadtxt(folder / "dump", skiprows=9)
-    return table[:, 1], table[:, 2:], np.loadtxt(folder / "virial").reshape(3, 3)
+    return table, np.loadtxt(folder / "virial").reshape(3, 3)
 
 
 def shell_sums(atoms, lattice, constant):

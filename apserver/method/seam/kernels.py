@@ -25,6 +25,7 @@ from apserver.geometry.ghosts import (
 )
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.sums import deposit, keep_virial, site_virial
+from apserver.geometry.tally import PUSH, Totals, deposit_tally, new_tally, tally_partners
 from apserver.models.hermite import cubic, cubic_slope
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner, kernel
@@ -84,7 +85,7 @@ class Work(NamedTuple):
     entries: Ints  # those near the group in hand
     sites: Ints  # the neighbours of the atom in hand, padded to whole vectors
     rows: Ints  # and their offsets in `cubics`
-    bonds: Floats  # flat (vectors, 6, 8) x, y, z, r, t, λ_j
+    bonds: Floats  # flat (vectors, 6, 8) x, y, z, r (then f / r), t, λ_j
 
 
 @helper
@@ -232,19 +233,20 @@ def add_forces(
     switch: Floats,
     state: State,
     terms: Floats,
-    out: tuple[Floats, Floats, Ints],
+    out: Totals,
 ) -> None:
-    """Add the forces to the sums of `out`, which also holds the virials and locks.
+    """Add the forces to the sums of `out`.
 
     terms  (2, slots) gets G_i, which is whole for mixed atoms, and the atom's share of Σ λ G:
            Σ_j max(λ_i - λ_j, 0) T_ij. That leaves a precise atom its precise energy.
     """
-    sums, virials, locks = out
+    sums, virials, locks, slot_virials = out
     for block in claimed(tickets, len(placed.blocks)):
         if not state.active_blocks[block]:
             continue
         work = _start(placed, _patch_of(placed, block, tables), switch)
         levels, received = _site_levels(work.patch, state.h), site_zeros(work.patch, 4)
+        tally = new_tally(work.patch, slot_virials)
         first, end = groups_of(placed, block)
         for group in range(first, end):
             site, near = _entries_near(work, tables, group)
@@ -257,7 +259,11 @@ def add_forces(
                     terms[0, slot], terms[1, slot] = _push(
                         work, tables, site + lane, count, q, levels, received
                     )
+                    if len(tally):
+                        span = as_int(0), count
+                        tally_partners(tally, site + lane, work.sites, span, work.bonds, as_int(6))
         deposit(work.patch, received, sums, locks)
+        deposit_tally(work.patch, tally, slot_virials, locks)
         keep_virial(site_virial(work.patch, received), virials, block)
 
 
@@ -293,6 +299,7 @@ def _push(
         whole, share = whole + flow, share + fall * flow
         slope = b0[1] * q[0] + b1[1] * q[1] + fall * (rise0 * c0[1] + rise1 * c1[1])
         push = slope * -tables.per_distance / load(work.bonds, 6 * at + 3 * LANES)
+        store(work.bonds, 6 * at + PUSH, push)
         x, y, z = load3(work.bonds, 6 * at)
         x, y, z = push * x, push * y, push * z
         scatter_add4(received, work.sites, at, (x, y, z, zero))

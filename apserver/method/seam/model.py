@@ -30,8 +30,10 @@ class Seam:
             file.knots.cutoff,
         )
 
-    def compute(self, placed: Placement, switch: Floats, sums: Floats) -> tuple[Floats, Floats]:
-        """Add the forces of Σ λ G at fixed λ (slots,) to `sums`.
+    def compute(
+        self, placed: Placement, switch: Floats, sums: Floats, slot_virials: Floats
+    ) -> tuple[Floats, Floats]:
+        """Add the forces of Σ λ G at fixed λ (slots,) to `sums`, and to any `slot_virials`.
 
         Return (2, slots), G_i for the mixed atoms and each atom's share of Σ λ G, and the virial.
         """
@@ -40,6 +42,6 @@ class Seam:
         state = State(h, q, np.zeros(slots, np.bool_), np.zeros(blocks, np.bool_))
         given = placed, self._tables, switch, state
         self._team.run(find_levels, blocks, *given)
-        out = sums, np.zeros((blocks, 6)), new_locks(placed)
+        out = sums, np.zeros((blocks, 6)), new_locks(placed), slot_virials
         self._team.run(add_forces, int(state.active_blocks.sum()), *given, terms, out)
         return terms, total_virial(out[1])

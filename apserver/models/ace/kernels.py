@@ -13,6 +13,7 @@ from apserver.geometry.ghosts import site_records, site_zeros
 from apserver.geometry.overlap import OVERLAP
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import SCALAR, deposit_forces_atomically, keep_virial, site_virial
+from apserver.geometry.tally import deposit_tally_atomically, new_tally, tally_rows
 from apserver.models.ace.bond_terms import (
     DIRECTION,
     TOGETHER,
@@ -63,7 +64,7 @@ class Batch(NamedTuple):
     energies: Floats  # (8,) eV
     row_bounds: Ints  # (species + 1,)
     sites: Ints  # (rows, 8)
-    directions: Floats  # (rows, 4, 8) x̂, ŷ, ẑ, 1/r
+    directions: Floats  # (rows, 4, 8) x̂, ŷ, ẑ, 1/r; in the end the first three are ∂(w E)/∂bond
     pieces: Ints  # (rows, 8) of the radial table
     offsets: Floats  # (rows, 8) r less the piece's centre, Å
     radial: Floats  # (rows, channels, 2, 8) R and dR/dr
@@ -71,6 +72,8 @@ class Batch(NamedTuple):
     adjoints: Floats  # ∂(w E)/∂values
     partials: Floats  # from the densities' forward pass, for the reverse one
     densities: Floats  # (densities, 8) ρ, and then ∂(w E)/∂ρ
+    fading_rows: Ints  # (8,) of the bond that fades each centre to ZBL, or -1
+    fading: Floats  # (3, 8) its ∂(w E)/∂bond through that fading
 
 
 @helper
@@ -93,6 +96,8 @@ def _new_batch(tables: AceTables, rows: int) -> Batch:
         aligned_empty(values),
         aligned_empty(partials),
         aligned_empty(tables.embeddings.terms.shape[1] * LANES),
+        np.empty(LANES, np.int32),
+        aligned_empty(3 * LANES),
     )
 
 
@@ -105,6 +110,7 @@ def evaluate_jobs(
     jobs: Jobs,
     sums: Floats,
     virials: Floats,
+    slot_virials: Floats,
 ) -> None:
     """Add forces and each E_i to `sums`. `virials` (jobs, 6) gets NaN if atoms overlap."""
     batch, rows = _new_batch(tables, as_int(0)), 0
@@ -118,6 +124,7 @@ def evaluate_jobs(
         if most_rows(found) > rows:
             rows = most_rows(found) + 16
             batch = _new_batch(tables, rows)
+        tally = new_tally(patch, slot_virials)
         order, closest = by_neighbour_count(found), np.inf
         for start in range(0, len(order), LANES):
             members = order[start : start + LANES]
@@ -130,10 +137,13 @@ def evaluate_jobs(
             _find_moments(shape, tables, batch)
             _find_energies(tables, species, batch, forces)
             _find_forces(shape, tables, batch, forces)
+            if len(tally):
+                _tally_bonds(tables, records, batch, tally)
             for lane in range(len(members)):
                 slot = slots[members[lane]]
                 sums[slot // LANES, SCALAR, slot % LANES] = batch.energies[lane]
         deposit_forces_atomically(patch, forces, sums)
+        deposit_tally_atomically(patch, tally, slot_virials)
         keep_virial(site_virial(patch, forces), virials, job)
         if closest < OVERLAP:
             virials[job, 0] = np.nan
@@ -237,11 +247,13 @@ def _fade_to_zbl(
             if r - radius + width < least_depth:
                 least_depth, chosen = r - radius + width, row
                 f, slope = smooth_step(radius - r, width, width)
+    batch.fading_rows[lane] = chosen if slope != 0.0 else -1
     if slope != 0.0:
         for axis in range(3):
             push = by_f * slope * batch.directions[chosen * DIRECTION + axis * LANES + lane]
             forces[4 * batch.sites[chosen * LANES + lane] + axis] += push
             forces[4 * batch.centres[lane] + axis] -= push
+            batch.fading[axis * LANES + lane] = -push
     return f
 
 
@@ -253,6 +265,19 @@ def _find_forces(shape: Shape, tables: AceTables, batch: Batch, forces: Floats) 
         at = other * tables.moments * LANES
         for row in range(batch.row_bounds[other + 1] - 1, batch.row_bounds[other] - 1, -1):
             x, y, z = bond_gradient(shape, batch.directions, batch.radial, row, batch.adjoints, at)
+            for axis, part in enumerate((x, y, z)):
+                store(batch.directions, row * DIRECTION + axis * LANES, part)
             scatter_add4(forces, batch.sites, row * LANES, (-x, -y, -z, 0.0))
             own_x, own_y, own_z = own_x + x, own_y + y, own_z + z
     scatter_add4(forces, batch.centres, 0, (own_x, own_y, own_z, 0.0))
+
+
+@inner
+def _tally_bonds(tables: AceTables, records: Floats, batch: Batch, tally: Floats) -> None:
+    """Add the per-atom virials, from the gradients that `_find_forces` has left."""
+    gradients = batch.directions
+    for lane in range(LANES):
+        if tables.embeddings.zbl and batch.fading_rows[lane] >= 0:
+            for at in range(lane, 3 * LANES, LANES):
+                gradients[batch.fading_rows[lane] * DIRECTION + at] += batch.fading[at]
+    tally_rows(tally, records, batch.centres, batch.sites, as_int(batch.row_bounds[-1]), gradients)

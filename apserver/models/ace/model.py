@@ -34,6 +34,12 @@ class Ace(JobEvaluator):
         self.reach = float(self.tables.cutoffs.max())
 
     def evaluate(
-        self, tickets: Ints, placed: Placement, jobs: Jobs, sums: Floats, virials: Floats
+        self,
+        tickets: Ints,
+        placed: Placement,
+        jobs: Jobs,
+        sums: Floats,
+        virials: Floats,
+        slot_virials: Floats,
     ) -> None:
-        evaluate_jobs(tickets, self.shape, self.tables, placed, jobs, sums, virials)
+        evaluate_jobs(tickets, self.shape, self.tables, placed, jobs, sums, virials, slot_virials)

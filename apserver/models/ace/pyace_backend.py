@@ -16,6 +16,7 @@ from apserver.geometry.ghosts import point_at, site_records, slot_of
 from apserver.geometry.overlap import OVERLAP
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import SCALAR, SUM
+from apserver.geometry.tally import voigt_outer
 from apserver.models.ace.legacy import START
 from apserver.models.ace.neighbours import find_neighbours, patch_of_slots
 from apserver.models.ace.pyace_import import import_pyace
@@ -51,8 +52,16 @@ class PyAce(JobEvaluator):
         self._cutoffs = longest_cutoffs(file, chosen)
         self.reach = float(self._cutoffs.max())
 
-    def compute(self, placed: Placement, weights: Floats, team: Team, threads: int) -> Contribution:
-        return super().compute(placed, weights, team, 1)  # threads would share the calculator
+    def compute(
+        self,
+        placed: Placement,
+        weights: Floats,
+        team: Team,
+        threads: int,
+        atom_virials: bool = False,
+    ) -> Contribution:
+        # Threads would share the calculator.
+        return super().compute(placed, weights, team, 1, atom_virials)
 
     def _read_basis(self) -> Any:
         pyace = import_pyace('backend = "pyace"')
@@ -72,7 +81,13 @@ class PyAce(JobEvaluator):
         return calculator, pyace.ACEAtomicEnvironment, evaluator, basis
 
     def evaluate(
-        self, tickets: Ints, placed: Placement, jobs: Jobs, sums: Floats, virials: Floats
+        self,
+        tickets: Ints,
+        placed: Placement,
+        jobs: Jobs,
+        sums: Floats,
+        virials: Floats,
+        slot_virials: Floats,
     ) -> None:
         while (job := _next_job(tickets, jobs.total[0])) >= 0:
             part = slice(jobs.bounds[job], jobs.bounds[job + 1])
@@ -88,6 +103,10 @@ class PyAce(JobEvaluator):
             virials[job] = (bonds.T @ forces)[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]]
             _add_forces(sums, slots, forces)
             _add_forces(sums, centres[owners], -forces)
+            if slot_virials.size:
+                halves = np.tile(0.5 * voigt_outer(bonds, forces), (2, 1))
+                for own, three in zip(slot_virials, np.hsplit(halves, 2), strict=True):
+                    _add_forces(own, np.r_[slots, centres[owners]], np.ascontiguousarray(three))
 
     def _stars(self, species: Ints, owners: Ints, bonds: Floats) -> tuple[Floats, Floats]:
         """Return each centre's energy and the force on each bond's far end."""

@@ -17,13 +17,14 @@ from apserver.geometry.ghosts import (
     site_zeros,
 )
 from apserver.geometry.overlap import OVERLAP
-from apserver.geometry.pairs import PairList, half_patch, list_pairs, new_pair_list
+from apserver.geometry.pairs import PairList, half_patch, list_pairs, new_pair_list, tally_pairs
 from apserver.geometry.placement import FAR, Placement, groups_of
 from apserver.geometry.sums import SCALAR, SUM, deposit, keep_virial, site_virial
+from apserver.geometry.tally import PUSH, Totals, deposit_tally, new_tally
 from apserver.models.eam.tables import PAIR, ROW, EamTables
 from apserver.models.hermite import cubic, cubic_slope
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import helper, inner, kernel
+from apserver.runtime.jit import as_int, helper, inner, kernel
 from apserver.runtime.simd.atomics import QUANTUM, lock, quantise, unlock
 from apserver.runtime.simd.lanes import (
     add_to,
@@ -57,7 +58,7 @@ class Measured(NamedTuple):
     rows: Ints  # offset in `radial` of the bond's row, seen from the centre
     mirror_rows: Ints  # the same seen from the partner; alloys only
     fractions: Floats  # t of the cubic
-    geometry: Floats  # flat (vectors, 5, 8) x, y, z from centre to partner, 1/r, partner's w F′
+    geometry: Floats  # flat (vectors, 5, 8) x, y, z to the partner, 1/r (then f / r), its w F′
 
 
 @helper
@@ -173,21 +174,20 @@ def sum_forces(
     tables: EamTables,
     weights: Floats,
     slopes: Floats,
-    sums: Floats,
-    virials: Floats,
-    locks: Ints,
+    out: Totals,
 ) -> None:
-    """Add the forces and pair energies to `sums`, given `slopes` = w F′ (slots,).
+    """Add the forces and pair energies to the sums of `out`, given `slopes` = w F′ (slots,).
 
-    `virials` (blocks, 6) gets each block's part, or NaN if two of its atoms overlap.
+    Its virials (blocks, 6) get each block's part, or NaN if two of its atoms overlap.
     """
+    sums, virials, locks, slot_virials = out
     for block in claimed(tickets, len(placed.blocks)):
         patch = half_patch(placed, block, tables.cutoff)
         pairs = new_pair_list(patch, weights)
         bonds = _new_measured(pairs)
         records = site_records(patch, slopes)
         species, site_weights = site_values(patch, placed.species), site_values(patch, weights)
-        received = site_zeros(patch, 4)
+        received, tally = site_zeros(patch, 4), new_tally(patch, slot_virials)
         uniform = _all_have_weight_one(placed, patch, site_weights)
         closest = np.inf
         first, end = groups_of(placed, block)
@@ -197,7 +197,9 @@ def sum_forces(
                 closest, _measure_bonds(tables, patch, entry, records, species, pairs, bonds)
             )
             _add_forces(tables, entry, records, site_weights, uniform, pairs, bonds, received)
+            tally_pairs(pairs, entry, bonds.geometry, as_int(5), tally)
         deposit(patch, received, sums, locks)
+        deposit_tally(patch, tally, slot_virials, locks)
         keep_virial(site_virial(patch, received), virials, block)
         if closest < OVERLAP:
             virials[block, 0] = np.nan
@@ -273,6 +275,7 @@ def _add_forces(
             if not uniform:
                 phi_slope *= 0.5 * (own_weight + gather(weights, pairs.sites, at))
             push = (embedding * -tables.per_distance - phi_slope) * per_r
+            store(bonds.geometry, 5 * at + PUSH, push)
             x, y, z, energy = push * x, push * y, push * z, 0.5 * phi
             scatter_add4(received, pairs.sites, at, (x, y, z, energy))
             own_x, own_y, own_z, own_energy = own_x - x, own_y - y, own_z - z, own_energy + energy

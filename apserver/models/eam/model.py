@@ -7,6 +7,7 @@ import numpy as np
 
 from apserver.geometry.placement import Placement, light_tasks
 from apserver.geometry.sums import new_locks, total_virial, zero_sums
+from apserver.geometry.tally import as_rows, zero_slot_virials
 from apserver.models.contract import Contribution, Evaluator, Model
 from apserver.models.eam.cautions import Cautions
 from apserver.models.eam.kernels import embed, sum_densities, sum_forces
@@ -35,8 +36,16 @@ class Eam(Evaluator):
             self._tables = build_tables(file, chosen)
         self._cautions = Cautions(file, chosen)
 
-    def compute(self, placed: Placement, weights: Floats, team: Team, threads: int) -> Contribution:
+    def compute(
+        self,
+        placed: Placement,
+        weights: Floats,
+        team: Team,
+        threads: int,
+        atom_virials: bool = False,
+    ) -> Contribution:
         sums, virials = zero_sums(placed), np.zeros((len(placed.blocks), 6))
+        by_slot = zero_slot_virials(placed, atom_virials)
         if weights.any():
             given = placed, self._tables, weights
             density, locks = np.zeros(len(weights)), new_locks(placed)
@@ -45,5 +54,5 @@ class Eam(Evaluator):
             self._cautions.check_density(placed, density, weights)
             team.run(embed, min(threads, light_tasks(placed)), *given, density, sums)
             self._cautions.check_cutoff(density, weights)
-            team.run(sum_forces, tasks, *given, density, sums, virials, locks)
-        return Contribution(sums, total_virial(virials))
+            team.run(sum_forces, tasks, *given, density, (sums, virials, locks, by_slot))
+        return Contribution(sums, total_virial(virials), as_rows(by_slot))

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from apserver.geometry.ghosts import site_of, site_zeros
 from apserver.geometry.placement import Placement, any_nonzero, groups_of
-from apserver.geometry.rows import Rows, list_rows, rows_of_block
+from apserver.geometry.rows import Rows, list_rows, rows_of_block, tally_group
 from apserver.geometry.sums import deposit, keep_virial, site_virial
+from apserver.geometry.tally import Totals, deposit_tally, new_tally
 from apserver.models.triplets.moments import (
     Channels,
     Degree,
@@ -37,17 +38,17 @@ def add_triplets(
     terms: Terms,
     placed: Placement,
     weights: Floats,
-    out: tuple[Floats, Floats, Ints],
+    out: Totals,
 ) -> None:
-    """Add forces and each E_i to the sums of `out`, which also holds the virials and locks."""
-    sums, virials, locks = out
+    """Add forces and each E_i to the sums of `out`."""
+    sums, virials, locks, slot_virials = out
     work = new_moments(channels, as_int(0))
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         if not any_nonzero(weights, first, end):
             continue
         rows = rows_of_block(placed, block, channels.cutoff)
-        received = site_zeros(rows.patch, 4)
+        received, tally = site_zeros(rows.patch, 4), new_tally(rows.patch, slot_virials)
         for group in range(first, end):
             if not any_nonzero(weights, group, group + 1):
                 continue
@@ -57,7 +58,9 @@ def add_triplets(
             find_moments(degree, channels, placed, group, rows, count, work)
             weight = load(weights, group * LANES)
             add_group(degree, channels, terms, placed, group, weight, rows, count, work, received)
+            tally_group(rows, group, count, work.gradients, tally)
         deposit(rows.patch, received, sums, locks)
+        deposit_tally(rows.patch, tally, slot_virials, locks)
         keep_virial(site_virial(rows.patch, received), virials, block)
 
 

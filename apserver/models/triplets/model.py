@@ -7,12 +7,13 @@ import numpy as np
 
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import new_locks, total_virial, zero_sums
+from apserver.geometry.tally import Totals, as_rows, zero_slot_virials
 from apserver.models.contract import Contribution, Evaluator, Model
 from apserver.models.triplets.file import TripletsFile, parse_triplets
 from apserver.models.triplets.kernels import Terms, add_triplets
 from apserver.models.triplets.moments import ABSENT, Channels, channels_of, first_moment
 from apserver.models.triplets.pair_kernel import PairTable, add_pairs
-from apserver.runtime.arrays import Floats, Ints, aligned_copy
+from apserver.runtime.arrays import Floats, aligned_copy
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
 
@@ -51,14 +52,22 @@ class Triplets(Evaluator):
         given = file.coefficients[chosen], file.isolated[chosen], file.density
         return Terms(np.array(moments, np.int64), *given)
 
-    def compute(self, placed: Placement, weights: Floats, team: Team, threads: int) -> Contribution:
+    def compute(
+        self,
+        placed: Placement,
+        weights: Floats,
+        team: Team,
+        threads: int,
+        atom_virials: bool = False,
+    ) -> Contribution:
         sums, locks = zero_sums(placed), new_locks(placed)
         virials = np.zeros((2, len(placed.blocks), 6))
+        by_slot = zero_slot_virials(placed, atom_virials)
         if weights.any():
-            self.add_pairs(placed, weights, team, threads, (sums, virials[0], locks))
-            tasks, out = min(threads, len(placed.blocks)), (sums, virials[1], locks)
+            self.add_pairs(placed, weights, team, threads, (sums, virials[0], locks, by_slot))
+            tasks, out = min(threads, len(placed.blocks)), (sums, virials[1], locks, by_slot)
             team.run(add_triplets, tasks, *self._triplets, placed, weights, out)
-        return Contribution(sums, total_virial(virials.reshape(-1, 6)))
+        return Contribution(sums, total_virial(virials.reshape(-1, 6)), as_rows(by_slot))
 
     def add_pairs(
         self,
@@ -66,6 +75,6 @@ class Triplets(Evaluator):
         weights: Floats,
         team: Team,
         threads: int,
-        out: tuple[Floats, Floats, Ints],
+        out: Totals,
     ) -> None:
         team.run(add_pairs, min(threads, len(placed.blocks)), self._pairs, placed, weights, out)

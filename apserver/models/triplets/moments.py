@@ -67,6 +67,7 @@ class Moments(NamedTuple):
     by_harmonic: Floats  # (tiles × 5, 8) ∂E/∂S for one row
     values: Floats  # (channels, tiles × 5, 8) A
     adjoints: Floats  # ∂E/∂A
+    gradients: Floats  # (rows, 4, 8) ∂E/∂bond and a spare column, for per-atom virials
 
 
 def channels_of(basis: Basis, species_of: Sequence[int]) -> tuple[Degree, Channels]:
@@ -97,6 +98,7 @@ def new_moments(channels: Channels, room: int) -> Moments:
         aligned_empty(width),
         aligned_zeros(count * width),
         aligned_empty(count * width),
+        aligned_empty(room * 4 * LANES),
     )
 
 
@@ -194,6 +196,8 @@ def push_neighbours(
                     along = dot(_load_tile(work.adjoints, c * width + at), harmonics)
                     by_r += along * load(work.radial, row * step + (2 * c + 1) * LANES)
         x, y, z = _bond_gradient(degree, work.directions, 4 * row * LANES, work.by_harmonic, by_r)
+        for axis, part in enumerate((x, y, z)):
+            store(work.gradients, (4 * row + axis) * LANES, part)
         scatter_add4(received, rows.sites, row * LANES, (-x, -y, -z, 0.0))
         own_x, own_y, own_z = own_x + x, own_y + y, own_z + z
     add_to_centres(rows, group, (own_x, own_y, own_z), received)

@@ -6,12 +6,13 @@ import numpy as np
 
 from apserver.geometry.ghosts import Patch, point_at, site_records, site_values, site_zeros
 from apserver.geometry.overlap import OVERLAP
-from apserver.geometry.pairs import PairList, half_patch, list_pairs, new_pair_list
+from apserver.geometry.pairs import PairList, half_patch, list_pairs, new_pair_list, tally_pairs
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.sums import deposit, keep_virial, site_virial
+from apserver.geometry.tally import PUSH, Totals, deposit_tally, new_tally
 from apserver.models.hermite import cubic, cubic_slope
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import inner, kernel
+from apserver.runtime.jit import as_int, inner, kernel
 from apserver.runtime.simd.lanes import (
     aligned_empty,
     difference,
@@ -33,7 +34,7 @@ from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 
 ROW = 8  # floats: the cubics of φ_ab and of φ_ba
-COLUMNS = 6  # of a measured bond: x, y, z, 1/r, t and the partner's weight
+COLUMNS = 6  # of a measured bond: x, y, z, 1/r (then f / r), t and the partner's weight
 
 
 class PairTable(NamedTuple):
@@ -48,10 +49,10 @@ def add_pairs(
     table: PairTable,
     placed: Placement,
     weights: Floats,
-    out: tuple[Floats, Floats, Ints],
+    out: Totals,
 ) -> None:
     """Add forces and energies to the sums of `out`. Its virials get NaN if atoms overlap."""
-    sums, virials, locks = out
+    sums, virials, locks, slot_virials = out
     for block in claimed(tickets, len(placed.blocks)):
         patch = half_patch(placed, block, table.cutoff)
         pairs, received = new_pair_list(patch, weights), site_zeros(patch, 4)
@@ -61,13 +62,15 @@ def add_pairs(
             aligned_empty(COLUMNS * len(pairs.sites)),
         )
         first, end = groups_of(placed, block)
-        closest = np.inf
+        closest, tally = np.inf, new_tally(patch, slot_virials)
         for entry in range(end - first):
             list_pairs(placed, patch, entry, table.cutoff, pairs)
             shortest = _measure(table, patch, entry, records, species, pairs, rows, bonds)
             closest = min(closest, shortest)
             _push(table, entry, records, pairs, rows, bonds, received)
+            tally_pairs(pairs, entry, bonds, as_int(COLUMNS), tally)
         deposit(patch, received, sums, locks)
+        deposit_tally(patch, tally, slot_virials, locks)
         keep_virial(site_virial(patch, received), virials, block)
         if closest < OVERLAP:
             virials[block, 0] = np.nan
@@ -128,6 +131,7 @@ def _push(
                 c = gather4_from(table.cubics, rows, at, 4)
                 energy, slope = cubic(c, t), cubic_slope(c, t)
             push = (by_t + weight * slope) * per_r * -table.per_distance
+            store(bonds, COLUMNS * at + PUSH, push)
             x, y, z = push * x, push * y, push * z
             scatter_add4(received, pairs.sites, at, (x, y, z, energy))
             own_x, own_y, own_z = own_x - x, own_y - y, own_z - z

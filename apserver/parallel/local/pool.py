@@ -5,12 +5,11 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numpy as np
-
 from apserver.errors import ApserverError
 from apserver.geometry.placement import Placement, light_tasks
-from apserver.geometry.sums import total_virial, zero_sums
-from apserver.models.contract import Contribution, JobEvaluator
+from apserver.geometry.sums import total_virial
+from apserver.geometry.tally import as_rows
+from apserver.models.contract import Contribution, JobEvaluator, no_contribution
 from apserver.models.jobs import plan_jobs
 from apserver.parallel.hangs import TIMEOUT
 from apserver.parallel.local.arena import Arena, Layout
@@ -37,7 +36,7 @@ class LocalPool:
         self.workers = [self._new_worker() for _ in range(size)]
         self._models: list[JobEvaluator] = []
         self._cold = True
-        self._sizes: tuple[int, int, int] | None = None  # that `_layout` and `_step` are for
+        self._sizes: tuple[int, ...] | None = None  # that `_layout` and `_step` are for
         self._at_work = 0  # the first so many workers may be in a step
         self.busy_seconds = self.seconds = 0.0
         self.replacements = 0
@@ -47,12 +46,12 @@ class LocalPool:
         self._cold = True
         return len(self._models) - 1
 
-    def plan(self, placed: Placement, weights: Floats) -> int:
+    def plan(self, placed: Placement, weights: Floats, atom_virials: bool = False) -> int:
         self._replace_abandoned()
-        sizes = len(placed.atoms), len(placed.nodes), len(placed.blocks)
+        sizes = len(placed.atoms), len(placed.nodes), len(placed.blocks), atom_virials
         if sizes != self._sizes:
             self._sizes = None  # until both of the next fit, in case of Ctrl-C
-            self._layout = layout_of(placed)
+            self._layout = layout_of(placed, atom_virials)
             self._step = view_step(self._arena, self._layout)
             self._sizes = sizes
         return plan_jobs(placed, weights, self._step.jobs)
@@ -65,9 +64,9 @@ class LocalPool:
         # A new model wakes every worker, so that none loads its kernel in the middle of a run.
         needed = len(self.workers) if self._cold else min(len(self.workers), jobs)
         if needed == 0:
-            return Contribution(zero_sums(placed), np.zeros((3, 3))), meanwhile()
+            return no_contribution(placed, step.slot_virials.size > 0), meanwhile()
         early = min(needed, len(self.workers) - cores_meanwhile)
-        self._team.run(publish, light_tasks(placed), placed, step)
+        self._publish(placed)
         try:
             self._at_work = needed
             self._begin(range(early), key, layout)
@@ -81,7 +80,7 @@ class LocalPool:
                     break
                 for loss in losses:
                     log.warning("%s; it is replaced and the step is redone", loss)
-                self._team.run(publish, light_tasks(placed), placed, step)
+                self._publish(placed)
                 self._begin(range(needed), key, layout)
             self._at_work = 0
         finally:
@@ -92,7 +91,8 @@ class LocalPool:
                 "If that names no cause, check the memory limit of the job."
             )
         self._cold = False
-        return Contribution(step.sums, total_virial(step.virials[:jobs])), outcome
+        virial = total_virial(step.virials[:jobs])
+        return Contribution(step.sums, virial, as_rows(step.slot_virials)), outcome
 
     def status(self) -> list[dict[str, Any]]:
         return [{"pid": worker.pid, "alive": worker.is_alive} for worker in self.workers]
@@ -107,6 +107,10 @@ class LocalPool:
         for worker in self.workers:
             worker.disown()
         self._arena.close()
+
+    def _publish(self, placed: Placement) -> None:
+        self._team.run(publish, light_tasks(placed), placed, self._step)
+        self._step.slot_virials.fill(0.0)
 
     def _begin(self, indices: range, key: int, layout: Layout) -> None:
         for index in indices:

@@ -23,20 +23,24 @@ class Step(NamedTuple):
     jobs: Jobs
     sums: Floats
     virials: Floats
+    slot_virials: Floats
 
 
-def layout_of(placed: Placement) -> Layout:
+def layout_of(placed: Placement, atom_virials: bool = False) -> Layout:
     """It allows for a job in every slot; pages that are never touched cost nothing."""
     slots = len(placed.atoms)
     jobs: Layout = [("i8", (1,)), ("i4", (slots + 1,)), ("i4", (slots,)), ("f8", (slots,))]
     own: Layout = [(array.dtype.str[1:], array.shape) for array in placed]
-    return [("i8", (1,)), ("f8", (slots // LANES, 4, LANES)), *own, *jobs, ("f8", (slots, 6))]
+    sums = slots // LANES, 4, LANES
+    virials: Layout = [("f8", (slots, 6)), ("f8", (2, sums[0] * atom_virials, 4, LANES))]
+    return [("i8", (1,)), ("f8", sums), *own, *jobs, *virials]
 
 
 def view_step(arena: Arena, layout: Layout) -> Step:
-    tickets, sums, *arrays, virials = arena.arrays(layout)
+    tickets, sums, *arrays, virials, slot_virials = arena.arrays(layout)
     split = len(Placement._fields)
-    return Step(tickets, Placement(*arrays[:split]), Jobs(*arrays[split:]), sums, virials)
+    placed, jobs = Placement(*arrays[:split]), Jobs(*arrays[split:])
+    return Step(tickets, placed, jobs, sums, virials, slot_virials)
 
 
 @kernel

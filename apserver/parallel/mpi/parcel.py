@@ -18,12 +18,13 @@ from apserver.runtime.jit import helper, inner, kernel
 from apserver.runtime.simd.values import LANES
 
 Bytes = NDArray[np.uint8]
-GROUPS, JOBS, CENTRES, KEY = range(4)  # a parcel's sizes, and the key of its model
-HEAD, BASIS = 4 * 8, 21 * 8  # bytes
+# A parcel's head: its sizes, the key of its model, and the layers of sums that it asks for.
+GROUPS, JOBS, CENTRES, KEY, LAYERS = range(5)
+HEAD, BASIS = 5 * 8, 21 * 8  # bytes
 
 
 class Parcel(NamedTuple):
-    """Views of a buffer, after the four int64 of its head. Slots count within the parcel."""
+    """Views of a buffer, after the five int64 of its head. Slots count within the parcel."""
 
     basis: Floats  # (7, 3) vectors, inverse and periodic, as in Placement
     positions: Floats  # (groups, 3, 8) Å
@@ -34,19 +35,25 @@ class Parcel(NamedTuple):
 
 
 def parcel_bytes(sizes: Ints) -> Ints:
-    """For (ranks, 4) sizes. Each is a multiple of 8, so that parcels can lie end to end."""
-    groups, jobs, centres, _ = sizes.T
+    """For (ranks, 5) sizes. Each is a multiple of 8, so that parcels can lie end to end."""
+    groups, jobs, centres, *_ = sizes.T
     size = HEAD + BASIS + (8 * GROUP + LANES) * groups + 12 * centres + 4 * (jobs + 1)
     return np.asarray((size + 7) // 8 * 8)
 
 
 def reply_floats(sizes: Ints) -> Ints:
-    """A reply has the (groups, 4, 8) sums, the (jobs, 6) virials, and the seconds spent."""
-    return np.asarray(SUM * sizes[..., GROUPS] + 6 * sizes[..., JOBS] + 1)
+    """A reply has (layers, groups, 4, 8) sums, the (jobs, 6) virials, and the seconds spent.
+
+    The first layer has the forces and energies. Two more, if asked for, are the slot virials.
+    """
+    return np.asarray(SUM * sizes[..., LAYERS] * sizes[..., GROUPS] + 6 * sizes[..., JOBS] + 1)
 
 
-def view_reply(reply: Floats, groups: int) -> tuple[Floats, Floats]:
-    return reply[: SUM * groups].reshape(-1, 4, LANES), reply[SUM * groups : -1].reshape(-1, 6)
+def view_reply(reply: Floats, head: Ints) -> tuple[Floats, Floats, Floats]:
+    """Return the outputs of a precise model's `evaluate`."""
+    one, every = SUM * head[GROUPS], SUM * head[GROUPS] * head[LAYERS]
+    slot_virials = reply[one:every].reshape(2, -1, 4, LANES)
+    return reply[:one].reshape(-1, 4, LANES), reply[every:-1].reshape(-1, 6), slot_virials
 
 
 @helper

@@ -9,8 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from apserver.geometry.placement import Placement
-from apserver.geometry.sums import zero_sums
-from apserver.models.contract import Contribution, JobEvaluator
+from apserver.models.contract import Contribution, JobEvaluator, no_contribution
 from apserver.models.jobs import plan_jobs, room_for_jobs
 from apserver.parallel.hangs import longest_silence, look_interval
 from apserver.parallel.mpi.balance import Balance
@@ -36,7 +35,7 @@ class MpiPool:
         self._courier = Courier(team)
         self._cutoffs: list[float] = []
         self._cold: set[int] = set()  # keys of the models that the ranks have yet to run
-        self._jobs = room_for_jobs(0)
+        self._jobs, self._atom_virials = room_for_jobs(0), False  # as planned
         self._balance_of = lru_cache(BALANCES)(lambda *_: Balance(len(ranks)))
         self.busy_seconds = self.seconds = 0.0
         self.replacements = 0
@@ -51,9 +50,10 @@ class MpiPool:
         self._cold.add(key := len(self._cutoffs) - 1)
         return key
 
-    def plan(self, placed: Placement, weights: Floats) -> int:
+    def plan(self, placed: Placement, weights: Floats, atom_virials: bool = False) -> int:
         if len(weights) > len(self._jobs.slots):
             self._jobs = room_for_jobs(len(weights))
+        self._atom_virials = atom_virials
         return plan_jobs(placed, weights, self._jobs)
 
     def compute(
@@ -61,10 +61,11 @@ class MpiPool:
     ) -> tuple[Contribution, T]:
         cold, courier, comm = key in self._cold, self._courier, self._world.comm
         if not (cold or self._jobs.total[0]):
-            return Contribution(zero_sums(placed), np.zeros((3, 3))), meanwhile()
+            return no_contribution(placed, self._atom_virials), meanwhile()
         # Systems are told apart by size, to about 1%: sorting again changes the slots a little.
         balance = self._balance_of(key, round(100 * np.log(len(placed.atoms))))
-        sizes = courier.pack(key, placed, self._jobs, self._cutoffs[key], balance.portions)
+        given = placed, self._jobs, self._cutoffs[key], balance.portions
+        sizes = courier.pack(key, *given, self._atom_virials)
         # A new model goes to every rank, so that none loads its kernel in the middle of a run.
         ranks = self._ranks if cold else (np.flatnonzero(sizes[:, JOBS]) + 1).tolist()
         self._world.in_step = True

@@ -13,7 +13,7 @@ import numpy as np
 
 from apserver.models.contract import JobEvaluator
 from apserver.parallel.hangs import HangDetector, look_interval
-from apserver.parallel.mpi.parcel import GROUPS, HEAD, KEY, Bytes, reply_floats, unpack, view_reply
+from apserver.parallel.mpi.parcel import HEAD, KEY, Bytes, reply_floats, unpack, view_reply
 from apserver.parallel.mpi.world import (
     ALIVE,
     LONG_NAP,
@@ -43,7 +43,7 @@ def evaluate_parcel(model: JobEvaluator, parcel: Bytes, tickets: Ints) -> Floats
     """Return the reply."""
     start, head = time.perf_counter(), parcel[:HEAD].view(np.int64)
     reply = np.zeros(reply_floats(head))
-    model.evaluate(tickets, *unpack(parcel), *view_reply(reply, head[GROUPS]))
+    model.evaluate(tickets, *unpack(parcel), *view_reply(reply, head))
     reply[-1] = time.perf_counter() - start
     return reply
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from apserver.geometry.ghosts import GROUP_OF, entries_near, entry_box, site_of
 from apserver.geometry.placement import GROUP, Placement
-from apserver.geometry.sums import SUM, new_locks, total_virial, zero_sums
+from apserver.geometry.sums import SUM, new_locks, total_virial
+from apserver.geometry.tally import as_rows
 from apserver.models.ace.neighbours import patch_of_slots
 from apserver.models.contract import Contribution
 from apserver.models.jobs import Jobs
@@ -16,6 +17,7 @@ from apserver.parallel.mpi.parcel import (
     HEAD,
     JOBS,
     KEY,
+    LAYERS,
     Bytes,
     Parcel,
     parcel_bytes,
@@ -34,7 +36,7 @@ from apserver.runtime.team import Team
 class Shares(NamedTuple):
     order: Ints  # (jobs,) by place, so that a rank gets all species of one region
     cuts: Ints  # (ranks + 1,) into `order`
-    sizes: Ints  # (ranks, 4) the head of each parcel
+    sizes: Ints  # (ranks, 5) the head of each parcel
     groups: Ints  # (ranks, room) those that each rank needs, ascending
 
 
@@ -48,11 +50,18 @@ class Courier:
         self._incoming: Floats = np.empty(0)
 
     def pack(
-        self, key: int, placed: Placement, jobs: Jobs, cutoff: float, portions: Floats
+        self,
+        key: int,
+        placed: Placement,
+        jobs: Jobs,
+        cutoff: float,
+        portions: Floats,
+        atom_virials: bool = False,
     ) -> Ints:
-        """Give each rank its portion of the centres. Return the (ranks, 4) sizes."""
+        """Give each rank its portion of the centres. Return the (ranks, 5) sizes."""
         order, cuts, centres = _cut(jobs, portions)
-        sizes = np.empty((len(portions), 4), np.int64)
+        sizes = np.empty((len(portions), 5), np.int64)
+        sizes[:, LAYERS] = 3 if atom_virials else 1
         sizes[:, JOBS], sizes[:, CENTRES], sizes[:, KEY] = np.diff(cuts), centres, key
         while True:
             shares = Shares(order, cuts, sizes, np.empty((len(sizes), self._room), np.int32))
@@ -82,10 +91,11 @@ class Courier:
 
     def merge(self, placed: Placement) -> Contribution:
         shares = self._shares
-        sums, virials = zero_sums(placed), np.empty((len(shares.order), 6))
+        sums = np.zeros((shares.sizes[0, LAYERS], len(placed.positions), 4, LANES))
+        virials = np.empty((len(shares.order), 6))
         given = shares, self._incoming, self._replies
         self._team.run(_merge, len(shares.sizes), *given, sums, virials, new_locks(placed))
-        return Contribution(sums, total_virial(virials))
+        return Contribution(sums[0], total_virial(virials), as_rows(sums[1:]))
 
 
 def _starts(lengths: Ints) -> Ints:
@@ -204,12 +214,13 @@ def _merge(
     """The forces are quantised and each E_i comes from one rank, so the order changes no bit."""
     for rank in claimed(tickets, len(shares.sizes)):
         at = starts[rank]
-        for group in shares.groups[rank, : shares.sizes[rank, GROUPS]]:
-            lock(locks, group)
-            for column in range(0, SUM, LANES):
-                add_to(sums, group * SUM + column, load(incoming, at + column))
-            unlock(locks, group)
-            at += SUM
+        for layer in range(len(sums)):
+            for group in shares.groups[rank, : shares.sizes[rank, GROUPS]]:
+                lock(locks, group)
+                for column in range(0, SUM, LANES):
+                    add_to(sums[layer], group * SUM + column, load(incoming, at + column))
+                unlock(locks, group)
+                at += SUM
         for job in shares.order[shares.cuts[rank] : shares.cuts[rank + 1]]:
             for component in range(6):
                 virials[job, component] = incoming[at + component]

@@ -28,6 +28,7 @@ from apserver.geometry.sums import (
     keep_virial,
     site_virial,
 )
+from apserver.geometry.tally import Totals, deposit_tally, new_tally, tally_entry
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, inner, kernel
 from apserver.runtime.simd.lanes import (
@@ -55,28 +56,29 @@ def spread_slopes(
     g: Floats,
     averages: Averages,
     by_average: Floats,
-    out: tuple[Floats, Floats, Ints],
+    out: Totals,
 ) -> None:
     """Add the force through w, and ∂E/∂g as the scalar, to the sums of `out`.
 
-    g, `averages` and `by_average` are (slots,), of one component. `out` also has the virials and
-    the locks.
+    g, `averages` and `by_average` are (slots,), of one component.
     """
-    sums, virials, locks = out
+    sums, virials, locks, slot_virials = out
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         if not any_nonzero(by_average, first, end):
             continue
         patch = gather_patch(placed, node_box(placed, placed.blocks[block]), limits.r_hi, as_int(0))
         site_g, received = site_values(patch, g), site_zeros(patch, 4)
+        tally = new_tally(patch, slot_virials)
         entries = np.empty(patch.size + LANES, np.int32)
         for slot in range(first * LANES, end * LANES):
             if by_average[slot] != 0.0:
                 strength = by_average[slot] / averages.norms[slot]
                 site, d = site_of(patch, slot), averages.descriptor[slot]
-                _spread(patch, limits, site, strength, d, site_g, entries, received)
+                _spread(patch, limits, site, strength, d, site_g, entries, received, tally)
         columns_to_records(patch, received)
         deposit(patch, received, sums, locks)
+        deposit_tally(patch, tally, slot_virials, locks)
         keep_virial(site_virial(patch, received), virials, block)
 
 
@@ -90,6 +92,7 @@ def _spread(
     site_g: Floats,
     entries: Ints,
     received: Floats,
+    tally: Floats,
 ) -> None:
     """Add one mixed atom's terms to `received`, flat (entries, 4, 8); `strength` is its Ẽ."""
     centre = point_at(patch.positions, site)
@@ -109,5 +112,7 @@ def _spread(
             strength * transition(r, limits.r_lo, limits.r_hi),
         )
         own_x, own_y, own_z = own_x - push * x, own_y - push * y, own_z - push * z
+        if len(tally):
+            tally_entry(tally, site, entry, (x, y, z), push)
     for axis, own in enumerate((own_x, own_y, own_z)):
         received[site // LANES * SUM + axis * LANES + site % LANES] += total(own)

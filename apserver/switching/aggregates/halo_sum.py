@@ -28,6 +28,7 @@ from apserver.geometry.sums import (
     new_locks,
     site_virial,
 )
+from apserver.geometry.tally import Totals, deposit_tally, new_tally, tally_entry
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.jit import as_int, inner, kernel
 from apserver.runtime.simd.atomics import QUANTUM, lock, quantise, unlock
@@ -152,28 +153,30 @@ def pull_back_sources(
     sources: Floats,
     by_d: Floats,
     by_source: Floats,
-    out: tuple[Floats, Floats, Ints],
+    out: Totals,
 ) -> None:
     """∂E/∂S_k = Σ_i (∂E/∂d_i) w(r_ik), and ∂E/∂r_ik = (∂E/∂d_i) S_k w′(r_ik).
 
-    `out` is the sums, which get the force through w, and the virials and locks.
+    `out` gets the force through w.
     """
-    sums, virials, locks = out
+    sums, virials, locks, slot_virials = out
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         if not any_nonzero(sources, first, end):
             continue
         patch = gather_patch(placed, node_box(placed, placed.blocks[block]), spread[2], as_int(0))
         site_by_d, received = site_values(patch, by_d), site_zeros(patch, 4)
+        tally = new_tally(patch, slot_virials)
         entries = np.empty(patch.size + LANES, np.int32)
         for slot in range(first * LANES, end * LANES):
             if sources[slot] > 0.0:
                 site = site_of(patch, slot)
                 by_source[slot] = _pull(
-                    patch, spread, site, sources[slot], site_by_d, entries, received
+                    patch, spread, site, sources[slot], site_by_d, entries, received, tally
                 )
         columns_to_records(patch, received)
         deposit(patch, received, sums, locks)
+        deposit_tally(patch, tally, slot_virials, locks)
         keep_virial(site_virial(patch, received), virials, block)
 
 
@@ -186,6 +189,7 @@ def _pull(
     site_by_d: Floats,
     entries: Ints,
     received: Floats,
+    tally: Floats,
 ) -> float:
     """Add one source's forces to `received`, flat (entries, 4, 8), and return its ∂E/∂S."""
     centre = point_at(patch.positions, site)
@@ -201,6 +205,8 @@ def _pull(
             for axis, part in enumerate((x, y, z)):
                 add_to(received, entry * SUM + axis * LANES, push * part)
             own_x, own_y, own_z = own_x - push * x, own_y - push * y, own_z - push * z
+            if len(tally):
+                tally_entry(tally, site, entry, (x, y, z), push)
     for axis, own in enumerate((own_x, own_y, own_z)):
         received[site // LANES * SUM + axis * LANES + site % LANES] += total(own)
     return total(by_source)

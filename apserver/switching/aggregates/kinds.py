@@ -19,6 +19,7 @@ from apserver.switching.aggregates.halo_sum import (
 )
 from apserver.switching.aggregates.peak import PeakFalloff, find_peak_sources, take_fourth_roots
 from apserver.switching.aggregates.vector_average import find_vector_averages
+from apserver.switching.descriptors.field import Forces
 
 
 class Given(NamedTuple):
@@ -31,8 +32,8 @@ class Given(NamedTuple):
 class Aggregate(Protocol):
     descriptor: Floats  # (slots,) d
 
-    def pull_back(self, by_d: Floats, sums: Floats, tasks: int) -> tuple[Floats, Floats]:
-        """Add the force through w(r) to `sums`. Return ∂E/∂x, and that force's virial."""
+    def pull_back(self, by_d: Floats, forces: Forces, tasks: int) -> tuple[Floats, Floats]:
+        """Add the force through w(r) to `forces`. Return ∂E/∂x, and that force's virial."""
 
 
 class PlainMean:
@@ -44,8 +45,8 @@ class PlainMean:
         self.descriptor = out.descriptor
         team.run(find_averages, len(placed.blocks), placed, limits, x[0], fixed, everywhere, out)
 
-    def pull_back(self, by_d: Floats, sums: Floats, tasks: int) -> tuple[Floats, Floats]:
-        by_x, virial = _spread(self._given, 0, self._averages, by_d, sums, tasks)
+    def pull_back(self, by_d: Floats, forces: Forces, tasks: int) -> tuple[Floats, Floats]:
+        by_x, virial = _spread(self._given, 0, self._averages, by_d, forces, tasks)
         return by_x[None], virial
 
 
@@ -58,24 +59,25 @@ class VectorMean:
         self.descriptor, self._norms = out
         team.run(find_vector_averages, len(placed.blocks), placed, limits, x, self._means, out)
 
-    def pull_back(self, by_d: Floats, sums: Floats, tasks: int) -> tuple[Floats, Floats]:
+    def pull_back(self, by_d: Floats, forces: Forces, tasks: int) -> tuple[Floats, Floats]:
         by_x, virial = np.empty_like(self._means), np.zeros((3, 3))
         for k, means in enumerate(self._means):
             by_mean = by_d * means / np.maximum(self.descriptor, 1e-300)
             by_x[k], own = _spread(
-                self._given, k, Averages(means, self._norms), by_mean, sums, tasks
+                self._given, k, Averages(means, self._norms), by_mean, forces, tasks
             )
             virial += own
         return by_x, virial
 
 
 def _spread(
-    given: Given, component: int, averages: Averages, by_mean: Floats, sums: Floats, tasks: int
+    given: Given, component: int, averages: Averages, by_mean: Floats, forces: Forces, tasks: int
 ) -> tuple[Floats, Floats]:
     """`pull_back` for the mean of one component."""
     placed, limits, x, team = given
-    out = sums, np.zeros((len(placed.blocks), 6)), new_locks(placed)
+    out = forces.totals(placed)
     team.run(spread_slopes, tasks, placed, limits, x[component], averages, by_mean, out)
+    sums = forces.by_slot
     by_x, sums[:, SCALAR] = sums[:, SCALAR].flatten(), 0.0
     return by_x, total_virial(out[1])
 
@@ -96,10 +98,10 @@ class HaloSum:
         )
         team.run(sum_sources, tasks, placed, self._spread, self.sources, self.descriptor, locks)
 
-    def pull_back(self, by_d: Floats, sums: Floats, tasks: int) -> tuple[Floats, Floats]:
+    def pull_back(self, by_d: Floats, forces: Forces, tasks: int) -> tuple[Floats, Floats]:
         placed, _, x, team = self._given
         by_source = np.zeros_like(by_d)
-        out = sums, np.zeros((len(placed.blocks), 6)), new_locks(placed)
+        out = forces.totals(placed)
         team.run(pull_back_sources, tasks, placed, self._spread, self.sources, by_d, by_source, out)
         return by_source * self._slopes * x, total_virial(out[1])
 
@@ -114,7 +116,7 @@ class Peak(HaloSum):
         placed = given.placed
         given.team.run(take_fourth_roots, light_tasks(placed), placed, self.descriptor)
 
-    def pull_back(self, by_d: Floats, sums: Floats, tasks: int) -> tuple[Floats, Floats]:
+    def pull_back(self, by_d: Floats, forces: Forces, tasks: int) -> tuple[Floats, Floats]:
         mixed = np.flatnonzero(by_d)
         by_d[mixed] /= 4 * self.descriptor[mixed] ** 3
-        return super().pull_back(by_d, sums, tasks)
+        return super().pull_back(by_d, forces, tasks)

@@ -8,6 +8,7 @@ import numpy as np
 from apserver.geometry.cell import Basis, Periodicity
 from apserver.geometry.placement import Placement, groups_of, light_tasks, times_matrix
 from apserver.geometry.sums import add_outer, keep_virial, total_virial, zero_virial
+from apserver.geometry.tally import halves_of
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.jit import inner, kernel
 from apserver.runtime.simd.atomics import atomic_add
@@ -72,9 +73,7 @@ class Csp:
 
         def add_forces(by_g: Floats, forces: Forces, tasks: int) -> Floats:
             virials = np.empty((len(placed.blocks), 6))
-            team.run(
-                _add_forces, tasks, placed, pairs, fractional, by_g[0], forces.by_atom, virials
-            )
+            team.run(_add_forces, tasks, placed, pairs, fractional, by_g[0], forces, virials)
             return total_virial(virials)
 
         return Field(values, add_forces)
@@ -134,11 +133,11 @@ def _add_forces(
     pairs: Pairs,
     fractional: Floats,
     slopes: Floats,
-    forces: Floats,
+    out: Forces,
     virials: Floats,
 ) -> None:
     """With s = r_ij + r_ik, each partner gets -2 s ∂E/∂g and the centre the opposite of both."""
-    pushes = np.empty((3, LANES))
+    forces, pushes, halves = out.by_atom, np.empty((3, LANES)), np.empty((6, LANES))
     for block in claimed(tickets, len(placed.blocks)):
         virial = zero_virial()
         first, end = groups_of(placed, block)
@@ -159,4 +158,32 @@ def _add_forces(
                         for axis in range(3):
                             if pushes[axis, lane] != 0.0:
                                 atomic_add(forces, 3 * partner + axis, pushes[axis, lane])
+                if len(out.atom_virials):
+                    given = placed, pairs, fractional, atom, vector
+                    _add_atom_virials(*given, push, halves, out.atom_virials)
         keep_virial(virial, virials, block)
+
+
+@inner
+def _add_atom_virials(
+    placed: Placement,
+    pairs: Pairs,
+    fractional: Floats,
+    atom: int,
+    vector: int,
+    push: Vec3,
+    halves: Floats,
+    atom_virials: Floats,
+) -> None:
+    """Both bonds of each of eight pairs carry the force `push`. `halves` (6, 8) is scratch."""
+    for side in range(2):
+        row = (atom * pairs.partners.shape[1] + vector) * 2 + side
+        bond = times_matrix(_bonds(placed, pairs, fractional, atom, row), placed.vectors)
+        for k, half in enumerate(halves_of(bond, push)):
+            store(halves, k * LANES, half)
+            atomic_add(atom_virials, 6 * atom + k, total(half))
+        for lane in range(LANES):
+            partner = pairs.partners[atom, vector, side, lane]
+            for k in range(6):
+                if halves[k, lane] != 0.0:
+                    atomic_add(atom_virials, 6 * partner + k, halves[k, lane])

@@ -15,11 +15,13 @@ import numpy as np
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.geometry.placement import Placement
+from apserver.geometry.tally import AXES
 from apserver.runtime.arrays import Floats, Ints
 from apserver.switching.descriptors.field import Field, Forces
 from apserver.switching.settings import Part, PartWithSource
 
 STEP = 1e-5  # Å, of the finite differences
+STRAIN = 1e-5  # of those for per-atom virials
 TOLERANCE = 1e-4  # relative
 
 
@@ -112,7 +114,25 @@ class Custom:
         weights[placed.atoms[filled]] = by_g.T[filled]
         by_positions, by_cell = self._product(positions, cell, weights.reshape(shape))
         forces.by_atom[...] -= by_positions
-        return -(positions.T @ by_positions + cell.T @ by_cell)
+        virial = -(positions.T @ by_positions + cell.T @ by_cell)
+        if len(forces.atom_virials) and weights.any():
+            forces.atom_virials[...] += self._shares(virial, positions, cell, weights)
+        return virial
+
+    def _shares(self, virial: Floats, positions: Floats, cell: Floats, weights: Floats) -> Floats:
+        """The bonds are unknown, so each atom gets -(∂E/∂g_i) ∂g_i/∂ε, by finite differences."""
+        shares = np.empty((len(positions), 6))
+        for k, axes in enumerate(zip(*AXES, strict=True)):
+            strain = np.zeros((3, 3))
+            strain[axes] = STRAIN
+            more, less = (
+                self._values(positions @ each, cell @ each)[0]
+                for each in (np.eye(3) + strain, np.eye(3) - strain)
+            )
+            shares[:, k] = np.sum(weights * (less - more), axis=1) / (2 * STRAIN)
+        # The error of the differences is spread over the same atoms, so that the sum is exact.
+        sizes = np.abs(weights).sum(axis=1)
+        return shares + np.outer(sizes / sizes.sum(), virial[AXES] - shares.sum(axis=0))
 
     def _values(self, positions: Floats, cell: Floats) -> tuple[Floats, tuple[int, ...]]:
         """Return g as (atoms, components), and the shape that it came in."""

@@ -3,15 +3,32 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from apserver.geometry.placement import Placement
+from apserver.geometry.sums import new_locks, zero_sums
+from apserver.geometry.tally import Totals, zero_slot_virials
 from apserver.runtime.arrays import Floats
 
 
 class Forces(NamedTuple):
-    """The ∇λ force is the sum of both; a descriptor adds to whichever suits it."""
+    """The ∇λ force and its per-atom virials. Each is the sum of a part by atom and one by slot."""
 
     by_atom: Floats  # (atoms, 3)
     by_slot: Floats  # (groups, 4, 8), as in geometry/sums.py
+    atom_virials: Floats  # (atoms, 6); empty if not wanted
+    slot_virials: Floats  # (2, groups, 4, 8), as in geometry/tally.py; empty if not wanted
+
+    @staticmethod
+    def zeros(placed: Placement, atoms: int, with_virials: bool) -> "Forces":
+        virials = np.zeros((atoms if with_virials else 0, 6))
+        by_slot = zero_slot_virials(placed, with_virials)
+        return Forces(np.zeros((atoms, 3)), zero_sums(placed), virials, by_slot)
+
+    def totals(self, placed: Placement) -> Totals:
+        """Return the outputs for one kernel that adds by slot."""
+        virials = np.zeros((len(placed.blocks), 6))
+        return self.by_slot, virials, new_locks(placed), self.slot_virials
 
 
 class Field(NamedTuple):

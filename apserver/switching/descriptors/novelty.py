@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from apserver.geometry.placement import Placement
-from apserver.geometry.sums import new_locks, total_virial
+from apserver.geometry.sums import total_virial
+from apserver.geometry.tally import NO_SLOT_VIRIALS
 from apserver.models.triplets.moments import ABSENT, Channels, channels_of, first_moment
 from apserver.runtime.arrays import Floats
 from apserver.runtime.simd.values import LANES
@@ -14,7 +15,12 @@ from apserver.switching.descriptors.field import Field, Forces
 from apserver.switching.descriptors.novelty_file import NoveltyFile
 from apserver.switching.descriptors.novelty_kernels import Features, find_novelty
 
-_NO_FORCES = np.empty((0, 4, LANES)), np.empty((0, 6)), np.empty(0, np.int32)
+_NO_FORCES = (
+    np.empty((0, 4, LANES)),
+    np.empty((0, 6)),
+    np.empty(0, np.int32),
+    NO_SLOT_VIRIALS,
+)
 
 
 class Novelty:
@@ -36,7 +42,7 @@ class Novelty:
         return Field(values, partial(self._add_forces, placed))
 
     def _add_forces(self, placed: Placement, by_g: Floats, forces: Forces, tasks: int) -> Floats:
-        out = forces.by_slot, np.zeros((len(placed.blocks), 6)), new_locks(placed)
+        out = forces.totals(placed)
         self._team.run(find_novelty, tasks, *self._given, placed, by_g[0], True, out)
         return total_virial(out[1])
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from apserver.geometry.ghosts import site_zeros
 from apserver.geometry.placement import Placement, any_nonzero, groups_of
-from apserver.geometry.rows import list_rows, rows_of_block
+from apserver.geometry.rows import list_rows, rows_of_block, tally_group
 from apserver.geometry.sums import deposit, keep_virial, site_virial
+from apserver.geometry.tally import Totals, deposit_tally, new_tally
 from apserver.models.triplets.moments import (
     Channels,
     Degree,
@@ -68,11 +69,11 @@ def find_novelty(
     placed: Placement,
     values: Floats,
     is_pushing: bool,
-    out: tuple[Floats, Floats, Ints],
+    out: Totals,
 ) -> None:
     """Fill `values` (slots,) with g. Or take ∂E/∂g from it, and add the forces to `out`.
 
-    `out` is the sums, virials and locks. One kernel does both, to be compiled only once.
+    One kernel does both, to be compiled only once.
     """
     work, scratch = new_moments(channels, as_int(0)), new_scratch(features)
     for block in claimed(tickets, len(placed.blocks)):
@@ -80,7 +81,7 @@ def find_novelty(
         if is_pushing and not any_nonzero(values, first, end):
             continue
         rows = rows_of_block(placed, block, channels.cutoff)
-        received = site_zeros(rows.patch, 4 * is_pushing)
+        received, tally = site_zeros(rows.patch, 4 * is_pushing), new_tally(rows.patch, out[3])
         for group in range(first, end):
             if is_pushing and not any_nonzero(values, group, group + 1):
                 continue
@@ -91,8 +92,10 @@ def find_novelty(
             each_species(features, placed, group, work, scratch, values, is_pushing)
             if is_pushing:
                 push_neighbours(degree, channels, group, rows, count, work, received)
+                tally_group(rows, group, count, work.gradients, tally)
         if is_pushing:
             deposit(rows.patch, received, out[0], out[2])
+            deposit_tally(rows.patch, tally, out[3], out[2])
             keep_virial(site_virial(rows.patch, received), out[1], block)
 
 

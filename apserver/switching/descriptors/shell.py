@@ -8,7 +8,7 @@ from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.geometry.crystals import CUBIC, find_bulk
 from apserver.geometry.placement import Placement
-from apserver.geometry.sums import new_locks, total_virial
+from apserver.geometry.sums import total_virial
 from apserver.runtime.arrays import Floats
 from apserver.runtime.team import Team
 from apserver.switching.descriptors.field import Field, Forces
@@ -31,10 +31,9 @@ class ShellDescriptor:
         return Field(values, partial(self._add_forces, placed))
 
     def _add_forces(self, placed: Placement, by_g: Floats, forces: Forces, tasks: int) -> Floats:
-        virials = np.zeros((len(placed.blocks), 6))
-        out = forces.by_slot, virials, new_locks(placed)
+        out = forces.totals(placed)
         self._team.run(add_forces, tasks, *self._given, placed, by_g, out)
-        return total_virial(virials)
+        return total_virial(out[1])
 
 
 def lattice_constant_of(structure: Structure, lattice: str) -> float:

@@ -6,10 +6,11 @@ from apserver.geometry.ghosts import (
     site_zeros,
 )
 from apserver.geometry.placement import GROUP, Placement, any_nonzero, groups_of
-from apserver.geometry.rows import Rows, add_to_centres, list_rows, rows_of_block
+from apserver.geometry.rows import Rows, add_to_centres, list_rows, rows_of_block, tally_group
 from apserver.geometry.sums import deposit, keep_virial, site_virial
+from apserver.geometry.tally import Totals, deposit_tally, new_tally
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import inner, kernel
+from apserver.runtime.jit import as_int, inner, kernel
 from apserver.runtime.simd.gradients import Tracked, gradient
 from apserver.runtime.simd.lanes import (
     Vec3,
@@ -54,23 +55,29 @@ def add_forces(
     constant: float,
     placed: Placement,
     by_g: Floats,
-    out: tuple[Floats, Floats, Ints],
+    out: Totals,
 ) -> None:
-    """Add -Σ (∂E/∂g) ∇g, given `by_g` (components, slots). `out` is the sums, virials and locks."""
-    forces, virials, locks = out
-    sums = aligned_empty(MOST_SUMS * LANES)
+    """Add -Σ (∂E/∂g) ∇g to `out`, given `by_g` (components, slots)."""
+    forces, virials, locks, slot_virials = out
+    sums, gradients = aligned_empty(MOST_SUMS * LANES), aligned_empty(as_int(0))
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         if not any_nonzero(by_g, first, end):
             continue
         work = rows_of_block(placed, block, shell.reach * constant)
-        received = site_zeros(work.patch, 4)
+        received, tally = site_zeros(work.patch, 4), new_tally(work.patch, slot_virials)
         for group in range(first, end):
             if any_nonzero(by_g, group, group + 1):
                 rows = _sum_terms(terms, shell, constant, placed, group, work, sums)
                 _pull_back(terms, shell, sums, by_g, group * LANES, by_g.shape[1])
-                _push_all(terms, shell, constant, placed, group, work, rows, sums, received)
+                if len(gradients) < rows * 4 * LANES:
+                    gradients = aligned_empty((rows + 8) * 4 * LANES)
+                _push_all(
+                    terms, shell, constant, placed, group, work, rows, sums, gradients, received
+                )
+                tally_group(work, group, rows, gradients, tally)
         deposit(work.patch, received, forces, locks)
+        deposit_tally(work.patch, tally, slot_virials, locks)
         keep_virial(site_virial(work.patch, received), virials, block)
 
 
@@ -115,12 +122,16 @@ def _push_all(
     work: Rows,
     rows: int,
     sums: Floats,
+    gradients: Floats,
     received: Floats,
 ) -> None:
+    """Add the forces to `received`, and note ∂E/∂bond in `gradients`, flat (rows, 4, 8)."""
     own_x = own_y = own_z = zero = splat(0.0)
     for row in range(rows):
         x, y, z = _slopes(terms, shell, _bonds(placed, group, constant, work, row), sums)
         x, y, z = x * (1.0 / constant), y * (1.0 / constant), z * (1.0 / constant)
+        for axis, part in enumerate((x, y, z)):
+            store(gradients, (4 * row + axis) * LANES, part)
         scatter_add4(received, work.sites, row * LANES, (-x, -y, -z, zero))
         own_x, own_y, own_z = own_x + x, own_y + y, own_z + z
     add_to_centres(work, group, (own_x, own_y, own_z), received)

@@ -1,5 +1,6 @@
 """The centrosymmetry parameter with fixed pairs (equation B3): g_i = Σ_pairs |r_ij + r_ik|², Å²."""
 
+from copy import copy
 from functools import partial
 
 import numpy as np
@@ -7,13 +8,15 @@ import numpy as np
 from apserver.geometry.cell import Basis, Periodicity
 from apserver.geometry.placement import Placement, groups_of, light_tasks, times_matrix
 from apserver.geometry.sums import add_outer, keep_virial, total_virial, zero_virial
-from apserver.runtime.arrays import Floats, Ints
+from apserver.geometry.tally import halves_of
+from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.jit import inner, kernel
 from apserver.runtime.simd.atomics import atomic_add
 from apserver.runtime.simd.lanes import Vec3, dot, gather4, load3, nearest_integer, store, total
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
+from apserver.switching.descriptors.carrying import carry_pairs
 from apserver.switching.descriptors.field import Field, Forces
 from apserver.switching.descriptors.pairs import BOND_SCALE, Pairs, choose_pairs
 from apserver.switching.descriptors.rebasing import Rebaser
@@ -37,19 +40,30 @@ class Csp:
     ) -> None:
         """The pairs come from these positions; or with `afresh`, not conservatively, from each."""
         self._choose = partial(
-            choose_pairs,
-            atom_count=len(positions),
-            neighbours=neighbours,
-            reduction=periodicity.reduction,
-            team=team,
+            choose_pairs, neighbours=neighbours, reduction=periodicity.reduction, team=team
         )
-        self.pairs = self._choose(placed)
-        basis = Basis(placed.vectors, placed.inverse, placed.periodic)
-        self._rebaser = Rebaser(periodicity, self.pairs, positions, basis)
+        self.pairs = self._choose(placed, len(positions))
+        self._basis = Basis(placed.vectors, placed.inverse, placed.periodic)
+        self._rebaser = Rebaser(periodicity, self.pairs, positions, self._basis)
         self._team, self._afresh = team, afresh
 
+    def renumbered(
+        self, origins: Ints, positions: Floats, periodicity: Periodicity
+    ) -> tuple["Csp", Flags]:
+        """Return the descriptor for other atoms, and those that the change leaves without pairs.
+
+        `positions` are the reference's, and `periodicity` is for the new number of atoms.
+        """
+        other = copy(self)
+        other.pairs, orphans = carry_pairs(self.pairs, origins)
+        other._rebaser = Rebaser(periodicity, other.pairs, positions.take(origins, 0), self._basis)
+        return other, orphans & (not self._afresh)
+
     def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
-        pairs, team = self._choose(placed) if self._afresh else self.pairs, self._team
+        pairs, team = (
+            self._choose(placed, len(positions)) if self._afresh else self.pairs,
+            self._team,
+        )
         if not self._afresh:
             basis = self._rebaser.basis(positions, cell)
             placed = placed._replace(vectors=basis.vectors, inverse=basis.inverse)
@@ -59,9 +73,7 @@ class Csp:
 
         def add_forces(by_g: Floats, forces: Forces, tasks: int) -> Floats:
             virials = np.empty((len(placed.blocks), 6))
-            team.run(
-                _add_forces, tasks, placed, pairs, fractional, by_g[0], forces.by_atom, virials
-            )
+            team.run(_add_forces, tasks, placed, pairs, fractional, by_g[0], forces, virials)
             return total_virial(virials)
 
         return Field(values, add_forces)
@@ -121,11 +133,11 @@ def _add_forces(
     pairs: Pairs,
     fractional: Floats,
     slopes: Floats,
-    forces: Floats,
+    out: Forces,
     virials: Floats,
 ) -> None:
     """With s = r_ij + r_ik, each partner gets -2 s ∂E/∂g and the centre the opposite of both."""
-    pushes = np.empty((3, LANES))
+    forces, pushes, halves = out.by_atom, np.empty((3, LANES)), np.empty((6, LANES))
     for block in claimed(tickets, len(placed.blocks)):
         virial = zero_virial()
         first, end = groups_of(placed, block)
@@ -146,4 +158,32 @@ def _add_forces(
                         for axis in range(3):
                             if pushes[axis, lane] != 0.0:
                                 atomic_add(forces, 3 * partner + axis, pushes[axis, lane])
+                if len(out.atom_virials):
+                    given = placed, pairs, fractional, atom, vector
+                    _add_atom_virials(*given, push, halves, out.atom_virials)
         keep_virial(virial, virials, block)
+
+
+@inner
+def _add_atom_virials(
+    placed: Placement,
+    pairs: Pairs,
+    fractional: Floats,
+    atom: int,
+    vector: int,
+    push: Vec3,
+    halves: Floats,
+    atom_virials: Floats,
+) -> None:
+    """Both bonds of each of eight pairs carry the force `push`. `halves` (6, 8) is scratch."""
+    for side in range(2):
+        row = (atom * pairs.partners.shape[1] + vector) * 2 + side
+        bond = times_matrix(_bonds(placed, pairs, fractional, atom, row), placed.vectors)
+        for k, half in enumerate(halves_of(bond, push)):
+            store(halves, k * LANES, half)
+            atomic_add(atom_virials, 6 * atom + k, total(half))
+        for lane in range(LANES):
+            partner = pairs.partners[atom, vector, side, lane]
+            for k in range(6):
+                if halves[k, lane] != 0.0:
+                    atomic_add(atom_virials, 6 * partner + k, halves[k, lane])

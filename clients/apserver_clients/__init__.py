@@ -5,10 +5,17 @@ The interface is the names in `__all__`, `apserver_clients.ase.APServerCalculato
 """
 
 from apserver_clients.client import Client, Result
-from apserver_clients.errors import ClientError, ModelChangedError, NoAnswerError, ServerError
+from apserver_clients.errors import (
+    AccuracyWarning,
+    ClientError,
+    ModelChangedError,
+    NoAnswerError,
+    ServerError,
+)
 from apserver_clients.reference import Reference
 
 __all__ = [
+    "AccuracyWarning",
     "Client",
     "ClientError",
     "ModelChangedError",

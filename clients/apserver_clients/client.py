@@ -3,6 +3,7 @@
 import copy
 import json
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from multiprocessing.util import Finalize
@@ -14,14 +15,16 @@ from numpy.typing import ArrayLike
 from apserver_clients import wire
 from apserver_clients.access import default_endpoint
 from apserver_clients.channel import Channel
-from apserver_clients.errors import ClientError, ModelChangedError, ServerError
+from apserver_clients.errors import AccuracyWarning, ClientError, ModelChangedError, ServerError
 from apserver_clients.reference import Reference, decode_reference, encode_reference
 from apserver_clients.simulation import Simulation
+
+_COLUMNS = {"atom_virials": (6,)}
 
 
 @dataclass(frozen=True)
 class Result:
-    """In eV and Å. The last three are None unless they were asked for."""
+    """In eV and Å. The last four are None unless they were asked for."""
 
     energy: float
     forces: wire.Array  # (atoms, 3)
@@ -29,6 +32,7 @@ class Result:
     atom_energies: wire.Array | None = None
     switching: wire.Array | None = None  # λ: 1 is fast, 0 is precise
     descriptor: wire.Array | None = None  # d, Å²
+    atom_virials: wire.Array | None = None  # (atoms, 6) xx yy zz yz xz xy; they sum to `virial`
 
 
 class Client:
@@ -75,10 +79,21 @@ class Client:
         own.end(own.key)
         self._opening, self._opened, own.key = opening, opened, opened["simulation"]
 
-    def compute(self, positions: ArrayLike, cell: ArrayLike, *, want: Sequence[str] = ()) -> Result:
+    def compute(
+        self,
+        positions: ArrayLike,
+        cell: ArrayLike,
+        *,
+        want: Sequence[str] = (),
+        numbers: ArrayLike | None = None,
+        origins: ArrayLike | None = None,
+    ) -> Result:
         """Evaluate positions (atoms, 3) in a cell whose rows are the lattice vectors, in Å.
 
-        `want` may hold "atom_energies", "switching" and "descriptor".
+        want     may hold "atom_energies", "switching", "descriptor" and "atom_virials"
+        numbers  the atomic numbers, whenever the atoms are not those of the reference
+        origins  with `numbers`: each atom's index in the reference, or -1 for a new atom.
+                 By default the atoms of the reference come first, in their order.
         """
         geometry = wire.floats(positions), wire.floats(cell)
         if geometry[0].shape[1:] != (3,) or geometry[1].shape != (3, 3):
@@ -88,8 +103,11 @@ class Client:
             )
         want = [want] if isinstance(want, str) else list(want)
         key = self._own().key or self._open_again()
+        asked: wire.Header = {"op": "compute", "want": want}
+        if changes := self._changes(len(geometry[0]), numbers, origins):
+            asked["changed"] = True
         while True:
-            request = wire.encode({"op": "compute", "simulation": key, "want": want}, *geometry)
+            request = wire.encode({**asked, "simulation": key}, *geometry, *changes)
             try:
                 header, frames = self._ask(request)
                 break
@@ -97,12 +115,14 @@ class Client:
                 if error.kind != "unknown_simulation":
                     raise
             key = self._open_again()  # the server has restarted, or closed it as idle
+        for text in header.get("warnings", ()):
+            warnings.warn(text, AccuracyWarning, stacklevel=2)
         return Result(
             header["energy"],
             wire.decode_array(frames[0], "forces", wire.FLOAT, -1, 3),
             wire.decode_array(frames[1], "virial", wire.FLOAT, 3, 3),
             **{
-                name: wire.decode_array(frame, name, wire.FLOAT, -1)
+                name: wire.decode_array(frame, name, wire.FLOAT, -1, *_COLUMNS.get(name, ()))
                 for name, frame in zip(want, frames[2:], strict=True)
             },
         )
@@ -138,6 +158,20 @@ class Client:
             Finalize(self, self._held.abandon, exitpriority=0)
         return self._held
 
+    def _changes(
+        self, count: int, numbers: ArrayLike | None, origins: ArrayLike | None
+    ) -> list[wire.Array]:
+        """Return the frames that say how the atoms differ from those of the reference."""
+        if numbers is None:
+            if origins is not None:
+                raise ClientError("origins is given without numbers. Give both.")
+            return []
+        if origins is None:
+            assert self._opened is not None
+            origins = np.arange(count)
+            origins[self._opened["atoms"] :] = -1
+        return [_as_indices(numbers, "numbers", count), _as_indices(origins, "origins", count)]
+
     def _ask(self, frames: list[Any]) -> tuple[wire.Header, list[Any]]:
         return self._own().channel.ask(frames, self.timeout)
 
@@ -154,6 +188,18 @@ class Client:
                 )
         self._opened, self._own().key = opened, opened["simulation"]
         return str(opened["simulation"])
+
+
+def _as_indices(values: ArrayLike, name: str, count: int) -> wire.Array:
+    array = np.asarray(values)
+    if array.shape == (count,) and array.dtype.kind in "iu":
+        indices = np.ascontiguousarray(array, wire.INDEX)
+        if np.array_equal(indices, array):
+            return indices
+    raise ClientError(
+        f"{name} has shape {array.shape} and type {array.dtype}. "
+        f"Give one 32-bit integer for each of the {count} atoms."
+    )
 
 
 def _as_list(value: Any) -> Any:

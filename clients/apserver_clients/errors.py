@@ -1,4 +1,4 @@
-"""What a client raises."""
+"""What a client raises, and what it warns of."""
 
 
 class ClientError(Exception):
@@ -22,3 +22,7 @@ class NoAnswerError(ClientError, TimeoutError):
 
 class ModelChangedError(ClientError):
     """The server came back with another potential or other pairs."""
+
+
+class AccuracyWarning(UserWarning):
+    """The server's audit of a running simulation has found its forces less accurate than meant."""

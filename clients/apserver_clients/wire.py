@@ -11,7 +11,7 @@ from apserver_clients.errors import ServerError
 
 PROTOCOL = 1
 FLOAT, INDEX = np.dtype("<f8"), np.dtype("<i4")
-PER_ATOM = ("atom_energies", "switching", "descriptor")
+PER_ATOM = ("atom_energies", "switching", "descriptor", "atom_virials")
 IPC_BUFFER = 4 << 20  # bytes; unlike TCP's it does not grow by itself
 LONGEST_HEADER = 64 << 20  # bytes; a list of fixed atoms can be long
 

@@ -2,13 +2,20 @@
 
 import ctypes
 import sys
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from apserver_clients.client import Client
-from apserver_clients.errors import ClientError, ModelChangedError, NoAnswerError, ServerError
+from apserver_clients.errors import (
+    AccuracyWarning,
+    ClientError,
+    ModelChangedError,
+    NoAnswerError,
+    ServerError,
+)
 from apserver_clients.lammps.ranks import Ranks
 from apserver_clients.lammps.references import choose_reference
 from apserver_clients.lammps.script import without_comment, words_of
@@ -20,6 +27,7 @@ FIX_LINE = f"fix {FIX} all external pf/callback 1 1"
 LAMBDA_FIX = "apserver_lambda"
 MASS_TOLERANCE = 0.2  # amu
 _PER_ATOM, _VECTOR = 1, 1  # LAMMPS's constants for extract_fix
+_WARNING = 0  # and for error
 
 
 class Options(NamedTuple):
@@ -128,7 +136,11 @@ class Coupling:
             self._open(Reference(self._symbols(types), positions, cell, pbc))
             self._ids, self._types, self._pbc = ids, types, pbc
         self._in_run = True
-        result = self._client.compute(positions, cell, want=("switching", "atom_energies"))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            result = self._client.compute(positions, cell, want=("switching", "atom_energies"))
+        for warning in caught:  # unlike LAMMPS's print, this expands no $
+            self._lammps.error(_WARNING, f"apserver: {warning.message}")
         rows = np.empty((len(ids), 5))
         rows[order] = np.c_[result.forces, result.switching, result.atom_energies]
         virial = result.virial[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]].tolist()

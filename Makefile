@@ -1,5 +1,6 @@
 PYTHON ?= python3
 PYTEST = .venv-test/bin/pytest -n 2 --dist loadfile
+PLUGIN = clients/apserver_clients/lammps/plugin
 
 .PHONY: demo test test-slow lint check container-test soak clean
 
@@ -15,6 +16,7 @@ test-slow: .venv-test/installed
 lint: .venv-test/installed
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/ruff check .
+	.venv-test/bin/clang-format --dry-run --Werror $(PLUGIN)/*.h $(PLUGIN)/*.cpp
 	.venv-test/bin/mypy
 	.venv-test/bin/lint-imports
 

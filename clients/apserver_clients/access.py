@@ -20,17 +20,21 @@ def default_endpoint() -> str:
     runtime = os.environ.get("XDG_RUNTIME_DIR")
     folder = _in_runtime_folder(runtime) if runtime else None
     if folder is None:
-        try:
-            folder = _make_private(tempfile.gettempdir())
-        except OSError as error:
-            raise ClientError(
-                f"cannot make {error.filename or 'a temporary folder'}: {error.strerror}. "
-                "Name an endpoint."
-            ) from None
+        folder = private_temporary_folder()
         if runtime:
             with suppress(OSError):
                 _mark(runtime).touch()
     return f"ipc://{folder / SOCKET}"
+
+
+def private_temporary_folder() -> Path:
+    try:
+        return _make_private(tempfile.gettempdir())
+    except OSError as error:
+        raise ClientError(
+            f"cannot make {error.filename or 'a temporary folder'}: {error.strerror}. "
+            "Name an endpoint."
+        ) from None
 
 
 def _in_runtime_folder(runtime: str) -> Path | None:

@@ -25,7 +25,7 @@ class Channel:
     def __init__(self, endpoint: str, key: str | os.PathLike[str] | None) -> None:
         self.endpoint = endpoint
         # Both paths must outlast a change of folder, which workers often make.
-        self._address = _anchored(endpoint)
+        self._address = anchored(endpoint)
         self._key_file = os.path.abspath(os.path.expanduser(key)) if key else None
         self._keys = read_keys(key, *_KEY_NAMES) if key else None
         self._socket: Any = None
@@ -132,7 +132,7 @@ class Channel:
         )
 
 
-def _anchored(endpoint: str) -> str:
+def anchored(endpoint: str) -> str:
     """Make the path of an ipc socket absolute, unless it would then be too long."""
     scheme, _, path = endpoint.partition("://")
     if scheme == "ipc" and path and path[0] not in "/@":

@@ -4,7 +4,7 @@ import ctypes
 import sys
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,19 +12,18 @@ from apserver_clients.client import Client
 from apserver_clients.errors import (
     AccuracyWarning,
     ClientError,
-    ModelChangedError,
-    NoAnswerError,
-    ServerError,
 )
+from apserver_clients.lammps.failing import fail
+from apserver_clients.lammps.limits import REMEDY
 from apserver_clients.lammps.ranks import Ranks
 from apserver_clients.lammps.references import choose_reference
-from apserver_clients.lammps.script import without_comment, words_of
 from apserver_clients.reference import Reference
 from apserver_clients.wire import Array
 
 FIX = "apserver"
 FIX_LINE = f"fix {FIX} all external pf/callback 1 1"
 LAMBDA_FIX = "apserver_lambda"
+_OLD_IDS = "apserver_old_ids"
 MASS_TOLERANCE = 0.2  # amu
 _PER_ATOM, _VECTOR = 1, 1  # LAMMPS's constants for extract_fix
 _WARNING = 0  # and for error
@@ -39,57 +38,54 @@ class Options(NamedTuple):
 class Coupling:
     def __init__(self, lammps: Any, ranks: Ranks, client: Client, options: Options) -> None:
         self._lammps, self._ranks, self._client, self._options = lammps, ranks, client, options
-        self._ids: Array = np.empty(0)  # ascending: the server's order of atoms
+        self._ids: Array = np.empty(0)  # in the server's order of atoms
         self._types: Array = np.empty(0)
         self._pbc: list[bool] = []
-        self._is_restart = self._in_run = False
+        self._is_renumbered = False  # else the IDs ascend
+        self.is_restart = self.in_run = self.keeps_lambda = self.wants_virials = False
         self.requests = 0
 
-    def execute(self, command: str) -> None:
-        """Pass on one command of the input, and do what it needs before and after."""
-        words, self._in_run = words_of(command), False
-        if words[:1] == ["fix"] or "$" in words[0]:
-            words = words_of(self._lammps.expand(without_comment(command))) or [""]
-        if words[0] in ("run", "minimize", "rerun"):
-            self._check_before_run()
-        if words[0] in ("read_restart", "clear"):
-            self._is_restart, self._ids = words[0] == "read_restart", np.empty(0)
-        if words[:2] == ["fix", FIX] and words != FIX_LINE.split():
-            raise ClientError(f"the input has {' '.join(words)!r}. Write it as: {FIX_LINE}")
-        self._lammps.command(command)
-        if words[:2] == ["fix", FIX]:
-            self._lammps.set_fix_external_callback(FIX, self._callback)
-            self._lammps.command(f"fix {LAMBDA_FIX} all store/state 0 fx")
+    def attach(self) -> None:
+        self._lammps.set_fix_external_callback(FIX, self._callback)
 
-    def fail(self, error: BaseException) -> NoReturn:
-        is_input = isinstance(error, ClientError) and not isinstance(
-            error, NoAnswerError | ModelChangedError
-        )
-        if isinstance(error, ServerError):
-            is_input = error.kind == "bad_input"
-        self._lammps.flush_buffers()
-        print(f"apserver-lammps: error: {error or type(error).__name__}", file=sys.stderr)
-        self._ranks.abort(2 if is_input else 1)
+    def forget_atoms(self) -> None:
+        """Choose a reference again at the next step."""
+        self._ids, self._is_renumbered = np.empty(0), False
 
-    def _say(self, text: str) -> None:
+    def renumber(self, command: str) -> None:
+        """Run a command that gives the atoms other IDs, and let each keep its place."""
+        lammps = self._lammps
+        lammps.command(f"fix {_OLD_IDS} all store/state 0 id")
+        lammps.command(command)
+        own = np.empty((0, 2), int)
+        if count := lammps.extract_setting("nlocal"):
+            old = lammps.numpy.extract_fix(_OLD_IDS, _PER_ATOM, _VECTOR)[:count]
+            own = np.c_[old, lammps.numpy.extract_atom("id")[:count]].astype(int)
+        lammps.command(f"unfix {_OLD_IDS}")
+        if not (parts := self._ranks.gather(own)):
+            return
+        old, new = np.concatenate(parts).T
+        if not np.array_equal(np.sort(old), np.sort(self._ids)):
+            self.forget_atoms()
+            return
+        self._ids = new[self._order(old)]
+        self._is_renumbered = bool((np.diff(self._ids) < 0).any())
+        if self._is_renumbered:
+            self.say(
+                "warning: after reset_atoms id the atoms keep their pairs in this run, but the "
+                f"reference has the old order, so a restart will not. {REMEDY}"
+            )
+
+    def say(self, text: str) -> None:
         if self._ranks.is_first:
             print(f"apserver-lammps: {text}", file=sys.stderr, flush=True)
 
-    def _check_before_run(self) -> None:
-        pair_style = self._lammps.extract_global("pair_style") or "none"
-        has_forces = pair_style not in ("none", "zero")
-        if not self._lammps.has_id("fix", FIX):
-            if not has_forces:
-                raise ClientError(f"this run would have no forces. Before it, add: {FIX_LINE}")
-        elif (units := self._lammps.extract_global("units")) != "metal":
-            raise ClientError(
-                f"the input has units {units}, but the forces are in eV/Å. Use units metal."
-            )
-        elif has_forces:
-            self._say(
-                f"warning: pair_style {pair_style} adds to the server's forces. "
-                "Remove it unless that is meant."
-            )
+    def _order(self, ids: Array) -> Array:
+        """Return the indices that put these IDs in the server's order."""
+        order = np.argsort(ids)
+        if self._is_renumbered and np.array_equal(ids[order], np.sort(self._ids)):
+            return order[np.argsort(np.argsort(self._ids))]
+        return order
 
     def _callback(
         self, _caller: Any, _step: int, count: int, ids: Any, x: Any, forces: Any
@@ -97,7 +93,7 @@ class Coupling:
         try:
             self._step(count, ids, x, forces)
         except BaseException as error:
-            self.fail(error)
+            fail(self._lammps, self._ranks, error)
 
     def _step(self, count: int, ids: Any, x: Any, forces: Any) -> None:
         lammps = self._lammps
@@ -110,54 +106,57 @@ class Coupling:
         lammps.fix_external_set_virial_global(FIX, virial)
         if count:
             forces[:] = rows[:, :3]
-            lammps.numpy.extract_fix(LAMBDA_FIX, _PER_ATOM, _VECTOR)[:count] = rows[:, 3]
+            if self.keeps_lambda:
+                lammps.numpy.extract_fix(LAMBDA_FIX, _PER_ATOM, _VECTOR)[:count] = rows[:, 3]
             energies = np.ascontiguousarray(rows[:, 4])  # the wrapper would copy it through a list
             pointer = energies.ctypes.data_as(ctypes.POINTER(ctypes.c_double))
             lammps.lib.lammps_fix_external_set_energy_peratom(lammps.lmp, FIX.encode(), pointer)
+            if self.wants_virials:
+                lammps.fix_external_set_virial_peratom(FIX, rows[:, 5:].tolist())
         self.requests += 1
 
     def _ask(self, parts: list[Any]) -> list[Any]:
-        """On the first rank: return each rank's energy, virial and rows of force, λ and E_i."""
+        """On the first rank: return each rank's energy, virial and rows of F, λ, E_i and W_i."""
         ids, types, positions = (np.concatenate(column) for column in zip(*parts, strict=True))
-        order = np.argsort(ids)
+        order = self._order(ids)
         low, high, xy, yz, xz, periodic, _ = self._lammps.extract_box()
         cell = np.diag(np.subtract(high, low)) + np.array([[0, 0, 0], [xy, 0, 0], [xz, yz, 0]])
-        ids, types, positions, pbc = (
-            ids[order],
-            types[order],
-            positions[order],
-            list(map(bool, periodic)),
-        )
+        pbc = list(map(bool, periodic))
+        pbc[2] &= self._lammps.extract_setting("dimension") == 3  # a plane has no images along z
         if not (
-            np.array_equal(ids, self._ids)
-            and np.array_equal(types, self._types)
+            np.array_equal(ids[order], self._ids)
+            and np.array_equal(types[order], self._types)
             and pbc == self._pbc
         ):
-            self._open(Reference(self._symbols(types), positions, cell, pbc))
-            self._ids, self._types, self._pbc = ids, types, pbc
-        self._in_run = True
+            order, self._is_renumbered = np.argsort(ids), False
+            self._open(Reference(self._symbols(types[order]), positions[order], cell, pbc))
+            self._ids, self._types, self._pbc = ids[order], types[order], pbc
+        self.in_run = True
+        want = ["switching", "atom_energies", *["atom_virials"] * self.wants_virials]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
-            result = self._client.compute(positions, cell, want=("switching", "atom_energies"))
+            result = self._client.compute(positions[order], cell, want=want)
         for warning in caught:  # unlike LAMMPS's print, this expands no $
             self._lammps.error(_WARNING, f"apserver: {warning.message}")
-        rows = np.empty((len(ids), 5))
-        rows[order] = np.c_[result.forces, result.switching, result.atom_energies]
+        rows = np.empty((len(ids), 5 + 6 * self.wants_virials))
+        rows[order, :5] = np.c_[result.forces, result.switching, result.atom_energies]
+        if result.atom_virials is not None:
+            rows[order, 5:] = result.atom_virials[:, [0, 1, 2, 5, 4, 3]]
         virial = result.virial[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]].tolist()
         shares = np.split(rows, np.cumsum([len(part[0]) for part in parts])[:-1])
         return [(result.energy, virial, share) for share in shares]
 
     def _open(self, now: Reference) -> None:
-        if self._in_run:
+        if self.in_run:
             raise ClientError(
                 f"the atoms changed during a run (from {len(self._ids)} to {len(now.symbols)}, "
-                "or in type), which fixed pairs cannot follow. Change them between runs only."
+                f"or in type), which fix apserver cannot follow. {REMEDY}"
             )
         reference, note = choose_reference(
-            now, self._client.structure(), self._options.reference, self._is_restart
+            now, self._client.structure(), self._options.reference, self.is_restart
         )
         self._client.open(reference, name=self._options.name)
-        self._say(note)
+        self.say(note)
 
     def _symbols(self, types: Array) -> list[str]:
         given, masses = self._options.elements, self._lammps.extract_atom("mass")

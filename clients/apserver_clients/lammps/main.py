@@ -2,32 +2,45 @@
 
 import argparse
 import ctypes
-import importlib.metadata
+import os
+import signal
 import sys
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+from apserver_clients.access import default_endpoint
+from apserver_clients.channel import anchored
 from apserver_clients.client import Client
 from apserver_clients.errors import ClientError
-from apserver_clients.lammps.coupling import FIX_LINE, Coupling, Options
+from apserver_clients.lammps.building import built_plugin, mpich_file
+from apserver_clients.lammps.commands import Commands
+from apserver_clients.lammps.coupling import FIX_LINE, LAMBDA_FIX, Coupling, Options
+from apserver_clients.lammps.failing import fail, report
+from apserver_clients.lammps.own_server import OwnServer
 from apserver_clients.lammps.ranks import Ranks
-from apserver_clients.lammps.script import Script
+from apserver_clients.lammps.script import Script, needs_no_help
+
+OLDEST_LAMMPS = "22 Jul 2025"
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="apserver-lammps",
-        description=f"Run a LAMMPS input that has the line '{FIX_LINE}' with forces from apserver.",
-        epilog="Other options, such as -var and -log, go to LAMMPS.",
+        description="Run a LAMMPS input with forces from apserver. In place of its pair lines it "
+        "has 'pair_style apserver' and, with its elements, 'pair_coeff * * Ni Al'.",
+        epilog="Other options, such as -var, -log and -partition, go to LAMMPS.",
         allow_abbrev=False,
     )
     add = parser.add_argument
     add(
         "-in", "-i", dest="input", type=Path, required=True, metavar="FILE", help="the LAMMPS input"
     )
+    add("--config", type=Path, metavar="FILE", help="start a server for this run alone")
+    add("--cores", type=int, metavar="N", help="of that server; default: all")
     add("--server", metavar="ENDPOINT", help="default: this user's private socket")
-    add("--elements", nargs="+", metavar="SYMBOL", help="of types 1, 2, ...; default: by mass")
+    add("--elements", nargs="+", metavar="SYMBOL", help="for fix apserver; default: by mass")
     add("--reference", type=Path, metavar="FILE", help="the reference structure; written if absent")
     add("--timeout", type=float, default=300.0, metavar="SECONDS", help="a request; default: 300")
     add("--key", type=Path, metavar="FILE", help="a client key from apserver keygen")
@@ -37,43 +50,117 @@ def _parser() -> argparse.ArgumentParser:
 def main() -> None:
     given, for_lammps = _parser().parse_known_args()
     try:
+        _check(given)
         if {"-partition", "-p"} & set(for_lammps):
-            raise ClientError(
-                "-partition is not supported. Start one apserver-lammps for each replica."
-            )
-        client = Client(given.server, timeout=given.timeout, key=given.key)
+            for_lammps += ["-in", str(given.input)]  # LAMMPS insists, though it will not read it
         lammps = _start_lammps(for_lammps)
         ranks = Ranks(lammps)
     except ClientError as error:
-        print(f"apserver-lammps: error: {error}", file=sys.stderr)
-        sys.exit(2)
-    name = "".join(filter(str.isprintable, f"LAMMPS {given.input.name}"))[:80]
-    coupling = Coupling(lammps, ranks, client, Options(given.elements, given.reference, name))
+        sys.exit(report(error))
     try:
-        Script(lammps, coupling.execute).run(given.input)
-        if not coupling.requests:
-            raise ClientError(
-                f"{given.input} never asked the server. Before a run, add: {FIX_LINE}"
-            )
+        with ExitStack() as stack:
+            if given.config:
+                given.server = ranks.once_a_host(partial(_start_server, given, ranks, stack))
+            _run(given, for_lammps, lammps, ranks)
+            lammps.close()  # while the server is there to hear that the simulation has ended
     except BaseException as error:  # LAMMPS raises plain Exception, and Ctrl-C must end every rank
-        coupling.fail(error)
+        fail(lammps, ranks, error)
+    lammps.lib.lammps_mpi_finalize()
+
+
+def _check(given: argparse.Namespace) -> None:
+    if given.config and (given.server or given.key):
+        raise ClientError("--config starts a private server. Drop it, or --server and --key.")
+    if given.cores is not None and not given.config:
+        raise ClientError("--cores is for the server of --config. Give it to apserver serve.")
+    if not given.timeout > 0:
+        raise ClientError(f"--timeout is {given.timeout:g}. Give seconds above 0.")
+    if given.config:
+        os.environ.pop("APSERVER_KEY", None)  # it is for another server
+    if given.reference:  # to outlast `shell cd`
+        given.reference = given.reference.expanduser().absolute()
+
+
+def _start_server(given: argparse.Namespace, ranks: Ranks, stack: ExitStack) -> str:
+    server = OwnServer(given.config.expanduser(), given.cores)
+    stack.callback(server.close)
+    server.wait_until_ready()
+    server.watch(lambda error: ranks.abort(report(error)))
+    return server.endpoint
+
+
+def _run(given: argparse.Namespace, for_lammps: list[str], lammps: Any, ranks: Ranks) -> None:
+    name = "".join(filter(str.isprintable, f"LAMMPS {given.input.name}"))[:80]
+    load_plugin = cache(partial(_load_plugin, lammps, given.elements))
+    _leave_defaults(given, name)
+    if needs_no_help(given.input):
+        load_plugin()
+        lammps.file(str(given.input))
+        return
+    client = Client(given.server, timeout=given.timeout, key=given.key)
+    coupling = Coupling(lammps, ranks, client, Options(given.elements, given.reference, name))
+    commands = Commands(lammps, ranks, coupling, load_plugin)
+    commands.wants_lambda = any(LAMBDA_FIX in word for word in for_lammps)
+    Script(lammps, commands.execute).run(given.input)
+    if not coupling.requests and not commands.has_used_pair_style:
+        raise ClientError(
+            f"{given.input} never asked the server. Before a run, add pair_style apserver and its "
+            f"pair_coeff, or: {FIX_LINE}"
+        )
     client.close()
-    lammps.finalize()
+
+
+def _leave_defaults(given: argparse.Namespace, name: str) -> None:
+    """The pair style reads these. They also reach a copy of it that LAMMPS has loaded itself."""
+    defaults = {
+        "SERVER": given.server and anchored(given.server),
+        "DEFAULT_SERVER": None if given.server else default_endpoint(),
+        "TIMEOUT": given.timeout,
+        "REFERENCE": given.reference,
+        "NAME": name,
+    }
+    for key, value in defaults.items():
+        os.environ[f"APSERVER_LAMMPS_{key}"] = str(value or "")
+    if given.key:
+        os.environ["APSERVER_KEY"] = str(given.key.expanduser().absolute())
+
+
+def _load_plugin(lammps: Any, elements: list[str] | None) -> None:
+    if elements:
+        raise ClientError("--elements is for fix apserver. Name the elements in pair_coeff.")
+    # Python would hear of Ctrl-C only when the run has ended.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if lammps.has_style("pair", "apserver"):  # from LAMMPS_PLUGIN_PATH
+        return
+    if not lammps.has_package("PLUGIN"):
+        raise ClientError(
+            "pair_style apserver needs a LAMMPS with the PLUGIN package. "
+            "Install one with: pip install --upgrade 'lammps[mpi]'"
+        )
+    plugin = built_plugin()
+    lammps.command(f'plugin load """{plugin}"""')
+    if not lammps.has_style("pair", "apserver"):
+        raise ClientError(f"LAMMPS cannot load {plugin}. Remove it, and it will be built again.")
 
 
 def _start_lammps(arguments: list[str]) -> Any:
     # The wheel's library needs the libmpi of the mpich wheel, which is on no search path.
-    with suppress(importlib.metadata.PackageNotFoundError, StopIteration, OSError):
-        files = importlib.metadata.files("mpich") or []
-        library = next(file for file in files if file.name.startswith("libmpi.so."))
-        ctypes.CDLL(str(library.locate()), ctypes.RTLD_GLOBAL)
+    if library := mpich_file("libmpi.so."):
+        with suppress(OSError):
+            ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)
     try:
         from lammps import lammps
 
-        return lammps(cmdargs=arguments)
+        started = lammps(cmdargs=arguments)
     except (ImportError, OSError) as error:
         raise ClientError(
             f"cannot load LAMMPS ({error}). Install it with: pip install 'lammps[mpi]'"
         ) from None
     except Exception as error:
         raise ClientError(f"LAMMPS does not start with the options {arguments}: {error}") from None
+    if not hasattr(started, "expand"):
+        raise ClientError(
+            f"LAMMPS is version {started.version()}, but {OLDEST_LAMMPS} is the oldest that is "
+            "known to work. Upgrade with: pip install --upgrade 'lammps[mpi]'"
+        )
+    return started

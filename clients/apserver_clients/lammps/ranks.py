@@ -1,8 +1,10 @@
-"""LAMMPS's MPI ranks, of which only the first talks to the server."""
+"""LAMMPS's MPI ranks, of which only the first of each partition talks to the server."""
 
 import os
+import socket
 import sys
 import time
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from apserver_clients.errors import ClientError
@@ -12,8 +14,10 @@ from apserver_clients.launcher import let_output_arrive
 class Ranks:
     def __init__(self, lammps: Any) -> None:
         self.is_first = lammps.extract_setting("world_rank") == 0
+        self.count = lammps.extract_setting("universe_size")
+        self.has_partitions = self.count > lammps.extract_setting("world_size")
         self._world: Any = None
-        if lammps.extract_setting("world_size") > 1:
+        if self.count > 1:
             try:
                 from mpi4py import MPI
             except ImportError:
@@ -29,11 +33,24 @@ class Ranks:
     def scatter(self, parts: list[Any]) -> Any:
         if self._world is None:
             return parts[0]
-        # MPI would spin for as long as the server works, on cores that it may need.
+        self._meet(0 if self.is_first else 1e-4)
+        return self._world.scatter(parts if self.is_first else None)
+
+    def once_a_host(self, make: Callable[[], str]) -> str:
+        """Call `make` on one rank of each host that has a first rank, and share what it returns."""
+        if self._world is None:
+            return make()
+        hosts = self._world.allgather(socket.gethostname() if self.is_first else None)
+        maker = hosts.index(hosts[self._world.rank]) if self.is_first else 0
+        made = make() if maker == self._world.rank else None
+        self._meet(0.01)
+        return str(self._world.allgather(made)[maker])
+
+    def _meet(self, pause: float) -> None:
+        """MPI would spin for as long as the server works, on cores that it may need."""
         arrived = self._world.Ibarrier()
         while not arrived.Test():
-            time.sleep(0 if self.is_first else 1e-4)
-        return self._world.scatter(parts if self.is_first else None)
+            time.sleep(pause)
 
     def abort(self, status: int) -> NoReturn:
         """End every rank now. LAMMPS would ignore an exception and go on with old forces."""

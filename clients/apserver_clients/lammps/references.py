@@ -15,6 +15,10 @@ FORMAT_VERSION = 1
 SAMPLE, NEIGHBOURS = 64, 8
 KEPT_BOND = 1.0  # Å by which a bond may differ and still be the same
 KEPT_SHARE = 0.9
+_DOUBT = (
+    "warning: %s, though many of its bonds are gone. That is right if this continues its run with "
+    "the same atom IDs. If not, name a new file with --reference."
+)
 _FLAGS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
 
 
@@ -69,11 +73,8 @@ def choose_reference(
         for fits in (corresponds, has_same_atoms) if is_restart else (corresponds,):
             for stored, path in [*known, (on_server, None)]:
                 if fits(stored, now):
-                    return (
-                        (stored, f"pairs from {path}")
-                        if path
-                        else (None, "pairs from the server's structure")
-                    )
+                    note = f"pairs from {path}" if path else "pairs from the server's structure"
+                    return stored if path else None, note if fits is corresponds else _DOUBT % note
     assert named is not None
     write_reference(named, now)
     return now, f"pairs from the present positions, kept in {named}: a restart needs that file"

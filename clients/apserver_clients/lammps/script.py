@@ -5,6 +5,8 @@ So the commands that steer the reading of a file (jump, label, next, include, if
 here, and all others go to LAMMPS unchanged.
 """
 
+import io
+import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -60,9 +62,9 @@ class Script:
             raise ClientError(
                 f"includes are nested {self._depth} deep at {path}. Does it include itself?"
             )
-        label = None
-        while jump := self._run_from(path.resolve(), label):
-            path, label = path if jump[0] == "SELF" else Path(jump[0]), jump[1]
+        path, label = path.resolve(), None  # SELF stays the same file after `shell cd`
+        while jump := self._run_from(path, label):
+            path, label = path if jump[0] == "SELF" else Path(jump[0]).resolve(), jump[1]
         self._depth -= 1
 
     def _run_from(self, path: Path, label: str | None) -> Jump | None:
@@ -112,6 +114,40 @@ class Script:
             if self._lammps.expand(f"${{{_BRANCH}}}") == "yes":
                 return commands
         return []
+
+
+def names_pair_style(words: list[str]) -> bool:
+    return words[:1] == ["pair_style"] and "apserver" in words
+
+
+def needs_no_help(path: Path) -> bool:
+    """Say if LAMMPS can read an input itself: it has the pair style, and no `fix apserver`.
+
+    Files that are named through variables are not seen. If one has the fix, LAMMPS refuses it.
+    """
+    files, has_pair_style = [path], False
+    for file in files:
+        if not _is_plain(file):
+            return False
+        for words in map(words_of, commands_in(file)):
+            if any("pf/callback" in word for word in words):
+                return False
+            has_pair_style |= names_pair_style(words)
+            if words[:1] in (["include"], ["jump"]) and words[1:]:
+                named = Path(words[1])
+                files += [named] if named not in files and os.path.isfile(named) else []
+    return has_pair_style
+
+
+def _is_plain(path: Path) -> bool:
+    """LAMMPS reads neither compressed files nor UTF-16, and a pipe can be read only once."""
+    try:
+        if not path.is_file():
+            return False
+        with open_decoded(path) as file:
+            return file.encoding == "utf-8" and isinstance(file.buffer, io.BufferedReader)
+    except (OSError, *DAMAGED):
+        return False
 
 
 def without_comment(command: str) -> str:

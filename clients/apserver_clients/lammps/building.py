@@ -1,0 +1,134 @@
+"""Build the plugin with `pair_style apserver` for the installed LAMMPS, once, and keep it."""
+
+import ctypes.util
+import fcntl
+import hashlib
+import importlib.metadata
+import importlib.util
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import zmq
+
+from apserver_clients.access import private_temporary_folder
+from apserver_clients.errors import ClientError
+
+SOURCE = Path(__file__).with_name("plugin")
+NAME = "apserverplugin.so"  # LAMMPS_PLUGIN_PATH finds only names that end in plugin.so
+FLAGS = "-std=c++17 -O2 -fPIC -shared -pthread -DMPICH_SKIP_MPICXX -DOMPI_SKIP_MPICXX"
+COMPILERS = ("c++", "g++", "clang++")
+OWN_BUILD = "Or build the plugin with CMake, as docs/lammps.md says."
+
+
+def built_plugin() -> Path:
+    """Return the plugin's file. Of several processes that ask at once, one builds it."""
+    headers, libzmq = lammps_headers(), libzmq_flags()
+    flags = [*FLAGS.split(), "-isystem", str(headers), *_mpi_flags()]
+    digest = hashlib.sha256(repr((flags, libzmq, platform.machine(), platform.libc_ver())).encode())
+    for path in (*sorted(SOURCE.glob("*.[ch]*")), *sorted(headers.glob("*.h"))):
+        digest.update(path.read_bytes())
+    name = Path(f"lammps-{digest.hexdigest()[:16]}", NAME)
+    if os.path.exists(plugin := _cache() / name):  # in an image, the cache may be read-only
+        return plugin
+    plugin = _writable_cache() / name
+    try:
+        plugin.parent.mkdir(exist_ok=True)
+        with plugin.with_suffix(".lock").open("w") as lock:
+            with suppress(OSError):  # some file systems have no locks, and then each one builds
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            if not plugin.exists():
+                _compile(flags, libzmq, plugin)
+    except OSError as error:
+        raise ClientError(
+            f"cannot build {plugin}: {error.strerror}. Set APSERVER_CACHE to another folder."
+        ) from None
+    return plugin
+
+
+def lammps_headers() -> Path:
+    spec = importlib.util.find_spec("lammps")
+    headers = Path(spec.origin if spec and spec.origin else "").parent / "include" / "lammps"
+    if not (headers / "pair.h").exists():
+        raise ClientError(
+            f"pair_style apserver needs LAMMPS's headers, but there is no {headers}/pair.h. "
+            f"Install a LAMMPS that has them: pip install --upgrade 'lammps[mpi]'. {OWN_BUILD}"
+        )
+    return headers
+
+
+def libzmq_flags() -> list[str]:
+    """Prefer the library in pyzmq's wheel, which is sure to be there and to have CURVE."""
+    for bundled in Path(zmq.__file__).parents[1].glob("pyzmq.libs/libzmq*"):
+        return [str(bundled), f"-Wl,-rpath,{bundled.parent}"]
+    if name := ctypes.util.find_library("zmq"):
+        return [f"-l:{name}"]
+    raise ClientError(
+        "pair_style apserver needs libzmq. Install it (Debian: libzmq5), or pyzmq's wheel: "
+        "pip install --force-reinstall --only-binary pyzmq pyzmq"
+    )
+
+
+def mpich_file(prefix: str) -> Path | None:
+    """Return a file of the mpich wheel, which the lammps wheel is linked to."""
+    with suppress(importlib.metadata.PackageNotFoundError):
+        for file in importlib.metadata.files("mpich") or []:
+            if file.name.startswith(prefix):
+                return Path(str(file.locate())).resolve()
+    return None
+
+
+def _mpi_flags() -> list[str]:
+    header = mpich_file("mpi.h")
+    return ["-isystem", str(header.parent)] if header else []
+
+
+def _compiler() -> list[str]:
+    if named := shlex.split(os.environ.get("CXX", "")):
+        if not shutil.which(named[0]):
+            raise ClientError(f"CXX is {named[0]!r}, which is no program. Correct or unset it.")
+        return named
+    if found := next(filter(shutil.which, COMPILERS if _mpi_flags() else ["mpicxx"]), None):
+        return [found]
+    raise ClientError(
+        "pair_style apserver is compiled on first use, but there is no C++ compiler. Get one with "
+        "`apt install g++`, `dnf install gcc-c++`, `conda install cxx-compiler` or "
+        "`module load gcc`, or name it in CXX. Without the mpich wheel it must be your mpicxx."
+    )
+
+
+def _compile(flags: list[str], libraries: list[str], plugin: Path) -> None:
+    compiler = _compiler()
+    print(f"apserver-lammps: compiling the pair style, once, into {plugin}", file=sys.stderr)
+    with tempfile.TemporaryDirectory(dir=plugin.parent) as folder:
+        # As one unit, LAMMPS's headers are read once and not for every file.
+        unit, made = Path(folder, "all.cpp"), Path(folder, NAME)
+        unit.write_text("".join(f'#include "{p.name}"\n' for p in sorted(SOURCE.glob("*.cpp"))))
+        command = [*compiler, *flags, "-I", str(SOURCE), str(unit), *libraries, "-o", str(made)]
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+        if done.returncode:
+            raise ClientError(
+                f"{compiler[0]} cannot compile the pair style:\n{done.stderr.strip()[:2000]}\n"
+                f"It needs C++17, as in GCC 9 or later: name such a compiler in CXX. {OWN_BUILD}"
+            )
+        made.replace(plugin)
+
+
+def _cache() -> Path:
+    """It is that of the server's kernels."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("APSERVER_CACHE") or Path(home, "apserver")).absolute()
+
+
+def _writable_cache() -> Path:
+    with suppress(OSError):
+        (folder := _cache()).mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK | os.X_OK):
+            return folder
+    return private_temporary_folder()

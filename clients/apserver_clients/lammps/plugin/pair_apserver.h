@@ -1,0 +1,74 @@
+// pair_style apserver: the first rank collects the atoms, asks the server and deals out the forces.
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "pair.h"
+
+#include "ranks.h"
+#include "roster.h"
+#include "simulation.h"
+
+namespace apserver {
+
+class PairApserver : public LAMMPS_NS::Pair {
+  public:
+    explicit PairApserver(LAMMPS_NS::LAMMPS* lammps);
+    ~PairApserver() override;
+
+    // pair_setup.cpp
+    void settings(int count, char** words) override;
+    void coeff(int count, char** words) override;
+    void init_style() override;
+    double init_one(int i, int j) override;
+
+    // pair_restart.cpp
+    void write_restart(FILE* file) override;
+    void read_restart(FILE* file) override;
+    void write_restart_settings(FILE* file) override;
+    void read_restart_settings(FILE* file) override;
+
+    // pair_step.cpp
+    void compute(int eflag, int vflag) override;
+    // Returns λ of this rank's atoms in the latest request. Every rank must call it.
+    void collect_switching(Rows& values);
+
+  private:
+    [[noreturn]] void fail(const std::string& message);
+    // Runs `work` on the first rank. If it throws, every rank raises that as a LAMMPS error.
+    void on_first_rank(const std::function<void()>& work);
+
+    void allocate();
+    void read_elements(int count, char** symbols);
+    void ask_for_masses_and_cutoff(bool sets_masses);
+    void check_type_pairs();
+    int excluded_groups();
+
+    void inherit_lineage();
+    void bequeath_lineage();
+
+    void gather_atoms();
+    void read_frame();
+    void start_run();
+    void ask_server(const Wanted& wanted, int width);
+    void add_rows(const Wanted& wanted, int width);
+
+    Ranks ranks;
+    std::vector<int> numbers;   // the atomic number of each type, or UNSEEN
+    std::vector<bool> is_ours;  // for each pair of types: has pair_style hybrid left it to us?
+    double cutoff = 0;          // Å
+    double energy_unit = 1;     // LAMMPS's units in an eV
+    bool has_settings = false, has_coefficients = false, is_new_run = true;
+    bool wants_switching = false, has_strained_ghosts = false;
+    Rows rows, ghost_rows;
+
+    // The first rank only.
+    double given_cutoff = 0;
+    Lineage lineage;
+    std::unique_ptr<Simulation> simulation;
+    Roster roster;
+    std::vector<double> switching;  // for the roster's frame
+};
+
+}  // namespace apserver

@@ -1,0 +1,142 @@
+// One evaluation of the forces.
+#include <cstring>
+
+#include "atom.h"
+#include "domain.h"
+#include "universe.h"
+#include "update.h"
+
+#include "failure.h"
+#include "pair_apserver.h"
+
+namespace apserver {
+namespace {
+
+// For LAMMPS's xx yy zz xy xz yz: the place among the server's six, and in a matrix.
+constexpr int IN_VOIGT[] = {0, 1, 2, 5, 4, 3};
+constexpr int IN_ROW[] = {0, 1, 2, 0, 0, 1}, IN_COLUMN[] = {0, 1, 2, 1, 2, 2};
+
+}  // namespace
+
+void PairApserver::compute(int eflag, int vflag) {
+    ev_init(eflag, vflag);
+    if (!has_coefficients) {
+        fail("a restart file names no server. Give pair_style and pair_coeff again, as for EAM.");
+    }
+    gather_atoms();
+    if (is_new_run) start_run();
+    const Wanted wanted{eflag_atom != 0, vflag_atom != 0, wants_switching};
+    const int width = 3 + wanted.energies + 6 * wanted.virials;
+    on_first_rank([&] {
+        read_frame();
+        ask_server(wanted, width);
+    });
+    ranks.scatter(rows, width);
+    add_rows(wanted, width);
+}
+
+void PairApserver::gather_atoms() {
+    const int excluded = excluded_groups(), count = atom->nlocal;
+    double** const x = atom->x;
+    if (has_strained_ghosts) {
+        ghost_rows.clear();
+        for (int i = count; i < count + atom->nghost; ++i) {
+            ghost_rows.insert(ghost_rows.end(), {double(atom->tag[i]), x[i][0], x[i][1], x[i][2]});
+        }
+        ranks.gather(ghost_rows, GHOST_ROW);
+    }
+    rows.resize(size_t(count) * ATOM_ROW);
+    for (int i = 0; i < count; ++i) {
+        double* row = &rows[size_t(i) * ATOM_ROW];
+        row[0] = atom->tag[i];
+        row[1] = atom->mask[i] & excluded ? UNSEEN : numbers[atom->type[i]];
+        std::memcpy(row + 2, x[i], sizeof(Vector));
+    }
+    ranks.gather(rows, ATOM_ROW);
+}
+
+void PairApserver::read_frame() {
+    roster.read(rows);
+    Frame& now = roster.frame;
+    now.cell = {{{domain->xprd, 0, 0}, {0, domain->yprd, 0}, {0, 0, domain->zprd}}};
+    if (domain->triclinic) {
+        now.cell[1][0] = domain->xy;
+        now.cell[2] = {domain->xz, domain->yz, domain->zprd};
+    }
+    now.corner = {domain->boxlo[0], domain->boxlo[1], domain->boxlo[2]};
+    // In two dimensions z counts as periodic, but has no images.
+    now.pbc = {domain->xperiodic != 0, domain->yperiodic != 0,
+               domain->zperiodic != 0 && domain->dimension == 3};
+    if (has_strained_ghosts) roster.fit_cell(ghost_rows);
+}
+
+// The replicas of a band must lie on one energy surface, so they take the first one's reference.
+void PairApserver::start_run() {
+    check_type_pairs();
+    const bool is_band = update->multireplica && universe->nworlds > 1;
+    const bool leads = !is_band || universe->iworld == 0;
+    on_first_rank([&] {
+        read_frame();
+        if (leads) simulation->settle(roster.frame);
+    });
+    if (is_band) {
+        std::string packed = universe->me == 0 ? lineage.packed() : "";
+        Ranks(universe->uworld).share(packed);
+        if (!leads) on_first_rank([&] { simulation->adopt(Lineage::unpacked(packed)); });
+    }
+    is_new_run = false;
+}
+
+// Replaces each atom's row by its force, and its energy and virial if they are wanted.
+void PairApserver::ask_server(const Wanted& wanted, int width) {
+    const Answer answer = simulation->compute(roster.frame, wanted);
+    auto& warnings = simulation->warnings;
+    warnings.insert(warnings.end(), answer.warnings.begin(), answer.warnings.end());
+    if (eflag_global) eng_vdwl += energy_unit * answer.energy;
+    for (int k = 0; vflag_global && k < 6; ++k) {
+        virial[k] += energy_unit * answer.virial[IN_ROW[k]][IN_COLUMN[k]];
+    }
+    const std::vector<int32_t>& sent = simulation->atoms();
+    const size_t count = roster.frame.size();
+    rows.resize(count * width);
+    if (sent.size() < count) std::fill(rows.begin(), rows.end(), 0.0);
+    switching.assign(wanted.switching ? count : 0, 1.0);
+    constexpr size_t ONE = sizeof(double);
+    for (size_t k = 0; k < sent.size(); ++k) {
+        double* row = &rows[size_t(roster.row_of[sent[k]]) * width];
+        std::memcpy(row, answer.forces + 3 * ONE * k, 3 * ONE);
+        if (wanted.energies) std::memcpy(row + 3, answer.energies + ONE * k, ONE);
+        if (wanted.virials) std::memcpy(row + width - 6, answer.virials + 6 * ONE * k, 6 * ONE);
+        if (wanted.switching) std::memcpy(&switching[sent[k]], answer.switching + ONE * k, ONE);
+    }
+}
+
+void PairApserver::add_rows(const Wanted& wanted, int width) {
+    for (int i = 0; i < atom->nlocal; ++i) {
+        const double* row = &rows[size_t(i) * width];
+        for (int k = 0; k < 3; ++k) atom->f[i][k] += energy_unit * row[k];
+        if (wanted.energies) eatom[i] += energy_unit * row[3];
+        for (int k = 0; wanted.virials && k < 6; ++k) {
+            vatom[i][k] += energy_unit * row[width - 6 + IN_VOIGT[k]];
+        }
+    }
+}
+
+// It goes by ID, since atoms may have changed their rank or order since the request.
+void PairApserver::collect_switching(Rows& values) {
+    values.assign(atom->tag, atom->tag + atom->nlocal);
+    ranks.gather(values, 1);
+    on_first_rank([&] {
+        for (double& value : values) {
+            const int32_t place = roster.find(int64_t(value));
+            if (place < 0 || switching.empty()) {
+                throw Failure("lambda is not known for atom " + std::to_string(int64_t(value)) +
+                              " yet. Define the compute before a run, or add: run 0");
+            }
+            value = switching[place];
+        }
+    });
+    ranks.scatter(values, 1);
+}
+
+}  // namespace apserver

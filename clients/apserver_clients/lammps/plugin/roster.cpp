@@ -1,0 +1,71 @@
+#include "roster.h"
+
+#include <algorithm>
+#include <tuple>
+
+#include "failure.h"
+
+namespace apserver {
+
+void Roster::read(const Rows& atoms) {
+    const size_t count = atoms.size() / ATOM_ROW;
+    const auto row = [&atoms](size_t place) { return &atoms[place * ATOM_ROW]; };
+    frame.numbers.resize(count);
+    frame.positions.resize(count);
+    // Returns false at the first atom that is not in the row where it was.
+    const auto copy_rows = [&] {
+        for (size_t i = 0; i < count; ++i) {
+            const double* own = row(row_of[i]);
+            if (int64_t(own[0]) != frame.ids[i]) return false;
+            frame.numbers[i] = int32_t(own[1]);
+            frame.positions[i] = {own[2], own[3], own[4]};
+        }
+        return true;
+    };
+    if (count == row_of.size() && copy_rows()) return;
+
+    std::vector<std::pair<int64_t, int32_t>> order(count);
+    for (size_t place = 0; place < count; ++place) order[place] = {int64_t(row(place)[0]), place};
+    std::sort(order.begin(), order.end());
+    frame.ids.resize(count);
+    row_of.resize(count);
+    for (size_t i = 0; i < count; ++i) std::tie(frame.ids[i], row_of[i]) = order[i];
+    copy_rows();
+    if (const auto twin = std::adjacent_find(frame.ids.begin(), frame.ids.end());
+        twin != frame.ids.end()) {
+        row_of.clear();
+        throw Failure("two atoms have the ID " + std::to_string(*twin) + ". Use reset_atoms id.");
+    }
+}
+
+// Least squares for the change D of the cell, from ghost - owner = n (cell + D) with whole n.
+void Roster::fit_cell(const Rows& ghosts) {
+    constexpr double ROUNDING = 1e-11;  // Å
+    constexpr double RIDGE = 1e-9;      // keeps a vector along which there are no ghosts
+    const Basis basis(frame.cell, frame.pbc);
+    Matrix normal{}, misfit{};
+    for (size_t start = 0; start < ghosts.size(); start += GHOST_ROW) {
+        const double* ghost = &ghosts[start];
+        const int32_t owner = find(int64_t(ghost[0]));
+        if (owner < 0) continue;
+        const Vector span = Vector{ghost[1], ghost[2], ghost[3]} - frame.positions[owner];
+        const Vector images = basis.images(span), rest = basis.shortest(span);
+        for (int k = 0; k < 3; ++k) {
+            normal[k] = normal[k] + images[k] * images;
+            misfit[k] = misfit[k] + images[k] * rest;
+        }
+    }
+    for (int k = 0; k < 3; ++k) normal[k][k] += RIDGE;
+    const Matrix weights = inverse(normal);
+    for (int k = 0; k < 3; ++k) {
+        const Vector change = weights[k] * misfit;
+        if (length(change) > ROUNDING) frame.cell[k] = frame.cell[k] + change;
+    }
+}
+
+int32_t Roster::find(int64_t id) const {
+    const auto place = std::lower_bound(frame.ids.begin(), frame.ids.end(), id);
+    return place != frame.ids.end() && *place == id ? place - frame.ids.begin() : -1;
+}
+
+}  // namespace apserver

@@ -13,6 +13,7 @@ from ase.symbols import symbols2numbers
 
 from apserver_clients.client import Client
 from apserver_clients.errors import ClientError
+from apserver_clients.origins import Origins
 
 __all__ = ["APServerCalculator"]
 
@@ -22,6 +23,8 @@ def properties_of(result: Any, atoms: Any) -> dict[str, Any]:
     found = {"energy": result.energy, "forces": result.forces, "energies": result.atom_energies}
     if atoms.cell.rank == 3:
         found["stress"] = -result.virial.ravel()[[0, 4, 8, 5, 2, 1]] / atoms.get_volume()
+        if (virials := getattr(result, "atom_virials", None)) is not None and len(virials):
+            found["stresses"] = -virials / atoms.get_volume()
     return found
 
 
@@ -40,7 +43,7 @@ def mismatch(atoms: Any, numbers: Any) -> str | None:
 class AdaptiveCalculator(Calculator):
     """The part that the remote and the in-process calculator share.
 
-    Requests carry neither elements nor periodicity, so both are checked here.
+    A subclass sets the reference's `_numbers`, `_pbc` and `_geometry` (positions and cell).
     """
 
     implemented_properties: ClassVar[list[str]] = [
@@ -49,10 +52,13 @@ class AdaptiveCalculator(Calculator):
         "energies",
         "forces",
         "stress",
+        "stresses",
     ]
     _error: ClassVar[type[Exception]]
     _numbers: Any
     _pbc: Any
+    _geometry: tuple[Any, Any] | None = None
+    _origins: Origins | None = None
 
     def calculate(
         self, atoms: Any = None, properties: Any = None, system_changes: Any = all_changes
@@ -60,14 +66,12 @@ class AdaptiveCalculator(Calculator):
         super().calculate(atoms, properties, system_changes)
         self.results: dict[str, Any] = {}
         atoms = self.atoms
-        problem = mismatch(atoms, self._numbers)
-        if problem is None and (atoms.pbc != self._pbc).any():
-            problem = f"pbc is {atoms.pbc.tolist()}, but the structure's is {self._pbc.tolist()}"
-        if problem:
-            raise self._error(
-                f"{problem}. Use a reference structure with these atoms, in this order."
-            )
-        result = self._compute(atoms.positions, atoms.cell.array)
+        origins = self._follow(atoms)
+        options: dict[str, Any] = origins.changes()
+        if "stresses" in (properties or ()):
+            options["atom_virials"] = True
+        result = self._compute(atoms.positions, atoms.cell.array, **options)
+        self._origins = origins  # only now, so that a refused request leaves no trace
         self.results = properties_of(result, atoms)
         self.results |= {"free_energy": result.energy, "lambda": result.switching}
 
@@ -85,7 +89,18 @@ class AdaptiveCalculator(Calculator):
         twin.__dict__ = {name: copy.copy(part) for name, part in vars(self).items()}
         return twin
 
-    def _compute(self, positions: Any, cell: Any) -> Any:
+    def _follow(self, atoms: Any) -> Origins:
+        if (atoms.pbc != self._pbc).any():
+            problem = f"pbc is {atoms.pbc.tolist()}, but the structure's is {self._pbc.tolist()}"
+        else:
+            before = self._origins or Origins(self._numbers, self._pbc, self._geometry)
+            if after := before.follow(atoms.numbers, atoms.positions, atoms.cell.array):
+                return after
+            problem = mismatch(atoms, self._numbers) or "the atoms have changed again"
+            problem += ", and too few are where the last call had them to tell which is which"
+        raise self._error(f"{problem}. Use a reference structure with these atoms, in this order.")
+
+    def _compute(self, positions: Any, cell: Any, **options: Any) -> Any:
         raise NotImplementedError
 
     def close(self) -> None:
@@ -127,9 +142,12 @@ class APServerCalculator(AdaptiveCalculator):
             raise
         self._numbers = np.array(symbols2numbers(list(reference.symbols)))
         self._pbc = np.broadcast_to(reference.pbc, 3).copy()
+        self._geometry = np.array(reference.positions), np.array(reference.cell)
 
-    def _compute(self, positions: Any, cell: Any) -> Any:
-        return self._client.compute(positions, cell, want=("atom_energies", "switching"))
+    def _compute(self, positions: Any, cell: Any, **options: Any) -> Any:
+        want = ["atom_energies", "switching"]
+        want += ["atom_virials"] if options.pop("atom_virials", False) else []
+        return self._client.compute(positions, cell, want=want, **options)
 
     def close(self) -> None:
         self._client.close()

@@ -1,3 +1,2 @@
 . ../slab/common.sh
-apserver serve apserver.toml --zmq ipc://server.sock &
-apserver-lammps --server ipc://server.sock -in indent.lmp
+apserver-lammps --config apserver.toml -in indent.lmp

@@ -38,12 +38,12 @@ def test_every_property_matches_the_library(calculator, slab_atoms, slab_potenti
         np.testing.assert_allclose(found, value, rtol=0, atol=1e-9)
 
 
-def test_other_elements_or_periodicity_are_refused_every_time(calculator, slab_atoms):
+def test_unknown_elements_or_other_periodicity_are_refused_every_time(calculator, slab_atoms):
     slab_atoms.calc = calculator
     slab_atoms.get_forces()
     slab_atoms.symbols[4] = "Ni"
     for _ in range(2):
-        with pytest.raises((ClientError, InputError), match="atom 4 is Ni"):
+        with pytest.raises((ClientError, InputError), match=r"\bNi\b"):
             slab_atoms.get_forces()
     slab_atoms.symbols[4], slab_atoms.pbc = "Cu", False
     with pytest.raises((ClientError, InputError), match="pbc is"):

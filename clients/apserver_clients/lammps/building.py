@@ -110,7 +110,8 @@ def _compile(flags: list[str], libraries: list[str], plugin: Path) -> None:
         # As one unit, LAMMPS's headers are read once and not for every file.
         unit, made = Path(folder, "all.cpp"), Path(folder, NAME)
         unit.write_text("".join(f'#include "{p.name}"\n' for p in sorted(SOURCE.glob("*.cpp"))))
-        command = [*compiler, *flags, "-I", str(SOURCE), str(unit), *libraries, "-o", str(made)]
+        sources = ["-I", str(SOURCE), f"-ffile-prefix-map={SOURCE}/=", str(unit)]
+        command = [*compiler, *flags, *sources, *libraries, "-o", str(made)]
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
         if done.returncode:
             raise ClientError(

@@ -11,6 +11,8 @@ from apserver_clients.lammps.coupling import FIX, FIX_LINE, LAMBDA_FIX, Coupling
 from apserver_clients.lammps.ranks import Ranks
 from apserver_clients.lammps.script import names_pair_style, without_comment, words_of
 
+# Fixes with a vector that can hold λ. The second would overwrite it in a run.
+STORE, UNSAVED_STORE = "store/state 0 fx", "ave/atom 1 1 1 fx"
 RESTART_SETTINGS = 1 << 16  # bytes
 _EXPANDED = ("fix", "compute", "pair_style", "run_style", "reset_atoms")
 
@@ -40,9 +42,11 @@ class Commands:
             self._lammps.command(command)
         elif words[0] == "replicate":
             self._replicate(command)
-        elif words[0] == "write_restart":
-            self._drop_lambda()
+        elif words[0] == "write_restart" and self._coupling.keeps_lambda:
+            # In a restart file, stored values would make LAMMPS refuse change_box and others.
+            self._coupling.store_lambda(UNSAVED_STORE)
             self._lammps.command(command)
+            self._coupling.store_lambda(STORE)
         elif words[:2] == ["reset_atoms", "id"]:
             self._coupling.renumber(command)
         else:
@@ -60,9 +64,7 @@ class Commands:
         return str(self._lammps.extract_global("pair_style") or "none")
 
     def _forget(self) -> None:
-        self._definitions: dict[
-            tuple[str, str], list[str]
-        ] = {}  # by kind and ID: from the style on
+        self._definitions: dict[tuple[str, str], list[str]] = {}  # words from the style on
         self._doubted: list[list[str]] = []
         self._modifications: list[str] = []
         self._is_respa = self._has_our_pair_style = False
@@ -78,8 +80,7 @@ class Commands:
             if refusal := limits.refusal_of_command(words[0]):
                 raise ClientError(refusal)
             if self.wants_lambda and not self._coupling.keeps_lambda:
-                self._lammps.command(f"fix {LAMBDA_FIX} all store/state 0 fx")
-                self._coupling.keeps_lambda = True
+                self._coupling.store_lambda(STORE)
         if words[0] in ("run", "minimize", "rerun"):
             self._check_before_run()
         if words[0] == "minimize" and self._has_fix and self._has_compute("pe/atom"):
@@ -119,16 +120,12 @@ class Commands:
 
     def _replicate(self, command: str) -> None:
         """LAMMPS refuses it beside any fix that stores something for each atom."""
-        self._drop_lambda()
-        for each in (f"unfix {FIX}", command, FIX_LINE, *self._modifications):
-            self._lammps.command(each)
-        self._coupling.attach()
-
-    def _drop_lambda(self) -> None:
-        """In a restart file, its values would make LAMMPS refuse change_box and others."""
         if self._coupling.keeps_lambda:
             self._lammps.command(f"unfix {LAMBDA_FIX}")
             self._coupling.keeps_lambda = False
+        for each in (f"unfix {FIX}", command, FIX_LINE, *self._modifications):
+            self._lammps.command(each)
+        self._coupling.attach()
 
     def _defined(self, kind: str) -> dict[str, list[str]]:
         """Return the fixes or computes that are still there, in LAMMPS's order."""

@@ -48,6 +48,16 @@ class Coupling:
     def attach(self) -> None:
         self._lammps.set_fix_external_callback(FIX, self._callback)
 
+    def store_lambda(self, style: str) -> None:
+        """Keep λ in a fix of this style from now on."""
+        values: Any = 0.0
+        if self.keeps_lambda:
+            values = self._stored(LAMBDA_FIX).copy()
+            self._lammps.command(f"unfix {LAMBDA_FIX}")
+        self._lammps.command(f"fix {LAMBDA_FIX} all {style}")
+        self._stored(LAMBDA_FIX)[:] = values
+        self.keeps_lambda = True
+
     def forget_atoms(self) -> None:
         """Choose a reference again at the next step."""
         self._ids, self._is_renumbered = np.empty(0), False
@@ -58,8 +68,7 @@ class Coupling:
         lammps.command(f"fix {_OLD_IDS} all store/state 0 id")
         lammps.command(command)
         own = np.empty((0, 2), int)
-        if count := lammps.extract_setting("nlocal"):
-            old = lammps.numpy.extract_fix(_OLD_IDS, _PER_ATOM, _VECTOR)[:count]
+        if count := len(old := self._stored(_OLD_IDS)):
             own = np.c_[old, lammps.numpy.extract_atom("id")[:count]].astype(int)
         lammps.command(f"unfix {_OLD_IDS}")
         if not (parts := self._ranks.gather(own)):
@@ -79,6 +88,12 @@ class Coupling:
     def say(self, text: str) -> None:
         if self._ranks.is_first:
             print(f"apserver-lammps: {text}", file=sys.stderr, flush=True)
+
+    def _stored(self, fix: str) -> Array:
+        """Return a view of a fix's value for each of this rank's atoms."""
+        if count := self._lammps.extract_setting("nlocal"):
+            return np.asarray(self._lammps.numpy.extract_fix(fix, _PER_ATOM, _VECTOR)[:count])
+        return np.empty(0)
 
     def _order(self, ids: Array) -> Array:
         """Return the indices that put these IDs in the server's order."""
@@ -107,7 +122,7 @@ class Coupling:
         if count:
             forces[:] = rows[:, :3]
             if self.keeps_lambda:
-                lammps.numpy.extract_fix(LAMBDA_FIX, _PER_ATOM, _VECTOR)[:count] = rows[:, 3]
+                self._stored(LAMBDA_FIX)[:] = rows[:, 3]
             energies = np.ascontiguousarray(rows[:, 4])  # the wrapper would copy it through a list
             pointer = energies.ctypes.data_as(ctypes.POINTER(ctypes.c_double))
             lammps.lib.lammps_fix_external_set_energy_peratom(lammps.lmp, FIX.encode(), pointer)

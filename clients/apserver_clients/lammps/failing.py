@@ -1,6 +1,8 @@
 """How `apserver-lammps` ends when something goes wrong."""
 
+import ctypes
 import sys
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from apserver_clients.errors import ClientError, ModelChangedError, NoAnswerError, ServerError
@@ -18,4 +20,7 @@ def report(error: BaseException) -> int:
 
 def fail(lammps: Any, ranks: Ranks, error: BaseException) -> NoReturn:
     lammps.flush_buffers()
-    ranks.abort(report(error))
+    status = report(error)
+    with suppress(AttributeError):  # the plugin is not loaded
+        ctypes.CDLL(None).apserver_close_simulations()
+    ranks.abort(status)

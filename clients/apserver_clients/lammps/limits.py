@@ -40,13 +40,13 @@ _READERS_OF_FORCES = {
 
 
 def refusal_of_command(name: str) -> str | None:
-    return (
-        f"{name} would not see the forces of fix apserver. {REMEDY}" if name in _COMMANDS else None
-    )
+    if name in _COMMANDS:
+        return f"{name} would not see the forces of fix apserver. {REMEDY}"
+    return None
 
 
 def refusal_of_definition(kind: str, words: list[str], is_earlier: bool) -> str | None:
-    """Judge a fix or compute by its words from the style on, and by whether it precedes our fix."""
+    """Judge a fix or compute by its words from the style on, and by whether it precedes ours."""
     style = words[0]
     if style in _STYLES[kind]:
         return f"{kind} {style} would not see the forces of fix apserver. {REMEDY}"

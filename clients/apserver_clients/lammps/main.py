@@ -57,15 +57,16 @@ def main() -> None:
         ranks = Ranks(lammps)
     except ClientError as error:
         sys.exit(report(error))
-    try:
-        with ExitStack() as stack:
+    with ExitStack() as stack:
+        try:
             if given.config:
                 given.server = ranks.once_a_host(partial(_start_server, given, ranks, stack))
             _run(given, for_lammps, lammps, ranks)
-            lammps.close()  # while the server is there to hear that the simulation has ended
-    except BaseException as error:  # LAMMPS raises plain Exception, and Ctrl-C must end every rank
-        fail(lammps, ranks, error)
-    lammps.lib.lammps_mpi_finalize()
+            ranks.meet()  # another partition may still need the server
+        except BaseException as error:  # LAMMPS raises plain Exception; Ctrl-C must end every rank
+            fail(lammps, ranks, error)
+        lammps.close()  # while the server is there to hear that the simulation has ended
+    lammps.finalize()
 
 
 def _check(given: argparse.Namespace) -> None:

@@ -37,7 +37,10 @@ class OwnServer:
         self.endpoint, self._config = _endpoint_in(folder), config
         options = [] if cores is None else ["--cores", str(cores)]
         command = [sys.executable, "-P", "-m", __name__, folder, str(config.absolute()), *options]
-        self._keeper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
+        # In a session of its own, it outlives the signals that end LAMMPS, and can tidy up.
+        self._keeper = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
+        )
         self._is_closing = False
 
     def wait_until_ready(self) -> None:
@@ -73,8 +76,7 @@ def _endpoint_in(folder: str) -> str:
 
 def _keep(folder: str, *arguments: str) -> int:
     """Serve until standard input closes, and return the server's status."""
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # these reach LAMMPS as well
-        signal.signal(number, lambda *_: None)
+    signal.signal(signal.SIGTERM, lambda *_: None)  # a batch system sends it to LAMMPS as well
     serve = [sys.executable, "-P", "-m", "apserver", "serve", *arguments]
     options = ["--zmq", _endpoint_in(folder), "--max-simulations", "100000"]  # one for each replica
     server = subprocess.Popen([*serve, *options], stdin=subprocess.DEVNULL)

@@ -33,7 +33,7 @@ class Ranks:
     def scatter(self, parts: list[Any]) -> Any:
         if self._world is None:
             return parts[0]
-        self._meet(0 if self.is_first else 1e-4)
+        self.meet(0 if self.is_first else 1e-4)
         return self._world.scatter(parts if self.is_first else None)
 
     def once_a_host(self, make: Callable[[], str]) -> str:
@@ -43,13 +43,13 @@ class Ranks:
         hosts = self._world.allgather(socket.gethostname() if self.is_first else None)
         maker = hosts.index(hosts[self._world.rank]) if self.is_first else 0
         made = make() if maker == self._world.rank else None
-        self._meet(0.01)
+        self.meet()
         return str(self._world.allgather(made)[maker])
 
-    def _meet(self, pause: float) -> None:
+    def meet(self, pause: float = 0.01) -> None:
         """MPI would spin for as long as the server works, on cores that it may need."""
-        arrived = self._world.Ibarrier()
-        while not arrived.Test():
+        arrived = None if self._world is None else self._world.Ibarrier()
+        while arrived is not None and not arrived.Test():
             time.sleep(pause)
 
     def abort(self, status: int) -> NoReturn:

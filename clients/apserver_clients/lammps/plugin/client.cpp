@@ -18,7 +18,8 @@ constexpr double CLOSE_SECONDS = 1.0;
 // `quit` and errors end LAMMPS without destroying its pair style, and the server would hold the
 // simulation until it had idled for an hour.
 struct Living {
-    ~Living() {
+    ~Living() { close(); }
+    void close() {
         for (Client* client : clients) client->close();
     }
     std::set<Client*> clients;
@@ -71,6 +72,9 @@ std::string fingerprints_of(const Json& opened) {
 }
 
 }  // namespace
+
+// For apserver-lammps, which ends without running any destructor after an error.
+extern "C" void apserver_close_simulations() { living.close(); }
 
 Client::Client(const std::string& endpoint, const std::string& key_file, double seconds)
     : channel(endpoint, key_file), timeout(seconds) {

@@ -6,6 +6,7 @@ that of the same step without any pair style. So the rest includes ZeroMQ, and L
 
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +66,7 @@ def check(lammps, client: Client) -> None:
 if __name__ == "__main__":
     use_one_core()
     instance = _start_lammps(["-screen", "none", "-log", "none"])
+    warnings.filterwarnings("ignore", "MPI was initialized in ase")  # LAMMPS has imported mpi4py
     instance.command(f"plugin load {built_plugin()}")
     for size in map(int, sys.argv[2:] or (4, 12, 24)):
         measure(instance, Path(sys.argv[1]), size)

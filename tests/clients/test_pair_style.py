@@ -142,7 +142,15 @@ def test_a_mixed_slab_with_config_is_what_eval_gives(run_lammps, tmp_path, confi
     np.testing.assert_allclose(last[:, 4:], expected, rtol=0, atol=1e-8)  # the file's decimals
 
 
-def test_the_barrier_of_a_vacancy_is_that_of_ases_neb(run_lammps, tmp_path, server):
+@pytest.fixture
+def two_coppers(tmp_path):
+    """A second EAM stands in for ACE, which would take most of the time."""
+    config = write_config(tmp_path, copper(3, sigma=0), precise=WHEEL / "Cu_zhou.eam.alloy")
+    with zmq_server(config, "--cores", 1) as server:
+        yield server
+
+
+def test_the_barrier_of_a_vacancy_is_that_of_ases_neb(run_lammps, tmp_path, two_coppers):
     perfect = copper(3, sigma=0)
     first = perfect[1:]
     last = first.copy()
@@ -153,17 +161,16 @@ def test_the_barrier_of_a_vacancy_is_that_of_ases_neb(run_lammps, tmp_path, serv
     script = """fix band all neb 5.0
     min_style fire
     timestep 0.01
-    neb 0 2e-3 300 300 100 final final
+    neb 0 2e-3 20 300 100 final final
     """
-    options = "--server", server.endpoint, "-partition", "3x1"
+    options = "--server", two_coppers.endpoint, "-partition", "3x1"
     calm = {**os.environ, "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}  # else MPICH spins on every core
     done = run_lammps(tmp_path, COPPER + script, *options, ranks=3, env=calm)
-    print(done.stdout)
     barrier = float(re.findall(r"^ *\d+ .*", done.stdout, re.M)[-1].split()[6])
     assert "the reference is that of the first replica" in (tmp_path / "log.lammps.2").read_text()
 
     images = [first.copy(), first.copy(), last]
-    with APServerCalculator(server.endpoint, first) as calculator:
+    with APServerCalculator(two_coppers.endpoint, first) as calculator:
         for image in images:
             image.calc = calculator
         for end in images[::2]:
@@ -174,7 +181,6 @@ def test_the_barrier_of_a_vacancy_is_that_of_ases_neb(run_lammps, tmp_path, serv
         expected = images[1].get_potential_energy() - images[0].get_potential_energy()
         assert calculator.results["lambda"].min() < 0.9
     assert expected > 0.3
-    print(barrier, expected)
     assert barrier == pytest.approx(expected, abs=1e-4)  # both stop at forces of about 1e-3 eV/Å
 
 

@@ -22,9 +22,10 @@ class InProcessCalculator(AdaptiveCalculator):
         self._potential = load(config, cores=cores, only=only)
         structure = self._potential._inputs.structure
         self._numbers, self._pbc = structure.numbers, structure.periodic
+        self._geometry = structure.positions, structure.cell
 
-    def _compute(self, positions: Any, cell: Any) -> Any:
-        return self._potential.compute(positions, cell, descriptor=False)
+    def _compute(self, positions: Any, cell: Any, **options: Any) -> Any:
+        return self._potential.compute(positions, cell, descriptor=False, **options)
 
     def close(self) -> None:
         self._potential.close()

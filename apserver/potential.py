@@ -14,6 +14,7 @@ from apserver.method.result import Result
 from apserver.runtime.arrays import Floats
 from apserver.setup.inputs import Inputs
 from apserver.setup.loading import Setup, load_setup
+from apserver.setup.run import Change, Request, Run
 
 
 class Potential:
@@ -29,21 +30,35 @@ class Potential:
         self._turn = threading.Lock()
         _POTENTIALS.add(self)
 
-    def compute(self, positions: ArrayLike, cell: ArrayLike, *, descriptor: bool = True) -> Result:
+    def compute(
+        self,
+        positions: ArrayLike,
+        cell: ArrayLike,
+        *,
+        descriptor: bool = True,
+        atom_virials: bool = False,
+        numbers: ArrayLike | None = None,
+        origins: ArrayLike | None = None,
+    ) -> Result:
         """Evaluate positions (atoms, 3) in a cell whose rows are the lattice vectors, in Å.
 
-        With `descriptor=False` the result's `descriptor` is empty, which saves averaging the bulk.
+        descriptor    False leaves the result's `descriptor` empty, which saves averaging the bulk
+        atom_virials  True fills the result's `atom_virials`
+        numbers       the atomic numbers, whenever the atoms are not those of the structure
+        origins       with `numbers`: each atom's index in the structure, or -1 for a new atom.
+                      By default the atoms of the structure come first, in their order.
         """
         positions, cell = _as_rows(positions, "positions"), _as_rows(cell, "cell")
         if len(cell) != 3:
             raise InputError(f"cell has shape {cell.shape}. Give its three vectors as rows.")
+        change = _change_of(numbers, origins, len(positions), len(self._inputs.structure.species))
+        request = Request(positions, cell, bool(descriptor), bool(atom_virials), change)
         with self._turn:
             if self._is_closed:
                 raise ApserverError("this potential is closed. Load it again.")
-            setup = self._setup or self._start_copy()
-            return setup.compute(
-                setup.adaptive, positions, cell, bool(descriptor), audit=self._audit
-            )
+            if self._setup is None:
+                self._start_copy()
+            return self._run.compute(request)
 
     def close(self) -> None:
         """Stop the workers."""
@@ -64,12 +79,12 @@ class Potential:
     def __deepcopy__(self, _: object) -> "Potential":
         return Potential(self._inputs, self._cores, self._is_closed)  # the inputs never change
 
-    def _own(self, setup: Setup) -> Setup:
+    def _own(self, setup: Setup) -> None:
         self._release = weakref.finalize(self, setup.close)
-        self._setup, self._audit = setup, setup.new_audit()
-        return setup
+        self._run = Run(setup, setup.adaptive, setup.config.switching.fixed)
+        self._setup = setup
 
-    def _start_copy(self) -> Setup:
+    def _start_copy(self) -> None:
         inputs = self._inputs
         if inputs.config.extra:
             raise ApserverError(
@@ -77,7 +92,7 @@ class Potential:
                 "was loaded, and not a copy or a forked child. Load a configuration with another "
                 "address for each, or share one `apserver serve`."
             )
-        return self._own(Setup(lambda: inputs, self._cores))
+        self._own(Setup(lambda: inputs, self._cores))
 
     def _leave_to_parent(self) -> None:
         """After a fork, the workers and their memory are the parent's, and no thread has come."""
@@ -110,6 +125,21 @@ def load(
     potential = Potential(setup.inputs, cores)
     potential._own(setup)
     return potential
+
+
+def _change_of(
+    numbers: ArrayLike | None, origins: ArrayLike | None, count: int, known: int
+) -> Change | None:
+    if numbers is None:
+        if origins is not None:
+            raise InputError("origins is given without numbers. Give both.")
+        return None
+    if origins is None:
+        origins = np.where(np.arange(count) < known, np.arange(count), -1)
+    try:
+        return Change(np.asarray(numbers), np.asarray(origins))
+    except ValueError as error:
+        raise InputError(f"numbers or origins is not a list of integers ({error}).") from None
 
 
 def _as_rows(values: ArrayLike, name: str) -> Floats:

@@ -4,7 +4,10 @@ import json
 from pathlib import Path
 from typing import Annotated, Any
 
+import msgspec
 import typer
+
+from apserver.setup.audit.figures import Figures
 
 
 def status(
@@ -53,4 +56,8 @@ def _as_text(report: dict[str, Any]) -> str:
                 f"{phase} {seconds / whole:.0%}" for phase, seconds in each["phase_seconds"].items()
             )
             lines.append(f"  time by phase: {', '.join(shares)}")
+        if (audit := each.get("audit")) and audit["latest"]:
+            lines.append(f"  {msgspec.convert(audit['latest'], Figures)}")
+            lines += [f"  warning: {warning}" for warning in audit["warnings"]]
+            lines += ["  stopped by the audit"] * audit["has_stopped"]
     return "\n".join(lines)

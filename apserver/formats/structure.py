@@ -27,7 +27,8 @@ class Structure:
 
     @staticmethod
     def of(numbers: Ints, positions: Floats, cell: Floats, periodic: Flags) -> "Structure":
-        present, species = np.unique(numbers, return_inverse=True)
+        is_present = np.bincount(np.asarray(numbers, np.int64)) > 0  # a swap cannot wait for a sort
+        present, species = np.flatnonzero(is_present), (np.cumsum(is_present) - 1)[numbers]
         return Structure(
             tuple(chemical_symbols[number] for number in present),
             species.astype(np.int32),

@@ -119,7 +119,21 @@ def _adaptive(history: History) -> str:
     note += " Dotted lines mark a new server." * bool(history.restarts)
     where = f"Request {history.latest.request:,}, {cut.thickness:.3g} Å thick "
     where += f"at {'xyz'[cut.normal]} = {cut.middle:.1f} Å."
+    audit = []
+    if history.looks:
+        worst = max(history.looks, key=lambda look: look.excess)
+        facts["Worst error"] = f"{worst.excess:.0%} of its tolerance, at request {worst.request:,}"
+        how = "The audit compares a few atoms with the precise model."
+        audit = [
+            _figure(plots.force_errors(history), "Force error", how),
+            _figure(
+                plots.worst_errors(history),
+                "Worst error",
+                "Of forces, energies and stress. Above the dashed line the audit warns.",
+            ),
+        ]
     figures = (
+        *audit,
         _figure(plots.precise_share(history), "Precise share", note),
         _figure(plots.time_by_phase(history), "Time by phase", "Rare peaks are cut off."),
         _figure(

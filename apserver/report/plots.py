@@ -13,7 +13,12 @@ from apserver.report.record import History, Sample
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#666666"
 MOST_POINTS = 2000
-PHASES = {"csp": "descriptor", "eam": "EAM", "ace": "ACE, beyond the EAM", "gradient": "∇λ"}
+PHASES = {
+    "csp": "descriptor",
+    "eam": "fast model",
+    "ace": "precise, beyond it",
+    "gradient": "∇λ",
+}
 
 
 def precise_share(history: History) -> str:
@@ -38,6 +43,32 @@ def time_by_phase(history: History) -> str:
     axes.set_ylim(0, min(1.05 * below.max(), 2 * np.quantile(below, 0.9)) or 1)
     axes.figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize="small")
     return _svg(axes)
+
+
+def force_errors(history: History) -> str:
+    axes, _ = _against_requests(history, "force error (meV/Å)")
+    _plot_looks(axes, history, "largest_force_error", 1e3, RED, "largest")
+    _plot_looks(axes, history, "bulk_force_error", 1e3, BLUE, "bulk, rms")
+    axes.set_yscale("symlog", linthresh=1)
+    axes.set_ylim(0, None)
+    axes.figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
+    return _svg(axes)
+
+
+def worst_errors(history: History) -> str:
+    axes, _ = _against_requests(history, "worst error, as a share of its tolerance")
+    _plot_looks(axes, history, "excess", 1, RED, "")
+    axes.axhline(1, color=GREY, linestyle="--")
+    axes.set_ylim(0, None)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return _svg(axes)
+
+
+def _plot_looks(
+    axes: Any, history: History, name: str, scale: float, color: str, label: str
+) -> None:
+    points = np.array([(look.request, scale * getattr(look, name)) for look in history.looks])
+    axes.plot(*points.T, ".-", color=color, linewidth=0.8, label=label, clip_on=False)
 
 
 def descriptor_histogram(history: History) -> str:

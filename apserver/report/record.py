@@ -9,6 +9,7 @@ from msgspec import Meta, Struct
 
 from apserver.errors import InputError
 from apserver.formats.text import unreadable
+from apserver.setup.audit.figures import Figures
 
 FORMAT, VERSION = "apserver run record", 1
 MOST_SPANS = 512
@@ -71,6 +72,18 @@ class History(Struct):
     stride: Positive = 1  # requests in a full span
     spans: list[Span] = []
     restarts: list[Count] = []  # the requests that came before each new server
+    looks: list[Figures] = []  # of the audit
+
+    def add_look(self, figures: Figures) -> None:
+        """It belongs to the latest request. Where there is no room, the worse of two is kept."""
+        if len(self.looks) >= MOST_SPANS:
+            spans = [
+                later.request - earlier.request
+                for earlier, later in zip(self.looks, self.looks[1:], strict=False)
+            ]
+            k = spans.index(min(spans))
+            del self.looks[k + (self.looks[k].excess > self.looks[k + 1].excess)]
+        self.looks.append(msgspec.structs.replace(figures, request=self.requests))
 
     def add(self, request: Span) -> None:
         self.requests += 1

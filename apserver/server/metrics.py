@@ -52,6 +52,9 @@ class Metrics:
         requests = Counter("apserver_requests", "Requests answered", labels=labels)
         atoms = Gauge("apserver_atoms", "Atoms in the latest request", labels=[*labels, "kind"])
         phases = Counter("apserver_phase_seconds", "Time by phase", labels=[*labels, "phase"])
+        looks = Counter("apserver_audit_looks", "Looks of the audit", labels=labels)
+        warnings = Counter("apserver_audit_warnings", "Warnings of the audit", labels=labels)
+        errors = Gauge("apserver_audit", "Of the latest look", labels=[*labels, "figure"])
         for simulation in status["simulations"]:
             own = [simulation["id"], simulation["name"]]
             requests.add_metric(own, simulation["requests"])
@@ -59,4 +62,9 @@ class Metrics:
                 atoms.add_metric([*own, kind], simulation[kind])
             for phase, seconds in simulation["phase_seconds"].items():
                 phases.add_metric([*own, phase], seconds)
-        yield from (requests, atoms, phases)
+            if audit := simulation["audit"]:
+                looks.add_metric(own, audit["looks"])
+                warnings.add_metric(own, len(audit["warnings"]))
+                for figure, value in (audit["latest"] or {}).items():
+                    errors.add_metric([*own, figure], value)
+        yield from (requests, atoms, phases, looks, warnings, errors)

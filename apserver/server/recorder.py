@@ -95,6 +95,8 @@ class Recorder(logging.Handler):
                 self._record.requests_left_out += 1
                 return
             history.add(Span(1, session.counts.precise_share, seconds))
+            if (audit := session.run.audit) and audit.has_just_looked and audit.latest:
+                history.add_look(audit.latest)
             history.updated = time.time()
 
     def emit(self, record: logging.LogRecord) -> None:

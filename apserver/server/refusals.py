@@ -14,8 +14,9 @@ import numpy as np
 from ase.data import chemical_symbols
 from numpy.typing import NDArray
 
-from apserver.runtime.arrays import Flags, Floats
+from apserver.runtime.arrays import Flags
 from apserver.server.session import Session
+from apserver.setup.run import Request
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +24,7 @@ FORMAT = 1
 KEPT = 20  # files; older ones are deleted
 MOST_BYTES = 32 << 20  # of unwritten requests; the memory guard's slack covers it
 ALWAYS_HELD = 5  # requests, however large
+ELEMENTS = len(chemical_symbols)
 ROWS = 64  # formatted at a time
 _PATTERN = "request-" + "[0-9a-f]" * 12 + ".extxyz"
 
@@ -54,14 +56,16 @@ class Refusals:
         self._changed = threading.Condition()
         self._unsaved: list[_Request] = []  # the first is being written
 
-    def save(self, session: Session, positions: Floats, cell: Floats, reason: str) -> None:
+    def save(self, session: Session, asked: Request, reason: str) -> None:
         """Return without waiting for the disk. A request that comes again is saved once."""
         structure = session.adaptive.structure
-        positions = positions[: most_saved(len(structure.species))]
-        fits = len(positions) == len(structure.species)
+        positions, cell = asked.positions[: most_saved(len(structure.species))], asked.cell
+        numbers = structure.numbers if asked.change is None else asked.change.numbers
+        if len(numbers) != len(positions) or not np.all((numbers > 0) & (numbers < ELEMENTS)):
+            numbers = np.zeros(len(positions), np.int32)
         request = _Request(
             positions.tobytes() + cell.tobytes(),
-            structure.numbers.astype(np.uint8) if fits else np.zeros(len(positions), np.uint8),
+            numbers.astype(np.uint8),
             structure.periodic,
             session.key,
             session.name,

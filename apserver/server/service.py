@@ -15,7 +15,6 @@ from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.method.adaptive import AdaptivePotential
 from apserver.method.result import Counts, Result
-from apserver.runtime.arrays import Floats
 from apserver.server.identity import fingerprints
 from apserver.server.progress import Progress
 from apserver.server.refusals import Refusals
@@ -23,6 +22,7 @@ from apserver.server.session import MAIN, Session
 from apserver.server.turns import Turns
 from apserver.setup.config import Fixed
 from apserver.setup.loading import Setup
+from apserver.setup.run import Request, Run
 
 if TYPE_CHECKING:
     from apserver.server.recorder import Recorder
@@ -47,7 +47,8 @@ class Service:
     ) -> None:
         self.setup, self.refusals = setup, refusals
         self.turns = Turns()
-        self.main = Session(MAIN, setup.inputs.structure_path.name, setup.adaptive)
+        run = Run(setup, setup.adaptive, setup.config.switching.fixed)
+        self.main = Session(MAIN, setup.inputs.structure_path.name, run)
         self.sessions = {self.main.key: self.main}
         self._fingerprints: WeakKeyDictionary[AdaptivePotential, tuple[str, str]] = (
             WeakKeyDictionary()
@@ -63,6 +64,7 @@ class Service:
     def open(self, name: str, structure: Structure | None, fixed: list[Fixed] | None) -> Session:
         """None stands for the configuration's structure, or its fixed atoms."""
         adaptive = self.main.adaptive
+        entries = self.setup.config.switching.fixed if fixed is None else fixed
         if structure is not None or fixed is not None:
             structure = structure or adaptive.structure
             if self.setup.config.extra and not self._has_main_atoms(structure):
@@ -77,7 +79,7 @@ class Service:
                     adaptive = self.setup.prepare(structure, fixed, "the reference", "fixed")
                 finally:
                     self.is_loading = False
-        session = Session(secrets.token_hex(8), name, adaptive)
+        session = Session(secrets.token_hex(8), name, Run(self.setup, adaptive, entries))
         self.sessions[session.key] = session
         log.info("opened simulation %s (%s), %d atoms", session.key, name, sum(session.counts))
         return session
@@ -93,6 +95,7 @@ class Service:
     def atoms(self) -> int:
         """Return the atoms of all simulations, counting once those that sessions share."""
         simulations = {session.adaptive for session in list(self.sessions.values())}
+        simulations |= {session.run.current for session in list(self.sessions.values())}
         return sum(len(adaptive.structure.species) for adaptive in simulations)
 
     def close(self, session: Session, reason: str) -> None:
@@ -101,19 +104,16 @@ class Service:
                 "closed simulation %s after %d requests: %s", session.key, session.requests, reason
             )
 
-    def compute(
-        self, session: Session, positions: Floats, cell: Floats, descriptor: bool = False
-    ) -> tuple[Result, Counts]:
+    def compute(self, session: Session, request: Request) -> tuple[Result, Counts]:
         """A request that has no answer is saved, while others take their turns."""
         try:
-            return self._compute(session, positions, cell, descriptor)
+            return self._compute(session, request)
         except Exception as error:
-            self.refusals.save(session, positions, cell, str(error))
+            self.refusals.save(session, request, str(error))
             raise
 
-    def _compute(
-        self, session: Session, positions: Floats, cell: Floats, descriptor: bool
-    ) -> tuple[Result, Counts]:
+    def _compute(self, session: Session, request: Request) -> tuple[Result, Counts]:
+        positions, cell = request[:2]
         with self.turns:
             self._busy_since = start = time.monotonic()
             snapshots = (
@@ -124,9 +124,11 @@ class Service:
             sample = recorder is not None and recorder.wants_sample(session)
             session.adaptive.clock = session.clock  # sessions may share a simulation
             try:
-                result = self.setup.compute(
-                    session.adaptive, positions, cell, descriptor or sample or bool(snapshots)
-                )
+                if sample or snapshots:
+                    request = request._replace(descriptor=True)
+                if snapshots:
+                    request = request._replace(atom_virials=True)
+                result = session.run.compute(request)
                 if snapshots:
                     snapshots.write(session, positions, cell, result)
             finally:

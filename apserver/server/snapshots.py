@@ -33,7 +33,7 @@ class Snapshots:
 
     def write(self, session: Session, positions: Floats, cell: Floats, result: Result) -> None:
         """Append a frame. The server makes the file's name; a failure never stops the forces."""
-        structure, path = session.adaptive.structure, self._folder / f"{session.key}.extxyz"
+        structure, path = session.run.current.structure, self._folder / f"{session.key}.extxyz"
         atoms = Atoms(structure.numbers, positions, cell=cell, pbc=structure.periodic)
         atoms.info["request"] = session.requests
         text = io.StringIO()

@@ -1,6 +1,5 @@
 """From a configuration to potentials that are ready for their first request."""
 
-import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -22,7 +21,6 @@ from apserver.parallel.pool import MakePool
 from apserver.runtime.arrays import Floats
 from apserver.runtime.cores import checked_cores
 from apserver.runtime.team import Team
-from apserver.setup.audit.audit import Audit
 from apserver.setup.config import Fixed
 from apserver.setup.inputs import ONLY, Inputs, read_inputs
 from apserver.setup.lookout import Lookout
@@ -67,7 +65,9 @@ class Setup:
             gaps = measure_gaps(adaptive, switch)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        adaptive.offsets = self._offsets(structure, gaps)
+        if structure is self.inputs.structure:
+            self._auto_offsets = dict(zip(structure.elements, (-gaps).tolist(), strict=True))
+        adaptive.offsets = self.offsets_of(structure.elements)
         try:
             adaptive.compute(structure.positions, structure.cell)
         except InputError as error:
@@ -77,31 +77,24 @@ class Setup:
         self._lookouts[adaptive] = Lookout(adaptive, switch)
         return adaptive
 
-    def new_audit(self) -> Audit | None:
-        """Each run has its own. One model by itself is a reference, and is not audited."""
-        inputs, mode = self.inputs, self.config.audit.mode
-        if inputs.only or mode == "off":
-            return None
-        return Audit(inputs.tolerances, mode == "stop", inputs.audit_frames)
-
     def compute(
         self,
         adaptive: AdaptivePotential,
         positions: Floats,
         cell: Floats,
         descriptor: bool = False,
-        *,
-        audit: Audit | None = None,
         atom_virials: bool = False,
     ) -> Result:
-        """Evaluate one of this set-up's potentials, and add the [[extra]] forces."""
-        if audit is not None:
-            audit.check_not_stopped()
-        start = time.perf_counter()
-        result = adaptive.compute(positions, cell, descriptor)
-        if audit is not None:
-            audit.see(adaptive, positions, cell, result, time.perf_counter() - start)
-        self._lookouts[adaptive].see(adaptive, positions, cell, result)
+        """Evaluate a frame that is no part of a run."""
+        result = adaptive.compute(positions, cell, descriptor, atom_virials)
+        return self.finish(adaptive, positions, cell, result)
+
+    def finish(
+        self, adaptive: AdaptivePotential, positions: Floats, cell: Floats, result: Result
+    ) -> Result:
+        """Show a result to its reference's lookout, and add the [[extra]] forces."""
+        if lookout := self._lookouts.get(adaptive):
+            lookout.see(adaptive, positions, cell, result)
         for extra in self._extras:
             energy, forces, virial = extra.compute(positions, cell, adaptive.structure.periodic)
             result = replace(
@@ -113,14 +106,12 @@ class Setup:
             adaptive.clock.lap("extra")
         return result
 
-    def _offsets(self, structure: Structure, gaps: Floats) -> Floats:
+    def offsets_of(self, elements: tuple[str, ...]) -> Floats:
         """Return the offset of each species. It is the same for every structure."""
-        given, elements = self.config.fast.energy_offset, structure.elements
+        given = self.config.fast.energy_offset
         covered = [element for element in elements if element in self.engine.fast.elements]
         if isinstance(given, str):
             given = self._auto_offsets
-            if structure is self.inputs.structure:
-                given.update(zip(elements, (-gaps).tolist(), strict=True))
             for element in covered:
                 if element not in given:
                     given[element] = -gap_of_solute(self.adaptive, element, self.inputs.seam)

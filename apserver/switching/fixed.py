@@ -5,7 +5,7 @@ from ase.geometry import find_mic
 
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
-from apserver.runtime.arrays import Flags, Floats
+from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.switching.settings import Fixed, Region
 
 FREE = -1.0
@@ -17,6 +17,26 @@ def fixed_values(entries: list[Fixed], structure: Structure, source: str) -> Flo
     for number, entry in enumerate(entries):
         values[_selected(entry, structure, f"{source}[{number}]")] = entry.value
     return values
+
+
+class FollowedAtoms:
+    """When atoms change, an entry by species alone goes by the new ones. Others follow atoms."""
+
+    def __init__(self, entries: list[Fixed], reference: Structure) -> None:
+        self._entries, self._reference = entries, reference
+        self._selections: dict[int, Flags] = {}
+
+    def values(self, structure: Structure, origins: Ints) -> Floats:
+        values = np.full(len(origins), FREE)
+        for number, entry in enumerate(self._entries):
+            if entry.indices is None and entry.region is None:
+                chosen = np.isin(structure.elements, entry.symbols)[structure.species]
+            else:
+                if number not in self._selections:
+                    self._selections[number] = _selected(entry, self._reference, "fixed")
+                chosen = self._selections[number][origins] & (origins >= 0)
+            values[chosen] = entry.value
+        return values
 
 
 def _selected(entry: Fixed, structure: Structure, name: str) -> Flags:

@@ -124,17 +124,14 @@ def test_a_long_history_keeps_its_sums_in_bounded_room(run):
 
 
 def test_messages_and_simulations_are_bounded_and_counted(tmp_path, slab_potential, slab_atoms):
-    request, simulation = (
-        (slab_atoms.positions, slab_atoms.cell[:]),
-        slab_potential._setup.adaptive,
-    )
+    request = slab_atoms.positions, slab_atoms.cell[:]
     result, recorder = slab_potential.compute(*request), Recorder(tmp_path / "r", tmp_path)
     with pytest.raises(InputError, match="another server is writing"):
         Recorder(tmp_path / "r", tmp_path)
     for number in [0, *range(1000)]:
         recorder.emit(logging.makeLogRecord({"msg": f"{number} \udcff", "levelname": "WARNING"}))
     for number in range(30):
-        session = Session(str(number), "many", simulation)
+        session = Session(str(number), "many", slab_potential._run)
         recorder.add(session, {}, (*request, result) if recorder.wants_sample(session) else None)
     recorder.finish()
     record = read_record(tmp_path / "r")

@@ -12,6 +12,7 @@ import pytest
 from support.processes import program, running, unique_name, wait_for_log, wait_until
 
 from apserver.server import refusals
+from apserver.setup.run import Request
 from apserver_clients import Client, ServerError
 
 CELL = np.diag([1.0, 2.0, 3.0])
@@ -72,8 +73,8 @@ def test_others_are_served_during_a_write_and_a_stop_loses_nothing(config, slab_
 def test_the_file_holds_the_request_as_it_was_when_refused(tmp_path, session, disk):
     kept, positions = refusals.Refusals(tmp_path), np.array([[0.1, np.nan, -0.0], [1e-30, 2, 3]])
     digest = hashlib.sha256(positions.tobytes() + CELL.tobytes()).hexdigest()[:12]
-    kept.save(session, np.ones((1, 3)), CELL, "holds up the next")
-    kept.save(session, positions, CELL, "why")
+    kept.save(session, Request(np.ones((1, 3)), CELL), "holds up the next")
+    kept.save(session, Request(positions, CELL), "why")
     positions[:], session.requests = 0, 99
     disk.set()
     kept.wait()
@@ -92,7 +93,7 @@ def test_a_flood_skips_the_oldest_that_wait_and_says_so(
     caplog.set_level("INFO", refusals.log.name)
     kept = refusals.Refusals(tmp_path)
     for value in np.repeat(range(30), 2):  # a repeat takes no room
-        kept.save(session, np.full((200, 3), float(value)), CELL, "why")
+        kept.save(session, Request(np.full((200, 3), float(value)), CELL), "why")
     disk.set()
     kept.wait()
     assert (kept.count, caplog.text.count("is not saved")) == (60, skipped)
@@ -102,8 +103,8 @@ def test_a_flood_skips_the_oldest_that_wait_and_says_so(
 
 def test_a_failed_write_does_not_stop_the_next(tmp_path, session, disk):
     kept = refusals.Refusals(tmp_path)
-    kept.save(session, np.zeros((1, 3)), CELL, "no UTF-8 has \udc80")
-    kept.save(session, np.ones((1, 3)), CELL, "sound")
+    kept.save(session, Request(np.zeros((1, 3)), CELL), "no UTF-8 has \udc80")
+    kept.save(session, Request(np.ones((1, 3)), CELL), "sound")
     disk.set()
     kept.wait()
     (name,) = os.listdir(tmp_path)

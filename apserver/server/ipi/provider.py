@@ -103,6 +103,8 @@ class Provider:
             before, self._listener = self._listener, self._find_listener()
             connection = self._address.connect()
             if connection is None or self._listener != before:
+                if self._refusals:  # the run that was refused has ended
+                    self._service.main.run.resume()
                 self._forgive()
             if connection is not None:
                 return connection

@@ -16,6 +16,7 @@ from apserver.server.ipi.segments import Segments
 from apserver.server.refusals import most_saved
 from apserver.server.service import Service
 from apserver.server.stop import Stop, readable, watch
+from apserver.setup.run import Request
 
 LARGEST_BATCH = 4096
 LARGEST_BATCH_BYTES = 1 << 30  # of positions
@@ -139,7 +140,7 @@ class Run:
                 with suppress(OSError, InputError):
                     positions, cell = self._read_first(count, cells)
                     self._service.refusals.save(
-                        self._service.main, positions * BOHR, cell.T * BOHR, str(error)
+                        self._service.main, Request(positions * BOHR, cell.T * BOHR), str(error)
                     )
             raise
 
@@ -163,7 +164,7 @@ class Run:
                 k and (cell == cells[k - 1]).all() and (positions[k] == positions[k - 1]).all()
             ):
                 result, counts = self._service.compute(
-                    self._service.main, positions[k], cell.T.copy() * BOHR
+                    self._service.main, Request(positions[k], cell.T.copy() * BOHR)
                 )
                 result.forces[...] *= BOHR / HARTREE
                 text = self._extras(result, counts)

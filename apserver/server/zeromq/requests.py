@@ -13,6 +13,7 @@ from apserver.server.service import Service
 from apserver.server.session import Session
 from apserver.server.zeromq.limits import Limits
 from apserver.setup.config import Fixed, convert, fixed_problems, raise_first
+from apserver.setup.run import Change, Request
 from apserver_clients import wire
 from apserver_clients.errors import ServerError
 
@@ -21,7 +22,7 @@ log = logging.getLogger(__name__)
 LONGEST_NAME = 100
 _KEYS = {  # that each operation takes, beside protocol and op
     "open": {"name", "structure", "fixed"},
-    "compute": {"simulation", "want"},
+    "compute": {"simulation", "want", "changed"},
     "close": {"simulation"},
     "structure": set(),
     "status": set(),
@@ -104,16 +105,28 @@ class Requests:
         session, want = self._session(header), header.get("want") or []
         if (
             not isinstance(want, list)
-            or len(want) > 3
+            or len(want) > len(wire.PER_ATOM)
             or any(each not in wire.PER_ATOM for each in want)
         ):
             raise _bad(f"want is {_shown(want)}. Give a list from {', '.join(wire.PER_ATOM)}.")
-        _expect(frames, "positions", "cell")
+        if not isinstance(is_changed := header.get("changed", False), bool):
+            raise _bad(f"changed is {_shown(is_changed)}. Give true or false.")
+        changes = ("numbers", "origins") if is_changed else ()
+        _expect(frames, "positions", "cell", *changes)
         positions = wire.decode_array(frames[0], "positions", wire.FLOAT, -1, 3)
         cell = wire.decode_array(frames[1], "cell", wire.FLOAT, 3, 3)
-        result, counts = self._service.compute(session, positions, cell, "descriptor" in want)
+        indices = [
+            wire.decode_array(frame, name, wire.INDEX, len(positions))
+            for frame, name in zip(frames[2:], changes, strict=True)
+        ]
+        wanted = "descriptor" in want, "atom_virials" in want
+        request = Request(positions, cell, *wanted, Change(*indices) if indices else None)
+        result, counts = self._service.compute(session, request)
         arrays = result.forces, result.virial, *(getattr(result, name) for name in want)
-        return wire.encode({"energy": result.energy, **counts._asdict()}, *map(wire.floats, arrays))
+        reply: wire.Header = {"energy": result.energy, **counts._asdict()}
+        if warnings := session.new_warnings():
+            reply["warnings"] = warnings
+        return wire.encode(reply, *map(wire.floats, arrays))
 
     def _close(self, header: wire.Header, frames: list[Any]) -> list[Any]:
         if (session := self._session(header)) is self._service.main:

@@ -4,17 +4,20 @@ import logging
 import time
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import msgspec
 import numpy as np
 
 from apserver.errors import ApserverError
+from apserver.formats.structure import Structure
 from apserver.geometry.placement import Placement
 from apserver.method.adaptive import AdaptivePotential
 from apserver.method.result import Result
 from apserver.runtime.arrays import Floats, evenly
 from apserver.runtime.clock import Clock
 from apserver.setup.audit.comparison import Step
+from apserver.setup.audit.figures import Figures
 from apserver.setup.audit.frames import FrameFile, cut_out
 from apserver.setup.audit.invariants import Invariants
 from apserver.setup.audit.look import Look, look_at
@@ -30,18 +33,6 @@ MOST_WARNINGS = 20
 DOUBT = 0.7  # of the tolerance for the bulk's forces
 
 
-class Figures(NamedTuple):
-    """Of one look."""
-
-    request: int
-    bulk_force_error: float  # eV/Å, rms
-    largest_force_error: float
-    mean_gap: float  # eV
-    largest_gap: float
-    stress_error: float  # GPa
-    excess: float  # the largest error as a share of its tolerance
-
-
 class Audit:
     def __init__(self, tolerances: Tolerances, stops: bool, frames: Path | None) -> None:
         self.tolerances, self._stops = tolerances, stops
@@ -55,6 +46,10 @@ class Audit:
         self.latest: Figures | None = None
         self.warnings: list[str] = []
         self.refusal: str | None = None
+
+    @property
+    def has_just_looked(self) -> bool:
+        return self.latest is not None and self.latest.request == self.requests
 
     def check_not_stopped(self) -> None:
         if self.refusal:
@@ -89,7 +84,7 @@ class Audit:
     def status(self) -> dict[str, Any]:
         return {
             "looks": self.looks,
-            "latest": self.latest and self.latest._asdict(),
+            "latest": self.latest and msgspec.structs.asdict(self.latest),
             "tolerances": {
                 name: value if value < np.inf else None
                 for name, value in self.tolerances._asdict().items()
@@ -149,9 +144,8 @@ class Audit:
             look.stress.error,
             found[0].ratio,
         )
-        log.debug("audit: %s", look)
-        if self.looks & (self.looks - 1) == 0 or self.looks % 64 == 0:
-            log.info("audit at request %d: %s", self.requests, figures_text(self.latest._asdict()))
+        if self.looks & (self.looks - 1) == 0 or self.looks % 16 == 0:
+            log.info("%s", self.latest)
         frame = replace(adaptive.structure, positions=positions, cell=cell)
         for excess in found:
             if excess.ratio > max(1.0, WORSE * self._said.get(excess.cause, 0.0)):
@@ -160,7 +154,7 @@ class Audit:
                 break  # the others most likely have the same root
 
     def _warn(
-        self, adaptive: AdaptivePotential, frame: Any, excess: Excess, spacing: float
+        self, adaptive: AdaptivePotential, frame: Structure, excess: Excess, spacing: float
     ) -> None:
         stops = self._stops and excess.cause != HELD
         if len(self.warnings) >= MOST_WARNINGS and not stops:
@@ -177,15 +171,6 @@ class Audit:
             self.refusal = f'{text} No more forces are given, since audit.mode is "stop".'
         else:
             log.warning("%s", text)
-
-
-def figures_text(figures: dict[str, Any]) -> str:
-    return (
-        f"forces off by {1e3 * figures['bulk_force_error']:.1f} meV/Å in the bulk and by up to "
-        f"{1e3 * figures['largest_force_error']:.0f}, gaps of up to "
-        f"{1e3 * figures['largest_gap']:.0f} meV, stress off by {figures['stress_error']:.2f} GPa; "
-        f"the worst is {figures['excess']:.0%} of its tolerance"
-    )
 
 
 def _set_usual_energies(adaptive: AdaptivePotential, result: Result) -> None:

@@ -1,5 +1,6 @@
 """`apserver check`."""
 
+from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated
@@ -19,16 +20,27 @@ def check(
     temperature: Annotated[
         float | None, typer.Option(metavar="K", help="Make frames by heating the structure.")
     ] = None,
+    probes: Annotated[
+        bool, typer.Option(help="Try a vacancy, slip, strain and heat in the perfect crystal.")
+    ] = True,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     cores: Cores = None,
 ) -> None:
     """Measure a set-up against all-ACE, and warn of what would spoil a run."""
     import msgspec
 
+    from apserver.formats.structure import Structure
+    from apserver.setup.advice import Advice
     from apserver.setup.loading import load_setup
     from apserver.workflows.bulk.dynamics import check_temperature
     from apserver.workflows.check.findings import Findings, as_text
-    from apserver.workflows.check.run import check, frames_in, heated, without_running_warnings
+    from apserver.workflows.check.run import (
+        add_probes,
+        check,
+        frames_in,
+        heated,
+        without_running_warnings,
+    )
 
     if temperature is not None:
         if frames:
@@ -38,12 +50,14 @@ def check(
         check_temperature(temperature)
     findings = Findings()
     with without_running_warnings(), closing(load_setup(config, cores)) as setup:
+        given: Iterable[Structure] = [setup.adaptive.structure]
         if frames:
-            check(setup, frames_in(setup, frames.expanduser(), findings.warnings), findings)
+            given = frames_in(setup, frames.expanduser(), findings.warnings)
         elif temperature:
-            check(setup, heated(setup.adaptive, temperature), findings)
-        else:
-            check(setup, [setup.adaptive.structure], findings)
+            given = heated(setup.adaptive, temperature)
+        check(setup, given, findings, advice := Advice.on(setup.adaptive))
+        if probes:
+            add_probes(setup, findings, advice)
     print(
         msgspec.json.format(msgspec.json.encode(findings).decode())
         if as_json

@@ -1,16 +1,18 @@
 """The cubic lattices, and which of them a structure is made of."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from apserver.formats.structure import Structure
-from apserver.geometry.bonds import Surroundings
+from apserver.geometry.bonds import Surroundings, find_bonds
 from apserver.runtime.arrays import Floats, Ints, evenly
 
 SAMPLE = 4000  # atoms
 REACH = 7.0  # Å; beyond the 18th neighbour of any metal but the heavy alkalis
 ORDERED = 0.3  # a crystal's centrosymmetry is below this, in squared nearest distances
+VOTERS, MELT = 40, 0.25  # atoms; and the share of them that look perfect in a melt, at most
 
 
 class Cubic(NamedTuple):
@@ -49,6 +51,25 @@ def find_bulk(structure: Structure, lattice: Cubic | None = None) -> Bulk | None
         if (fits := (is_fcc == (each is FCC)) & (disorder < ORDERED)).any():
             found.append(Bulk(each, float(np.median(constants[fits])), sample[fits]))
     return max(found, key=lambda bulk: len(bulk.atoms), default=None)
+
+
+def deep_in_crystal(structure: Structure, radius: float) -> Ints:
+    """Return the atoms of a sample that have only fcc or bcc crystal within a radius.
+
+    Heat spoils many single atoms, so it goes by the share of perfect ones around each.
+    """
+    if (bulk := find_bulk(structure)) is None:
+        return np.empty(0, np.int64)
+    sample = evenly(np.arange(len(structure.positions)), SAMPLE)
+    few = replace(
+        structure, species=structure.species[sample], positions=structure.positions[sample]
+    )
+    volume = bulk.constant**3 / len(bulk.lattice.basis) * len(structure.positions) / len(sample)
+    bonds = find_bonds(few, max(radius, np.cbrt(VOTERS * volume / (4 / 3 * np.pi))))
+    is_perfect = np.isin(sample, bulk.atoms)[bonds.partners]
+    voters = np.maximum(np.bincount(bonds.centres, minlength=len(sample)), 1)
+    shares = np.bincount(bonds.centres, is_perfect, len(sample)) / voters
+    return sample[shares > max(0.85 * np.quantile(shares, 0.95), MELT)]
 
 
 def _centrosymmetry(bonds: Floats) -> Floats:

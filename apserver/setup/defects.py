@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.formats.structure import Structure
+from apserver.geometry.crystals import deep_in_crystal
 from apserver.geometry.placement import Placement
 from apserver.method.adaptive import AdaptivePotential
 from apserver.runtime.arrays import Flags, Floats
+from apserver.setup.advice import Advice
 from apserver.switching.aggregates.halo_sum import within
 from apserver.switching.descriptors.csp import Csp
 
@@ -17,11 +19,13 @@ LEAST_CSP = 1.5
 TAIL = {0.5: 10.0, 0.1: 25.0}  # times each quantile
 FAST = 0.5  # λ above which a defect counts as missed
 SLOW_BULK = 0.2  # share
+MARGIN = 1.1  # of the d_lo that is advised, over the bulk's d
 
 
 class Census(NamedTuple):
-    """All by slot."""
+    """The arrays are by slot."""
 
+    frame: Structure
     placed: Placement
     defects: Flags
     switch: Floats  # λ
@@ -42,29 +46,28 @@ def find_defects(
     return are_defects(placed, csp.at(moved.positions, moved.cell, placed).values[0])
 
 
-def missed_defects(adaptive: AdaptivePotential, census: Census) -> str | None:
+def missed_defects(adaptive: AdaptivePotential, census: Census, advice: Advice) -> str | None:
     placed, settings = census.placed, adaptive.settings
     defects = census.defects & (adaptive.fixed[placed.atoms] < 0)
     if not (missed := defects & (census.switch > FAST)).any():
         return None
     atoms = np.sort(placed.atoms[missed])
-    remedy = "Lower g_hi or d_hi"
+    reason = ""
     if all(part.name == "species" for part in settings.parts):
-        remedy = 'Add the descriptor "moments"'
+        reason = 'The descriptor "species" sees only elements. '
     elif settings.aggregate == "mean":
-        remedy = (
-            f'A mean over {settings.r_hi:g} Å dilutes a small defect. Use aggregate = "halo", '
-            "or lower r_hi or d_hi"
+        reason = (
+            f'A mean over {settings.r_hi:g} Å dilutes a small defect, unlike a "halo" or a "peak". '
         )
     return (
         f"{len(atoms)} of {np.count_nonzero(defects)} defect atoms stay fast (λ up to "
         f"{census.switch[missed].max():.2f}), such as atom {', '.join(map(str, atoms[:3]))}. "
-        f"{remedy}; apserver calibrate chooses them."
+        f"{reason}{advice.refit()}"
     )
 
 
-def slow_bulk(adaptive: AdaptivePotential, census: Census) -> str | None:
-    """Bulk is what no defect, and no chosen element, is within `r_hi` of."""
+def slow_bulk(adaptive: AdaptivePotential, census: Census, advice: Advice) -> str | None:
+    """Bulk is crystal that no defect, and no chosen element, is within `r_hi` of."""
     placed, settings = census.placed, adaptive.settings
     chosen = [symbol for part in settings.parts for symbol in part.symbols]
     special = census.defects | np.isin(adaptive.structure.elements, chosen)[placed.species]
@@ -72,16 +75,17 @@ def slow_bulk(adaptive: AdaptivePotential, census: Census) -> str | None:
     if not (free & (census.switch < 1)).any():
         return None
     bulk = free & ~within(placed, special & (placed.atoms >= 0), settings.r_hi + 3, adaptive.team)
+    if not bulk.any() or np.mean(census.switch[bulk] < 1) <= SLOW_BULK:
+        return None
+    # A melt has no defects to find, but must not be taken for bulk and made fast.
+    bulk &= np.isin(placed.atoms, deep_in_crystal(census.frame, settings.r_hi + 3))
     if not bulk.any() or (share := np.mean(census.switch[bulk] < 1)) <= SLOW_BULK:
         return None
-    remedy = "Raise g_lo and g_hi"
-    if settings.aggregate == "mean":
-        remedy = "Raise d_lo and d_hi"
-        if len(census.descriptor):
-            remedy += (
-                f" above the bulk's d of up to {np.quantile(census.descriptor[bulk], 0.999):.3g}"
-            )
-    return (
-        f"{share:.0%} of the bulk is not fast, which costs time and puts a seam through it. "
-        f"{remedy}, or run apserver calibrate at this temperature."
-    )
+    remedy = advice.refit()
+    if settings.aggregate == "mean" and len(census.descriptor):
+        d_lo = MARGIN * np.quantile(census.descriptor[bulk], 0.999)
+        d_hi = d_lo + settings.d_hi - settings.d_lo
+        remedy = f"Under [switching], set d_lo = {d_lo:.3g} and d_hi = {d_hi:.3g}."
+    elif advice.is_fresh:
+        remedy = "If the run stays so far from a resting crystal, --only precise is as fast."
+    return f"{share:.0%} of the bulk is not fast, which costs time and puts a seam through it. {remedy}"

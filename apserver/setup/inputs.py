@@ -38,6 +38,11 @@ class Inputs(NamedTuple):
     tolerances: Tolerances
     audit_frames: Path | None
 
+    @property
+    def is_audited(self) -> bool:
+        """One model by itself is a reference, and is not."""
+        return not self.only and self.config.audit.mode != "off"
+
 
 def read_inputs(path: Path, only: str | None = None) -> Inputs:
     if only is not None and not (isinstance(only, str) and only in ONLY):
@@ -71,7 +76,7 @@ def inputs_with(
         log.info("seam term: %s", seam_path)
         warnings += [
             f"{seam_path} was fitted to another {role} model than {model.path}, so it may make "
-            "the seam worse. Run apserver calibrate with these potentials."
+            "the seam worse. Remove fast.seam, or make a new set-up with apserver calibrate."
             for role, model in (("fast", fast), ("precise", precise))
             if seam.fitted_to.get(role) != model.digest
         ]

@@ -7,6 +7,7 @@ from pathlib import Path
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from msgspec.structs import replace as replace_keys
 
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
@@ -21,11 +22,12 @@ from apserver.parallel.pool import MakePool
 from apserver.runtime.arrays import Floats
 from apserver.runtime.cores import checked_cores
 from apserver.runtime.team import Team
+from apserver.setup.audit.audit import load_kernels
 from apserver.setup.config import Fixed
 from apserver.setup.inputs import ONLY, Inputs, read_inputs
 from apserver.setup.lookout import Lookout
 from apserver.setup.startup import log_start
-from apserver.switching.fixed import fixed_values
+from apserver.switching.fixed import FREE, fixed_values
 
 
 class Setup:
@@ -49,6 +51,8 @@ class Setup:
             ]
             names = str(inputs.structure_path), f"{path}: switching.fixed"
             self.adaptive = self.prepare(inputs.structure, config.switching.fixed, *names)
+            if inputs.is_audited:
+                load_kernels(self.adaptive)
             self.close = stack.pop_all().close
 
     def prepare(
@@ -75,6 +79,16 @@ class Setup:
         adaptive.clock.seconds.clear()
         log_start(adaptive, gaps, self.inputs)
         self._lookouts[adaptive] = Lookout(adaptive, switch)
+        return adaptive
+
+    def unheld(self, structure: Structure, with_seam: bool = True) -> AdaptivePotential:
+        """Return the potential of a test structure, with no fixed atoms and no log."""
+        settings = replace_keys(
+            self.config.switching, lattice_constant=self.adaptive.descriptors.lattice_constant
+        )
+        free, seam = np.full(len(structure.species), FREE), self.inputs.seam if with_seam else None
+        adaptive = AdaptivePotential(self.engine, structure, settings, free, seam)
+        adaptive.offsets = self.offsets_of(structure.elements)
         return adaptive
 
     def compute(

@@ -1,13 +1,16 @@
 """The warnings that a running simulation can give at little cost. Each kind is given once."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
+from apserver.formats.structure import Structure
 from apserver.geometry.placement import Placement
 from apserver.method.adaptive import AdaptivePotential, Switch
 from apserver.method.result import Result
 from apserver.runtime.arrays import Floats
+from apserver.setup.advice import Advice
 from apserver.setup.defects import Census, are_defects, missed_defects, slow_bulk
 from apserver.setup.likeness import Likeness
 
@@ -30,7 +33,8 @@ class Lookout:
         self._part = next((names.index(name) for name in ("moments", "csp") if name in names), None)
         if self._part is not None and switch.field is not None:
             g = adaptive.descriptors.own_values(self._part, switch.field.values)
-            self._judge(adaptive, switch.placed, g, switch.weights.fast, switch.descriptor)
+            given = switch.placed, g, switch.weights.fast, switch.descriptor
+            self._judge(adaptive, adaptive.structure, *given)
 
     def see(
         self, adaptive: AdaptivePotential, positions: Floats, cell: Floats, result: Result
@@ -55,20 +59,28 @@ class Lookout:
         placed = adaptive.place(positions, cell)
         g = adaptive.descriptors.members[self._part].at(positions, cell, placed).values[0]
         descriptor = result.descriptor[placed.atoms] if len(result.descriptor) else np.empty(0)
-        self._judge(adaptive, placed, g, result.switching[placed.atoms], descriptor)
+        frame = replace(adaptive.structure, positions=positions, cell=cell)
+        self._judge(adaptive, frame, placed, g, result.switching[placed.atoms], descriptor)
 
     def _judge(
-        self, adaptive: AdaptivePotential, placed: Placement, g: Floats, switch: Floats, d: Floats
+        self,
+        adaptive: AdaptivePotential,
+        frame: Structure,
+        placed: Placement,
+        g: Floats,
+        switch: Floats,
+        d: Floats,
     ) -> None:
-        """All are by slot."""
+        """The arrays are by slot."""
         if adaptive.descriptors.parts[self._part or 0].name == "csp":
             defects = are_defects(placed, g)
         else:
             tail = 25 * float(np.quantile(g[placed.atoms >= 0], 0.25))
             defects = g > max(MOMENTS_OF_DEFECT, tail)
-        census = Census(placed, defects, switch, d)
-        self._say("defects", missed_defects(adaptive, census))
-        self._say("bulk", slow_bulk(adaptive, census))
+        census, advice = Census(frame, placed, defects, switch, d), Advice.on(adaptive)
+        for kind, judge in ("defects", missed_defects), ("bulk", slow_bulk):
+            if kind not in self._said:
+                self._say(kind, judge(adaptive, census, advice))
 
     def _say(self, kind: str, warning: str | None) -> None:
         if warning and kind not in self._said:

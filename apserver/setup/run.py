@@ -60,9 +60,8 @@ class Run:
         return self._setup.finish(adaptive, positions, cell, result)
 
     def _new_audit(self) -> Audit | None:
-        """One model by itself is a reference, and is not audited."""
         inputs = self._setup.inputs
-        if inputs.only or inputs.config.audit.mode == "off":
+        if not inputs.is_audited:
             return None
         return Audit(inputs.tolerances, inputs.config.audit.mode == "stop", inputs.audit_frames)
 

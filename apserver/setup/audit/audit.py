@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import deque
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from apserver.method.adaptive import AdaptivePotential
 from apserver.method.result import Result
 from apserver.runtime.arrays import Floats, evenly
 from apserver.runtime.clock import Clock
+from apserver.setup.advice import Advice
 from apserver.setup.audit.comparison import Step
 from apserver.setup.audit.figures import Figures
 from apserver.setup.audit.frames import FrameFile, cut_out
@@ -23,8 +25,8 @@ from apserver.setup.audit.invariants import Invariants
 from apserver.setup.audit.look import Look, look_at
 from apserver.setup.audit.schedule import Budget, Familiar
 from apserver.setup.audit.settings import Tolerances
-from apserver.setup.audit.survey import Survey
-from apserver.setup.audit.verdict import HELD, Excess, describe, excesses
+from apserver.setup.audit.survey import SEARCHES, Survey
+from apserver.setup.audit.verdict import HELD, Excess, describe, excesses, remedy_for
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +42,7 @@ class Audit:
         self._budget, self._familiar = Budget(), Familiar()
         self._survey: Survey | None = None
         self._elements: tuple[str, ...] = ()  # which the survey is for
+        self._lasting: deque[tuple[float, float]] = deque(maxlen=SEARCHES)
         self._random = np.random.default_rng(0)
         self._said: dict[str, float] = {}  # the worst excess of each cause
         self.requests = self.looks = 0
@@ -107,16 +110,27 @@ class Audit:
         step = Step(adaptive, placed, result, survey.invariants.spacing)
         candidates = survey.candidates(placed, step.switch)
         searched = time.perf_counter()
-        is_strange = candidates.unfamiliarity > candidates.thermal_limit and self._budget.is_ample
+        is_strange = candidates.is_unfamiliar and self._budget.is_ample
         if not (must_look or is_strange):
             self._budget.charge(searched - start, 0.0, is_regular)
             return
         look = look_at(step, candidates, DOUBT * self.tolerances.bulk_force, self._random)
-        survey.remember(candidates.fingerprints[0])
+        survey.remember(candidates.fingerprint)
         self._familiar.add(self.requests, adaptive, cell)
         _set_usual_energies(adaptive, result)
-        self._report(adaptive, positions, cell, look, survey.invariants.spacing)
+        self._report(adaptive, positions, cell, self._averaged(look), survey.invariants.spacing)
         self._budget.charge(searched - start, time.perf_counter() - searched, is_regular)
+
+    def _averaged(self, look: Look) -> Look:
+        """In a warm crystal, the error of a lasting defect's energy shows only in the mean."""
+        spot = look.spots[0]
+        if not (spot.is_defect and spot.energy_noise > self.tolerances.energy):
+            self._lasting.clear()
+            return look
+        self._lasting.append((spot.energy_error, spot.energy_noise))
+        error, noise = np.mean(self._lasting, axis=0).tolist()
+        spot = spot._replace(energy_error=error, energy_noise=noise / len(self._lasting) ** 0.5)
+        return look._replace(spots=[spot, *look.spots[1:]])
 
     def _survey_for(self, adaptive: AdaptivePotential, placed: Placement) -> Survey:
         if self._survey is None or self._elements != adaptive.structure.elements:
@@ -165,12 +179,20 @@ class Audit:
             atoms = cut_out(frame, basis, excess.atom, spacing, reach)
             facts = {"request": self.requests, "atom": excess.atom, "cause": excess.cause}
             saved = self._frames.add(atoms, facts)
-        text = f"audit, request {self.requests}: {describe(excess, adaptive, frame, saved)}"
+        remedy = remedy_for(excess.cause, Advice.on(adaptive), saved)
+        text = f"audit, request {self.requests}: {describe(excess, adaptive, frame)} {remedy}"
         self.warnings.append(text)
         if stops:
             self.refusal = f'{text} No more forces are given, since audit.mode is "stop".'
         else:
             log.warning("%s", text)
+
+
+def load_kernels(adaptive: AdaptivePotential) -> None:
+    """Compile now, so that neither a request nor the budget pays for that."""
+    structure = adaptive.structure
+    placed = adaptive.place(structure.positions, structure.cell)
+    Invariants(placed, len(structure.elements), adaptive.team).of(placed, np.arange(1))
 
 
 def _set_usual_energies(adaptive: AdaptivePotential, result: Result) -> None:

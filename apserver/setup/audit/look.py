@@ -43,7 +43,7 @@ class Spot(NamedTuple):
 
 class Look(NamedTuple):
     bulk: Bulk
-    spots: list[Spot]
+    spots: list[Spot]  # the first is around the atom that has long been the strangest
     stress: Stress  # of the whole system
     mean_gap: float  # eV; of λ Δ, in the sample
     gap_scatter: float
@@ -64,8 +64,7 @@ def look_at(step: Step, candidates: Candidates, doubt: float, random: np.random.
     ordinary, mean_gap = Ordinary(step, sample, compared), float(compared.errors[sample].mean())
 
     off = np.abs(ordinary.gaps(compared, tried))
-    strangest = np.argmax(candidates.strangeness * step.switch[candidates.slots])
-    centres = [candidates.slots[0], candidates.slots[strangest], tried[off.argmax()]]
+    centres = [candidates.lasting, candidates.slots[0], tried[off.argmax()]]
     if step.adaptive.extremes.switching_force > NOTABLE_SWITCHING:
         centres.append(step.most_pushed())
     places: list[_Place] = []
@@ -79,8 +78,7 @@ def look_at(step: Step, candidates: Candidates, doubt: float, random: np.random.
     if (bulk := _bulk(step, compared, inner, plain[0])).error > doubt:
         inner |= step.around(step.marked(plain[: 1 + SECOND_OPINION]), INNER)
         bulk = _bulk(step, step.compare(step.within_reach(inner)), inner, plain[0])
-    defects = candidates.slots[candidates.strangeness > candidates.thermal_limit]
-    spots = [_spot(step, compared, ordinary, place, defects) for place in places]
+    spots = [_spot(step, compared, ordinary, place, candidates.defects) for place in places]
     return Look(bulk, spots, ordinary.stress, mean_gap, ordinary.scatter)
 
 

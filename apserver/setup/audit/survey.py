@@ -17,17 +17,18 @@ LEAST_SPREAD = 0.03  # of an invariant: what a displacement of about 0.01 Å giv
 TYPICAL = 0.8  # the share of an element's atoms that define its ordinary surroundings
 # Heat does not take an atom so many times as far beyond the median as the typical atoms go.
 TAIL, LEAST_STRANGE = 12.0, 4.0
+SEARCHES = 8  # over which a lasting strangeness is averaged
 OTHER_ELEMENT = 1e3  # the distance between two elements' fingerprints
 
 
 class Candidates(NamedTuple):
-    """The least familiar comes first, and each is unlike those before it."""
+    """Strangeness is an atom's distance from the frame's ordinary one, in its thermal spread."""
 
-    slots: Ints
-    fingerprints: Floats  # (candidates, 1 + k) the species, then the invariants
-    strangeness: Floats  # the distance from the frame's ordinary atom, in its thermal spread
-    unfamiliarity: float  # that of the first from this and from every remembered one
-    thermal_limit: float  # the strangeness that heat alone does not reach
+    slots: Ints  # the least familiar comes first, and each is unlike those before it
+    fingerprint: Floats  # (1 + k,) of the first: the species, then the invariants
+    is_unfamiliar: bool  # whether it is far from the ordinary, and from all that are remembered
+    lasting: int  # the slot that has been strangest over the latest searches
+    defects: Ints  # the slots, among all these, that are stranger than heat can explain
 
 
 class _Ordinary(NamedTuple):
@@ -51,28 +52,44 @@ class Survey:
     def __init__(self, invariants: Invariants, elements: int) -> None:
         self.invariants, self._elements = invariants, elements
         self._seen: deque[Floats] = deque(maxlen=REMEMBERED)
+        self._lasting, self._searches = np.empty(0, np.float32), 0  # strangeness, by atom
 
     def remember(self, fingerprint: Floats) -> None:
         self._seen.append(fingerprint)
 
     def candidates(self, placed: Placement, switch: Floats) -> Candidates:
-        """`switch` is λ by slot, and above 0 somewhere."""
-        blocks, kept, usual = np.arange(len(placed.blocks)), [], []
+        """`switch` is λ by slot, and above 0 somewhere. It weighs each atom's strangeness."""
+        blocks, scores, kept = np.arange(len(placed.blocks)), np.zeros(len(switch)), []
         chunks = np.array_split(blocks, -(-len(blocks) // CHUNK))
         sample = self.invariants.of(placed, evenly(blocks, CHUNK))
         ordinary = self._ordinary(placed, switch, *sample)
         for chunk in chunks:
             slots, invariants = self.invariants.of(placed, chunk) if len(chunks) > 1 else sample
-            species, weights = placed.species[slots], switch[slots]
+            species = placed.species[slots]
             whitened = ordinary.whitened(species, invariants)
-            scores = weights * np.sqrt(np.einsum("nk,nk->n", whitened, whitened)) - (weights == 0)
-            best = _best_of_each_run(scores)
-            usual.append(scores[evenly(np.flatnonzero(weights), 2000)])
+            scores[slots] = switch[slots] * np.sqrt(np.einsum("nk,nk->n", whitened, whitened))
+            best = _best_of_each_run(np.where(switch[slots] > 0, scores[slots], -1.0))
             kept.append((slots[best], np.column_stack([species[best], invariants[best]])))
         slots, fingerprints = map(np.concatenate, zip(*kept, strict=True))
-        middle, high = np.quantile(np.concatenate(usual), [0.5, TYPICAL]).tolist()
-        limit = max(middle + TAIL * (high - middle), LEAST_STRANGE)
-        return self._most_unlike(ordinary, slots, fingerprints, switch[slots], limit)
+        order, unfamiliarity = self._most_unlike(ordinary, fingerprints, switch[slots])
+
+        usable = np.flatnonzero(switch)
+        averages, limit = self._average(placed, scores), _thermal_limit(scores, usable)
+        lasting = int(usable[averages[usable].argmax()])
+        tried = np.append(slots[order], lasting)
+        is_defect = (scores[tried] > limit) | (averages[tried] > _thermal_limit(averages, usable))
+        first = fingerprints[order[0]], unfamiliarity > limit
+        return Candidates(slots[order], *first, lasting, tried[is_defect])
+
+    def _average(self, placed: Placement, scores: Floats) -> Floats:
+        """Heat makes other atoms strange each time, so a weak defect stands out in the mean."""
+        is_atom = placed.atoms >= 0
+        atoms = placed.atoms[is_atom]
+        if len(self._lasting) != len(atoms):
+            self._lasting, self._searches = np.zeros(len(atoms), np.float32), 0
+        self._searches = min(self._searches + 1, SEARCHES)
+        self._lasting[atoms] += (scores[is_atom] - self._lasting[atoms]) / self._searches
+        return np.asarray(self._lasting[placed.atoms], np.float64)
 
     def _ordinary(
         self, placed: Placement, switch: Floats, slots: Ints, invariants: Floats
@@ -91,30 +108,34 @@ class Survey:
         return _Ordinary(centres, whitening)
 
     def _most_unlike(
-        self, ordinary: _Ordinary, slots: Ints, fingerprints: Floats, weights: Floats, limit: float
-    ) -> Candidates:
+        self, ordinary: _Ordinary, fingerprints: Floats, weights: Floats
+    ) -> tuple[list[int], float]:
+        """Return places in `fingerprints`, and how far the first is from all that is known."""
         points = ordinary.points(fingerprints)
-        strangeness = np.linalg.norm(points[:, 1:], axis=1)
-        distances, squares = strangeness.copy(), np.einsum("nk,nk->n", points, points)
+        distances = np.linalg.norm(points[:, 1:], axis=1)
+        squares = np.einsum("nk,nk->n", points, points)
 
         def allow_for(point: Floats) -> None:
-            square = squares - 2 * points @ point + point @ point
+            square = squares - 2 * (points @ point) + point @ point
             np.minimum(distances, np.sqrt(np.abs(square)), out=distances)
 
         for point in ordinary.points(np.array(self._seen)) if self._seen else ():
             allow_for(point)
         unfamiliarity, order = float((weights * distances).max()), []
-        for _ in range(min(CANDIDATES, len(slots))):
+        for _ in range(min(CANDIDATES, len(points))):
             order.append(best := int(np.argmax(weights * distances)))
             allow_for(points[best])
             distances[best] = -1.0
-        return Candidates(
-            slots[order], fingerprints[order], strangeness[order], unfamiliarity, limit
-        )
+        return order, unfamiliarity
+
+
+def _thermal_limit(scores: Floats, usable: Ints) -> float:
+    middle, high = np.quantile(scores[evenly(usable, 4000)], [0.5, TYPICAL]).tolist()
+    return float(max(middle + TAIL * (high - middle), LEAST_STRANGE))
 
 
 def _best_of_each_run(scores: Floats) -> Ints:
-    """Return the places of the highest scores, of those that are not negative."""
+    """Return those places, and those of the highest of all, unless their scores are negative."""
     padded = np.append(scores, np.full(-len(scores) % RUN, -1.0)).reshape(-1, RUN)
     best = padded.argmax(axis=1) + RUN * np.arange(len(padded))
     highest = np.argpartition(scores, -min(CANDIDATES, len(scores)))[-CANDIDATES:]

@@ -8,6 +8,7 @@ import numpy as np
 
 from apserver.formats.structure import Structure
 from apserver.method.adaptive import AdaptivePotential
+from apserver.setup.advice import Advice
 from apserver.setup.audit.look import Bulk, Look, Spot
 from apserver.setup.audit.ordinary import Stress
 from apserver.setup.audit.settings import Tolerances
@@ -94,16 +95,18 @@ def _of(stress: Stress) -> str:
     return f"{stress.error:.1f} GPa, where it is {stress.size:.1f}"
 
 
-def describe(
-    excess: Excess, adaptive: AdaptivePotential, frame: Structure, saved: Path | None
-) -> str:
+def describe(excess: Excess, adaptive: AdaptivePotential, frame: Structure) -> str:
     x, y, z = frame.positions[excess.atom]
     element = frame.elements[frame.species[excess.atom]]
     return (
         f"{excess.what}, which is {excess.ratio:.1f} times the tolerance. This is at atom "
         f"{excess.atom} ({element}, counted from 0), at ({x:.1f}, {y:.1f}, {z:.1f}) Å. "
-        f"{_reason(excess.cause, adaptive, frame)} {_remedy(excess.cause, adaptive, saved)}"
+        f"{_reason(excess.cause, adaptive, frame)}"
     )
+
+
+def remedy_for(cause: str, advice: Advice, frames: Path | None = None) -> str:
+    return "If their forces matter, let them switch." if cause == HELD else advice.refit(frames)
 
 
 def _reason(cause: str, adaptive: AdaptivePotential, frame: Structure) -> str:
@@ -121,12 +124,3 @@ def _reason(cause: str, adaptive: AdaptivePotential, frame: Structure) -> str:
     return (
         f"The fast model was not fitted to this {state}, and the descriptor leaves it fast.{load}"
     )
-
-
-def _remedy(cause: str, adaptive: AdaptivePotential, saved: Path | None) -> str:
-    if cause == HELD:
-        return "If their forces matter, let them switch."
-    frames = f" and --frames {saved}" if saved else ""
-    if adaptive.engine.fast.kind == "triplets":
-        return f"Run apserver calibrate again, with this run's temperature{frames}."
-    return f"Make a new set-up with apserver calibrate, with its default fast model{frames}."

@@ -9,6 +9,7 @@ from apserver.formats.structure import Structure
 from apserver.models.contract import Model
 from apserver.runtime.team import Team
 from apserver.switching.settings import Switching
+from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.calibrate.request import Request
 
 LEAST_HOT = 500.0  # K; cold frames alone would leave the distances between the shells unseen
@@ -61,6 +62,7 @@ class Outcome(NamedTuple):
     switching: Switching
     is_stable: bool
     warnings: list[str]
+    cells: Cells | None = None  # the crystal at rest
 
 
 def hot_temperature(temperature: float) -> float:

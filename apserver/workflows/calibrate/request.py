@@ -34,6 +34,7 @@ class Request(NamedTuple):
     fast_model: str | None = None
     frames: Path | None = None
     adds_eam: bool = True  # beside triplets, where the bulk is fcc or bcc
+    runs_probes: bool = True
 
     @property
     def paper_options(self) -> list[str]:

@@ -14,6 +14,7 @@ from apserver.models.contract import Model
 from apserver.models.registry import Role, check_roles, read_model
 from apserver.runtime.cores import checked_cores
 from apserver.runtime.team import Team
+from apserver.setup.audit.settings import tolerances_of
 from apserver.setup.config import read_config
 from apserver.setup.inputs import inputs_with
 from apserver.setup.loading import Setup
@@ -23,7 +24,7 @@ from apserver.workflows.calibrate.paper.run import calibrate_paper
 from apserver.workflows.calibrate.report import Report
 from apserver.workflows.calibrate.request import Request, check_request
 from apserver.workflows.calibrate.triplets.run import calibrate_triplets
-from apserver.workflows.calibrate.validation import validate
+from apserver.workflows.calibrate.validation import bulk_force_error, validate
 from apserver.workflows.check.run import without_running_warnings
 
 COMMAND = Path("apserver calibrate")  # stands for a configuration in the working folder
@@ -55,6 +56,8 @@ def calibrate(request: Request, cores: int | None) -> Report:
         path.write_text(output.config_text(*given), "utf-8")
         say("measuring the errors on frames that were not fitted")
         inputs = inputs_with(path, read_config(path), outcome.model, precise)
+        error = bulk_force_error(outcome, precise)
+        inputs = inputs._replace(tolerances=tolerances_of(inputs.config.audit, error))
         with closing(Setup(lambda: inputs, cores)) as setup:
             report = validate(setup, request, outcome, draft / output.PLOTS)
         warnings = report.structure.warnings

@@ -10,10 +10,12 @@ from apserver.geometry.placement import in_atom_order
 from apserver.geometry.sums import SCALAR
 from apserver.method.adaptive import AdaptivePotential
 from apserver.method.gap import measure_gaps
+from apserver.models import contract
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
+from apserver.runtime.team import Team
+from apserver.setup.advice import Advice
 from apserver.setup.loading import Setup
-from apserver.switching.fixed import FREE
 from apserver.workflows.bulk.crystal import cleaved, repeated, strained
 from apserver.workflows.bulk.dynamics import UnstableError
 from apserver.workflows.bulk.elasticity import elastic_constants, relaxed_scale
@@ -23,7 +25,8 @@ from apserver.workflows.calibrate.report import Model, Report
 from apserver.workflows.calibrate.request import Request
 from apserver.workflows.check.accuracy import root_mean_square
 from apserver.workflows.check.findings import Findings
-from apserver.workflows.check.run import check, heated, measure_frames
+from apserver.workflows.check.frames import FrameJudge
+from apserver.workflows.check.run import add_probes, check, heated
 
 # A larger structure is checked as it is, not heated. A precise atom counts 20 times.
 MOST_HEATED = 300_000
@@ -34,24 +37,26 @@ def validate(setup: Setup, request: Request, outcome: Outcome, plots: Path) -> R
     temperature, bulk, engine = request.temperature, outcome.bulk, setup.engine
     sites, elements = bulk.sites, bulk.sites.elements
     probes = [Probe(model, elements, engine.team) for model in (engine.fast, engine.precise)]
-    fast_forces, precise_forces = (
-        np.concatenate([probe(frame).forces for frame in bulk.unseen]) for probe in probes
-    )
+    fast_forces, precise_forces = (_unseen_forces(probe, bulk) for probe in probes)
     gaps = np.hstack([_gaps(setup, frame) for frame in bulk.unseen[::2]])
 
     thickness = 2 * (setup.config.switching.r_hi + engine.precise.reach / 2) + SLAB_BULK
     slab = cleaved(repeated(sites, (1, 1, int(np.ceil(thickness / sites.cell[2, 2])))))
+    advice = Advice.on(setup.adaptive, is_fresh=True)
     seams = (True, False) if setup.inputs.seam else (True,)
     adaptives = [_simulate(setup, slab, with_seam) for with_seam in seams]
     frames, of_slab = heated(adaptives[0], temperature, request.seed), [Findings() for _ in seams]
     compared = [
-        measure_frames(adaptive, frames, bulk.neighbours, findings)
+        FrameJudge(setup, adaptive, findings, advice).measure(frames, bulk.neighbours)
         for adaptive, findings in zip(adaptives, of_slab, strict=True)
     ]
     given = precise_forces, fast_forces, gaps[-len(seams) :], slab.positions[:, 2]
     plot(Plotted(engine.fast, setup.config.switching, *given, list(filter(None, compared))), plots)
 
-    of_structure = check(setup, _own_frames(setup.adaptive, request), Findings())
+    own = _own_frames(setup.adaptive, request)
+    of_structure = check(setup, own, Findings(), advice)
+    if request.runs_probes:
+        add_probes(setup, of_structure, advice, outcome.cells)
     of_structure.warnings += outcome.warnings
     precise = _at_rest(probes[1], bulk)
     assert precise is not None
@@ -77,12 +82,22 @@ def validate(setup: Setup, request: Request, outcome: Outcome, plots: Path) -> R
     )
 
 
+def bulk_force_error(outcome: Outcome, precise: contract.Model) -> float:
+    """In eV/Å. It sets the tolerances, here as in a run."""
+    bulk = outcome.bulk
+    probes = (Probe(model, bulk.sites.elements, Team()) for model in (outcome.model, precise))
+    fast_forces, precise_forces = (_unseen_forces(probe, bulk) for probe in probes)
+    return root_mean_square(fast_forces - precise_forces)
+
+
+def _unseen_forces(probe: Probe, bulk: Bulk) -> Floats:
+    return np.concatenate([probe(frame).forces for frame in bulk.unseen])
+
+
 def _simulate(setup: Setup, structure: Structure, with_seam: bool) -> AdaptivePotential:
-    free, seam = np.full(len(structure.species), FREE), setup.inputs.seam if with_seam else None
-    adaptive = AdaptivePotential(setup.engine, structure, setup.config.switching, free, seam)
-    by_element = dict(zip(setup.adaptive.structure.elements, setup.adaptive.offsets, strict=True))
-    offsets = np.array([by_element[element] for element in structure.elements])
-    adaptive.offsets = offsets if with_seam else -measure_gaps(adaptive)
+    adaptive = setup.unheld(structure, with_seam)
+    if not with_seam:
+        adaptive.offsets = -measure_gaps(adaptive)
     return adaptive
 
 

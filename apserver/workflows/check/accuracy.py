@@ -20,13 +20,13 @@ class Comparison(NamedTuple):
     """One frame. The arrays follow the structure's atom order."""
 
     result: Result
-    precise_forces: Floats
+    precise: Result
     groups: dict[str, Flags]
     census: Census
 
     @property
     def errors(self) -> Floats:
-        return self.result.forces - self.precise_forces
+        return self.result.forces - self.precise.forces
 
 
 def compare(adaptive: AdaptivePotential, moved: Structure, neighbours: int) -> Comparison:
@@ -51,8 +51,8 @@ def compare(adaptive: AdaptivePotential, moved: Structure, neighbours: int) -> C
         "seam": in_atom_order(placed, seam * 1.0) > 0,
         "defect": in_atom_order(placed, defects * 1.0) > 0,
     }
-    census = Census(placed, defects, switch[placed.atoms], result.descriptor[placed.atoms])
-    return Comparison(result, precise.forces, groups, census)
+    census = Census(moved, placed, defects, switch[placed.atoms], result.descriptor[placed.atoms])
+    return Comparison(result, precise, groups, census)
 
 
 def root_mean_square(values: Floats) -> float:

@@ -31,6 +31,39 @@ class Lattices(msgspec.Struct):
     precise: float | None
 
 
+class Deviation(msgspec.Struct):
+    """In the frame where it is worst, for its tolerance."""
+
+    frame: int
+    error: float
+    precise: float
+
+
+class Vacancy(msgspec.Struct):
+    """eV, above as many average atoms of the perfect crystal."""
+
+    element: str
+    energy: float
+    precise: float
+    least_switch: float  # λ among its neighbours
+
+
+class Slip(msgspec.Struct):
+    """mJ/m², along the easiest path of rigid slip."""
+
+    barrier: float
+    error: float  # the largest
+
+
+class Probes(msgspec.Struct):
+    crystal: str
+    vacancies: list[Vacancy]
+    slip: Slip
+    strains: dict[str, float]  # by load: up to which the stress is right
+    temperature: float  # K, up to which the forces are right
+    fast_temperature: float  # and up to which most of the crystal is fast
+
+
 class Findings(msgspec.Struct):
     frames: int = 0
     is_at_rest: bool = True  # most atoms feel no force, in every frame
@@ -42,6 +75,9 @@ class Findings(msgspec.Struct):
     virial_derivative_error: float | None = None  # eV an atom
     precise_share: float = 0.0
     speed_up: float | None = None
+    stress: Deviation | None = None  # GPa, the largest component
+    energy_difference: Deviation | None = None  # eV, from the first frame
+    probes: Probes | None = None
     warnings: list[str] = []
 
 
@@ -52,6 +88,21 @@ def errors_as_text(findings: Findings) -> list[str]:
         numbers = f"{error.atoms:9.0f}{error.rms:9.1f}{error.largest:9.1f}" if error else f"{0:9}"
         lines.append(f"  {name:30}{numbers}")
     return lines
+
+
+def _probes_as_text(probes: Probes) -> list[str]:
+    strains = ", ".join(f"{most:.1%} in {name}" for name, most in probes.strains.items())
+    return [
+        f"\nIn perfect {probes.crystal} crystal, beside the precise model alone:",
+        *(
+            f"  A vacancy of {each.element} has {each.energy:.3f} eV, for {each.precise:.3f}."
+            for each in probes.vacancies
+        ),
+        f"  Slip is off by up to {probes.slip.error:.0f} mJ/m², of {probes.slip.barrier:.0f}.",
+        f"  The stress holds up to a strain of {strains}.",
+        f"  The forces hold up to {probes.temperature:.0f} K, and the crystal is fast up to "
+        f"{probes.fast_temperature:.0f} K.",
+    ]
 
 
 def as_text(findings: Findings) -> str:
@@ -65,6 +116,15 @@ def as_text(findings: Findings) -> str:
             f"Finite differences: force off by {findings.force_derivative_error:.1e} eV/Å, virial "
             f"by {findings.virial_derivative_error:.1e} eV an atom",
         ]
+    if stress := findings.stress:
+        lines.append(
+            f"Stress: off by {stress.error:.2f} GPa of {stress.precise:.2f}, in frame {stress.frame}"
+        )
+    if energy := findings.energy_difference:
+        lines.append(
+            f"Energy above frame 0: off by {energy.error:+.3f} eV of {energy.precise:.3f}, in "
+            f"frame {energy.frame}"
+        )
     gaps = ", ".join(f"{name} {1e3 * gap:+.1f}" for name, gap in findings.energy_gaps.items())
     lines.append(f"Energy gap (fast - precise, with the offset) in meV: {gaps}")
     if (lattice := findings.lattice) is None:
@@ -86,6 +146,7 @@ def as_text(findings: Findings) -> str:
             f"Expected speed-up over all-ACE: {findings.speed_up:.1f}, with "
             f"{findings.precise_share:.1%} of the atoms needing ACE"
         )
+    lines += _probes_as_text(findings.probes) if findings.probes else []
     lines += [
         "",
         *(

@@ -42,7 +42,10 @@ def run_demo(folder: Path | None, steps: int, cores: int | None) -> None:
         "Calibrating a fast model for it. The first start compiles for up to a minute.", flush=True
     )
     report = calibrate(
-        Request(folder / "structure.extxyz", PRECISE, KELVIN, folder, adds_eam=False), cores
+        Request(
+            folder / "structure.extxyz", PRECISE, KELVIN, folder, adds_eam=False, runs_probes=False
+        ),
+        cores,
     )
     found = report.structure
     fast, mixed, precise = (round(found.force_errors[kind].atoms) for kind in Counts._fields)

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice, product
+from itertools import islice
 
 import numpy as np
 from ase import units
-from scipy.optimize import Bounds, minimize
 
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings, find_bonds
-from apserver.parallel.probe import Answer, Probe
+from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.crystal import strained
+from apserver.workflows.bulk.defects import LONGEST_SLIP, cut, easy_slips, relaxed, without
 from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
 
 ATOMS = 200  # smaller cells do not carry over to large ones
@@ -23,10 +23,8 @@ SMALL_STRAIN = 0.012  # norm of the tensor, up to which the bulk counts as sound
 LOAD = 0.02  # likewise, at its rim
 MELTED = 0.3  # atomic spacings, the root mean square of a displacement
 SLIP_THICKNESS = 8.0  # atomic spacings
-LONGEST_SLIP = 0.6  # nearest distances
 EASY_SLIPS = 3
-ROOMY, FALLEN = 0.88, 0.65  # nearest distances
-STEP = 0.15  # Å, about the first of a relaxation
+ROOMY = 0.88  # nearest distances
 
 Forces = Callable[[Structure], Floats]
 
@@ -132,36 +130,14 @@ class Frames:
         along -= normal * (along @ normal)
         shift = along / np.linalg.norm(along) * self.nearest * LONGEST_SLIP * random.random() ** 1.5
         shift += normal * self.spacing * random.choice([0, 0, 0, 0.1, 0.3, 3]) * random.random()
-        frame = _cut(cell, random.random(), shift)
+        frame = cut(cell, random.random(), shift)
         noise = random.normal(
             0, self.displacement * random.choice([0, 0, 0.5]), cell.positions.shape
         )
         return replace(frame, positions=frame.positions + noise)
 
     def easy_slips(self) -> list[list[Structure]]:
-        """Return, from the easiest, the paths of rigid slip that dislocations would take."""
-        found = []
-        for cell in self._slip_cells:
-            heights = np.unique((cell.positions @ np.linalg.inv(cell.cell))[:, 2].round(5) % 1)
-            ways = (
-                np.array([[1, 0], [0, 1], [1, 1], [1, -1], [1, 2], [2, 1], [1, -2], [2, -1]])
-                @ cell.cell[:2]
-            )
-            ways *= LONGEST_SLIP * self.nearest / np.linalg.norm(ways, axis=1, keepdims=True)
-            base, area = (
-                self._precise(cell).energies.sum(),
-                np.linalg.norm(np.cross(*cell.cell[:2])),
-            )
-            tried = {}  # by energy, so that those alike by symmetry count once
-            for height, way in product((heights[:3] + heights[1:4]) / 2, [*ways, *-ways]):
-                energy = (self._precise(_cut(cell, height, 0.7 * way)).energies.sum() - base) / area
-                tried[round(energy, 4)] = cell, height, way
-            found += sorted(tried.items(), key=lambda each: each[0])[:2]
-        found = sorted(found, key=lambda each: each[0])[:EASY_SLIPS]
-        steps = np.linspace(0, 1, 15)
-        return [
-            [_cut(cell, height, step * way) for step in steps] for _, (cell, height, way) in found
-        ]
+        return easy_slips(self._slip_cells, self._precise, self.nearest)[:EASY_SLIPS]
 
     def point_defects(self) -> tuple[list[Structure], list[Structure]]:
         """Return relaxed vacancies, interstitials and antisites; and steps of a vacancy's hop."""
@@ -169,15 +145,16 @@ class Frames:
         sites = strained(self.cells.block(DEFECT_ATOMS, random), self.swelling * np.eye(3))
         for own in np.argsort(np.bincount(sites.species), kind="stable")[-2:]:
             if len(choices := np.flatnonzero(sites.species == own)):
-                starts.append(_without(sites, atom := random.choice(choices)))
+                starts.append(without(sites, atom := random.choice(choices)))
         bond = Surroundings(sites, 2 * self.spacing).nearest(np.array([atom]), 1)[0, 0]
         for way in bond / np.linalg.norm(bond), np.eye(3)[0], np.array([1, 1, 0.05]) / 2**0.5:
             positions = np.vstack([sites.positions, sites.positions[atom]])
             positions[[atom, -1]] += np.outer([1, -1], 0.35 * self.nearest * way)
             species = np.append(sites.species, sites.species[atom])
             starts.append(self._eased(replace(sites, species=species, positions=positions)))
-        relaxed = [self.relaxed(start, self._precise) for start in starts + self._antisites(sites)]
-        return relaxed, [self._hop(share) for share in (0.0, 0.15, 0.3, 0.5)]
+        starts += self._antisites(sites)
+        resting = [relaxed(start, self._precise, self.nearest) for start in starts]
+        return resting, [self._hop(share) for share in (0.0, 0.15, 0.3, 0.5)]
 
     def _hop(self, share: float) -> Structure:
         frame = self._warm(self._small_strain(), self._heat())
@@ -185,7 +162,7 @@ class Frames:
         bonds = Surroundings(frame, 2 * self.spacing).bonds(atom)
         nearest = bonds.lengths.argmin()
         frame.positions[bonds.partners[nearest]] -= share * bonds.vectors[nearest]
-        return _without(frame, atom[0])
+        return without(frame, atom[0])
 
     def _antisites(self, sites: Structure) -> list[Structure]:
         """In a compound, two neighbours of unlike elements that have changed places, or one has."""
@@ -213,19 +190,6 @@ class Frames:
             return list(islice(self.dynamics(self._forces, start, temperature), count))
         except UnstableError:  # the precise model need not hold all that is tried here
             return []
-
-    def relaxed(self, start: Structure, model: Callable[[Structure], Answer]) -> Structure:
-        """A model may have a hole at short distances. If atoms fall in, return the start."""
-
-        def energy(moves: Floats) -> tuple[float, Floats]:
-            found = model(replace(start, positions=start.positions + STEP * moves.reshape(-1, 3)))
-            return found.energies.sum(), -STEP * found.forces.ravel()
-
-        limit, options = 0.12 * self.nearest / STEP, {"gtol": 3e-3 * STEP, "ftol": 0, "maxfun": 16}
-        keys = {"jac": True, "bounds": Bounds(-limit, limit), "options": options}
-        moves = minimize(energy, np.zeros(start.positions.size), method="L-BFGS-B", **keys).x
-        found = replace(start, positions=start.positions + STEP * moves.reshape(-1, 3))
-        return start if len(find_bonds(found, FALLEN * self.nearest).lengths) else found
 
     def _eased(self, frame: Structure) -> Structure:
         """Push apart the atoms that are very close, before any model sees them."""
@@ -303,18 +267,6 @@ class Frames:
         return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
 
 
-def _without(frame: Structure, atom: int) -> Structure:
-    kept = np.arange(len(frame.species)) != atom
-    return replace(frame, species=frame.species[kept], positions=frame.positions[kept])
-
-
 def _normal_of(cell: Structure) -> Floats:
     normal = np.linalg.inv(cell.cell)[:, 2]
     return np.asarray(normal / np.linalg.norm(normal))
-
-
-def _cut(cell: Structure, height: float, shift: Floats) -> Structure:
-    """Cut along a and b at a fractional height, and shift one side."""
-    fractional = (cell.positions @ np.linalg.inv(cell.cell) - [0, 0, height]) % 1
-    vectors = cell.cell + np.outer([0, 0, 1], shift)
-    return replace(cell, positions=fractional @ cell.cell, cell=vectors)

@@ -12,6 +12,7 @@ from apserver.geometry.cell import Periodicity
 from apserver.geometry.overlap import check_overlap
 from apserver.geometry.placement import Placer
 from apserver.runtime.arrays import Flags
+from apserver.setup.audit.frames import CORE
 from apserver.workflows.calibrate.job import Job
 
 MOST_FRAMES = 64  # of a longer file, 32 to 64 are taken at even steps
@@ -24,15 +25,15 @@ class OwnFrame(NamedTuple):
 
 def own_frames(job: Job, fitted: tuple[str, ...]) -> list[OwnFrame]:
     """The structure comes first."""
-    frames = [job.structure]
+    frames = [OwnFrame(job.structure, np.ones(len(job.structure.species), np.bool_))]
     if job.request.frames is not None:
         frames += _read(job, job.request.frames)
-    found = (_without_solutes(frame, fitted, job.precise.reach) for frame in frames)
+    found = (_without_solutes(*frame, fitted, job.precise.reach) for frame in frames)
     return [each for each in found if each.usable.any()]
 
 
-def _read(job: Job, path: Path) -> list[Structure]:
-    frames: list[Structure] = []
+def _read(job: Job, path: Path) -> list[OwnFrame]:
+    frames: list[OwnFrame] = []
     stride = 1
     for number, atoms in enumerate(read_frames(path, job.request.types)):
         if number % stride:
@@ -46,18 +47,21 @@ def _read(job: Job, path: Path) -> list[Structure]:
             check_overlap(Placer(frame.species, job.team).place(frame.positions, basis))
         except InputError as error:
             raise InputError(f"{path}, frame {number}: {error}") from None
-        frames.append(frame)
+        is_core = atoms.arrays.get(CORE, np.ones(len(atoms))).reshape(len(atoms), -1)[:, 0] != 0
+        frames.append(OwnFrame(frame, is_core))
         if len(frames) > MOST_FRAMES:
             frames, stride = frames[::2], 2 * stride
     return frames
 
 
-def _without_solutes(frame: Structure, fitted: tuple[str, ...], reach: float) -> OwnFrame:
+def _without_solutes(
+    frame: Structure, usable: Flags, fitted: tuple[str, ...], reach: float
+) -> OwnFrame:
     renumbered = np.array(
         [fitted.index(e) if e in fitted else -1 for e in frame.elements], np.int32
     )
     species = renumbered[frame.species]
-    kept, usable = species >= 0, np.ones(len(species), np.bool_)
+    kept = species >= 0
     if not kept.all():
         usable[Surroundings(frame, reach).bonds(np.flatnonzero(~kept)).partners] = False
     rest = Structure(fitted, species[kept], frame.positions[kept], frame.cell, frame.periodic)

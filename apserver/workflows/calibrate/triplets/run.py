@@ -88,7 +88,7 @@ def calibrate_triplets(job: Job) -> Outcome:
         "file": output.TRIPLETS,
         "energy_offset": dict.fromkeys(elements, 0.0),
     }
-    return Outcome(bulk, model, keys, switching, is_stable, warnings)
+    return Outcome(bulk, model, keys, switching, is_stable, warnings, resting)
 
 
 def _switching(job: Job, frames: Frames, fast_reach: float) -> Switching:

@@ -21,6 +21,7 @@ from apserver.runtime.arrays import Flags, evenly
 from apserver.runtime.team import Team
 from apserver.switching.fixed import FREE
 from apserver.switching.settings import Switching
+from apserver.workflows.bulk.defects import relaxed
 from apserver.workflows.bulk.dynamics import UnstableError
 from apserver.workflows.calibrate.job import hot_temperature
 from apserver.workflows.calibrate.triplets.frames import Frames
@@ -125,8 +126,10 @@ class Trainer:
             drawn = sorted((make() for _ in range(count)), key=partial(self._error, kind))
             found += [self.labelled(kind, f, STRESSED) for f in drawn[count - count // 6 :]]
         for frame in self._defects:  # a relaxation finds whatever lowers the energy falsely
-            relaxed = self._frames.relaxed(frame, partial(self._answer, self._mixed(frame)))
-            found.append(self.labelled("defect", relaxed, 0.5**0.5))
+            resting = relaxed(
+                frame, partial(self._answer, self._mixed(frame)), self._frames.nearest
+            )
+            found.append(self.labelled("defect", resting, 0.5**0.5))
         for sign in 1, -1:
             found.append(self.labelled("pushed", self._climb(self._frames.pushed(), sign)))
         return found

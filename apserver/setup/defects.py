@@ -88,4 +88,5 @@ def slow_bulk(adaptive: AdaptivePotential, census: Census, advice: Advice) -> st
         remedy = f"Under [switching], set d_lo = {d_lo:.3g} and d_hi = {d_hi:.3g}."
     elif advice.is_fresh:
         remedy = "If the run stays so far from a resting crystal, --only precise is as fast."
-    return f"{share:.0%} of the bulk is not fast, which costs time and puts a seam through it. {remedy}"
+    problem = f"{share:.0%} of the bulk is not fast, which costs time and puts a seam through it."
+    return f"{problem} {remedy}"

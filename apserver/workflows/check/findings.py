@@ -118,7 +118,8 @@ def as_text(findings: Findings) -> str:
         ]
     if stress := findings.stress:
         lines.append(
-            f"Stress: off by {stress.error:.2f} GPa of {stress.precise:.2f}, in frame {stress.frame}"
+            f"Stress: off by {stress.error:.2f} GPa of {stress.precise:.2f}, "
+            f"in frame {stress.frame}"
         )
     if energy := findings.energy_difference:
         lines.append(

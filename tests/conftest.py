@@ -51,6 +51,11 @@ def copper_calibration(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def default_calibration(tmp_path_factory):
+    return calibrate_once(tmp_path_factory, "default", slab((3, 3, 10), 0), CU_ACE.name)
+
+
+@pytest.fixture(scope="session")
 def vacancy_calibration(tmp_path_factory, copper_calibration):
     """A vacancy at the origin, with the user's own EAM: here the one fitted for the slab."""
     atoms = (bulk("Cu", a=3.631, cubic=True) * 7)[1:]

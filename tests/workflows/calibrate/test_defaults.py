@@ -11,9 +11,9 @@ from ase.build import bulk, make_supercell
 from released.common import STORED, keys_of, read_json
 from scipy.optimize import minimize
 from support import oracles
-from support.calibration import calibrate, calibrate_once
+from support.calibration import calibrate
 from support.processes import apserver as command
-from support.systems import CU_ACE, WHEEL, rattled, slab
+from support.systems import CU_ACE, WHEEL, rattled
 
 import apserver
 
@@ -22,8 +22,8 @@ CUBE, MG_EAM = bulk("Cu", a=3.6309, cubic=True), WHEEL / "Mg_mm.eam.fs"
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return calibrate_once(tmp_path_factory, "default", slab((3, 3, 10), 0), CU_ACE.name)
+def folder(default_calibration):
+    return default_calibration
 
 
 @contextmanager

@@ -20,6 +20,9 @@ def evaluate(
             metavar="[FRAMES]", help="Any structure file or trajectory. Default: the structure."
         ),
     ] = None,
+    stresses: Annotated[
+        bool, typer.Option("--stresses", help="Also write each atom's share of the stress.")
+    ] = False,
     cores: Cores = None,
     only: Only = None,
 ) -> None:
@@ -28,4 +31,4 @@ def evaluate(
     from apserver.workflows.evaluate import evaluate_file
 
     with closing(load_setup(config, cores, only)) as setup:
-        evaluate_file(setup, frames and frames.expanduser(), output.expanduser())
+        evaluate_file(setup, frames and frames.expanduser(), output.expanduser(), stresses)

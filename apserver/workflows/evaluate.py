@@ -1,5 +1,6 @@
 """Evaluate the frames of a file, and write them with their results."""
 
+import io
 import logging
 import os
 from collections.abc import Iterator
@@ -21,7 +22,7 @@ from apserver_clients.ase import mismatch, properties_of
 log = logging.getLogger(__name__)
 
 
-def evaluate_file(setup: Setup, frames: Path | None, output: Path) -> None:
+def evaluate_file(setup: Setup, frames: Path | None, output: Path, stresses: bool = False) -> None:
     """`output` is replaced only once every frame has succeeded."""
     source, engine = frames or setup.inputs.structure_path, setup.engine
     inputs = (
@@ -37,33 +38,49 @@ def evaluate_file(setup: Setup, frames: Path | None, output: Path) -> None:
     with _replacing(output) as file:
         for atoms in islice(read_frames(source, setup.config.types), None if frames else 1):
             try:
-                result = _evaluate(setup, atoms)
+                result = _evaluate(setup, atoms, stresses)
             except InputError as error:
                 raise InputError(f"{source}, frame {count}: {error}") from None
-            ase.io.write(file, with_results(atoms, result), format="extxyz")
+            file.write(frame_text(atoms, result))
             count += 1
     log.info("wrote %d frame%s to %s", count, "" if count == 1 else "s", output)
 
 
+def frame_text(atoms: Any, result: Result) -> str:
+    """Return a frame of extended XYZ with its results."""
+    atoms, text = with_results(atoms, result), io.StringIO()
+    # An atom's share of the stress falls with the volume, and ASE's eight decimals would lose it.
+    if (stresses := atoms.calc.results.pop("stresses", None)) is not None:
+        atoms.arrays["stresses"] = np.char.mod("% .8e", stresses)
+    ase.io.write(text, atoms, format="extxyz")
+    return text.getvalue().replace(":stresses:S:6", ":stresses:R:6", 1)
+
+
 def with_results(atoms: Any, result: Result) -> Any:
-    """Attach a result to `ase.Atoms`."""
+    """Attach a result to `ase.Atoms`. As in ASE, `stresses` are in eV/Å³ and sum to the stress."""
     for stale in ("energy", "free_energy", "stress", "virial"):
         atoms.info.pop(stale, None)
     atoms.arrays["lambda"], atoms.arrays["descriptor"] = result.switching, result.descriptor
+    atoms.arrays.pop("stresses", None)
     atoms.calc = SinglePointCalculator(atoms, **properties_of(result, atoms))
     return atoms
 
 
-def _evaluate(setup: Setup, atoms: Any) -> Result:
+def _evaluate(setup: Setup, atoms: Any, stresses: bool) -> Result:
     adaptive = setup.adaptive
     if problem := mismatch(atoms, adaptive.structure.numbers):
         raise InputError(f"{problem}. Give every atom of the structure, in its order.")
     if adaptive.structure.periodic.any() and atoms.cell.rank == 0:
         raise InputError("it has no cell, but the structure is periodic. Use extended XYZ.")
+    if stresses and atoms.cell.rank < 3:
+        raise InputError(
+            "its cell has no volume, which --stresses needs. Give three cell vectors, also along "
+            "open directions."
+        )
     atoms.pbc = adaptive.structure.periodic
     atoms.set_constraint()  # or ASE would write zero for the forces on held atoms
     positions, cell = np.ascontiguousarray(atoms.positions), np.ascontiguousarray(atoms.cell[:])
-    return setup.compute(adaptive, positions, cell, descriptor=True)
+    return setup.compute(adaptive, positions, cell, descriptor=True, atom_virials=stresses)
 
 
 @contextmanager

@@ -51,6 +51,7 @@ def test_either_end_of_a_bond_gets_half_of_its_virial(tmp_path, name):
     np.testing.assert_allclose(*moments, rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_users_descriptor_gives_each_atom_the_virial_of_its_own_g(tmp_path):
     """No two atoms are within r_hi, so d = |g - 12| and all of ∇λ goes through g."""
     keys = {"descriptor": COORDINATION, "reference": 12, "r_lo": 0.5, "r_hi": 1.0}

@@ -13,6 +13,7 @@ from apserver.setup.loading import load_setup
 from apserver.workflows.evaluate import evaluate_file
 
 
+@pytest.mark.slow
 def test_stresses_keep_their_digits_in_a_large_cell_and_never_go_stale(tmp_path):
     atoms = copper(2)
     atoms.center(vacuum=500.0)

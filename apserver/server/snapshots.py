@@ -1,10 +1,8 @@
 """Extended-XYZ snapshots with λ, for OVITO."""
 
-import io
 import logging
 from pathlib import Path
 
-import ase.io
 from ase import Atoms
 
 from apserver.errors import InputError
@@ -12,7 +10,7 @@ from apserver.formats.appending import append_whole
 from apserver.method.result import Result
 from apserver.runtime.arrays import Floats
 from apserver.server.session import Session
-from apserver.workflows.evaluate import with_results
+from apserver.workflows.evaluate import frame_text
 
 log = logging.getLogger(__name__)
 
@@ -36,10 +34,8 @@ class Snapshots:
         structure, path = session.run.current.structure, self._folder / f"{session.key}.extxyz"
         atoms = Atoms(structure.numbers, positions, cell=cell, pbc=structure.periodic)
         atoms.info["request"] = session.requests
-        text = io.StringIO()
-        ase.io.write(text, with_results(atoms, result), format="extxyz")
         try:
-            append_whole(path, text.getvalue().encode())
+            append_whole(path, frame_text(atoms, result).encode())
             self._failing = False
         except OSError as error:
             if not self._failing:

@@ -72,19 +72,19 @@ def look_at(step: Step, candidates: Candidates, doubt: float, random: np.random.
         if not any(centre in place.inner for place in places):
             places.append(_place_around(step, centre))
 
-    plain = _plainest(step, random.permutation(sample))
+    plain = _plainest(step, random.permutation(sample), candidates.is_defect)
     inner = step.around(step.marked(plain[0]), INNER)
     compared = step.compare(np.any([step.within_reach(inner), *(p.region for p in places)], axis=0))
     if (bulk := _bulk(step, compared, inner, plain[0])).error > doubt:
         inner |= step.around(step.marked(plain[: 1 + SECOND_OPINION]), INNER)
         bulk = _bulk(step, step.compare(step.within_reach(inner)), inner, plain[0])
-    spots = [_spot(step, compared, ordinary, place, candidates.defects) for place in places]
+    spots = [_spot(step, compared, ordinary, place, candidates.is_defect) for place in places]
     return Look(bulk, spots, ordinary.stress, mean_gap, ordinary.scatter)
 
 
-def _plainest(step: Step, slots: Ints) -> Ints:
-    """Put first those that are far from any atom that is not fast, and then the fastest."""
-    is_near = step.around(step.is_slow, INNER + AROUND)[slots]
+def _plainest(step: Step, slots: Ints, is_defect: Flags) -> Ints:
+    """Put first those far from defects and from atoms that are not fast, and then the fastest."""
+    is_near = step.around(step.is_slow | is_defect, INNER + AROUND)[slots]
     return slots[np.argsort(is_near - step.switch[slots], kind="stable")]
 
 
@@ -108,7 +108,9 @@ def _bulk(step: Step, compared: Compared, inner: Flags, centre: int) -> Bulk:
     return Bulk(int(step.placed.atoms[centre]), error, force, *_switching_of(step, slots))
 
 
-def _spot(step: Step, compared: Compared, ordinary: Ordinary, place: _Place, defects: Ints) -> Spot:
+def _spot(
+    step: Step, compared: Compared, ordinary: Ordinary, place: _Place, is_defect: Flags
+) -> Spot:
     forces, atoms = compared.forces_on(place.inner), step.placed.atoms[place.inner]
     errors = np.linalg.norm(step.result.forces[atoms] - forces, axis=1)
     gaps = ordinary.gaps(compared, place.inner)
@@ -121,7 +123,7 @@ def _spot(step: Step, compared: Compared, ordinary: Ordinary, place: _Place, def
         *ordinary.energy_of(compared, np.flatnonzero(place.region)),
         place.is_contained,
         ordinary.stress_of(around),
-        bool(np.isin(defects, place.inner).any()),
+        bool(is_defect[place.inner].any()),
         *_switching_of(step, around),
     )
 

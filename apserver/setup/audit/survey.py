@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.geometry.placement import Placement
-from apserver.runtime.arrays import Floats, Ints, evenly
+from apserver.runtime.arrays import Flags, Floats, Ints, evenly
 from apserver.setup.audit.invariants import Invariants
 
 CHUNK = 256  # blocks at a time, which bounds the memory
@@ -28,7 +28,7 @@ class Candidates(NamedTuple):
     fingerprint: Floats  # (1 + k,) of the first: the species, then the invariants
     is_unfamiliar: bool  # whether it is far from the ordinary, and from all that are remembered
     lasting: int  # the slot that has been strangest over the latest searches
-    defects: Ints  # the slots, among all these, that are stranger than heat can explain
+    is_defect: Flags  # (slots,) whether it is stranger than heat can explain
 
 
 class _Ordinary(NamedTuple):
@@ -76,10 +76,9 @@ class Survey:
         usable = np.flatnonzero(switch)
         averages, limit = self._average(placed, scores), _thermal_limit(scores, usable)
         lasting = int(usable[averages[usable].argmax()])
-        tried = np.append(slots[order], lasting)
-        is_defect = (scores[tried] > limit) | (averages[tried] > _thermal_limit(averages, usable))
+        is_defect = (scores > limit) | (averages > _thermal_limit(averages, usable))
         first = fingerprints[order[0]], unfamiliarity > limit
-        return Candidates(slots[order], *first, lasting, tried[is_defect])
+        return Candidates(slots[order], *first, lasting, is_defect & (switch > 0))
 
     def _average(self, placed: Placement, scores: Floats) -> Floats:
         """Heat makes other atoms strange each time, so a weak defect stands out in the mean."""

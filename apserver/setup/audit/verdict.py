@@ -50,7 +50,9 @@ def excesses(look: Look, tolerances: Tolerances) -> list[Excess]:
     ]
     is_bulk_off = max(each.ratio for each in found) > 1
     for spot in look.spots:
-        own = cause if is_bulk_off and _cause(spot) == BLIND else _cause(spot)
+        own = (
+            cause if is_bulk_off and _cause(spot) == BLIND and not spot.is_defect else _cause(spot)
+        )
         found += [
             Excess(ratio, own, spot.atom, what) for ratio, what in _at(spot, look, tolerances)
         ]

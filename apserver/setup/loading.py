@@ -101,14 +101,18 @@ class Setup:
     ) -> Result:
         """Evaluate a frame that is no part of a run."""
         result = adaptive.compute(positions, cell, descriptor, atom_virials)
-        return self.finish(adaptive, positions, cell, result)
+        self.look_out(adaptive, positions, cell, result)
+        return self.with_extras(adaptive, positions, cell, result)
 
-    def finish(
+    def look_out(
+        self, adaptive: AdaptivePotential, positions: Floats, cell: Floats, result: Result
+    ) -> None:
+        if lookout := self._lookouts.get(adaptive):  # changed atoms have none
+            lookout.see(adaptive, positions, cell, result)
+
+    def with_extras(
         self, adaptive: AdaptivePotential, positions: Floats, cell: Floats, result: Result
     ) -> Result:
-        """Show a result to its reference's lookout, and add the [[extra]] forces."""
-        if lookout := self._lookouts.get(adaptive):
-            lookout.see(adaptive, positions, cell, result)
         for extra in self._extras:
             energy, forces, virial = extra.compute(positions, cell, adaptive.structure.periodic)
             result = replace(

@@ -55,9 +55,11 @@ class Run:
         adaptive.clock, self.current = self.reference.clock, adaptive
         start = time.perf_counter()
         result = adaptive.compute(positions, cell, descriptor, atom_virials)
+        seconds = time.perf_counter() - start
+        self._setup.look_out(adaptive, positions, cell, result)
         if self.audit is not None:
-            self.audit.see(adaptive, positions, cell, result, time.perf_counter() - start)
-        return self._setup.finish(adaptive, positions, cell, result)
+            self.audit.see(adaptive, positions, cell, result, seconds)
+        return self._setup.with_extras(adaptive, positions, cell, result)
 
     def _new_audit(self) -> Audit | None:
         inputs = self._setup.inputs

@@ -77,6 +77,7 @@ class Audit:
         )
         if must_look or budget.is_search_due:
             clock, adaptive.clock = adaptive.clock, Clock()
+            clock.start()
             try:
                 self._search(adaptive, positions, cell, result, must_look, is_regular)
             finally:

@@ -105,7 +105,8 @@ def _bulk(step: Step, compared: Compared, inner: Flags, centre: int) -> Bulk:
     forces = compared.forces_on(slots)
     errors = step.result.forces[step.placed.atoms[slots]] - forces
     error, force = (float(np.sqrt(np.mean(each**2))) for each in (errors, forces))
-    return Bulk(int(step.placed.atoms[centre]), error, force, *_switching_of(step, slots))
+    around = np.flatnonzero(step.around(inner, AROUND))
+    return Bulk(int(step.placed.atoms[centre]), error, force, *_switching_of(step, around))
 
 
 def _spot(

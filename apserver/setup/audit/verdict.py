@@ -16,6 +16,7 @@ from apserver.setup.audit.settings import Tolerances
 BULK, BLIND, SEAM, HELD = "bulk", "blind", "seam", "held"
 SIGNIFICANT = 5.0  # times the noise
 STRESS_SHARE, ENERGY_SHARE = 0.05, 0.05  # of the quantity itself
+NEAR_SEAM = 2.0  # times the bulk's tolerance, where no atom is far from a seam
 LOCAL = 3.0  # a few atoms' stress depends on how each model shares energy among them
 SMALL_DEFECT = 0.3  # of the tolerance for energy: the least that is worth a word
 AT_REST = 0.03  # eV/Å, rms
@@ -33,12 +34,15 @@ def excesses(look: Look, tolerances: Tolerances) -> list[Excess]:
     """Return every comparison, the worst first."""
     bulk = look.bulk
     cause = BULK if _cause(bulk) == BLIND else _cause(bulk)
+    where, margin = (
+        ("in ordinary crystal", 1) if bulk.least_switch == 1 else ("near the seam", NEAR_SEAM)
+    )
     found = [
         Excess(
-            bulk.error / tolerances.bulk_force,
+            bulk.error / (margin * tolerances.bulk_force),
             cause,
             bulk.atom,
-            f"the forces in ordinary crystal are off by {1e3 * bulk.error:.0f} meV/Å, "
+            f"the forces {where} are off by {1e3 * bulk.error:.0f} meV/Å, "
             f"where they are {1e3 * bulk.force:.0f}",
         ),
         Excess(

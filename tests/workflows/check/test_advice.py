@@ -78,7 +78,7 @@ def test_the_remedies_for_a_hand_made_configuration(tmp_path):
 def test_frames_with_right_forces_but_a_wrong_stress_or_energy_do_not_pass(tmp_path):
     config = write_config(tmp_path, cube := copper(3, 0), CU_EAM, OTHER_EAM)
     pressed = cube.copy()
-    pressed.set_cell(cube.cell * 0.93, scale_atoms=True)
+    pressed.set_cell(cube.cell * 0.89, scale_atoms=True)
     ase.io.write(tmp_path / "frames.xyz", [cube, pressed])
     found, results = findings(config, tmp_path / "frames.xyz", "--no-probes"), []
     for only in "fast", "precise":

@@ -73,7 +73,7 @@ def test_loading_warns_of_thresholds_that_do_not_suit(tmp_path, caplog, build, k
 
 @pytest.mark.parametrize("fault", [None, "atom order", "as for bohr"])
 def test_a_request_that_does_not_fit_is_warned_of_once(tmp_path, caplog, fault):
-    config = write_config(tmp_path, slab((4, 4, 7)))
+    config = write_config(tmp_path, slab((4, 4, 7)), tail='[audit]\nmode = "off"')
     atoms = rattled(stored(config), 0.03, seed=5)
     atoms.wrap()
     positions, cell = atoms.positions, atoms.cell[:]

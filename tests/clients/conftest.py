@@ -1,6 +1,7 @@
 """A way to run LAMMPS, and a server that only takes notes."""
 
 import json
+import os
 import re
 import subprocess
 import threading
@@ -25,6 +26,7 @@ def run_lammps():
         (folder / "in.lmp").write_text(script)
         launcher = [program("mpiexec"), "-n", str(ranks)] if ranks > 1 else []
         words = [*launcher, program(command), "-in", "in.lmp", *map(str, options)]
+        env = {**(env or os.environ), "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}  # or else MPICH spins
         done = subprocess.run(
             words, cwd=folder, capture_output=True, text=True, timeout=240, env=env
         )

@@ -164,8 +164,7 @@ def test_the_barrier_of_a_vacancy_is_that_of_ases_neb(run_lammps, tmp_path, two_
     neb 0 2e-3 20 300 100 final final
     """
     options = "--server", two_coppers.endpoint, "-partition", "3x1"
-    calm = {**os.environ, "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}  # else MPICH spins on every core
-    done = run_lammps(tmp_path, COPPER + script, *options, ranks=3, env=calm)
+    done = run_lammps(tmp_path, COPPER + script, *options, ranks=3)
     barrier = float(re.findall(r"^ *\d+ .*", done.stdout, re.M)[-1].split()[6])
     assert "the reference is that of the first replica" in (tmp_path / "log.lammps.2").read_text()
 

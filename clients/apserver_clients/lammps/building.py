@@ -55,11 +55,12 @@ def built_plugin() -> Path:
 def lammps_headers() -> Path:
     spec = importlib.util.find_spec("lammps")
     headers = Path(spec.origin if spec and spec.origin else "").parent / "include" / "lammps"
-    if not (headers / "pair.h").exists():
-        raise ClientError(
-            f"pair_style apserver needs LAMMPS's headers, but there is no {headers}/pair.h. "
-            f"Install a LAMMPS that has them: pip install --upgrade 'lammps[mpi]'. {OWN_BUILD}"
-        )
+    for name in ("pair.h", "json_fwd.h"):  # wheels before 2025.7.22.4 need the second, but lack it
+        if not (headers / name).exists():
+            raise ClientError(
+                f"pair_style apserver needs LAMMPS's headers, but there is no {headers / name}. "
+                f"Get them with: pip install 'lammps[mpi]>=2025.7.22.4'. {OWN_BUILD}"
+            )
     return headers
 
 
@@ -75,17 +76,17 @@ def libzmq_flags() -> list[str]:
     )
 
 
-def mpich_file(prefix: str) -> Path | None:
-    """Return a file of the mpich wheel, which the lammps wheel is linked to."""
+def wheel_file(package: str, prefix: str) -> Path | None:
+    """Return the first of an installed package's files whose name starts like this."""
     with suppress(importlib.metadata.PackageNotFoundError):
-        for file in importlib.metadata.files("mpich") or []:
+        for file in importlib.metadata.files(package) or []:
             if file.name.startswith(prefix):
                 return Path(str(file.locate())).resolve()
     return None
 
 
 def _mpi_flags() -> list[str]:
-    header = mpich_file("mpi.h")
+    header = wheel_file("mpich", "mpi.h")  # the lammps wheel is linked to that one
     return ["-isystem", str(header.parent)] if header else []
 
 

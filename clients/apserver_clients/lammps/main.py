@@ -14,7 +14,7 @@ from apserver_clients.access import default_endpoint
 from apserver_clients.channel import anchored
 from apserver_clients.client import Client
 from apserver_clients.errors import ClientError
-from apserver_clients.lammps.building import built_plugin, mpich_file
+from apserver_clients.lammps.building import built_plugin, wheel_file
 from apserver_clients.lammps.commands import Commands
 from apserver_clients.lammps.coupling import FIX_LINE, LAMBDA_FIX, Coupling, Options
 from apserver_clients.lammps.failing import fail, report
@@ -22,7 +22,7 @@ from apserver_clients.lammps.own_server import OwnServer
 from apserver_clients.lammps.ranks import Ranks
 from apserver_clients.lammps.script import Script, needs_no_help
 
-OLDEST_LAMMPS = "22 Jul 2025"
+UPGRADE = "The oldest that works is 2025.7.22.1: pip install --upgrade 'lammps[mpi]'"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -146,7 +146,9 @@ def _load_plugin(lammps: Any, elements: list[str] | None) -> None:
 
 def _start_lammps(arguments: list[str]) -> Any:
     # The wheel's library needs the libmpi of the mpich wheel, which is on no search path.
-    if library := mpich_file("libmpi.so."):
+    if library := wheel_file("mpich", "libmpi.so."):
+        if wheel_file("lammps", "libmpi-"):  # two of them would hang
+            raise ClientError(f"this LAMMPS has an MPI of its own, beside mpich's. {UPGRADE}")
         with suppress(OSError):
             ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)
     try:
@@ -160,8 +162,5 @@ def _start_lammps(arguments: list[str]) -> Any:
     except Exception as error:
         raise ClientError(f"LAMMPS does not start with the options {arguments}: {error}") from None
     if not hasattr(started, "expand"):
-        raise ClientError(
-            f"LAMMPS is version {started.version()}, but {OLDEST_LAMMPS} is the oldest that is "
-            "known to work. Upgrade with: pip install --upgrade 'lammps[mpi]'"
-        )
+        raise ClientError(f"LAMMPS is version {started.version()}. {UPGRADE}")
     return started

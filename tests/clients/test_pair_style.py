@@ -161,7 +161,7 @@ def test_the_barrier_of_a_vacancy_is_that_of_ases_neb(run_lammps, tmp_path, two_
     script = """fix band all neb 5.0
     min_style fire
     timestep 0.01
-    neb 0 2e-3 20 300 100 final final
+    neb 0 2e-3 20 300 20 final final
     """
     options = "--server", two_coppers.endpoint, "-partition", "3x1"
     done = run_lammps(tmp_path, COPPER + script, *options, ranks=3)

@@ -61,12 +61,9 @@ Reply receive(void* socket) {
 }  // namespace
 
 Channel::Channel(std::string address, const std::string& key_file)
-    : endpoint(std::move(address)), keys(read_keys(key_file)), context(zmq::zmq_ctx_new()) {}
+    : endpoint(std::move(address)), keys(read_keys(key_file)) {}
 
-Channel::~Channel() {
-    disconnect();
-    zmq::zmq_ctx_term(context);
-}
+Channel::~Channel() { disconnect(); }
 
 Reply Channel::ask(const std::vector<std::string_view>& frames, double seconds) {
     const auto start = Clock::now();
@@ -88,6 +85,7 @@ Reply Channel::ask(const std::vector<std::string_view>& frames, double seconds) 
 }
 
 void Channel::connect() {
+    context = zmq::zmq_ctx_new();
     socket = zmq::zmq_socket(context, zmq::DEALER);
     monitor = zmq::zmq_socket(context, zmq::PAIR);
     if (!socket || !monitor) throw zmq_failure("make a socket");
@@ -103,25 +101,28 @@ void Channel::connect() {
             throw zmq_failure("use the key", " Check its file, and that libzmq has CURVE.");
         }
     }
-    const std::string events = "inproc://events-" + std::to_string(++connections);
-    zmq::zmq_socket_monitor(socket, events.c_str(), zmq::DISCONNECTED | REFUSALS);
-    zmq::zmq_connect(monitor, events.c_str());
+    const char* const events = "inproc://events";
+    zmq::zmq_socket_monitor(socket, events, zmq::DISCONNECTED | REFUSALS);
+    zmq::zmq_connect(monitor, events);
     if (zmq::zmq_connect(socket, endpoint.c_str()) < 0) {
         throw zmq_failure("connect to '" + endpoint + "'", " Give ipc://PATH or tcp://HOST:PORT.");
     }
 }
 
+// Frames are sent without a copy. Ending the context makes sure that libzmq reads them no more.
 void Channel::disconnect() {
     if (socket) zmq::zmq_socket_monitor(socket, nullptr, 0);
     if (monitor) zmq::zmq_close(monitor);
     if (socket) zmq::zmq_close(socket);
-    socket = monitor = nullptr;
+    while (context && zmq::zmq_ctx_term(context) < 0 && zmq::zmq_errno() == EINTR) {
+    }
+    context = socket = monitor = nullptr;
 }
 
 void Channel::send(const std::vector<std::string_view>& frames) {
     for (const auto& frame : frames) {
         const int flags = &frame == &frames.back() ? 0 : zmq::SNDMORE;
-        while (zmq::zmq_send(socket, frame.data(), frame.size(), flags) < 0) {
+        while (zmq::zmq_send_const(socket, frame.data(), frame.size(), flags) < 0) {
             if (zmq::zmq_errno() == EAGAIN) return;  // turned away, as the monitor will say
             if (zmq::zmq_errno() != EINTR) throw zmq_failure("send to " + endpoint);
         }

@@ -53,9 +53,7 @@ class Channel {
     Reply await(Clock::time_point start, double seconds);
 
     const std::vector<std::string> keys;  // public, secret and the server's; or none
-    void* const context;
-    void *socket = nullptr, *monitor = nullptr;
-    int connections = 0;
+    void *context = nullptr, *socket = nullptr, *monitor = nullptr;
 };
 
 }  // namespace apserver

@@ -130,16 +130,17 @@ void Client::open_again() {
                   "it had.");
 }
 
-Answer Client::compute(const Request& request, const Wanted& wanted) {
+Answer Client::compute(const std::vector<Vector>& positions, const Matrix& cell,
+                       const Changes& changes, const Wanted& wanted) {
     std::string want;
     if (wanted.energies) want += R"(,"atom_energies")";
     if (wanted.virials) want += R"(,"atom_virials")";
     if (wanted.switching) want += R"(,"switching")";
     std::string keys = R"(,"want":[)" + want.erase(0, 1) + "]";
-    std::vector<std::string_view> frames{{}, bytes_of(request.positions), bytes_of(request.cell)};
-    if (!request.origins.empty()) {
+    std::vector<std::string_view> frames{{}, bytes_of(positions), bytes_of(cell)};
+    if (!changes.origins.empty()) {
         keys += R"(,"changed":true)";
-        frames.insert(frames.end(), {bytes_of(request.numbers), bytes_of(request.origins)});
+        frames.insert(frames.end(), {bytes_of(changes.numbers), bytes_of(changes.origins)});
     }
     Answer answer;
     Json reply;
@@ -154,7 +155,7 @@ Answer Client::compute(const Request& request, const Wanted& wanted) {
         }
         open_again();  // the server has restarted, or closed it as idle
     }
-    const size_t column = request.positions.size() * sizeof(double);
+    const size_t column = positions.size() * sizeof(double);
     size_t place = 0;
     const auto next = [&](size_t size) { return frame_of(answer.frames, ++place, size); };
     answer.energy = reply["energy"].number;

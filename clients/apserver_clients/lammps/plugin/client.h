@@ -14,10 +14,9 @@ struct Wanted {
     bool energies = false, virials = false, switching = false;  // of each atom
 };
 
-struct Request {
-    std::vector<Vector> positions;
-    Matrix cell{};
-    std::vector<int32_t> numbers;  // these two are empty if the atoms are those of the reference
+// Both are empty if the atoms are those of the reference.
+struct Changes {
+    std::vector<int32_t> numbers;
     Origins origins;
 };
 
@@ -39,7 +38,8 @@ class Client {
     Frame structure();
     // Ends the simulation that was open, if the new one can be opened. Null is the server's own.
     void open(const Frame* reference, const std::string& name);
-    Answer compute(const Request& request, const Wanted& wanted);
+    Answer compute(const std::vector<Vector>& positions, const Matrix& cell, const Changes& changes,
+                   const Wanted& wanted);
     void close();
 
     bool is_open() const { return !simulation.empty(); }

@@ -30,7 +30,7 @@ int zmq_close(void* socket);
 int zmq_setsockopt(void* socket, int option, const void* value, size_t size);
 int zmq_connect(void* socket, const char* endpoint);
 int zmq_socket_monitor(void* socket, const char* endpoint, int events);
-int zmq_send(void* socket, const void* data, size_t size, int flags);
+int zmq_send_const(void* socket, const void* data, size_t size, int flags);
 int zmq_poll(PollItem* items, int count, long milliseconds);
 int zmq_msg_init(Message* message);
 int zmq_msg_recv(Message* message, void* socket, int flags);

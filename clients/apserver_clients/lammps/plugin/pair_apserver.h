@@ -48,11 +48,12 @@ class PairApserver : public LAMMPS_NS::Pair {
     void inherit_lineage();
     void bequeath_lineage();
 
+    bool have_labels_changed();
     void gather_atoms();
     void read_frame();
     void start_run();
     void ask_server(const Wanted& wanted, int width);
-    void add_rows(const Wanted& wanted, int width);
+    void add_to_atom(int i, const double* row, const Wanted& wanted, int width);
 
     Ranks ranks;
     std::vector<int> numbers;   // the atomic number of each type, or UNSEEN
@@ -61,10 +62,14 @@ class PairApserver : public LAMMPS_NS::Pair {
     double energy_unit = 1;     // LAMMPS's units in an eV
     bool has_settings = false, has_coefficients = false, is_new_run = true;
     bool wants_switching = false, has_strained_ghosts = false;
-    Rows rows, ghost_rows;
+    std::vector<LAMMPS_NS::tagint> own_ids;  // of this rank's atoms, in the latest step
+    std::vector<int32_t> own_numbers;
+    bool has_new_labels = false;
+    Rows labels, ghost_rows, rows;
 
     // The first rank only.
     double given_cutoff = 0;
+    const double* positions = nullptr;  // of all ranks
     Lineage lineage;
     std::unique_ptr<Simulation> simulation;
     Roster roster;

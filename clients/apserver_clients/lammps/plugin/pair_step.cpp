@@ -31,12 +31,30 @@ void PairApserver::compute(int eflag, int vflag) {
         read_frame();
         ask_server(wanted, width);
     });
+    if (ranks.is_alone()) return;
     ranks.scatter(rows, width);
-    add_rows(wanted, width);
+    for (int i = 0; i < atom->nlocal; ++i) add_to_atom(i, &rows[size_t(i) * width], wanted, width);
+}
+
+// A step costs what it moves through memory, so IDs and elements travel only when they change.
+bool PairApserver::have_labels_changed() {
+    const int excluded = excluded_groups(), count = atom->nlocal;
+    bool differs = is_new_run || own_ids.size() != size_t(count);
+    own_ids.resize(count);
+    own_numbers.resize(count);
+    for (int i = 0; i < count; ++i) {
+        const int32_t number =
+            excluded && atom->mask[i] & excluded ? UNSEEN : numbers[atom->type[i]];
+        if (own_ids[i] == atom->tag[i] && own_numbers[i] == number) continue;
+        own_ids[i] = atom->tag[i];
+        own_numbers[i] = number;
+        differs = true;
+    }
+    return ranks.any(differs);
 }
 
 void PairApserver::gather_atoms() {
-    const int excluded = excluded_groups(), count = atom->nlocal;
+    const int count = atom->nlocal;
     double** const x = atom->x;
     if (has_strained_ghosts) {
         ghost_rows.clear();
@@ -45,18 +63,24 @@ void PairApserver::gather_atoms() {
         }
         ranks.gather(ghost_rows, GHOST_ROW);
     }
-    rows.resize(size_t(count) * ATOM_ROW);
-    for (int i = 0; i < count; ++i) {
-        double* row = &rows[size_t(i) * ATOM_ROW];
-        row[0] = atom->tag[i];
-        row[1] = atom->mask[i] & excluded ? UNSEEN : numbers[atom->type[i]];
-        std::memcpy(row + 2, x[i], sizeof(Vector));
+    if (have_labels_changed()) {
+        labels.clear();
+        for (int i = 0; i < count; ++i) {
+            labels.push_back(own_ids[i]);
+            labels.push_back(own_numbers[i]);
+        }
+        ranks.gather(labels, LABEL_ROW);
+        has_new_labels = true;
     }
-    ranks.gather(rows, ATOM_ROW);
+    positions = ranks.gather(count ? x[0] : nullptr, count, 3);
 }
 
 void PairApserver::read_frame() {
-    roster.read(rows);
+    if (std::exchange(has_new_labels, false)) {
+        roster.read_labels(labels);
+        simulation->expect_other_atoms();
+    }
+    roster.read_positions(positions);
     Frame& now = roster.frame;
     now.cell = {{{domain->xprd, 0, 0}, {0, domain->yprd, 0}, {0, 0, domain->zprd}}};
     if (domain->triclinic) {
@@ -87,7 +111,7 @@ void PairApserver::start_run() {
     is_new_run = false;
 }
 
-// Replaces each atom's row by its force, and its energy and virial if they are wanted.
+// Each atom gets a row of its force, and of its energy and virial if they are wanted.
 void PairApserver::ask_server(const Wanted& wanted, int width) {
     const Answer answer = simulation->compute(roster.frame, wanted);
     auto& warnings = simulation->warnings;
@@ -98,27 +122,26 @@ void PairApserver::ask_server(const Wanted& wanted, int width) {
     }
     const std::vector<int32_t>& sent = simulation->atoms();
     const size_t count = roster.frame.size();
-    rows.resize(count * width);
+    rows.resize(ranks.is_alone() ? width : count * width);
     if (sent.size() < count) std::fill(rows.begin(), rows.end(), 0.0);
     switching.assign(wanted.switching ? count : 0, 1.0);
     constexpr size_t ONE = sizeof(double);
     for (size_t k = 0; k < sent.size(); ++k) {
-        double* row = &rows[size_t(roster.row_of[sent[k]]) * width];
+        const size_t place = roster.row_of[sent[k]];
+        double* row = &rows[ranks.is_alone() ? 0 : place * width];
         std::memcpy(row, answer.forces + 3 * ONE * k, 3 * ONE);
         if (wanted.energies) std::memcpy(row + 3, answer.energies + ONE * k, ONE);
         if (wanted.virials) std::memcpy(row + width - 6, answer.virials + 6 * ONE * k, 6 * ONE);
         if (wanted.switching) std::memcpy(&switching[sent[k]], answer.switching + ONE * k, ONE);
+        if (ranks.is_alone()) add_to_atom(place, row, wanted, width);
     }
 }
 
-void PairApserver::add_rows(const Wanted& wanted, int width) {
-    for (int i = 0; i < atom->nlocal; ++i) {
-        const double* row = &rows[size_t(i) * width];
-        for (int k = 0; k < 3; ++k) atom->f[i][k] += energy_unit * row[k];
-        if (wanted.energies) eatom[i] += energy_unit * row[3];
-        for (int k = 0; wanted.virials && k < 6; ++k) {
-            vatom[i][k] += energy_unit * row[width - 6 + IN_VOIGT[k]];
-        }
+inline void PairApserver::add_to_atom(int i, const double* row, const Wanted& wanted, int width) {
+    for (int k = 0; k < 3; ++k) atom->f[i][k] += energy_unit * row[k];
+    if (wanted.energies) eatom[i] += energy_unit * row[3];
+    for (int k = 0; wanted.virials && k < 6; ++k) {
+        vatom[i][k] += energy_unit * row[width - 6 + IN_VOIGT[k]];
     }
 }
 

@@ -21,15 +21,26 @@ void Ranks::lay_out(int width) {
     }
 }
 
+bool Ranks::any(bool holds) const {
+    int here = holds, anywhere = holds;
+    if (size > 1) MPI_Allreduce(&here, &anywhere, 1, MPI_INT, MPI_MAX, world);
+    return anywhere;
+}
+
 void Ranks::gather(Rows& rows, int width) {
-    if (size == 1) return;
-    own_count = rows.size() / width;
+    gather(rows.data(), rows.size() / width, width);
+    if (size > 1 && is_first()) rows.swap(buffer);
+}
+
+const double* Ranks::gather(const double* own, int count, int width) {
+    if (size == 1) return own;
+    own_count = count;
     MPI_Gather(&own_count, 1, MPI_INT, counts.data(), 1, MPI_INT, 0, world);
     lay_out(width);
     buffer.resize(starts.back());
-    MPI_Gatherv(rows.data(), rows.size(), MPI_DOUBLE, buffer.data(), lengths.data(), starts.data(),
-                MPI_DOUBLE, 0, world);
-    if (is_first()) rows.swap(buffer);
+    MPI_Gatherv(const_cast<double*>(own), count * width, MPI_DOUBLE, buffer.data(), lengths.data(),
+                starts.data(), MPI_DOUBLE, 0, world);
+    return buffer.data();
 }
 
 void Ranks::scatter(Rows& rows, int width) {

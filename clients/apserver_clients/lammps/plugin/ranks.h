@@ -16,8 +16,13 @@ class Ranks {
 
     bool is_first() const { return rank == 0; }
 
+    bool is_alone() const { return size == 1; }
+    bool any(bool holds) const;
+
     // Replaces the first rank's rows by those of all ranks, and remembers how many each gave.
     void gather(Rows& rows, int width);
+    // The same, for rows that are not ours. The result holds until the next gather or scatter.
+    const double* gather(const double* own, int count, int width);
     // The reverse of the latest gather, with rows of any width.
     void scatter(Rows& rows, int width);
     // Gives every rank the first one's text. The others sleep until then, since MPI would spin on

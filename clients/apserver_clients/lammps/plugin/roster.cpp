@@ -7,18 +7,24 @@
 
 namespace apserver {
 
-void Roster::read(const Rows& atoms) {
-    const size_t count = atoms.size() / ATOM_ROW;
-    const auto row = [&atoms](size_t place) { return &atoms[place * ATOM_ROW]; };
+void Roster::read_positions(const double* rows) {
+    frame.positions.resize(frame.size());
+    for (size_t i = 0; i < frame.size(); ++i) {
+        const double* x = rows + 3 * size_t(row_of[i]);
+        frame.positions[i] = {x[0], x[1], x[2]};
+    }
+}
+
+void Roster::read_labels(const Rows& labels) {
+    const size_t count = labels.size() / LABEL_ROW;
+    const auto row = [&labels](size_t place) { return &labels[place * LABEL_ROW]; };
     frame.numbers.resize(count);
-    frame.positions.resize(count);
     // Returns false at the first atom that is not in the row where it was.
     const auto copy_rows = [&] {
         for (size_t i = 0; i < count; ++i) {
             const double* own = row(row_of[i]);
             if (int64_t(own[0]) != frame.ids[i]) return false;
             frame.numbers[i] = int32_t(own[1]);
-            frame.positions[i] = {own[2], own[3], own[4]};
         }
         return true;
     };

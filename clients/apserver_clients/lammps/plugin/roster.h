@@ -6,13 +6,15 @@
 
 namespace apserver {
 
-constexpr int ATOM_ROW = 5;   // ID, atomic number, x, y, z
+constexpr int LABEL_ROW = 2;  // ID, atomic number
 constexpr int GHOST_ROW = 4;  // ID, x, y, z
 
 class Roster {
   public:
-    // Sets the atoms of `frame`. It sorts only if the IDs come in another order than last time.
-    void read(const Rows& atoms);
+    // Sets the IDs and numbers of `frame`. It sorts only if the IDs come in another order.
+    void read_labels(const Rows& labels);
+    // Takes rows of x, y and z, in the order of the latest labels.
+    void read_positions(const double* rows);
 
     // Sets the cell of `frame` to the one that the ghosts are images in. To take derivatives by
     // strain, LAMMPS deforms atoms and ghosts, and leaves the box as it is.

@@ -128,24 +128,26 @@ void Simulation::start(Lineage chosen, const std::string& source) {
     notes.push_back("the reference is " + source);
 }
 
-Answer Simulation::compute(const Frame& now, const Wanted& wanted) {
+Answer Simulation::compute(Frame& now, const Wanted& wanted) {
     if (!client.is_open()) settle(now);  // the box was empty until now
     if (!client.is_open()) {
         sent.clear();
         return {};
     }
-    if (!is_planned || now.ids != lineage.latest.ids || now.numbers != lineage.latest.numbers) {
+    if (!is_planned) {
         lineage.advance(now, match_by_id(lineage.latest, now));
         plan_request();
     } else {
-        lineage.latest.positions = now.positions;
+        lineage.latest.positions.swap(now.positions);
         lineage.latest.cell = now.cell;
         lineage.latest.corner = now.corner;
     }
     if (sent.empty()) return {};
-    for (size_t k = 0; k < sent.size(); ++k) request.positions[k] = now.positions[sent[k]];
-    request.cell = now.cell;
-    return client.compute(request, wanted);
+    const std::vector<Vector>& positions = lineage.latest.positions;
+    if (is_in_order) return client.compute(positions, now.cell, changes, wanted);
+    reordered.resize(sent.size());
+    for (size_t k = 0; k < sent.size(); ++k) reordered[k] = positions[sent[k]];
+    return client.compute(reordered, now.cell, changes, wanted);
 }
 
 // Atoms that were only renumbered go in the reference's order, which spares the server a change.
@@ -153,19 +155,19 @@ void Simulation::plan_request() {
     const auto& [reference, latest, origins] = lineage;
     const bool is_unchanged = is_complete(lineage);
     sent.assign(is_unchanged ? reference.size() : 0, 0);
-    request.numbers.clear();
-    request.origins.clear();
+    changes.numbers.clear();
+    changes.origins.clear();
     for (size_t i = 0; i < latest.size(); ++i) {
         if (latest.numbers[i] == UNSEEN) continue;
         if (is_unchanged) {
             sent[origins[i]] = i;
         } else {
             sent.push_back(i);
-            request.numbers.push_back(latest.numbers[i]);
-            request.origins.push_back(origins[i]);
+            changes.numbers.push_back(latest.numbers[i]);
+            changes.origins.push_back(origins[i]);
         }
     }
-    request.positions.resize(sent.size());
+    is_in_order = sent.size() == latest.size() && std::is_sorted(sent.begin(), sent.end());
     is_planned = true;
 }
 

@@ -23,8 +23,10 @@ class Simulation {
     // Takes the reference of another replica.
     void adopt(Lineage other);
 
-    // The answer's rows are those of `atoms()`.
-    Answer compute(const Frame& now, const Wanted& wanted);
+    // Call it before `compute` whenever the frame's IDs or numbers may have changed.
+    void expect_other_atoms() { is_planned = false; }
+    // The answer's rows are those of `atoms()`. To save a copy it takes the positions from `now`.
+    Answer compute(Frame& now, const Wanted& wanted);
     // Returns the index in the frame of each atom that was sent.
     const std::vector<int32_t>& atoms() const { return sent; }
 
@@ -41,9 +43,10 @@ class Simulation {
     Lineage& lineage;
     Client client;
     std::optional<Frame> on_server;
-    bool has_tried_file = false, is_planned = false;
+    bool has_tried_file = false, is_planned = false, is_in_order = false;
     std::vector<int32_t> sent;
-    Request request;
+    Changes changes;
+    std::vector<Vector> reordered;
 };
 
 }  // namespace apserver

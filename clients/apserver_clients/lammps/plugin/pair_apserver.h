@@ -35,6 +35,12 @@ class PairApserver : public LAMMPS_NS::Pair {
     void collect_switching(Rows& values);
 
   private:
+    // Arrays of doubles for each atom, null if not wanted, and how many lie between two atoms'.
+    struct Shares {
+        const void *forces, *energies, *virials;
+        int force_step, energy_step, virial_step;
+    };
+
     [[noreturn]] void fail(const std::string& message);
     // Runs `work` on the first rank. If it throws, every rank raises that as a LAMMPS error.
     void on_first_rank(const std::function<void()>& work);
@@ -53,7 +59,7 @@ class PairApserver : public LAMMPS_NS::Pair {
     void read_frame();
     void start_run();
     void ask_server(const Wanted& wanted, int width);
-    void add_to_atom(int i, const double* row, const Wanted& wanted, int width);
+    void add_shares(Shares shares, const int32_t* places);
 
     Ranks ranks;
     std::vector<int> numbers;   // the atomic number of each type, or UNSEEN
@@ -73,6 +79,7 @@ class PairApserver : public LAMMPS_NS::Pair {
     Lineage lineage;
     std::unique_ptr<Simulation> simulation;
     Roster roster;
+    std::vector<int32_t> sent_as;   // for each gathered atom: its place in the request, or -1
     std::vector<double> switching;  // for the roster's frame
 };
 

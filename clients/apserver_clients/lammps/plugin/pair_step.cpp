@@ -16,6 +16,13 @@ namespace {
 constexpr int IN_VOIGT[] = {0, 1, 2, 5, 4, 3};
 constexpr int IN_ROW[] = {0, 1, 2, 0, 0, 1}, IN_COLUMN[] = {0, 1, 2, 1, 2, 2};
 
+// libzmq's buffers need not be aligned.
+double number_at(const void* numbers, size_t place) {
+    double number;
+    std::memcpy(&number, static_cast<const char*>(numbers) + place * sizeof number, sizeof number);
+    return number;
+}
+
 }  // namespace
 
 void PairApserver::compute(int eflag, int vflag) {
@@ -33,7 +40,10 @@ void PairApserver::compute(int eflag, int vflag) {
     });
     if (ranks.is_alone()) return;
     ranks.scatter(rows, width);
-    for (int i = 0; i < atom->nlocal; ++i) add_to_atom(i, &rows[size_t(i) * width], wanted, width);
+    if (rows.empty()) return;
+    const double* energies = wanted.energies ? &rows[3] : nullptr;
+    const double* virials = wanted.virials ? &rows[width - 6] : nullptr;
+    add_shares({rows.data(), energies, virials, width, width, width}, nullptr);
 }
 
 // A step costs what it moves through memory, so IDs and elements travel only when they change.
@@ -79,6 +89,7 @@ void PairApserver::read_frame() {
     if (std::exchange(has_new_labels, false)) {
         roster.read_labels(labels);
         simulation->expect_other_atoms();
+        sent_as.clear();
     }
     roster.read_positions(positions);
     Frame& now = roster.frame;
@@ -111,7 +122,7 @@ void PairApserver::start_run() {
     is_new_run = false;
 }
 
-// Each atom gets a row of its force, and of its energy and virial if they are wanted.
+// With several ranks, it leaves a row for each atom: force, and energy and virial if wanted.
 void PairApserver::ask_server(const Wanted& wanted, int width) {
     const Answer answer = simulation->compute(roster.frame, wanted);
     auto& warnings = simulation->warnings;
@@ -122,26 +133,44 @@ void PairApserver::ask_server(const Wanted& wanted, int width) {
     }
     const std::vector<int32_t>& sent = simulation->atoms();
     const size_t count = roster.frame.size();
-    rows.resize(ranks.is_alone() ? width : count * width);
-    if (sent.size() < count) std::fill(rows.begin(), rows.end(), 0.0);
+    if (sent_as.size() != count) {
+        sent_as.assign(count, -1);
+        for (size_t k = 0; k < sent.size(); ++k) sent_as[roster.row_of[sent[k]]] = k;
+    }
     switching.assign(wanted.switching ? count : 0, 1.0);
-    constexpr size_t ONE = sizeof(double);
-    for (size_t k = 0; k < sent.size(); ++k) {
-        const size_t place = roster.row_of[sent[k]];
-        double* row = &rows[ranks.is_alone() ? 0 : place * width];
-        std::memcpy(row, answer.forces + 3 * ONE * k, 3 * ONE);
-        if (wanted.energies) std::memcpy(row + 3, answer.energies + ONE * k, ONE);
-        if (wanted.virials) std::memcpy(row + width - 6, answer.virials + 6 * ONE * k, 6 * ONE);
-        if (wanted.switching) std::memcpy(&switching[sent[k]], answer.switching + ONE * k, ONE);
-        if (ranks.is_alone()) add_to_atom(place, row, wanted, width);
+    for (size_t k = 0; wanted.switching && k < sent.size(); ++k) {
+        switching[sent[k]] = number_at(answer.switching, k);
+    }
+    if (ranks.is_alone()) {
+        add_shares({answer.forces, answer.energies, answer.virials, 3, 1, 6}, sent_as.data());
+        return;
+    }
+    rows.assign(count * width, 0.0);
+    for (size_t place = 0; place < count; ++place) {
+        if (sent_as[place] < 0) continue;
+        const size_t k = sent_as[place];
+        double* row = &rows[place * width];
+        for (int c = 0; c < 3; ++c) *row++ = number_at(answer.forces, 3 * k + c);
+        if (wanted.energies) *row++ = number_at(answer.energies, k);
+        for (int c = 0; wanted.virials && c < 6; ++c) *row++ = number_at(answer.virials, 6 * k + c);
     }
 }
 
-inline void PairApserver::add_to_atom(int i, const double* row, const Wanted& wanted, int width) {
-    for (int k = 0; k < 3; ++k) atom->f[i][k] += energy_unit * row[k];
-    if (wanted.energies) eatom[i] += energy_unit * row[3];
-    for (int k = 0; wanted.virials && k < 6; ++k) {
-        vatom[i][k] += energy_unit * row[width - 6 + IN_VOIGT[k]];
+// Atom i gets the share at `places[i]`, or at i if there are no places.
+void PairApserver::add_shares(const Shares shares, const int32_t* places) {
+    const int count = atom->nlocal;
+    const double unit = energy_unit;
+    double* const forces = count ? atom->f[0] : nullptr;
+    for (int i = 0; i < count; ++i) {
+        if (places && places[i] < 0) continue;
+        const size_t k = places ? places[i] : i;
+        for (int c = 0; c < 3; ++c) {
+            forces[3 * size_t(i) + c] += unit * number_at(shares.forces, k * shares.force_step + c);
+        }
+        if (shares.energies) eatom[i] += unit * number_at(shares.energies, k * shares.energy_step);
+        for (int c = 0; shares.virials && c < 6; ++c) {
+            vatom[i][c] += unit * number_at(shares.virials, k * shares.virial_step + IN_VOIGT[c]);
+        }
     }
 }
 

@@ -85,7 +85,7 @@ if __name__ == "__main__":
 def run(script, folder, *arguments):
     (path := folder / "script.py").write_text(START + script)
     done = subprocess.run(
-        [sys.executable, "-Wignore::DeprecationWarning", path, *arguments],
+        [sys.executable, "-Wignore::DeprecationWarning", "-Wignore:audit", path, *arguments],
         capture_output=True,
         text=True,
         timeout=90,

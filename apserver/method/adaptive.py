@@ -35,6 +35,7 @@ from apserver.switching.aggregates.kinds import (
 )
 from apserver.switching.coverage import Coverage
 from apserver.switching.descriptors.combined import Descriptors
+from apserver.switching.descriptors.csp import UNPAIRED
 from apserver.switching.descriptors.field import Field, Forces
 from apserver.switching.descriptors.novelty import Novelty
 from apserver.switching.fixed import FREE
@@ -115,7 +116,8 @@ class AdaptivePotential:
 
         A free atom that a change has left without pairs is held precise.
         """
-        if self._orphans.any():
+        # Thresholds beyond an unpaired atom's g are how a configuration asks for no precise atom.
+        if self._orphans.any() and self.settings.d_lo < UNPAIRED:
             fixed = np.where(self._orphans & (fixed < 0), 0.0, fixed)
         self.fixed, self._all_fixed = fixed, bool(fixed.min() >= 0)
 

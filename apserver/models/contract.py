@@ -104,6 +104,7 @@ class Model(ABC):
         self.paths, self.path, self.text = tuple(paths), paths[0], text
         self.elements = elements
         self.reach = reach  # Å, for any of its elements
+        self.masses: dict[str, float] = {}  # amu, if its files have them
 
     @property
     def digest(self) -> str:

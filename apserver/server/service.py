@@ -159,6 +159,8 @@ class Service:
             "elements": {
                 symbol: atomic_masses[atomic_numbers[symbol]] for symbol in sorted(covered)
             },
+            "masses": engine.fast.masses,
+            "cutoff": float(engine.fast.reach),
             "workers": self.setup.pool.status(),
             "worker_replacements": self.setup.pool.replacements,
             "refused_requests": self.refusals.count,

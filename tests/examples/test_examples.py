@@ -66,7 +66,7 @@ def test_ase(run):
 def test_lammps(run):
     folder, output = run("lammps")
     assert steps_in(output)[0, 4] > 0.1  # the indenter touches
-    assert "f_apserver_lambda" in (folder / "slab.dump").read_text()
+    assert "c_lambda" in (folder / "slab.dump").read_text()
 
 
 def test_the_indenter_acts_the_same_through_ipi_and_as_an_extra(run):

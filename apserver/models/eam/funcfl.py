@@ -21,6 +21,7 @@ class Funcfl(NamedTuple):
     charge: Floats  # Z(r), with r φ_ab = HARTREE_BOHR Z_a Z_b
     density: Floats
     per_ev: float  # the file's units of energy in one eV
+    mass: float  # amu
 
 
 def read_funcfl(lines: Lines, per_ev: float) -> Funcfl:
@@ -32,7 +33,7 @@ def read_funcfl(lines: Lines, per_ev: float) -> Funcfl:
     embedding = lines.table(grid.density_points, "F")
     charge = lines.table(grid.distance_points, "Z(r)")
     density = lines.table(grid.distance_points, "the density")
-    return Funcfl(element, grid, embedding, charge, density, per_ev)
+    return Funcfl(element, grid, embedding, charge, density, per_ev, mass)
 
 
 def mix(files: Sequence[Funcfl], names: str) -> EamFile:
@@ -62,9 +63,9 @@ def mix(files: Sequence[Funcfl], names: str) -> EamFile:
     per_ev = np.array([file.per_ev for file in files])
     pair = HARTREE_BOHR * charge[:, None] * charge / np.sqrt(np.outer(per_ev, per_ev))[..., None]
     density = np.broadcast_to(given, pair.shape).copy()
-    return EamFile(
-        elements, embedding, density, pair, density_step, distance_step, density_max, common.cutoff
-    )
+    extent = density_step, distance_step, density_max, common.cutoff
+    masses = tuple(file.mass for file in files)
+    return EamFile(elements, embedding, density, pair, *extent, masses=masses)
 
 
 def _resample(table: Floats, step: float, points: int, new_step: float) -> Floats:

@@ -24,6 +24,7 @@ class EamModel(Model):
     def __init__(self, paths: Sequence[Path], texts: Sequence[str]) -> None:
         self.file = file = parse_eam(paths, texts)
         super().__init__(paths, file.text, file.elements, file.cutoff)
+        self.masses = dict(zip(file.elements, file.masses, strict=True))
 
     def _build(self, chosen: list[int]) -> Evaluator:
         return Eam(self.file, chosen)

@@ -47,9 +47,10 @@ class _Attempt:
             raise lines.fail(f"{stated[:20]} elements are announced, but {count} are named")
         elements = tuple(map(_symbol, names))
         grid = lines.grid(count)
-        embedding, given = [], []
+        embedding, given, masses = [], [], []
         for element in elements:
             words = lines.element_line(element)
+            masses.append(lines.number(words[1], f"the mass of {element}"))
             has_own_number = to_whole(words[0]) == atomic_numbers.get(element)
             self.sure_elements += has_own_number or to_number(words[-1]) is None
             embedding.append(lines.table(grid.density_points, f"F of {element}"))
@@ -65,9 +66,8 @@ class _Attempt:
         _refuse_further_terms(lines, count, grid.distance_points)
         density = np.array(given).transpose(1, 0, 2)  # the file is ordered by source
         steps = grid.density_step, grid.distance_step
-        return EamFile(
-            elements, np.array(embedding), density, pair, *steps, grid.density_max, grid.cutoff
-        )
+        arrays = np.array(embedding), density, pair
+        return EamFile(elements, *arrays, *steps, grid.density_max, grid.cutoff, masses=(*masses,))
 
 
 def _symbol(name: str) -> str:

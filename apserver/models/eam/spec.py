@@ -21,3 +21,4 @@ class EamFile:
     path: Path = Path()
     text: str = ""
     other_paths: tuple[Path, ...] = ()  # the further funcfl files of an alloy
+    masses: tuple[float, ...] = ()  # amu, of each element

@@ -1,9 +1,7 @@
 """Figure 2: LAMMPS indents a (100) surface, with forces from apserver."""
 
 import subprocess
-import sys
 import sysconfig
-import tempfile
 from pathlib import Path
 
 import ase.io
@@ -18,7 +16,9 @@ INPUT = """\
 units metal
 boundary p p f
 read_data block.data
-fix apserver all external pf/callback 1 1
+pair_style apserver
+pair_coeff * * {element}
+compute lambda all apserver/lambda
 
 region bottom block INF INF INF INF INF {frozen} units box
 region bath block INF INF INF INF {frozen} {bath} units box
@@ -39,7 +39,7 @@ thermo_style custom step v_depth f_indenter[3] c_warm pe
 thermo {report}
 thermo_modify flush yes
 fix load all ave/time 1 10 10 v_depth f_indenter[3] file load.txt
-dump last all custom {steps} final.dump id xu yu zu f_apserver_lambda
+dump last all custom {steps} final.dump id xu yu zu c_lambda
 dump_modify last sort id format float %.10f delay {steps}
 run {steps}
 """
@@ -84,21 +84,13 @@ def run(study, atoms, switching):
     motion |= {"settling": 0 if study.quick else SETTLING, "report": max(steps // 40, 10)}
     heat = {"start": 2 * TEMPERATURE, "temperature": TEMPERATURE}
     (study.folder / "indent.lmp").write_text(
-        INPUT.format(radius=radius, **heights, **motion, **heat)
+        INPUT.format(element=atoms.symbols[0], radius=radius, **heights, **motion, **heat)
     )
     config = study.configure("block", atoms, fixed=held_bottom(switching["r_hi"]), **switching)
     say(f"{len(atoms)} atoms, an indenter of {radius:.0f} Å, {steps} steps")
-    with tempfile.TemporaryDirectory() as sockets:
-        endpoint = f"ipc://{sockets}/server"
-        serve = [sys.executable, "-m", "apserver", "serve", config, "--zmq", endpoint]
-        client = [Path(sysconfig.get_path("scripts")) / "apserver-lammps", "--server", endpoint]
-        with subprocess.Popen(
-            serve + (["--cores", str(study.cores)] if study.cores else [])
-        ) as server:
-            try:
-                subprocess.run([*client, "-in", "indent.lmp"], cwd=study.folder, check=True)
-            finally:
-                server.terminate()
+    command = [Path(sysconfig.get_path("scripts")) / "apserver-lammps", "--config", config]
+    command += ["--cores", str(study.cores)] if study.cores else []
+    subprocess.run([*command, "-in", "indent.lmp"], cwd=study.folder, check=True)
     return radius
 
 

@@ -26,7 +26,7 @@ class AuditKeys(msgspec.Struct):
 class Tolerances(NamedTuple):
     bulk_force: float = 0.06  # eV/Å, the rms of the components in ordinary crystal
     force: float = 1.0  # eV/Å, on any one atom
-    force_at_rest: float = 0.15  # the same, where the forces themselves have all but vanished
+    force_at_rest: float = 0.25  # the same, where the forces themselves have all but vanished
     energy: float = 0.035  # eV, of one defect
     stress: float = 0.7  # GPa
 

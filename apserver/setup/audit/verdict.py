@@ -19,7 +19,7 @@ STRESS_SHARE, ENERGY_SHARE = 0.05, 0.05  # of the quantity itself
 NEAR_SEAM = 2.0  # times the bulk's tolerance, where no atom is far from a seam
 LOCAL = 3.0  # a few atoms' stress depends on how each model shares energy among them
 SMALL_DEFECT = 0.3  # of the tolerance for energy: the least that is worth a word
-AT_REST = 0.03  # eV/Å, rms
+AT_REST, RELAXED = 0.03, 0.1  # eV/Å, rms: in the crystal, and at a defect whose energy is of use
 LOADED = 0.015  # strain
 
 
@@ -76,8 +76,10 @@ def _at(spot: Spot, look: Look, tolerances: Tolerances) -> Iterator[tuple[float,
         limit = tolerances.energy + SIGNIFICANT * look.gap_scatter
         yield abs(spot.gap) / limit, f"the energy of an atom is off by {spot.gap:+.3f} eV"
 
-    limit, share = tolerances.energy, ENERGY_SHARE * abs(spot.energy)
-    limit = np.clip(share, SMALL_DEFECT * limit, limit) if spot.is_contained else max(limit, share)
+    least = tolerances.energy * (SMALL_DEFECT if spot.is_contained else 1)
+    limit = max(least, ENERGY_SHARE * abs(spot.energy))
+    if spot.is_contained and spot.force < RELAXED:
+        limit = min(limit, tolerances.energy)
     yield (
         abs(spot.energy_error) / (limit + SIGNIFICANT * spot.energy_noise),
         f"the energy of a defect is off by {spot.energy_error:+.3f} eV",

@@ -10,7 +10,7 @@ message-passing model too, where neither end need have a weight.
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import ClassVar, NamedTuple
 
@@ -59,6 +59,25 @@ class Evaluator(ABC):
 class JobEvaluator(Evaluator):
     """Its work can be cut into small jobs, which workers can take. It is pickled for them."""
 
+    is_threaded = False  # whether one worker can use many cores
+    longest_job = 0.0  # seconds of processor time, where that may exceed the pool's time-out
+
+    def plan(self, placed: Placement, weights: Floats, jobs: Jobs, workers: int) -> int:
+        """Fill `jobs` for the slots with a weight, ascending in each job. Return their number."""
+        return plan_jobs(placed, weights, jobs)
+
+    def check_atom_virials(self) -> None:
+        """Refuse a request for them, if the model has none to give."""
+        return
+
+    def workers_for(self, cores: int) -> int:
+        """Return how many workers should share a machine."""
+        return cores
+
+    def for_worker(self, index: int, cores: int) -> "JobEvaluator":
+        """Return the evaluator for one of a machine's workers, which has so many cores."""
+        return self
+
     @abstractmethod
     def evaluate(
         self,
@@ -85,7 +104,7 @@ class JobEvaluator(Evaluator):
         atom_virials: bool = False,
     ) -> Contribution:
         jobs = room_for_jobs(len(weights))
-        plan_jobs(placed, weights, jobs)
+        self.plan(placed, weights, jobs, 1)
         sums, virials = zero_sums(placed), np.zeros((jobs.total[0], 6))
         by_slot = zero_slot_virials(placed, atom_virials)
         team.run(self.evaluate, min(threads, len(virials)), placed, jobs, sums, virials, by_slot)
@@ -95,8 +114,11 @@ class JobEvaluator(Evaluator):
 class Model(ABC):
     """It never changes, and it can be pickled."""
 
-    kind: ClassVar[str]  # as users call it, such as "EAM"
+    kind: str  # as users call it, such as "EAM"
     is_cheap: ClassVar[bool]  # whether it is made to be the fast model
+    is_costly: ClassVar[bool] = False  # whether an atom takes milliseconds
+    backend = "numba"
+    rounding = float(np.finfo(np.float64).eps)  # relative, of one operation
 
     def __init__(
         self, paths: Sequence[Path], text: str, elements: tuple[str, ...], reach: float
@@ -104,6 +126,15 @@ class Model(ABC):
         self.paths, self.path, self.text = tuple(paths), paths[0], text
         self.elements = elements
         self.reach = reach  # Å, for any of its elements
+        self.bond_cutoff = reach  # Å; the range of one layer, in a model that has several
+
+    def config_keys(self, name_of: Callable[[Path], str]) -> dict[str, str | float]:
+        """Return the keys of [precise] that give this model.
+
+        `name_of` is called for each file that they name, and may copy it.
+        """
+        backend = {} if self.backend == "numba" else {"backend": self.backend}
+        return {"file": name_of(self.path), **backend}
         self.masses: dict[str, float] = {}  # amu, if its files have them
 
     @property

@@ -5,12 +5,14 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from apserver.errors import InputError
-from apserver.formats.text import read_text
+from apserver.formats.text import find_potential, read_text
 from apserver.models.ace.model import AceModel
 from apserver.models.ace.reader import looks_like_ace
 from apserver.models.contract import Model
 from apserver.models.eam.model import EamModel
 from apserver.models.eam.reader import looks_like_eam
+from apserver.models.networks.source import backend_of, find_source
+from apserver.models.options import NETWORKS, Options, option_problems
 from apserver.models.triplets.file import looks_like_triplets
 from apserver.models.triplets.model import TripletsModel
 
@@ -30,8 +32,40 @@ KINDS = (
 )
 
 
+def find_model(
+    name: str, beside: Path, field: str, role: Role = "precise", options: Options | None = None
+) -> Model:
+    """Return the model of a file, a published name or FILE.py:CLASS.
+
+    Files lie relative to the folder of `beside`. Messages name that file, and `field`.
+    """
+    options = options or Options()
+    for problem in option_problems(options, f"{role}."):
+        raise InputError(problem)
+    if role == "precise" and (source := find_source(name, beside, field, options)):
+        from apserver.models.networks.model import NetworkModel
+
+        return NetworkModel(source)
+    model = read_model([find_potential(name, beside, field)], role, options.backend or "numba")
+    for key, value in options.changed().items():
+        raise InputError(
+            f"{beside}: {role}.{key} is {value!r}, but that is a key for networks, and "
+            f"{model.path} is an {model.kind} potential. Remove the key."
+        )
+    return model
+
+
 def read_model(paths: Sequence[Path], role: Role, backend: str = "numba") -> Model:
     """Only funcfl files come several at a time."""
+    if held := backend_of(paths[0]):
+        if role == "fast":
+            raise InputError(
+                f"{paths[0]} holds a {NETWORKS[held]} network, which can only be the precise "
+                "model (are the files of [fast] and [precise] swapped?)"
+            )
+        if backend == "pyace":
+            raise _no_ace(role, backend, paths[0])
+        return find_model(str(paths[0].absolute()), paths[0], f"{role}.file")
     texts = [read_text(path) for path in paths]
     usual = next(kind for kind in KINDS if kind.usual_role == role)
     kind = next((kind for kind in KINDS if kind.recognises(texts[0])), usual)
@@ -44,10 +78,14 @@ def read_model(paths: Sequence[Path], role: Role, backend: str = "numba") -> Mod
     if backend == "numba":
         return kind.read(paths, texts)
     if kind.read is not AceModel:
-        raise InputError(
-            f'{role}.backend is "{backend}", but {paths[0]} is no ACE potential. Remove the key.'
-        )
+        raise _no_ace(role, backend, paths[0])
     return AceModel(paths, texts, through_pyace=True)
+
+
+def _no_ace(role: Role, backend: str, path: Path) -> InputError:
+    return InputError(
+        f'{role}.backend is "{backend}", but {path} is no ACE potential. Remove the key.'
+    )
 
 
 def check_roles(fast: Model, precise: Model) -> None:

@@ -35,9 +35,10 @@ class Evaluators:
         self._team = engine.team
         self._precise = precise = engine.precise.evaluator(elements)
         self.fast = evaluator_ignoring_unknown(engine.fast, elements)
-        self._pool = None
+        self._pool, self._takes_turns = None, False
         if engine.pool is not None and isinstance(precise, JobEvaluator):
             self._pool, self._key = engine.pool, engine.pool.add_model(precise)
+            self._takes_turns = precise.is_threaded  # each model then has all cores in its turn
         # Core seconds an atom, from the latest step. They share out the cores and change no result.
         self._fast_cost = self._precise_cost = 1.0
         self.fast_seconds = 0.0  # in the latest step
@@ -63,9 +64,10 @@ class Evaluators:
 
         if pool is None:
             return fast_part(), self._precise.compute(placed, precise, team, threads, atom_virials)
-        centres = pool.plan(placed, precise, atom_virials)
+        centres = pool.plan(self._key, placed, precise, atom_virials)
         fast_work = self._fast_cost * len(fast)
-        precise_work = self._precise_cost * centres if pool.shares_cores else 0.0
+        splits_cores = pool.shares_cores and not self._takes_turns
+        precise_work = self._precise_cost * centres if splits_cores else 0.0
         # Rounding up lets the threads finish first; workers can join late, but threads cannot.
         threads = math.ceil(team.size * (fast_work / (fast_work + precise_work)))
         of_precise, of_fast = pool.compute(self._key, placed, fast_part, threads)

@@ -1,7 +1,8 @@
 """Tell a worker that hangs from one that has much to do.
 
 The length of a step says nothing: it may have millions of atoms, or share its cores. But a sound
-worker gets processor time, and it takes a new job every few milliseconds of that time.
+worker gets processor time, and it takes a new job every few milliseconds of that time. A model
+whose jobs take longer says how long.
 """
 
 import time
@@ -33,10 +34,10 @@ class HangDetector:
     It counts looks and not the time of day, so a job that is suspended whole loses no worker.
     """
 
-    def __init__(self, pid: int, timeout: float, loading: bool) -> None:
+    def __init__(self, pid: int, timeout: float, loading: bool, longest_job: float = 0.0) -> None:
         self._pid, self._interval = pid, look_interval(timeout)
         self._silence = longest_silence(timeout, loading)
-        self._allowance = max(timeout, LOADING_SECONDS) if loading else timeout
+        self._allowance = max(timeout, longest_job, LOADING_SECONDS if loading else 0.0)
         self._jobs_taken = -1
         self._used = self._used_at_job = self._still = 0.0
 

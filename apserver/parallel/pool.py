@@ -20,7 +20,7 @@ class Pool(Protocol):
     def add_model(self, model: JobEvaluator) -> int:
         """Return the key under which `compute` knows the model."""
 
-    def plan(self, placed: Placement, weights: Floats, atom_virials: bool = False) -> int:
+    def plan(self, key: int, placed: Placement, weights: Floats, atom_virials: bool = False) -> int:
         """Lay out the jobs for the next `compute`, and return the number of centres in them."""
 
     def compute(

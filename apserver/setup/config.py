@@ -14,6 +14,7 @@ import msgspec
 from apserver.errors import InputError
 from apserver.formats.text import read_text
 from apserver.ipi.extra import Extra
+from apserver.models.options import Options, names_a_class, option_problems
 from apserver.setup.audit.settings import AuditKeys, audit_problems
 from apserver.switching.settings import Fixed as Fixed
 from apserver.switching.settings import Part, Region, Switching, switching_problems
@@ -32,9 +33,8 @@ class Fast(msgspec.Struct):
         return [self.file] if isinstance(self.file, str) else self.file
 
 
-class Precise(msgspec.Struct):
-    file: str
-    backend: str = "numba"
+class Precise(Options):
+    file: str = ""  # a user's class need not have one
 
 
 class Config(msgspec.Struct):
@@ -181,8 +181,9 @@ def _problems(config: Config) -> Iterator[str]:
     numbers = offset.values() if isinstance(offset, dict) else [offset]
     if offset != "auto" and not all(isinstance(n, float) and math.isfinite(n) for n in numbers):
         yield f'fast.energy_offset is {offset!r}. Give a number (eV), a table of them, or "auto".'
-    if config.precise.backend not in ("numba", "pyace"):
-        yield f'precise.backend is {config.precise.backend!r}. Choose "numba" or "pyace".'
+    if not (config.precise.file or names_a_class(config.precise.backend)):
+        yield "precise.file is missing. Add it."
+    yield from option_problems(config.precise, "precise.")
     for number, extra in enumerate(config.extra):
         if not 0 < extra.timeout <= 1e6:
             yield f"extra[{number}].timeout is {extra.timeout}. Give up to 1e6 seconds, above 0."

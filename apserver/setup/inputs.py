@@ -12,7 +12,7 @@ from apserver.formats.structure import Structure, read_structure
 from apserver.formats.text import find_potential
 from apserver.method.seam.file import SeamFile, read_seam
 from apserver.models.contract import Model
-from apserver.models.registry import check_roles, read_model
+from apserver.models.registry import check_roles, find_model, read_model
 from apserver.setup.audit.settings import Tolerances, calibrated_error, tolerances_of
 from apserver.setup.config import Config, read_config
 from apserver.switching.descriptors.custom import with_source
@@ -49,9 +49,8 @@ def read_inputs(path: Path, only: str | None = None) -> Inputs:
         raise InputError(f'only is {only!r}. Give "fast" or "precise", or leave it out to mix.')
     config = read_config(path)
     fast_paths = [find_potential(name, path, "fast.file") for name in config.fast.files]
-    precise_path = find_potential(config.precise.file, path, "precise.file")
     fast = read_model(fast_paths, "fast")
-    precise = read_model([precise_path], "precise", config.precise.backend)
+    precise = find_model(config.precise.file, path, "precise.file", "precise", config.precise)
     return inputs_with(path, config, fast, precise, only)
 
 
@@ -64,7 +63,7 @@ def inputs_with(
     structure = read_structure(structure_path, config.types)
     log.info("structure: %s (%s)", structure_path, _describe(structure))
     log.info("fast model: %s", ", ".join(map(str, fast.paths)))
-    log.info("precise model: %s (%s backend)", precise.path, config.precise.backend)
+    log.info("precise model: %s (%s backend)", precise.path, precise.backend)
     if only:
         log.info("only the %s model is used, for every atom", only)
     config.switching.descriptor = [

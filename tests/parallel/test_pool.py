@@ -2,6 +2,7 @@ import itertools
 import os
 import signal
 from contextlib import closing
+from copy import copy
 
 import numpy as np
 import pytest
@@ -34,9 +35,11 @@ def test_a_model_that_always_fails_is_an_error_and_the_pool_lives_on(config, sla
         pool, request = setup.pool, (slab_atoms.positions, slab_atoms.cell[:])
         before = setup.adaptive.compute(*request)
         switch = setup.adaptive.switch(*request, descriptor=False)
-        pool.plan(switch.placed, switch.weights.precise)
-        with pytest.raises(ApserverError, match=r"failed 3 times.*no attribute 'evaluate'"):
-            pool.compute(pool.add_model("not a model"), switch.placed, lambda: None, 1)
+        broken = copy(setup.engine.precise.evaluator(["Cu"]))
+        del broken.tables
+        pool.plan(key := pool.add_model(broken), switch.placed, switch.weights.precise)
+        with pytest.raises(ApserverError, match=r"failed 3 times.*no attribute 'tables'"):
+            pool.compute(key, switch.placed, lambda: None, 1)
         assert (setup.adaptive.compute(*request).forces == before.forces).all()
 
 

@@ -22,10 +22,10 @@ class AceModel(Model):
     ) -> None:
         self.file = file = parse_ace(paths[0], texts[0])
         super().__init__(paths, file.text, file.elements, file.cutoff)
-        self._through_pyace = through_pyace
+        self.backend = "pyace" if through_pyace else "numba"
 
     def _build(self, chosen: list[int]) -> Evaluator:
-        return (PyAce if self._through_pyace else Ace)(self.file, chosen)
+        return (PyAce if self.backend == "pyace" else Ace)(self.file, chosen)
 
 
 class Ace(JobEvaluator):

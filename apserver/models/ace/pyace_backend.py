@@ -12,23 +12,18 @@ from typing import Any
 import numpy as np
 
 from apserver.errors import InputError
-from apserver.geometry.ghosts import point_at, site_records, slot_of
 from apserver.geometry.overlap import OVERLAP
 from apserver.geometry.placement import Placement
-from apserver.geometry.sums import SCALAR, SUM
-from apserver.geometry.tally import voigt_outer
+from apserver.geometry.sums import SCALAR
 from apserver.models.ace.legacy import START
-from apserver.models.ace.neighbours import find_neighbours, patch_of_slots
 from apserver.models.ace.pyace_import import import_pyace
 from apserver.models.ace.spec import AceFile
 from apserver.models.ace.tables import longest_cutoffs
 from apserver.models.ace.yaml_text import for_pace
+from apserver.models.bond_lists import add_bond_forces, claimed_jobs, list_bonds
 from apserver.models.contract import Contribution, JobEvaluator
 from apserver.models.jobs import Jobs
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import kernel
-from apserver.runtime.simd.atomics import atomic_add
-from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
 
@@ -89,24 +84,18 @@ class PyAce(JobEvaluator):
         virials: Floats,
         slot_virials: Floats,
     ) -> None:
-        while (job := _next_job(tickets, jobs.total[0])) >= 0:
-            part = slice(jobs.bounds[job], jobs.bounds[job + 1])
-            centres, weights = jobs.slots[part], jobs.weights[part]
+        for job, centres, weights in claimed_jobs(tickets, jobs):
             cutoff = self._cutoffs[placed.species[centres[0]]]
-            owners, slots, bonds = _list_bonds(placed, centres, cutoff, len(self._cutoffs))
+            owners, slots, bonds = list_bonds(placed, centres, cutoff, len(self._cutoffs))
             if (np.linalg.norm(bonds, axis=1) < OVERLAP).any():
                 virials[job] = np.nan
                 continue
             energies, forces = self._stars(placed.species[np.r_[centres, slots]], owners, bonds)
             forces *= weights[owners, None]
             sums[centres // LANES, SCALAR, centres % LANES] = energies
-            virials[job] = (bonds.T @ forces)[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]]
-            _add_forces(sums, slots, forces)
-            _add_forces(sums, centres[owners], -forces)
-            if slot_virials.size:
-                halves = np.tile(0.5 * voigt_outer(bonds, forces), (2, 1))
-                for own, three in zip(slot_virials, np.hsplit(halves, 2), strict=True):
-                    _add_forces(own, np.r_[slots, centres[owners]], np.ascontiguousarray(three))
+            virials[job] = add_bond_forces(
+                centres[owners], slots, bonds, forces, sums, slot_virials
+            )
 
     def _stars(self, species: Ints, owners: Ints, bonds: Floats) -> tuple[Floats, Floats]:
         """Return each centre's energy and the force on each bond's far end."""
@@ -122,41 +111,3 @@ class PyAce(JobEvaluator):
         environment.neighbour_list = lists + [[]] * len(bonds)
         calculator.compute(environment)
         return np.array(calculator.energies)[:count], np.array(calculator.forces)[count:]
-
-
-@kernel
-def _next_job(tickets: Ints, count: int) -> int:
-    for job in claimed(tickets, count):
-        return job
-    return -1
-
-
-@kernel
-def _list_bonds(
-    placed: Placement, centres: Ints, cutoff: float, species_count: int
-) -> tuple[Ints, Ints, Floats]:
-    """Return each bond's centre (its place in the job), neighbour (its slot) and vector."""
-    patch = patch_of_slots(placed, centres, cutoff)
-    found = find_neighbours(
-        patch, site_records(patch, placed.species), centres, cutoff, species_count
-    )
-    count = found.bounds[-1, -1]
-    owners, slots, bonds = (
-        np.empty(count, np.int32),
-        np.empty(count, np.int32),
-        np.empty((count, 3)),
-    )
-    for owner in range(len(centres)):
-        centre = point_at(patch.positions, found.centres[owner])
-        for k in range(found.bounds[owner, 0], found.bounds[owner, -1]):
-            owners[k], slots[k] = owner, slot_of(patch, found.sites[k])
-            for axis, value in enumerate(point_at(patch.positions, found.sites[k])):
-                bonds[k, axis] = value - centre[axis]
-    return owners, slots, bonds
-
-
-@kernel
-def _add_forces(sums: Floats, slots: Ints, forces: Floats) -> None:
-    for k, slot in enumerate(slots):
-        for axis in range(3):
-            atomic_add(sums, slot // LANES * SUM + axis * LANES + slot % LANES, forces[k, axis])

@@ -10,7 +10,6 @@ from apserver.geometry.placement import Placement, light_tasks
 from apserver.geometry.sums import total_virial
 from apserver.geometry.tally import as_rows
 from apserver.models.contract import Contribution, JobEvaluator, no_contribution
-from apserver.models.jobs import plan_jobs
 from apserver.parallel.hangs import TIMEOUT
 from apserver.parallel.local.arena import Arena, Layout
 from apserver.parallel.local.process import Worker, WorkerLostError
@@ -34,7 +33,8 @@ class LocalPool:
         self._team, self._timeout = team, timeout
         self._arena = Arena.create()
         self.workers = [self._new_worker() for _ in range(size)]
-        self._models: list[JobEvaluator] = []
+        self._cores = size
+        self._models: list[list[JobEvaluator]] = []  # by key, for each worker that it uses
         self._cold = True
         self._sizes: tuple[int, ...] | None = None  # that `_layout` and `_step` are for
         self._at_work = 0  # the first so many workers may be in a step
@@ -42,11 +42,18 @@ class LocalPool:
         self.replacements = 0
 
     def add_model(self, model: JobEvaluator) -> int:
-        self._models.append(model)
+        count = model.workers_for(self._cores)
+        self._models.append(
+            [model.for_worker(k, max(1, self._cores // count)) for k in range(count)]
+        )
+        self.workers += [self._new_worker() for _ in range(count - len(self.workers))]
         self._cold = True
         return len(self._models) - 1
 
-    def plan(self, placed: Placement, weights: Floats, atom_virials: bool = False) -> int:
+    def plan(self, key: int, placed: Placement, weights: Floats, atom_virials: bool = False) -> int:
+        model = self._models[key][0]
+        if atom_virials:
+            model.check_atom_virials()
         self._replace_abandoned()
         sizes = len(placed.atoms), len(placed.nodes), len(placed.blocks), atom_virials
         if sizes != self._sizes:
@@ -54,7 +61,7 @@ class LocalPool:
             self._layout = layout_of(placed, atom_virials)
             self._step = view_step(self._arena, self._layout)
             self._sizes = sizes
-        return plan_jobs(placed, weights, self._step.jobs)
+        return model.plan(placed, weights, self._step.jobs, len(self._models[key]))
 
     def compute(
         self, key: int, placed: Placement, meanwhile: Callable[[], T], cores_meanwhile: int
@@ -62,10 +69,10 @@ class LocalPool:
         """The workers for the cores of `meanwhile` join when it returns."""
         step, layout, jobs = self._step, self._layout, int(self._step.jobs.total[0])
         # A new model wakes every worker, so that none loads its kernel in the middle of a run.
-        needed = len(self.workers) if self._cold else min(len(self.workers), jobs)
+        needed = len(self._models[key]) if self._cold else min(len(self._models[key]), jobs)
         if needed == 0:
             return no_contribution(placed, step.slot_virials.size > 0), meanwhile()
-        early = min(needed, len(self.workers) - cores_meanwhile)
+        early = min(needed, self._cores - cores_meanwhile)
         self._publish(placed)
         try:
             self._at_work = needed
@@ -115,7 +122,7 @@ class LocalPool:
     def _begin(self, indices: range, key: int, layout: Layout) -> None:
         for index in indices:
             self._team.rest()
-            self.workers[index].begin(key, self._models[key], layout)
+            self.workers[index].begin(key, self._models[key][index], layout)
 
     def _wait(self, count: int) -> list[WorkerLostError]:
         """Wait for the first `count` workers. Replace any that are lost, and say what happened."""

@@ -69,6 +69,7 @@ class Worker:
         self._detector: HangDetector | None = None
         self._hang: str | None = None
         self._has_begun = False
+        self._longest_job = 0.0
 
     @property
     def pid(self) -> int:
@@ -81,7 +82,7 @@ class Worker:
     def begin(self, key: int, model: Any, layout: Layout) -> None:
         """Set it to work. A worker that is lost is noticed by `wait`."""
         self._working_on, self._detector, message = key, None, STEP
-        self._has_begun = key in self._sent
+        self._has_begun, self._longest_job = key in self._sent, model.longest_job
         if self._assignment != (key, layout):
             message = ASSIGN + framed((key, None if key in self._sent else model, layout)) + STEP
             self._assignment = key, layout
@@ -108,7 +109,8 @@ class Worker:
         if self._working_on is None or self._hang or self._has_spoken():
             return
         loading = self._working_on not in self._loaded
-        self._detector = self._detector or HangDetector(self.pid, self._timeout, loading)
+        if self._detector is None:
+            self._detector = HangDetector(self.pid, self._timeout, loading, self._longest_job)
         self._hang = self._detector.look(jobs_taken)
 
     def stop(self) -> int | None:

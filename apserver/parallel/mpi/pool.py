@@ -10,7 +10,7 @@ import numpy as np
 
 from apserver.geometry.placement import Placement
 from apserver.models.contract import Contribution, JobEvaluator, no_contribution
-from apserver.models.jobs import plan_jobs, room_for_jobs
+from apserver.models.jobs import room_for_jobs
 from apserver.parallel.hangs import longest_silence, look_interval
 from apserver.parallel.mpi.balance import Balance
 from apserver.parallel.mpi.parcel import CENTRES, JOBS
@@ -33,7 +33,7 @@ class MpiPool:
         self._world, self._team, self._timeout = world, team, timeout
         self._ranks = ranks = range(1, world.comm.size)
         self._courier = Courier(team)
-        self._cutoffs: list[float] = []
+        self._models: list[JobEvaluator] = []
         self._cold: set[int] = set()  # keys of the models that the ranks have yet to run
         self._jobs, self._atom_virials = room_for_jobs(0), False  # as planned
         self._balance_of = lru_cache(BALANCES)(lambda *_: Balance(len(ranks)))
@@ -41,20 +41,22 @@ class MpiPool:
         self.replacements = 0
 
     def add_model(self, model: JobEvaluator) -> int:
-        data = pickle.dumps(model)
+        data = pickle.dumps((model, self._world.seats()))
         self._world.in_step = True
         sends = {rank: self._world.comm.Isend(data, rank, MODEL) for rank in self._ranks}
         self._finish(sends, loading=True)
         self._world.in_step = False
-        self._cutoffs.append(model.reach)
-        self._cold.add(key := len(self._cutoffs) - 1)
+        self._models.append(model)
+        self._cold.add(key := len(self._models) - 1)
         return key
 
-    def plan(self, placed: Placement, weights: Floats, atom_virials: bool = False) -> int:
+    def plan(self, key: int, placed: Placement, weights: Floats, atom_virials: bool = False) -> int:
+        if atom_virials:
+            self._models[key].check_atom_virials()
         if len(weights) > len(self._jobs.slots):
             self._jobs = room_for_jobs(len(weights))
         self._atom_virials = atom_virials
-        return plan_jobs(placed, weights, self._jobs)
+        return self._models[key].plan(placed, weights, self._jobs, len(self._ranks))
 
     def compute(
         self, key: int, placed: Placement, meanwhile: Callable[[], T], cores_meanwhile: int
@@ -64,7 +66,7 @@ class MpiPool:
             return no_contribution(placed, self._atom_virials), meanwhile()
         # Systems are told apart by size, to about 1%: sorting again changes the slots a little.
         balance = self._balance_of(key, round(100 * np.log(len(placed.atoms))))
-        given = placed, self._jobs, self._cutoffs[key], balance.portions
+        given = placed, self._jobs, self._models[key].reach, balance.portions
         sizes = courier.pack(key, *given, self._atom_virials)
         # A new model goes to every rank, so that none loads its kernel in the middle of a run.
         ranks = self._ranks if cold else (np.flatnonzero(sizes[:, JOBS]) + 1).tolist()

@@ -25,6 +25,7 @@ from apserver.parallel.mpi.world import (
     wait_until,
 )
 from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.cores import available_cores
 
 
 def work(world: World, timeout: float) -> None:
@@ -59,10 +60,13 @@ def _answer(world: World, pulse: "_Pulse") -> None:
         if tag == STOP:
             return
         if tag == MODEL:
-            models.append(pickle.loads(message.data))
+            model, seats = pickle.loads(message.data)
+            place, cores = seats[world.rank]
+            models.append(model.for_worker(place, min(cores, available_cores())))
             continue
         key = int(message[:HEAD].view(np.int64)[KEY])
-        reply = evaluate_parcel(models[key], message, pulse.begin(key not in loaded))
+        tickets = pulse.begin(key not in loaded, models[key].longest_job)
+        reply = evaluate_parcel(models[key], message, tickets)
         pulse.end()
         loaded.add(key)
         wait_until(comm.Isend(reply, 0, REPLY).Test, SHORT_NAP)
@@ -77,10 +81,10 @@ class _Pulse:
         self._lock = threading.RLock()  # one thread at a time may call MPI
         threading.Thread(target=self._beat, daemon=True).start()
 
-    def begin(self, loading: bool) -> Ints:
+    def begin(self, loading: bool, longest_job: float) -> Ints:
         """Return the counter of the step's jobs."""
         tickets = np.zeros(1, np.int64)
-        self._step = HangDetector(os.getpid(), self._timeout, loading), tickets
+        self._step = HangDetector(os.getpid(), self._timeout, loading, longest_job), tickets
         return tickets
 
     def end(self) -> None:

@@ -52,6 +52,17 @@ class World:
         rivals = sum(each.host == own.host and bool(each.cpus & own.cpus) for each in workers)
         return max(1, available_cores() - rivals)
 
+    def seats(self) -> dict[int, tuple[int, int]]:
+        """Return, by rank, each worker's place among those of its node, and its share of cores."""
+        nodes: dict[str, dict[int, set[int]]] = {}
+        for rank, member in enumerate(self.members[1:], 1):
+            nodes.setdefault(member.host, {})[rank] = member.cpus
+        return {
+            rank: (place, max(1, len(cpus) // sum(bool(cpus & other) for other in node.values())))
+            for node in nodes.values()
+            for place, (rank, cpus) in enumerate(node.items())
+        }
+
     def dismiss(self) -> None:
         """The first rank calls this last."""
         if self.in_step:

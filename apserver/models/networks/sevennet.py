@@ -1,0 +1,92 @@
+"""SevenNet's checkpoints.
+
+Park, Kim, Hwang and Han, J. Chem. Theory Comput. 20, 4857 (2024).
+"""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from apserver.models.networks.convolution import Convolution
+from apserver.models.networks.layered import Block, Layered
+from apserver.models.networks.libraries import library
+from apserver.models.networks.network import Tensor, torch
+from apserver.models.networks.source import Source
+
+KEY = library("sevenn._keys")
+util = library("sevenn.util")
+published_names, published_path = util.get_available_pretrained_models, util.pretrained_name_to_path
+
+
+class SevenNet(Layered):
+    """Its modules pass one dictionary along. Only the convolutions look beyond an atom."""
+
+    def __init__(self, source: Source, device: str) -> None:
+        super().__init__(source, device)
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder) / "checkpoint.pth").write_bytes(source.content)
+            model = util.load_checkpoint(str(path)).build_model()
+        model.set_is_batch_data(False)
+        model.to(self.device, self.dtype).eval().requires_grad_(False)
+        self._modules = modules = dict(model.named_children())
+        self.numbers = sorted(model.type_map)
+        self._types = model.z_to_onehot_tensor.to(self.device)
+        modes = model.modal_map or {}
+        head = self.chosen_head(list(modes))
+        self._mode = torch.tensor(list(modes.values())[head] if modes else 0, device=self.device)
+        self._mode_count = len(modes)
+        names = list(modules)
+        self._convolutions = [
+            Convolution(modules[name].convolution, self.dtype, self.device)
+            for name in names
+            if name.endswith("_convolution")
+        ]
+        layers = len(self._convolutions)
+        last = names.index(f"{layers - 1}_equivariant_gate")
+        self._readout = names[last + 1 : names.index("reduce_total_enegy")]
+        self.set_layers(layers, model.cutoff, 2 * max(each.width for each in self._convolutions))
+
+    def embed(self, numbers: Tensor) -> Tensor:
+        kinds, kind_of = numbers.unique(return_inverse=True)
+        data = self._atoms(kinds)
+        data[KEY.NODE_FEATURE] = data[KEY.NODE_ATTR]
+        self._run(data, "onehot_to_feature_x")
+        return self._before_convolution(0, data)[kind_of]
+
+    def layer(self, index: int, features: Tensor, block: Block) -> tuple[Tensor, Tensor]:
+        """A layer here begins at a convolution, so that no atom's own work is done twice."""
+        own, convolution = self._modules[f"{index}_convolution"], self._convolutions[index]
+        edges = self._modules["edge_embedding"]({KEY.EDGE_VEC: block.vectors})
+        weights = own.weight_nn(edges[KEY.EDGE_EMBEDDING])
+        sums = convolution(features[:, : convolution.width], edges[KEY.EDGE_ATTR], weights, block)
+        data = self._atoms(block.numbers[: block.size])
+        data[KEY.NODE_FEATURE] = sums / own.denominator
+        data[KEY.SELF_CONNECTION_TEMP] = features[: block.size, convolution.width :]
+        steps = "self_interaction_2", "self_connection_outro", "equivariant_gate"
+        self._run(data, *(f"{index}_{step}" for step in steps))
+        if index + 1 < self.layers:
+            return self._before_convolution(index + 1, data), features.new_zeros(block.size)
+        self._run(data, *self._readout)
+        return data[KEY.NODE_FEATURE], data[KEY.ATOMIC_ENERGY].flatten()
+
+    def _before_convolution(self, index: int, data: dict[str, Any]) -> Tensor:
+        """Return what each atom sends, and then what it keeps."""
+        self._run(data, f"{index}_self_connection_intro", f"{index}_self_interaction_1")
+        return torch.cat([data[KEY.NODE_FEATURE], data[KEY.SELF_CONNECTION_TEMP]], 1)
+
+    def _atoms(self, numbers: Tensor) -> dict[str, Any]:
+        """SevenNet's own one-hot codes are always float32."""
+        one_hot, types = torch.nn.functional.one_hot, self._types[numbers]
+        codes = one_hot(types, self._modules["onehot_idx_to_onehot"].num_classes)
+        data = {KEY.ATOM_TYPE: types, KEY.NODE_ATTR: codes.to(self.dtype)}
+        if self._mode_count:
+            data[KEY.MODAL_TYPE] = self._mode
+            data[KEY.MODAL_ATTR] = one_hot(self._mode, self._mode_count)
+        return data
+
+    def _run(self, data: dict[str, Any], *names: str) -> None:
+        for name in names:
+            self._modules[name](data)
+
+
+load = SevenNet

@@ -44,6 +44,8 @@ def fingerprints(setup: Setup, adaptive: AdaptivePotential) -> tuple[str, str]:
             (switching.aggregate, switching.step, switching.nonconservative),
         )
         digest.update(repr(more).encode())
+    if config.precise.dtype != "float64":
+        digest.update(config.precise.dtype.encode())
     arrays = [structure.species, structure.periodic, adaptive.fixed]
     if offset == "auto":
         arrays += [own.positions, own.cell]

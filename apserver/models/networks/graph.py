@@ -25,6 +25,13 @@ class Graph(NamedTuple):
     vectors: Floats  # (edges, 3) from the start to an image of the end, Å
     within: tuple[int, ...]  # how many nodes lie within 0, 1, ... hops of a centre
 
+    def by_node(self, by_edge: Floats) -> Floats:
+        """Turn a gradient by the edges' vectors into one by the nodes' positions."""
+        gradient = np.zeros(self.positions.shape)
+        np.add.at(gradient, self.ends, by_edge)
+        np.subtract.at(gradient, self.starts, by_edge)
+        return gradient
+
 
 class Finder:
     """Builds graphs on one placement. It gives up on those with too many edges."""

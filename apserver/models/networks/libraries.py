@@ -28,13 +28,13 @@ def require(module: str, extra: str, needed_by: object) -> None:
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
+def quietly() -> Iterator[io.StringIO]:
     """What a library prints would spoil --json, and a handler that it adds would double our log."""
     root, silent = logging.getLogger(), logging.NullHandler()
     root.addHandler(silent)
     try:
-        with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
-            yield
+        with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()) as printed:
+            yield printed
     finally:
         root.removeHandler(silent)
 

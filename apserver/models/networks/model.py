@@ -29,7 +29,7 @@ from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
 
 if TYPE_CHECKING:
-    from apserver.models.networks.network import Network
+    from apserver.models.networks.network import Network, Slopes
 
 JOB_SECONDS = 3600.0  # of processor time for each GB that a job may fill
 
@@ -80,7 +80,7 @@ class NetworkModel(Model):
         self.path = Path(source.published) if source.published else self.path
         self.kind, self.backend = NETWORKS.get(source.backend, "custom"), source.backend
         self.bond_cutoff, self._has_atom_virials = network.cutoff, network.has_atom_virials
-        self.rounding = float(np.finfo(source.options.dtype).eps)
+        self.rounding = network.rounding
 
     def config_keys(self, name_of: Callable[[Path], str]) -> dict[str, str | float]:
         source = self._handle.source
@@ -118,10 +118,7 @@ class NetworkEvaluator(JobEvaluator):
 
     def check_atom_virials(self) -> None:
         if not self._has_atom_virials:
-            raise InputError(
-                f"{self._handle.source.name} gives no per-atom virials, since it works out its "
-                "bonds from the positions and not from the neighbour list. Ask only for the total."
-            )
+            raise self._no_atom_virials()
 
     def compute(
         self,
@@ -157,13 +154,30 @@ class NetworkEvaluator(JobEvaluator):
                 remedy = "If it ran out of memory, lower precise.memory."
                 with blamed(f"{network.name} failed on {len(slots)} atoms", remedy):
                     slopes = network.slopes(graph, own, self._threads)
-                first = slots[: len(own)]
-                sums[first // LANES, SCALAR, first % LANES] = slopes.energies
-                bonds = slots[graph.starts], slots[graph.ends], graph.vectors
-                virials[job] += add_bond_forces(*bonds, -slopes.by_edge, sums, slot_virials)
-                if slopes.by_position is not None and slopes.by_strain is not None:
-                    add_forces(sums, slots, -slopes.by_position)
-                    virials[job] -= slopes.by_strain[AXES]
+                virials[job] += self._deposit(slots, graph, slopes, sums, slot_virials)
+
+    def _deposit(
+        self, slots: Ints, graph: Graph, slopes: "Slopes", sums: Floats, slot_virials: Floats
+    ) -> Floats:
+        """Return the (6,) virial."""
+        centres = slots[: len(slopes.energies)]
+        sums[centres // LANES, SCALAR, centres % LANES] = slopes.energies
+        bonds = slots[graph.starts], slots[graph.ends], graph.vectors
+        add_bond_forces(*bonds, -slopes.by_edge, sums, slot_virials)
+        by_strain = graph.vectors.T @ slopes.by_edge
+        if slopes.by_position is not None and slopes.by_strain is not None:
+            if slot_virials.size:
+                raise self._no_atom_virials()
+            add_forces(sums, slots, -slopes.by_position)
+            by_strain += slopes.by_strain
+        # A network that has only learnt to ignore rotations leaves a small torque.
+        return -0.5 * (by_strain + by_strain.T)[AXES]
+
+    def _no_atom_virials(self) -> InputError:
+        return InputError(
+            f"{self._handle.source.name} gives no per-atom virials, since its energy is no "
+            "function of the bonds of its neighbour list. Ask only for the total."
+        )
 
     def _pieces(
         self, placed: Placement, centres: Ints, weights: Floats

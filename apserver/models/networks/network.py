@@ -37,6 +37,7 @@ class Network(ABC):
     def __init__(self, source: Source, device: str) -> None:
         self.name, self.device = source.name, torch.device(device)
         self.dtype = getattr(torch, source.options.dtype)
+        self.rounding: float = torch.finfo(self.dtype).eps
         self._head = source.options.head
 
     @abstractmethod

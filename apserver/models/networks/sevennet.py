@@ -7,11 +7,16 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from apserver.models.networks import trials
 from apserver.models.networks.convolution import Convolution
+from apserver.models.networks.graph import Graph
 from apserver.models.networks.layered import Block, Layered
 from apserver.models.networks.libraries import library
-from apserver.models.networks.network import Tensor, torch
+from apserver.models.networks.network import Tensor, as_array, torch
 from apserver.models.networks.source import Source
+from apserver.runtime.arrays import Floats
 
 KEY = library("sevenn._keys")
 util = library("sevenn.util")
@@ -27,7 +32,8 @@ class SevenNet(Layered):
             (path := Path(folder) / "checkpoint.pth").write_bytes(source.content)
             model = util.load_checkpoint(str(path)).build_model()
         model.set_is_batch_data(False)
-        model.to(self.device, self.dtype).eval().requires_grad_(False)
+        model.delete_module_by_key("force_output")
+        model.to(self.device).eval().requires_grad_(False)
         self._modules = modules = dict(model.named_children())
         self.numbers = sorted(model.type_map)
         self._types = model.z_to_onehot_tensor.to(self.device)
@@ -36,15 +42,18 @@ class SevenNet(Layered):
         self._mode = torch.tensor(list(modes.values())[head] if modes else 0, device=self.device)
         self._mode_count = len(modes)
         names = list(modules)
-        self._convolutions = [
-            Convolution(modules[name].convolution, self.dtype, self.device)
-            for name in names
-            if name.endswith("_convolution")
-        ]
-        layers = len(self._convolutions)
+        products = [modules[name].convolution for name in names if name.endswith("_convolution")]
+        layers = len(products)
         last = names.index(f"{layers - 1}_equivariant_gate")
         self._readout = names[last + 1 : names.index("reduce_total_enegy")]
-        self.set_layers(layers, model.cutoff, 2 * max(each.width for each in self._convolutions))
+        self.set_layers(layers, model.cutoff, 2 * max(each.irreps_in1.dim for each in products))
+        graph = trials.crystal(self)
+        expected = self._as_sevennet_does(
+            model.float(), graph, list(modes)[head] if modes else None
+        )
+        model.to(self.dtype)
+        self._convolutions = [Convolution(each, self.dtype, self.device) for each in products]
+        trials.check_against_library(self, graph, expected)
 
     def embed(self, numbers: Tensor) -> Tensor:
         kinds, kind_of = numbers.unique(return_inverse=True)
@@ -83,6 +92,15 @@ class SevenNet(Layered):
             data[KEY.MODAL_TYPE] = self._mode
             data[KEY.MODAL_ATTR] = one_hot(self._mode, self._mode_count)
         return data
+
+    def _as_sevennet_does(self, model: Any, graph: Graph, mode: str | None) -> Floats:
+        data = library("sevenn.atom_graph_data").AtomGraphData(
+            self.tensor(np.stack([graph.starts, graph.ends])), x=self.tensor(graph.numbers)
+        )
+        data[KEY.ATOMIC_NUMBERS], data[KEY.DATA_MODALITY] = data.x, mode
+        data[KEY.EDGE_VEC] = self.tensor(graph.vectors).float()
+        with torch.no_grad(), torch.jit.optimized_execution(False):
+            return as_array(model(data)[KEY.ATOMIC_ENERGY].flatten())
 
     def _run(self, data: dict[str, Any], *names: str) -> None:
         for name in names:

@@ -1,6 +1,7 @@
 """Find a network and read its files, without running any of their code."""
 
 import hashlib
+import logging
 import os
 import re
 import zipfile
@@ -12,6 +13,8 @@ from apserver.errors import InputError
 from apserver.formats.text import find_potential, read_text, unreadable
 from apserver.models.networks.libraries import blamed, library, quietly, require
 from apserver.models.options import NETWORKS, Options, names_a_class
+
+log = logging.getLogger(__name__)
 
 LIBRARIES = {"sevennet": "sevenn", "mace": "mace.modules", "metatomic": "metatomic.torch"}
 PUBLISHED = {"sevennet": r"(7net|sevennet)-[\w-]+", "mace": r"(mace|small|medium|large|mh)-[\w-]+"}
@@ -103,7 +106,7 @@ def _publisher(name: str, backend: str | None) -> str | None:
 def _published_path(name: str, backend: str, field: str) -> Path:
     """The library fetches a model that it does not have yet."""
     require(LIBRARIES[backend], backend, f"{field} is {name!r}, and that")
-    with quietly():
+    with quietly() as printed:
         module = library(f"apserver.models.networks.{backend}")
         remedy = (
             "Correct the name, or download the model and name its file. The names are "
@@ -111,7 +114,10 @@ def _published_path(name: str, backend: str, field: str) -> Path:
         )
         what = f"{field} is {name!r}, which is no file, and {NETWORKS[backend]} cannot supply it"
         with blamed(what, remedy):
-            return Path(os.path.abspath(module.published_path(name)))
+            path = Path(os.path.abspath(module.published_path(name)))
+    if "license" in printed.getvalue().lower():
+        log.warning("%s: %s", name, " ".join(printed.getvalue().split()))
+    return path
 
 
 def _read(backend: str, options: Options, path: Path | None, code: Code | None = None) -> Source:

@@ -1,0 +1,145 @@
+"""Networks in a whole potential, on local workers and on MPI ranks."""
+
+import os
+import pickle
+import shutil
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from networks.tiny import load, need
+from support.kernels import model_atom_virials, model_results, placement_of
+from support.oracles import numeric_forces, numeric_virial
+from support.processes import program, wait_until
+from support.systems import CU_EAM, copper, fixed, slab, stored, write_config
+
+import apserver
+from apserver.geometry.placement import in_atom_order
+from apserver.parallel.local.pool import LocalPool
+from apserver.parallel.mpi.world import Member, World
+from apserver.runtime.team import Team
+
+pytestmark = pytest.mark.networks
+
+OWN = Path(__file__).parent / "own_models.py"
+NO_AUDIT = '[audit]\nmode = "off"\n'
+
+
+def test_a_mixed_potential_is_conservative_and_has_one_worker_for_all_cores(built, tmp_path):
+    file = shutil.copy(built("sevennet").name, tmp_path)
+    config = write_config(
+        tmp_path, slab((2, 2, 7)), precise=file, backend="sevennet", tail=NO_AUDIT
+    )
+    atoms = stored(config)
+    with apserver.load(config, cores=2) as potential:
+        os.remove(file)  # the worker must not need it
+        found = potential.compute(atoms.positions, atoms.cell[:])
+        mixed = np.flatnonzero((found.switch > 0.05) & (found.switch < 0.95))[:1]
+        assert len(mixed) and (found.switch == 0).any() and (found.switch == 1).any()
+        numeric = numeric_forces(potential, atoms, mixed)
+        np.testing.assert_allclose(found.forces[mixed], numeric, rtol=1e-6, atol=1e-6)
+        virial = numeric_virial(potential, atoms)
+        np.testing.assert_allclose(found.virial, virial, rtol=0, atol=1e-6 * np.abs(virial).max())
+        maps = [Path(f"/proc/{each['pid']}/maps") for each in potential._setup.pool.status()]
+        assert ["libtorch" in path.read_text() for path in maps] == [True, False]
+
+
+def test_a_long_job_is_no_hang_and_a_killed_worker_is_replaced(tmp_path, monkeypatch):
+    need("custom")
+    monkeypatch.setenv("SLOW", str(flag := tmp_path / "slow"))
+    model, atoms = load(f"{OWN}:Slow"), copper(2)
+    elements, placed, weights = placement_of(atoms)
+    expected = model_results(model, atoms).forces
+    with closing(LocalPool(1, Team(), timeout=0.5)) as pool, ThreadPoolExecutor(1) as thread:
+        key = pool.add_model(model.evaluator(elements))
+
+        def forces():
+            pool.plan(key, placed, weights)
+            sums = pool.compute(key, placed, lambda: None, 1)[0].sums
+            return in_atom_order(placed, sums[:, :3].transpose(0, 2, 1).reshape(-1, 3))
+
+        forces()
+        flag.touch()
+        assert (forces() == expected).all()
+        assert pool.busy_seconds > 2 and pool.replacements == 0
+        flag.write_text("")
+        step = thread.submit(forces)
+        wait_until(flag.read_text)
+        os.kill(pool.workers[0].pid, signal.SIGKILL)
+        flag.unlink()
+        assert (step.result(200) == expected).all()
+        assert pool.replacements == 1
+
+
+def test_each_gpu_is_assigned_a_worker(built, monkeypatch):
+    """Only the assignment is tested: the count of GPUs is made up, and none is used."""
+    tiny = built("custom")
+    monkeypatch.setattr(sys.modules["torch"].cuda, "device_count", lambda: 3)
+    for device, expected in ("cuda", ["cuda:0", "cuda:1", "cuda:2"]), ("cuda:1", ["cuda:1"]):
+        with closing(LocalPool(1, Team())) as pool:
+            key = pool.add_model(tiny.with_keys(device=device).evaluator(["Cu"]))
+            sent = pickle.loads(pickle.dumps(pool._models[key]))
+            assert [each._handle.device for each in sent] == expected
+            assert len(pool.workers) == len(expected)
+
+
+def test_ranks_share_the_cores_of_their_node():
+    world, eight = World.__new__(World), set(range(8))
+    places = [("a", eight), ("a", eight), ("a", eight), ("b", {0, 1, 2}), ("b", {3})]
+    world.members = [Member(host, 0, cpus) for host, cpus in places]
+    assert world.seats() == {1: (0, 4), 2: (1, 4), 3: (0, 3), 4: (1, 1)}
+
+
+ON_RANKS = """
+import sys
+from pathlib import Path
+import numpy as np
+from apserver.parallel.mpi.pool import MpiPool
+from apserver.parallel.mpi.rank import work
+from apserver.parallel.mpi.world import World
+from apserver.setup.loading import load_setup
+
+world, config = World(), Path(sys.argv[1])
+world.meet()
+if world.rank:
+    work(world, 0.5)
+    sys.exit()
+try:
+    setup = load_setup(config, 1, None, lambda _, team: MpiPool(world, team, 0.5))
+    structure = setup.adaptive.structure
+    (config.parent / "slow").touch()
+    found = setup.adaptive.compute(structure.positions, structure.cell, atom_virials=True)
+    seconds = setup.pool._courier.seconds()
+    np.savez(config.parent / "found", found.forces, found.virial, found.atom_virials, seconds)
+finally:
+    world.dismiss()
+"""
+
+
+def test_mpi_ranks_take_long_jobs_and_match_one_process(tmp_path, monkeypatch):
+    need("custom")
+    pytest.importorskip("mpi4py")
+    monkeypatch.setenv("SLOW", str(flag := tmp_path / "slow"))
+    (file := tmp_path / "strength").write_text("10")
+    atoms = copper((1, 2, 16))
+    precise = [0, 1, 31, 32, 63, 64, 95, 96]
+    tail = fixed(f"indices = {precise}", 0.0) + NO_AUDIT
+    keys = {"precise": file, "backend": f"{OWN}:Slow", "offset": 0.0, "d_lo": 50.0, "d_hi": 60.0}
+    config = write_config(tmp_path, atoms, tail=tail, **keys)
+    command = [program("mpiexec"), "-n", "3", sys.executable, "-c", ON_RANKS, config]
+    subprocess.run(command, check=True, timeout=300)
+    flag.unlink()
+    forces, virial, virials, seconds = np.load(tmp_path / "found.npz").values()
+    assert seconds.min() > 2
+    atoms, weights = stored(config), np.isin(np.arange(len(atoms)), precise) * 1.0
+    parts = (load(file, backend=keys["backend"]), weights), (load(CU_EAM), 1 - weights)
+    expected = [model_results(model, atoms, own) for model, own in parts]
+    assert np.abs(forces - sum(each.forces for each in expected)).max() < 1e-11
+    assert np.abs(virial - sum(each.virial for each in expected)).max() < 1e-10
+    expected = sum(model_atom_virials(model, atoms, own) for model, own in parts)
+    assert np.abs(virials - expected).max() < 1e-11

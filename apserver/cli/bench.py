@@ -37,6 +37,8 @@ def bench(
         print(f"{row(name, seconds)}{seconds / whole:8.1%}")
     print(row("whole step (median)", timed.seconds))
     if precise is not None:
-        print(row(f"all-{kind} (median)", precise.seconds))
+        print(
+            row(f"all-{kind} ({'estimate' if precise.is_estimate else 'median'})", precise.seconds)
+        )
         print(f"speed-up over all-{kind}: {precise.seconds / timed.seconds:.2f}")
     print(f"serial share, without a socket: {timed.serial_share:.2%}")

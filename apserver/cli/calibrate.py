@@ -12,7 +12,12 @@ def calibrate(
     structure: Annotated[
         Path, typer.Argument(metavar="STRUCTURE", help="The atoms that the run starts from.")
     ],
-    precise: Annotated[str, typer.Option(metavar="FILE", help="The precise potential.")],
+    precise: Annotated[
+        str,
+        typer.Option(
+            metavar="FILE", help="The precise potential, or a published name like 7net-0."
+        ),
+    ],
     temperature: Annotated[float, typer.Option(metavar="K", help="Of the run.")],
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FOLDER", help="Gets apserver.toml.")

@@ -26,7 +26,7 @@ def check(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     cores: Cores = None,
 ) -> None:
-    """Measure a set-up against all-ACE, and warn of what would spoil a run."""
+    """Measure a set-up against its precise model, and warn of what would spoil a run."""
     import msgspec
 
     from apserver.formats.structure import Structure

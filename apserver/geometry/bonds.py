@@ -60,3 +60,12 @@ class Surroundings:
 
 def find_bonds(structure: Structure, cutoff: float) -> Bonds:
     return Surroundings(structure, cutoff).bonds(np.arange(len(structure.positions)))
+
+
+def nearest_to(structure: Structure, atom: int, among: Ints, count: int) -> Ints:
+    """Return at most so many of some atoms: those that are closest to one."""
+    periodicity = Periodicity(structure.cell, structure.periodic, len(structure.positions))
+    basis = periodicity.basis(structure.cell)
+    spans = (structure.positions[among] - structure.positions[atom]) @ basis.inverse
+    distances = np.linalg.norm((spans - np.rint(spans) * basis.periodic) @ basis.vectors, axis=1)
+    return among[np.argsort(distances.round(6), kind="stable")[:count]]

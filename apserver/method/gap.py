@@ -7,6 +7,7 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from apserver.formats.structure import Structure
+from apserver.geometry.bonds import nearest_to
 from apserver.geometry.placement import Placement, in_atom_order
 from apserver.geometry.sums import SCALAR
 from apserver.method.adaptive import AdaptivePotential, Switch
@@ -14,6 +15,7 @@ from apserver.method.seam.file import SeamFile
 from apserver.runtime.arrays import Floats, Ints, evenly
 
 SAMPLE = 2048  # atoms of each element; the gap scatters by about 0.1 eV from atom to atom
+CLOSE_SAMPLE = 64  # for a costly model, which would need all the rest for scattered atoms
 
 
 def measure_gaps(adaptive: AdaptivePotential, switch: Switch | None = None) -> Floats:
@@ -22,9 +24,13 @@ def measure_gaps(adaptive: AdaptivePotential, switch: Switch | None = None) -> F
     It is taken over the most bulk-like atoms of the structure, whose `switch` the caller may have.
     """
     switch = switch or _switch_of_structure(adaptive)
+    structure, is_costly = adaptive.structure, adaptive.engine.precise.is_costly
+    samples = [_bulk_like(adaptive, switch, species) for species in range(len(structure.elements))]
     samples = [
-        evenly(_bulk_like(adaptive, switch, species), SAMPLE)
-        for species in range(len(adaptive.structure.elements))
+        nearest_to(structure, samples[0][0], own, CLOSE_SAMPLE)
+        if is_costly
+        else evenly(own, SAMPLE)
+        for own in samples
     ]
     gaps = atom_gaps(adaptive, switch.placed, np.concatenate(samples))
     return np.where(adaptive.coverage.absent, 0.0, [gaps[sample].mean() for sample in samples])

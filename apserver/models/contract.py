@@ -127,6 +127,7 @@ class Model(ABC):
         self.elements = elements
         self.reach = reach  # Å, for any of its elements
         self.bond_cutoff = reach  # Å; the range of one layer, in a model that has several
+        self.masses: dict[str, float] = {}  # amu, if its files have them
 
     def config_keys(self, name_of: Callable[[Path], str]) -> dict[str, str | float]:
         """Return the keys of [precise] that give this model.
@@ -135,7 +136,6 @@ class Model(ABC):
         """
         backend = {} if self.backend == "numba" else {"backend": self.backend}
         return {"file": name_of(self.path), **backend}
-        self.masses: dict[str, float] = {}  # amu, if its files have them
 
     @property
     def digest(self) -> str:

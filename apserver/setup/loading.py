@@ -66,10 +66,10 @@ class Setup:
         try:
             adaptive = kind(self.engine, structure, settings, held, self.inputs.seam)
             switch = adaptive.switch(structure.positions, structure.cell, descriptor=True)
-            gaps = measure_gaps(adaptive, switch)
+            gaps = measure_gaps(adaptive, switch) if self._wants_gaps(structure) else None
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        if structure is self.inputs.structure:
+        if structure is self.inputs.structure and gaps is not None:
             self._auto_offsets = dict(zip(structure.elements, (-gaps).tolist(), strict=True))
         adaptive.offsets = self.offsets_of(structure.elements)
         try:
@@ -123,6 +123,11 @@ class Setup:
             )
             adaptive.clock.lap("extra")
         return result
+
+    def _wants_gaps(self, structure: Structure) -> bool:
+        """With a costly model they may take a minute, which a line in the log is not worth."""
+        is_needed = self.config.fast.energy_offset == "auto" and structure is self.inputs.structure
+        return is_needed or not self.engine.precise.is_costly
 
     def offsets_of(self, elements: tuple[str, ...]) -> Floats:
         """Return the offset of each species. It is the same for every structure."""

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 LARGE_GAP = 0.03  # eV
 
 
-def log_start(adaptive: AdaptivePotential, gaps: Floats, inputs: Inputs) -> None:
+def log_start(adaptive: AdaptivePotential, gaps: Floats | None, inputs: Inputs) -> None:
     settings, descriptors = adaptive.settings, adaptive.descriptors
     if settings.nonconservative and not inputs.only:
         log.warning(
@@ -35,6 +35,8 @@ def log_start(adaptive: AdaptivePotential, gaps: Floats, inputs: Inputs) -> None
                 *(unpaired, neighbours, SEARCH_RADII[-1], UNPAIRED),
             )
     log.info("atoms: %d fast, %d mixed, %d precise", *adaptive.counts)
+    if gaps is None:
+        return
     for species, element in enumerate(adaptive.structure.elements):
         if not adaptive.coverage.absent[species]:
             gap, offset = gaps[species], adaptive.offsets[species]

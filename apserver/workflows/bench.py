@@ -2,14 +2,17 @@
 
 import statistics
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from apserver.geometry.bonds import nearest_to
 from apserver.setup.loading import Setup
 
 SECONDS = 3.0  # spent on each measurement, unless a number of steps is given
 FEWEST_STEPS = 3
+MOST_COSTLY = 1500  # atoms for which a costly model is evaluated whole
 
 PHASES = {
     "place": "wrap and place atoms",
@@ -28,6 +31,7 @@ class Timing(NamedTuple):
     seconds: float  # the median step
     phases: dict[str, float]  # mean seconds a step
     serial_share: float  # of the core seconds of a step
+    is_estimate: bool = False
 
 
 def time_steps(setup: Setup, steps: int | None = None, seconds: float = SECONDS) -> Timing:
@@ -37,9 +41,8 @@ def time_steps(setup: Setup, steps: int | None = None, seconds: float = SECONDS)
     durations: list[float] = []
     shared = -engine.team.seconds - setup.pool.seconds
     deadline = time.perf_counter() + seconds
-    while len(durations) < (steps or FEWEST_STEPS) or (
-        not steps and time.perf_counter() < deadline
-    ):
+    fewest = 1 if engine.precise.is_costly else FEWEST_STEPS
+    while len(durations) < (steps or fewest) or (not steps and time.perf_counter() < deadline):
         start = time.perf_counter()
         adaptive.compute(structure.positions, structure.cell)
         durations.append(time.perf_counter() - start)
@@ -51,7 +54,19 @@ def time_steps(setup: Setup, steps: int | None = None, seconds: float = SECONDS)
 
 
 def time_all_precise(setup: Setup, steps: int | None = None, seconds: float = SECONDS) -> Timing:
-    return time_held(setup, 0.0, steps, seconds)
+    """A costly model is timed on a part of the system that it can hold, and that is scaled up."""
+    structure = setup.adaptive.structure
+    if not setup.engine.precise.is_costly or len(structure.species) <= MOST_COSTLY:
+        return time_held(setup, 0.0, steps, seconds)
+    every = np.arange(len(structure.species))
+    near = nearest_to(structure, len(every) // 2, every, MOST_COSTLY)
+    part = setup.unheld(
+        replace(structure, species=structure.species[near], positions=structure.positions[near])
+    )
+    part.hold(np.zeros(len(near)))
+    start = time.perf_counter()
+    part.compute(part.structure.positions, structure.cell)
+    return Timing(1, (time.perf_counter() - start) * len(every) / len(near), {}, 0.0, True)
 
 
 def time_held(

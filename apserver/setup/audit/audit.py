@@ -18,7 +18,7 @@ from apserver.method.result import Result
 from apserver.runtime.arrays import Floats, evenly
 from apserver.runtime.clock import Clock
 from apserver.setup.advice import Advice
-from apserver.setup.audit.comparison import Step
+from apserver.setup.audit.comparison import FORCE_REACH, Step
 from apserver.setup.audit.figures import Figures
 from apserver.setup.audit.frames import FrameFile, cut_out
 from apserver.setup.audit.invariants import Invariants
@@ -176,7 +176,8 @@ class Audit:
             return
         saved = None
         if self._frames is not None:
-            basis, reach = adaptive.periodicity.basis(frame.cell), adaptive.engine.precise.reach
+            basis, precise = adaptive.periodicity.basis(frame.cell), adaptive.engine.precise
+            reach = min(precise.reach, FORCE_REACH * precise.bond_cutoff)
             atoms = cut_out(frame, basis, excess.atom, spacing, reach)
             facts = {"request": self.requests, "atom": excess.atom, "cause": excess.cause}
             saved = self._frames.add(atoms, facts)

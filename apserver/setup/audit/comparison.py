@@ -15,6 +15,9 @@ from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.simd.values import LANES
 from apserver.switching.aggregates.halo_sum import within
 
+# Bond cutoffs. Farther atoms of a message-passing model add little to a force, at a great cost.
+FORCE_REACH = 2.0
+
 
 class Compared(NamedTuple):
     errors: Floats  # λ Δ, eV
@@ -34,6 +37,7 @@ class Step:
         self.adaptive, self.placed, self.result, self.spacing = adaptive, placed, result, spacing
         self.is_atom = placed.atoms >= 0
         self.switch = np.where(self.is_atom, result.switching[placed.atoms], 0.0)
+        self.is_frugal = adaptive.engine.precise.is_costly  # then few places, and compact ones
         self.is_slow = self.is_atom & (self.switch < 1)
 
     def marked(self, slots: Ints | int) -> Flags:
@@ -46,7 +50,9 @@ class Step:
 
     def within_reach(self, marked: Flags) -> Flags:
         """Return the atoms whose precise energies give the forces on the marked ones."""
-        return within(self.placed, marked, self.adaptive.engine.precise.reach, self.adaptive.team)
+        precise = self.adaptive.engine.precise
+        reach = min(precise.reach, FORCE_REACH * precise.bond_cutoff)
+        return within(self.placed, marked, reach, self.adaptive.team)
 
     def compare(self, chosen: Flags) -> Compared:
         half = 0.5 * chosen  # as mixed atoms, which have a G

@@ -12,6 +12,7 @@ from apserver.setup.audit.survey import Candidates
 # Atomic spacings from a spot: whose forces are compared, and which count as its surroundings.
 INNER, AROUND = 1.45, 2.2
 MOST_IN_DEFECT = 1200  # atoms
+COMPACT = 3.0  # atomic spacings, of a costly model's sample
 NOTABLE_SWITCHING = 0.02  # eV/Å
 SECOND_OPINION = 5  # more places of ordinary crystal, if the first gives cause for doubt
 
@@ -58,14 +59,20 @@ class _Place(NamedTuple):
 
 def look_at(step: Step, candidates: Candidates, doubt: float, random: np.random.Generator) -> Look:
     """`doubt` is the bulk's force error, in eV/Å, from which more atoms are compared."""
-    sample = draw_sample(step, random)
-    tried = np.append(candidates.slots, sample)
+    usable = np.flatnonzero(step.switch)
+    if step.is_frugal:
+        centre = _plainest(step, random.permutation(usable), candidates.is_defect)[0]
+        usable = np.flatnonzero(step.switch * step.around(step.marked(centre), COMPACT))
+    sample = draw_sample(step, usable, random)
+    tried = sample if step.is_frugal else np.append(candidates.slots, sample)
     compared = step.compare(step.marked(tried))
     ordinary, mean_gap = Ordinary(step, sample, compared), float(compared.errors[sample].mean())
 
     off = np.abs(ordinary.gaps(compared, tried))
     centres = [candidates.lasting, candidates.slots[0], tried[off.argmax()]]
-    if step.adaptive.extremes.switching_force > NOTABLE_SWITCHING:
+    if step.is_frugal:
+        centres = [candidates.slots[0]]
+    elif step.adaptive.extremes.switching_force > NOTABLE_SWITCHING:
         centres.append(step.most_pushed())
     places: list[_Place] = []
     for centre in map(int, centres):
@@ -75,7 +82,7 @@ def look_at(step: Step, candidates: Candidates, doubt: float, random: np.random.
     plain = _plainest(step, random.permutation(sample), candidates.is_defect)
     inner = step.around(step.marked(plain[0]), INNER)
     compared = step.compare(np.any([step.within_reach(inner), *(p.region for p in places)], axis=0))
-    if (bulk := _bulk(step, compared, inner, plain[0])).error > doubt:
+    if (bulk := _bulk(step, compared, inner, plain[0])).error > doubt and not step.is_frugal:
         inner |= step.around(step.marked(plain[: 1 + SECOND_OPINION]), INNER)
         bulk = _bulk(step, step.compare(step.within_reach(inner)), inner, plain[0])
     spots = [_spot(step, compared, ordinary, place, candidates.is_defect) for place in places]

@@ -9,6 +9,7 @@ from apserver.runtime.arrays import Floats, Ints
 from apserver.setup.audit.comparison import Compared, Step
 
 SAMPLE, BATCHES = 192, 6  # atoms; the scatter among the batches gives the noise of the stress
+FRUGAL_BATCHES = 2
 FASTEST = 0.3  # the least share of a sample that counts as ordinary
 OUTLIER = 5.0  # times the scatter
 
@@ -21,9 +22,8 @@ class Stress(NamedTuple):
     noise: float  # the error that the choice of a few atoms leaves
 
 
-def draw_sample(step: Step, random: np.random.Generator) -> Ints:
-    """Return slots with λ above 0, sorted by species, with each element in its true share."""
-    usable = np.flatnonzero(step.switch)
+def draw_sample(step: Step, usable: Ints, random: np.random.Generator) -> Ints:
+    """Return some of the usable slots, sorted by species, with each element in its true share."""
     size = min(SAMPLE, len(usable))
     drawn = random.choice(usable, min(20 * size, len(usable)), replace=False)
     drawn = drawn[np.argsort(step.placed.species[drawn], kind="stable")]
@@ -62,7 +62,8 @@ class Ordinary:
         return self._in_gpa(error, size, self._virial_scatter / np.sqrt(len(slots)))
 
     def _measure_stress(self, sample: Ints) -> Stress:
-        step, count = self._step, min(BATCHES, len(sample))
+        step = self._step
+        count = min(FRUGAL_BATCHES if step.is_frugal else BATCHES, len(sample))
         batches = np.array([step.virials(sample[k::count])[0] for k in range(count)])
         self._virial_scatter = batches.std(axis=0).max() * count / np.sqrt(len(sample))
         self._virial_scatter /= np.sqrt(max(count - 1, 1))

@@ -13,7 +13,7 @@ from apserver.parallel.probe import Answer, Probe
 from apserver.runtime.arrays import Floats
 
 LONGEST_SLIP, FALLEN = 0.6, 0.65  # nearest distances
-STEP = 0.15  # Å, about the first of a relaxation
+STEP, STEPS = 0.15, 16  # Å, about the first of a relaxation; and about how many it takes
 WAYS = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [1, 2], [2, 1], [1, -2], [2, -1]])
 
 
@@ -48,14 +48,16 @@ def easy_slips(cells: list[Structure], model: Probe, nearest: float) -> list[lis
     ]
 
 
-def relaxed(start: Structure, model: Callable[[Structure], Answer], nearest: float) -> Structure:
+def relaxed(
+    start: Structure, model: Callable[[Structure], Answer], nearest: float, steps: int = STEPS
+) -> Structure:
     """A model may have a hole at short distances. If atoms fall in, return the start."""
 
     def energy(moves: Floats) -> tuple[float, Floats]:
         found = model(replace(start, positions=start.positions + STEP * moves.reshape(-1, 3)))
         return found.energies.sum(), -STEP * found.forces.ravel()
 
-    limit, options = 0.12 * nearest / STEP, {"gtol": 3e-3 * STEP, "ftol": 0, "maxfun": 16}
+    limit, options = 0.12 * nearest / STEP, {"gtol": 3e-3 * STEP, "ftol": 0, "maxfun": steps}
     keys = {"jac": True, "bounds": Bounds(-limit, limit), "options": options}
     moves = minimize(energy, np.zeros(start.positions.size), method="L-BFGS-B", **keys).x
     found = replace(start, positions=start.positions + STEP * moves.reshape(-1, 3))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.models.contract import Model
+from apserver.parallel.probe import Probe
 from apserver.runtime.team import Team
 from apserver.switching.settings import Switching
 from apserver.workflows.bulk.cells import Cells
@@ -63,6 +64,7 @@ class Outcome(NamedTuple):
     is_stable: bool
     warnings: list[str]
     cells: Cells | None = None  # the crystal at rest
+    precise: Probe | None = None  # for the bulk's elements, if it has labels to keep
 
 
 def hot_temperature(temperature: float) -> float:

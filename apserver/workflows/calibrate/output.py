@@ -5,7 +5,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -70,7 +70,7 @@ def write_structure(path: Path, structure: Structure) -> None:
 
 
 def config_text(
-    fast: dict[str, object], precise: str, switching: Switching, temperature: float
+    fast: dict[str, object], precise: Mapping[str, object], switching: Switching, temperature: float
 ) -> str:
     parts, has_step = switching.parts, switching.aggregate != "mean"
     first = parts[0]
@@ -96,7 +96,7 @@ def config_text(
         "r_hi": "Å",
     }
 
-    def lines(table: dict[str, Any]) -> list[str]:
+    def lines(table: Mapping[str, Any]) -> list[str]:
         return [
             f"{key} = {_value(value)}" + (f"  # {notes[key]}" if key in notes else "")
             for key, value in table.items()
@@ -112,7 +112,7 @@ def config_text(
             "\n[fast]",
             *lines(fast),
             "\n[precise]",
-            f"file = {_value(precise)}",
+            *lines(precise),
             "\n[switching]",
             *lines(keys),
             "",

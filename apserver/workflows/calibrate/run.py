@@ -1,5 +1,6 @@
 """A whole calibration."""
 
+import shutil
 import sys
 import time
 from contextlib import closing
@@ -9,9 +10,7 @@ import msgspec
 from threadpoolctl import threadpool_limits
 
 from apserver.formats.structure import read_structure
-from apserver.formats.text import find_potential
-from apserver.models.contract import Model
-from apserver.models.registry import Role, check_roles, read_model
+from apserver.models.registry import check_roles, find_model
 from apserver.runtime.cores import checked_cores
 from apserver.runtime.team import Team
 from apserver.setup.audit.settings import tolerances_of
@@ -23,6 +22,7 @@ from apserver.workflows.calibrate.job import Job
 from apserver.workflows.calibrate.paper.run import calibrate_paper
 from apserver.workflows.calibrate.report import Report
 from apserver.workflows.calibrate.request import Request, check_request
+from apserver.workflows.calibrate.triplets import labels
 from apserver.workflows.calibrate.triplets.run import calibrate_triplets
 from apserver.workflows.calibrate.validation import bulk_force_error, validate
 from apserver.workflows.check.run import without_running_warnings
@@ -40,8 +40,10 @@ def calibrate(request: Request, cores: int | None) -> Report:
     check_request(request)
     with output.drafting(request.folder, request.structure) as draft, without_running_warnings():
         structure = read_structure(request.structure, request.types)
-        precise = _read(request.precise, "precise")
-        own = _read(request.fast, "fast") if request.fast else None
+        precise = find_model(request.precise, COMMAND, "--precise")
+        own = find_model(request.fast, COMMAND, "--fast", "fast") if request.fast else None
+        if precise.is_costly and request.is_paper:
+            say(f"{request.paper_options[0]} runs all dynamics with {precise.kind}, for hours")
         if own:
             check_roles(own, precise)
         precise.check_covers(structure.elements)
@@ -49,14 +51,15 @@ def calibrate(request: Request, cores: int | None) -> Report:
         with closing(Team(cores)) as team, threadpool_limits(1):
             job = Job(request, structure, precise, own, draft, team, say)
             outcome = calibrate_paper(job) if request.is_paper else calibrate_triplets(job)
+            error = bulk_force_error(outcome, precise, team)
 
         output.write_structure(draft / output.STRUCTURE, structure)
-        path, copied = draft / output.CONFIG, output.copy_in(precise.path, draft)
-        given = outcome.fast_keys, copied, outcome.switching, request.temperature
+        path = draft / output.CONFIG
+        precise_keys = precise.config_keys(lambda file: output.copy_in(file, draft))
+        given = outcome.fast_keys, precise_keys, outcome.switching, request.temperature
         path.write_text(output.config_text(*given), "utf-8")
         say("measuring the errors on frames that were not fitted")
         inputs = inputs_with(path, read_config(path), outcome.model, precise)
-        error = bulk_force_error(outcome, precise)
         inputs = inputs._replace(tolerances=tolerances_of(inputs.config.audit, error))
         with closing(Setup(lambda: inputs, cores)) as setup:
             report = validate(setup, request, outcome, draft / output.PLOTS)
@@ -65,9 +68,6 @@ def calibrate(request: Request, cores: int | None) -> Report:
         (draft / output.REPORT).write_bytes(
             msgspec.json.format(msgspec.json.encode(report)) + b"\n"
         )
+    shutil.rmtree(request.folder / labels.FOLDER, ignore_errors=True)
     say("done")
     return report
-
-
-def _read(name: str, role: Role) -> Model:
-    return read_model([find_potential(name, COMMAND, f"--{role}")], role)

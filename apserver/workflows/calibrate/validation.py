@@ -1,6 +1,7 @@
 """Judge a calibrated set-up, loaded as a user would load it, on frames that were not fitted."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -36,16 +37,20 @@ SLAB_BULK = 15.0  # Å of the test slab that no surface reaches
 def validate(setup: Setup, request: Request, outcome: Outcome, plots: Path) -> Report:
     temperature, bulk, engine = request.temperature, outcome.bulk, setup.engine
     sites, elements = bulk.sites, bulk.sites.elements
-    probes = [Probe(model, elements, engine.team) for model in (engine.fast, engine.precise)]
+    probes = _probes(outcome, engine.precise, engine.team)
     fast_forces, precise_forces = (_unseen_forces(probe, bulk) for probe in probes)
     gaps = np.hstack([_gaps(setup, frame) for frame in bulk.unseen[::2]])
 
-    thickness = 2 * (setup.config.switching.r_hi + engine.precise.reach / 2) + SLAB_BULK
+    thickness = 2 * (setup.config.switching.r_hi + engine.precise.bond_cutoff / 2) + SLAB_BULK
     slab = cleaved(repeated(sites, (1, 1, int(np.ceil(thickness / sites.cell[2, 2])))))
     advice = Advice.on(setup.adaptive, is_fresh=True)
     seams = (True, False) if setup.inputs.seam else (True,)
     adaptives = [_simulate(setup, slab, with_seam) for with_seam in seams]
-    frames, of_slab = heated(adaptives[0], temperature, request.seed), [Findings() for _ in seams]
+    of_slab = [Findings() for _ in seams]
+    if is_costly := engine.precise.is_costly:
+        frames = [_as_warm_as(slab, bulk)]
+    else:
+        frames = heated(adaptives[0], temperature, request.seed)
     compared = [
         FrameJudge(setup, adaptive, findings, advice).measure(frames, bulk.neighbours)
         for adaptive, findings in zip(adaptives, of_slab, strict=True)
@@ -53,7 +58,7 @@ def validate(setup: Setup, request: Request, outcome: Outcome, plots: Path) -> R
     given = precise_forces, fast_forces, gaps[-len(seams) :], slab.positions[:, 2]
     plot(Plotted(engine.fast, setup.config.switching, *given, list(filter(None, compared))), plots)
 
-    own = _own_frames(setup.adaptive, request)
+    own = [setup.adaptive.structure] if is_costly else _own_frames(setup.adaptive, request)
     of_structure = check(setup, own, Findings(), advice)
     if request.runs_probes:
         add_probes(setup, of_structure, advice, outcome.cells)
@@ -82,12 +87,21 @@ def validate(setup: Setup, request: Request, outcome: Outcome, plots: Path) -> R
     )
 
 
-def bulk_force_error(outcome: Outcome, precise: contract.Model) -> float:
+def bulk_force_error(outcome: Outcome, precise: contract.Model, team: Team) -> float:
     """In eV/Å. It sets the tolerances, here as in a run."""
-    bulk = outcome.bulk
-    probes = (Probe(model, bulk.sites.elements, Team()) for model in (outcome.model, precise))
-    fast_forces, precise_forces = (_unseen_forces(probe, bulk) for probe in probes)
-    return root_mean_square(fast_forces - precise_forces)
+    ours, right = (_unseen_forces(probe, outcome.bulk) for probe in _probes(outcome, precise, team))
+    return root_mean_square(ours - right)
+
+
+def _probes(outcome: Outcome, precise: contract.Model, team: Team) -> tuple[Probe, Probe]:
+    elements = outcome.bulk.sites.elements
+    return Probe(outcome.model, elements, team), outcome.precise or Probe(precise, elements, team)
+
+
+def _as_warm_as(slab: Structure, bulk: Bulk) -> Structure:
+    """Give each of its blocks the displacements of one thermal frame, which needs no dynamics."""
+    moves = np.vstack([frame.positions - bulk.sites.positions for frame in bulk.unseen])
+    return replace(slab, positions=slab.positions + np.resize(moves, slab.positions.shape))
 
 
 def _unseen_forces(probe: Probe, bulk: Bulk) -> Floats:

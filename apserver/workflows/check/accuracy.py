@@ -1,4 +1,4 @@
-"""Measure a simulation's forces against all-ACE, and against its own energy."""
+"""Measure a simulation's forces against the precise model alone, and against its own energy."""
 
 from typing import NamedTuple
 
@@ -8,12 +8,14 @@ from apserver.formats.structure import Structure
 from apserver.geometry.placement import in_atom_order
 from apserver.method.adaptive import AdaptivePotential
 from apserver.method.result import Result
+from apserver.models.contract import Model
 from apserver.runtime.arrays import Flags, Floats
 from apserver.setup.defects import Census, find_defects
 from apserver.switching.aggregates.halo_sum import within
 
 SEAM_REACH = 2.5  # Å from a mixed atom
-STEP = 1e-4  # Å
+STEP, ROUGH_STEP = 1e-4, 1e-2  # Å; the second is for a model in single precision
+ROUNDINGS = 300  # eV times the rounding: the noise of the energies that one push changes
 
 
 class Comparison(NamedTuple):
@@ -59,6 +61,15 @@ def root_mean_square(values: Floats) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
+def derivative_noise(precise: Model) -> float:
+    """Return what rounding alone may give `derivative_errors`."""
+    return ROUNDINGS * precise.rounding / _step_for(precise)
+
+
+def _step_for(precise: Model) -> float:
+    return ROUGH_STEP if precise.rounding > 1e-12 else STEP
+
+
 def derivative_errors(
     adaptive: AdaptivePotential, moved: Structure, result: Result
 ) -> tuple[float, float]:
@@ -71,14 +82,15 @@ def derivative_errors(
     push, strain = np.zeros_like(moved.positions), random.normal(0, 0.03, (3, 3))
     push[chosen] = random.normal(size=(len(chosen), 3))
     push /= np.linalg.norm(push)
+    step = _step_for(adaptive.engine.precise)
 
     def slope(positions: Floats, cell: Floats) -> float:
         def energies(h: float) -> Floats:
             given = moved.positions + h * positions, moved.cell + h * cell
             return adaptive.compute(*given).atom_energies
 
-        near, far = energies(STEP) - energies(-STEP), energies(2 * STEP) - energies(-2 * STEP)
-        return float(np.sum(8 * near - far) / (12 * STEP))
+        near, far = energies(step) - energies(-step), energies(2 * step) - energies(-2 * step)
+        return float(np.sum(8 * near - far) / (12 * step))
 
     of_force = slope(push, np.zeros((3, 3))) + np.sum(push * result.forces)
     of_virial = slope(moved.positions @ strain, moved.cell @ strain) + np.sum(

@@ -15,7 +15,7 @@ AT_REST = "  (The atoms are at rest. For the errors in a run, give check FRAMES 
 
 
 class ForceError(msgspec.Struct):
-    """Of the force components, against all-ACE."""
+    """Of the force components, against the precise model alone."""
 
     atoms: float  # in a frame
     rms: float  # meV/Å
@@ -60,8 +60,8 @@ class Probes(msgspec.Struct):
     vacancies: list[Vacancy]
     slip: Slip
     strains: dict[str, float]  # by load: up to which the stress is right
-    temperature: float  # K, up to which the forces are right
-    fast_temperature: float  # and up to which most of the crystal is fast
+    temperature: float | None  # K, up to which the forces are right
+    fast_temperature: float | None  # and up to which most of the crystal is fast
 
 
 class Findings(msgspec.Struct):
@@ -78,6 +78,9 @@ class Findings(msgspec.Struct):
     stress: Deviation | None = None  # GPa, the largest component
     energy_difference: Deviation | None = None  # eV, from the first frame
     probes: Probes | None = None
+    is_speed_up_estimated: bool = False
+    precise_model: str = "ACE"
+    left_out: str = ""
     warnings: list[str] = []
 
 
@@ -100,19 +103,25 @@ def _probes_as_text(probes: Probes) -> list[str]:
         ),
         f"  Slip is off by up to {probes.slip.error:.0f} mJ/m², of {probes.slip.barrier:.0f}.",
         f"  The stress holds up to a strain of {strains}.",
-        f"  The forces hold up to {probes.temperature:.0f} K, and the crystal is fast up to "
+        "  A vacancy and heat are not tried with so costly a model."
+        if probes.temperature is None
+        else f"  The forces hold up to {probes.temperature:.0f} K, and the crystal is fast up to "
         f"{probes.fast_temperature:.0f} K.",
     ]
 
 
 def as_text(findings: Findings) -> str:
-    lines = []
+    kind = findings.precise_model
+    lines = [findings.left_out] if findings.left_out else []
     if findings.frames:
         lines += [
-            f"Force error against all-ACE in meV/Å, over {findings.frames} frame(s) whose forces "
-            f"are {findings.precise_force:.0f} rms:",
+            f"Force error against all-{kind} in meV/Å, over {findings.frames} frame(s) whose "
+            f"forces are {findings.precise_force:.0f} rms:",
             *errors_as_text(findings),
             *([AT_REST] if findings.is_at_rest else []),
+        ]
+    if findings.force_derivative_error is not None:
+        lines += [
             f"Finite differences: force off by {findings.force_derivative_error:.1e} eV/Å, virial "
             f"by {findings.virial_derivative_error:.1e} eV an atom",
         ]
@@ -129,7 +138,9 @@ def as_text(findings: Findings) -> str:
     gaps = ", ".join(f"{name} {1e3 * gap:+.1f}" for name, gap in findings.energy_gaps.items())
     lines.append(f"Energy gap (fast - precise, with the offset) in meV: {gaps}")
     if (lattice := findings.lattice) is None:
-        lines.append("Lattice mismatch: not measured, since no fcc or bcc crystal was found")
+        lines.append(
+            "Lattice mismatch: not measured; that needs fcc or bcc crystal, and no network"
+        )
     else:
         fast, precise = (f"{a:.4f}" if a else "none" for a in (lattice.fast, lattice.precise))
         strain = f" ({lattice.structure / lattice.precise - 1:+.1%})" if lattice.precise else ""
@@ -144,8 +155,9 @@ def as_text(findings: Findings) -> str:
         )
     if findings.speed_up is not None:
         lines.append(
-            f"Expected speed-up over all-ACE: {findings.speed_up:.1f}, with "
-            f"{findings.precise_share:.1%} of the atoms needing ACE"
+            f"{'Estimated' if findings.is_speed_up_estimated else 'Expected'} speed-up over "
+            f"all-{kind}: {findings.speed_up:.1f}, with "
+            f"{findings.precise_share:.1%} of the atoms needing {kind}"
         )
     lines += _probes_as_text(findings.probes) if findings.probes else []
     lines += [

@@ -54,9 +54,10 @@ class FrameJudge:
     def measure(self, frames: Iterable[Structure], neighbours: int) -> Comparison | None:
         """Return the last frame's comparison."""
         adaptive, findings = self._adaptive, self._findings
-        comparison, squares = None, 0.0
+        comparison, squares, is_costly = None, 0.0, adaptive.engine.precise.is_costly
         for frame in frames:
-            self._look_at(frame)
+            if not is_costly:  # its frames are small, and a look would take several more steps
+                self._look_at(frame)
             comparison = compare(adaptive, frame, neighbours)
             squares += root_mean_square(comparison.precise.forces) ** 2
             self._add_forces(comparison)
@@ -68,8 +69,9 @@ class FrameJudge:
                     self._worst[judge] = np.inf, text
             if self._first is None:
                 self._first = comparison
-                errors = derivative_errors(adaptive, frame, comparison.result)
-                findings.force_derivative_error, findings.virial_derivative_error = errors
+                if not (is_costly and self._advice.is_fresh):
+                    errors = derivative_errors(adaptive, frame, comparison.result)
+                    findings.force_derivative_error, findings.virial_derivative_error = errors
             else:
                 self._add_energy(self._first, comparison)
             findings.frames += 1

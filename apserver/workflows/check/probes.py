@@ -30,7 +30,7 @@ LEAST_CRYSTAL = 0.05  # share of the atoms
 VACANCY_ATOMS, WARM_ATOMS = (700, 4000), 200
 SLIP_THICKNESS = 30.0  # Å at the least
 MJ_PER_M2 = 1e3 * units.m**2 / units.J  # in one eV/Å²
-STRAIN_STEP = 0.004
+STRAIN_STEP, COSTLY_STRAIN_STEP = 0.004, 0.01
 LOADS = {  # the direction of each, and the greatest strain that is tried
     "tension": (np.diag([0.0, 0, 1]), 0.16),
     "compression": (np.diag([0.0, 0, -1]), 0.12),
@@ -78,6 +78,8 @@ class _Prober:
 
     def run(self) -> Probes:
         strains = {name: self._strain_held(*load) for name, load in LOADS.items()}
+        if self._setup.engine.precise.is_costly:  # the others would take longer than the fit
+            return Probes(self._cells.motif.name, [], self._slip(), strains, None, None)
         given = list(self._vacancies()), self._slip(), strains, *self._temperatures()
         return Probes(self._cells.motif.name, *given)
 
@@ -115,14 +117,15 @@ class _Prober:
         """Return the strain up to which the stress is right, as a share of the greatest so far."""
         cell = self._cells.smallest(self._random)
         mixed, peak = self._mixed(cell), 0.0
-        for amount in np.arange(0, most + STRAIN_STEP / 2, STRAIN_STEP).tolist():
+        step = COSTLY_STRAIN_STEP if self._setup.engine.precise.is_costly else STRAIN_STEP
+        for amount in np.arange(0, most + step / 2, step).tolist():
             frame = strained(cell, amount * way)
             per_gpa = abs(np.linalg.det(frame.cell)) * units.GPa
             right = self._precise(frame).virial / per_gpa
             error = np.abs(_answer(mixed, frame).virial / per_gpa - right).max()
             peak = max(peak, np.abs(right).max())
             if error > max(self._tolerances.stress, STRESS_SHARE * peak):
-                return round(max(amount - STRAIN_STEP, 0.0), 6)
+                return round(max(amount - step, 0.0), 6)
         return most
 
     def _temperatures(self) -> tuple[float, float]:

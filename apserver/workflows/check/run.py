@@ -21,11 +21,12 @@ from apserver.setup.advice import Advice
 from apserver.setup.likeness import Likeness
 from apserver.setup.loading import Setup
 from apserver.setup.startup import gap_warnings
-from apserver.workflows.bench import time_all_precise, time_steps
+from apserver.workflows.bench import MOST_COSTLY, time_all_precise, time_steps
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.crystal import Crystal
 from apserver.workflows.bulk.dynamics import thermal_frames
 from apserver.workflows.bulk.elasticity import relaxed_scale
+from apserver.workflows.check.accuracy import derivative_noise
 from apserver.workflows.check.findings import Findings, Lattices
 from apserver.workflows.check.frames import NEGLIGIBLE, FrameJudge
 from apserver.workflows.check.probes import probe_warnings, run_probes
@@ -105,7 +106,11 @@ def check(
     bulk = find_bulk(adaptive.structure)
     findings.warnings += setup.inputs.warnings
     neighbours = bulk.lattice.neighbours if bulk else adaptive.settings.neighbours
-    FrameJudge(setup, adaptive, findings, advice).measure(frames, neighbours)
+    is_costly, findings.precise_model = setup.engine.precise.is_costly, setup.engine.precise.kind
+    if is_costly and len(adaptive.structure.species) > MOST_COSTLY:
+        findings.left_out = f"With a network, frames of over {MOST_COSTLY} atoms are not compared."
+    else:
+        FrameJudge(setup, adaptive, findings, advice).measure(frames, neighbours)
 
     gaps, elements = measure_gaps(adaptive), adaptive.structure.elements
     findings.energy_gaps = {
@@ -114,11 +119,12 @@ def check(
         if not adaptive.coverage.absent[k]
     }
     findings.warnings += gap_warnings(adaptive, gaps, setup.inputs)
-    findings.lattice = bulk and _lattices(setup, bulk)
+    findings.lattice = None if is_costly else bulk and _lattices(setup, bulk)
 
     timed = time_steps(setup, seconds=TIMING_SECONDS).seconds
     findings.precise_share = adaptive.counts.precise_share
-    findings.speed_up = time_all_precise(setup, seconds=TIMING_SECONDS).seconds / timed
+    alone = time_all_precise(setup, seconds=TIMING_SECONDS)
+    findings.speed_up, findings.is_speed_up_estimated = alone.seconds / timed, alone.is_estimate
     findings.warnings += _judge(setup, findings, advice)
     return findings
 
@@ -180,7 +186,8 @@ def _judge(setup: Setup, findings: Findings, advice: Advice) -> Iterator[str]:
         and abs(strain := findings.lattice.structure / wanted - 1) > LARGE_STRAIN
     ):
         yield (
-            f"the structure's lattice constant is {strain:+.1%} from the ACE's {wanted:.3f} Å. "
+            f"the structure's lattice constant is {strain:+.1%} from the "
+            f"{findings.precise_model}'s {wanted:.3f} Å. "
             "Unless that load is meant, scale the structure to that."
         )
     if mode := setup.config.switching.nonconservative:
@@ -188,9 +195,8 @@ def _judge(setup: Setup, findings: Findings, advice: Advice) -> Iterator[str]:
             f'switching.nonconservative = "{mode}" does not conserve energy. Remove it for a real '
             "run."
         )
-    elif (
-        max(findings.force_derivative_error or 0, findings.virial_derivative_error or 0)
-        > LARGE_DERIVATIVE_ERROR
+    elif max(findings.force_derivative_error or 0, findings.virial_derivative_error or 0) > max(
+        LARGE_DERIVATIVE_ERROR, derivative_noise(setup.engine.precise)
     ):
         yield (
             "the forces are not the slope of the energy, so NVE will drift. Look for an EAM table "
@@ -199,6 +205,6 @@ def _judge(setup: Setup, findings: Findings, advice: Advice) -> Iterator[str]:
     adaptive = setup.adaptive
     if (findings.speed_up or math.inf) < LEAST_SPEED_UP and adaptive.fixed.any():
         yield (
-            f"a step takes {1 / (findings.speed_up or 1):.1f} times as long as with all-ACE. "
-            "Unless the run is to be larger, use all-ACE with --only precise."
+            f"a step takes {1 / (findings.speed_up or 1):.1f} times as long as with the precise "
+            "model alone. Unless the run is to be larger, use --only precise."
         )

@@ -69,7 +69,7 @@ def test_the_remedies_for_a_hand_made_configuration(tmp_path):
     edit(config, "offset = .*", "offset = " + re.search(r"or (-?[\d.]+) for this element", text)[1])
     edit(config, "nonconservative = .*", "")
     assert not any(cause in " ".join(said(config, "")) for cause in causes[:2])
-    scale = float(re.search(r"ACE's ([\d.]+) Å", text)[1]) / (1.06 * 3.63)
+    scale = float(re.search(r"EAM's ([\d.]+) Å", text)[1]) / (1.06 * 3.63)
     small.set_cell(small.cell * scale, scale_atoms=True)
     ase.io.write(tmp_path / "structure.extxyz", small)
     assert not said(config, causes[2])

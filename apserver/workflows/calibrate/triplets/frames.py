@@ -13,11 +13,12 @@ from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.crystal import strained
-from apserver.workflows.bulk.defects import LONGEST_SLIP, cut, easy_slips, relaxed, without
+from apserver.workflows.bulk.defects import LONGEST_SLIP, STEPS, cut, easy_slips, relaxed, without
 from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
 
 ATOMS = 200  # smaller cells do not carry over to large ones
 DEFECT_ATOMS = 1000  # enough to hold a point defect's precise atoms
+FRUGAL_ATOMS, FRUGAL_STEPS = 600, 6  # likewise, and of a defect's relaxation, for a costly model
 RUNS, FRAMES_A_RUN, STRIDE = 6, 4, 12
 SMALL_STRAIN = 0.012  # norm of the tensor, up to which the bulk counts as sound
 LOAD = 0.02  # likewise, at its rim
@@ -37,8 +38,13 @@ class Frames:
         precise: Probe,
         temperature: float,
         random: np.random.Generator,
+        guide: Probe | None = None,
     ) -> None:
-        """Run the dynamics. `cells` is at rest, and `own_spacing` is that of the user's bulk."""
+        """Run the dynamics. `cells` is at rest, and `own_spacing` is that of the user's bulk.
+
+        For a costly precise model a `guide` runs them, and defects are fewer and smaller.
+        """
+        self._guide, self.is_frugal = guide or precise, guide is not None
         self.cells, self._precise, self._random = cells, precise, random
         self.temperature, self.spacing = temperature, cells.motif.spacing
         # Each is the sites, the strain that they ran under and the displacements without it.
@@ -142,18 +148,20 @@ class Frames:
     def point_defects(self) -> tuple[list[Structure], list[Structure]]:
         """Return relaxed vacancies, interstitials and antisites; and steps of a vacancy's hop."""
         random, starts = self._random, []
-        sites = strained(self.cells.block(DEFECT_ATOMS, random), self.swelling * np.eye(3))
+        count, steps = (FRUGAL_ATOMS, FRUGAL_STEPS) if self.is_frugal else (DEFECT_ATOMS, STEPS)
+        sites = strained(self.cells.block(count, random), self.swelling * np.eye(3))
         for own in np.argsort(np.bincount(sites.species), kind="stable")[-2:]:
             if len(choices := np.flatnonzero(sites.species == own)):
                 starts.append(without(sites, atom := random.choice(choices)))
         bond = Surroundings(sites, 2 * self.spacing).nearest(np.array([atom]), 1)[0, 0]
-        for way in bond / np.linalg.norm(bond), np.eye(3)[0], np.array([1, 1, 0.05]) / 2**0.5:
+        ways = bond / np.linalg.norm(bond), np.eye(3)[0], np.array([1, 1, 0.05]) / 2**0.5
+        for way in ways[: 1 if self.is_frugal else None]:
             positions = np.vstack([sites.positions, sites.positions[atom]])
             positions[[atom, -1]] += np.outer([1, -1], 0.35 * self.nearest * way)
             species = np.append(sites.species, sites.species[atom])
             starts.append(self._eased(replace(sites, species=species, positions=positions)))
         starts += self._antisites(sites)
-        resting = [relaxed(start, self._precise, self.nearest) for start in starts]
+        resting = [relaxed(start, self._precise, self.nearest, steps) for start in starts]
         return resting, [self._hop(share) for share in (0.0, 0.15, 0.3, 0.5)]
 
     def _hop(self, share: float) -> Structure:
@@ -201,7 +209,7 @@ class Frames:
         return frame
 
     def _forces(self, frame: Structure) -> Floats:
-        return self._precise(frame).forces
+        return self._guide(frame).forces
 
     def _run(self, strain: Floats, count: int) -> None:
         sites = self.cells.block(ATOMS, self._random)

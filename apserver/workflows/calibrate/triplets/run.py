@@ -7,6 +7,7 @@ from apserver.geometry.crystals import CUBIC, find_bulk
 from apserver.parallel.probe import Probe
 from apserver.switching.descriptors.novelty_file import novelty_text
 from apserver.switching.settings import PartWithSource, Switching
+from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.crystal import Crystal
 from apserver.workflows.bulk.dynamics import UnstableError
 from apserver.workflows.bulk.elasticity import FARTHEST
@@ -15,6 +16,8 @@ from apserver.workflows.calibrate.job import Bulk, Job, Outcome, hot_temperature
 from apserver.workflows.calibrate.paper.fitting import Fitter
 from apserver.workflows.calibrate.triplets.crystal import cells_of
 from apserver.workflows.calibrate.triplets.frames import Frames
+from apserver.workflows.calibrate.triplets.guide import fit_guide
+from apserver.workflows.calibrate.triplets.labels import FOLDER, Labels
 from apserver.workflows.calibrate.triplets.least_squares import LeastSquares
 from apserver.workflows.calibrate.triplets.novelty import learn_novelty
 from apserver.workflows.calibrate.triplets.own_frames import own_frames
@@ -22,6 +25,7 @@ from apserver.workflows.calibrate.triplets.sizes import (
     INNER,
     PAIR_CUTOFF,
     SIZES,
+    Sites,
     choose_form,
     near_cutoff,
 )
@@ -32,6 +36,9 @@ STEP, RANGE = (0.9, 3.4), (0.04, 0.45)  # g_lo and g_hi; d_lo and d_hi
 RADII = 2.8, 3.3  # atomic spacings; between them, r_hi is the precise model's reach
 LEAST_CUTOFF = 1.5  # atomic spacings
 ROUNDS = 2  # of worst cases
+# About how many atoms a costly model labels: for an element, for each of the user's frames, and
+# besides for an ordered and for a random alloy.
+LABELS, OWN_LABELS, ALLOY_LABELS = 45_000, 1500, (25_000, 60_000)
 
 
 def calibrate_triplets(job: Job) -> Outcome:
@@ -43,13 +50,17 @@ def calibrate_triplets(job: Job) -> Outcome:
             f"--cutoff is {request.cutoff:g}, within the nearest shell. Give {least:.1f} Å or more."
         )
     own = own_frames(job, elements)
-    probe, random = Probe(job.precise, elements, job.team), np.random.default_rng(request.seed)
+    probe, random = _labeller(job, cells, len(own)), np.random.default_rng(request.seed)
     if (resting := cells.relaxed(probe, random)) is None:
         within = f"{FARTHEST:.0%} of {cells.motif.cell[0, 0]:.3f} Å"
         raise job.no_crystal(name, elements, f"it has no lattice constant within {within}")
-    say(f"sampling the bulk with {job.precise.kind} at {request.temperature:g} K")
+    guide, runner = None, job.precise.kind
+    if job.precise.is_costly:
+        say("fitting a first fast model, to run the dynamics")
+        guide, runner = fit_guide(resting, probe, request.temperature, job.team, random), "that"
+    say(f"sampling the bulk with {runner} at {request.temperature:g} K")
     try:
-        frames = Frames(resting, cells.motif.spacing, probe, request.temperature, random)
+        frames = Frames(resting, cells.motif.spacing, probe, request.temperature, random, guide)
         unseen = frames.unseen()
     except UnstableError as error:
         raise job.no_crystal(name, elements, str(error)) from None
@@ -65,8 +76,8 @@ def calibrate_triplets(job: Job) -> Outcome:
     model = trainer.fit(
         problem, thermal + trainer.other_samples() + trainer.own_samples(own), path, job.source
     )
-    for done in range(ROUNDS):
-        say(f"fitting it again with its worst cases, round {done + 1} of {ROUNDS}")
+    for done in range(rounds := 1 if frames.is_frugal else ROUNDS):
+        say(f"fitting it again with its worst cases, round {done + 1} of {rounds}")
         model = trainer.fit(problem, trainer.worst_samples(), path, job.source)
     path.write_text(model.text, "utf-8")
 
@@ -77,7 +88,7 @@ def calibrate_triplets(job: Job) -> Outcome:
             f"{hot_temperature(request.temperature):g} K. That is safe while such atoms turn "
             "precise, so do not hold hot atoms fast with --only fast or [[switching.fixed]]."
         )
-    if request.adds_eam:
+    if request.adds_eam and not frames.is_frugal:
         _add_eam(job, elements)
     cubic = CUBIC.get(resting.motif.name)
     at_rest = float(resting.motif.cell[0, 0]), resting.smallest(random)
@@ -88,13 +99,22 @@ def calibrate_triplets(job: Job) -> Outcome:
         "file": output.TRIPLETS,
         "energy_offset": dict.fromkeys(elements, 0.0),
     }
-    return Outcome(bulk, model, keys, switching, is_stable, warnings, resting)
+    return Outcome(bulk, model, keys, switching, is_stable, warnings, resting, probe)
+
+
+def _labeller(job: Job, cells: Cells, own_frames: int) -> Probe:
+    if not job.precise.is_costly:
+        return Probe(job.precise, cells.elements, job.team)
+    labels = Labels(job.precise, cells.elements, job.team, job.request.folder / FOLDER, job.say)
+    labels.expected = LABELS + OWN_LABELS * own_frames
+    labels.expected += (len(cells.elements) > 1) * ALLOY_LABELS[not cells.is_ordered]
+    return labels
 
 
 def _switching(job: Job, frames: Frames, fast_reach: float) -> Switching:
     """Learn the descriptor and write its file."""
     others = [frames.sound() for _ in range(6)] + frames.loaded()
-    shell = INNER * frames.nearest, near_cutoff(SIZES[0], frames)
+    shell = INNER * frames.nearest, near_cutoff(SIZES[0], Sites.of(frames))
     path = job.draft / output.NOVELTY
     path.write_text(
         text := novelty_text(learn_novelty(frames.thermal, others, *shell, frames.displacement)),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from apserver.formats.structure import Structure
 from apserver.geometry.bonds import find_bonds
 from apserver.models.splines import Knots
 from apserver.models.triplets.basis import ANY, Basis, Channel
@@ -16,6 +17,16 @@ from apserver.workflows.calibrate.triplets.least_squares import Labelled, LeastS
 class Size(NamedTuple):
     cutoff: float  # atomic spacings, of the triplets
     degrees: tuple[int, ...]  # the highest l of each radial function
+
+
+class Sites(NamedTuple):
+    perfect: Structure
+    spacing: float  # Å, the cube root of an atom's volume
+    nearest: float  # Å
+
+    @staticmethod
+    def of(frames: Frames) -> "Sites":
+        return Sites(frames.sites, frames.spacing, frames.nearest)
 
 
 SIZES = Size(1.75, (4, 4, 4, 4, 2)), Size(1.75, (6, 6, 6, 6, 4, 2)), Size(2.1, (6, 6, 6, 6, 6, 4))
@@ -40,7 +51,8 @@ def choose_form(
     force = np.std(np.concatenate([each.precise.forces for each in tested]))
     tried = []
     for size in SIZES:
-        problem = LeastSquares(form := form_of(size, frames, pair_cutoff), frames.sites, cores)
+        form = form_of(size, Sites.of(frames), pair_cutoff)
+        problem = LeastSquares(form, frames.sites, cores)
         problem.add(fitted)
         solution = problem.solve(np.zeros((len(form.elements),) * 2))
         designs = ((design_of(form, each.structure, each.weights), each) for each in tested)
@@ -56,22 +68,22 @@ def choose_form(
     return min(tried, key=lambda each: each[0])[2]
 
 
-def form_of(size: Size, frames: Frames, pair_cutoff: float) -> Form:
+def form_of(size: Size, crystal: Sites, pair_cutoff: float) -> Form:
     """Each further element gets a few channels, and fewer where there are many."""
-    elements, sites = frames.cells.elements, frames.sites
+    elements, sites = crystal.perfect.elements, crystal.perfect
     orders, degree = (3, 4) if len(elements) == 2 else (2, 2)
     channels = [Channel(n, ANY, highest) for n, highest in enumerate(size.degrees)]
     channels += [Channel(n, e, degree) for e in range(1, len(elements)) for n in range(orders)]
-    cutoff = min(near_cutoff(size, frames), pair_cutoff)
-    basis = Basis(INNER * frames.nearest, cutoff, tuple(channels))
+    cutoff = min(near_cutoff(size, crystal), pair_cutoff)
+    basis = Basis(INNER * crystal.nearest, cutoff, tuple(channels))
     shell = Shell(basis, sites, np.arange(len(sites.species)), find_bonds(sites, cutoff))
-    knots = Knots(0.0, pair_cutoff, round(pair_cutoff / (KNOT_STEP * frames.nearest)))
+    knots = Knots(0.0, pair_cutoff, round(pair_cutoff / (KNOT_STEP * crystal.nearest)))
     return Form(elements, knots, basis, float(shell.radial[..., 0].sum(axis=1).mean()))
 
 
-def near_cutoff(size: Size, frames: Frames) -> float:
-    wanted, clearance = size.cutoff * frames.spacing, CLEARANCE * frames.spacing
-    lengths = find_bonds(frames.sites, wanted + clearance).lengths
+def near_cutoff(size: Size, crystal: Sites) -> float:
+    wanted, clearance = size.cutoff * crystal.spacing, CLEARANCE * crystal.spacing
+    lengths = find_bonds(crystal.perfect, wanted + clearance).lengths
     return float(lengths[lengths > wanted].min(initial=wanted + clearance)) - clearance
 
 

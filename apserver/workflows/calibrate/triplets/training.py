@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from apserver.formats.structure import Structure
-from apserver.geometry.bonds import Surroundings, find_bonds
+from apserver.geometry.bonds import Surroundings, find_bonds, nearest_to
 from apserver.geometry.placement import in_atom_order
 from apserver.method.adaptive import AdaptivePotential
 from apserver.models.contract import Model
@@ -77,8 +77,10 @@ class Trainer:
             d = in_atom_order(switch.placed, switch.descriptor)
             ranked = np.flatnonzero(usable & (weights > LEAST_WEIGHT))
             ranked = ranked[np.argsort(-d[ranked], kind="stable")]
-            taken = np.isin(np.arange(len(d)), [*ranked[:OWN_ATOMS], *evenly(ranked, OWN_ATOMS)])
-            weights = weights * taken
+            taken = [*ranked[:OWN_ATOMS], *evenly(ranked, OWN_ATOMS)]
+            if self._frames.is_frugal and len(ranked):  # scattered atoms would need all the rest
+                taken = list(nearest_to(frame, ranked[0], ranked, OWN_ATOMS))
+            weights = weights * np.isin(np.arange(len(d)), taken)
         emphasis = Emphasis(*(factor * np.array(EMPHASES[kind])))
         return Labelled(frame, weights, true, paces, self._probe(frame, weights), emphasis)
 
@@ -121,6 +123,8 @@ class Trainer:
 
     def worst_samples(self) -> list[Labelled]:
         """Draw fresh frames, and keep those on which the mixed potential errs most."""
+        if self._frames.is_frugal:
+            return self._worst_of_labelled()
         found = []
         for kind, make, count in self._makers():
             drawn = sorted((make() for _ in range(count)), key=partial(self._error, kind))
@@ -132,6 +136,26 @@ class Trainer:
             found.append(self.labelled("defect", resting, 0.5**0.5))
         for sign in 1, -1:
             found.append(self.labelled("pushed", self._climb(self._frames.pushed(), sign)))
+        return found
+
+    def _worst_of_labelled(self) -> list[Labelled]:
+        """Each label is paid for, so judge a frame by its label and keep them all."""
+        fast, found = Probe(self._engine.fast, self._frames.cells.elements, self._team), []
+
+        def error(sample: Labelled) -> float:
+            ours, right = fast(sample.structure, sample.weights), sample.precise
+            of_virial = np.abs(ours.virial - right.virial).max() / len(sample.weights)
+            return float(
+                np.abs(ours.forces - right.forces).max() + of_virial / self._frames.nearest
+            )
+
+        for kind, make, count in self._makers():
+            drawn = sorted((self.labelled(kind, make()) for _ in range(count // 2)), key=error)
+            for rank, sample in enumerate(drawn):
+                factor = STRESSED if 3 * rank >= 2 * len(drawn) else 1.0
+                found.append(
+                    sample._replace(emphasis=Emphasis(*(factor * np.array(sample.emphasis))))
+                )
         return found
 
     def fit(self, problem: LeastSquares, samples: list[Labelled], path: Path, source: str) -> Model:

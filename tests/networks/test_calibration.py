@@ -1,0 +1,68 @@
+"""A frugal calibration, with the example's cheap model standing for a network."""
+
+import json
+import signal
+import subprocess
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+from ase.build import bulk
+from support.processes import apserver as command
+from support.processes import program, wait_until
+from support.systems import rattled
+
+import apserver
+from apserver.formats.structure import Structure
+from apserver.models.registry import find_model
+from apserver.parallel.probe import Probe
+from apserver.runtime.team import Team
+from apserver.workflows.calibrate.triplets.labels import Labels
+
+pytest.importorskip("torch")
+pytestmark = pytest.mark.networks
+MODEL = f"{Path(__file__).parents[2] / 'examples/network/gupta.py'}:Gupta"
+
+
+def test_an_interrupted_calibration_goes_on_and_gives_a_sound_set_up(tmp_path):
+    atoms = (bulk("Cu", a=3.615, cubic=True) * (6, 6, 14))[1:]
+    ase.io.write(tmp_path / "start.xyz", atoms)
+    folder, labels = tmp_path / "out", tmp_path / "out/.labels-1"
+    given = ["calibrate", tmp_path / "start.xyz", "--precise", MODEL, "--temperature", "300"]
+    given += ["-o", folder, "--cores", "1"]
+    with subprocess.Popen([program("apserver"), *given], stderr=subprocess.DEVNULL) as first:
+        wait_until(lambda: len(list(labels.glob("*.npz"))) > 60, 200)
+        first.send_signal(signal.SIGINT)
+    assert [path.name for path in folder.iterdir()] == [labels.name]
+    kept = {path: path.stat().st_mtime_ns for path in labels.glob("*.npz")}
+
+    with subprocess.Popen([program("apserver"), *given], stdout=subprocess.DEVNULL) as second:
+        wait_until(lambda: len(list(labels.glob("*.npz"))) > len(kept), 200)
+        assert {path: path.stat().st_mtime_ns for path in kept} == kept
+    assert (second.returncode, labels.exists()) == (0, False)
+
+    report = json.loads((folder / "calibration.json").read_text())
+    assert report["bulk_force_error"] < 0.05 * report["bulk_force"]
+    assert report["structure"]["is_speed_up_estimated"]
+    warm, results = rattled(atoms, 0.05), []
+    for only in None, "precise":
+        with apserver.load(folder / "apserver.toml", cores=1, only=only) as potential:
+            results.append(potential.compute(warm.positions, warm.cell))
+            assert only or potential._run.audit.latest.excess < 1
+    assert 0 < np.mean(results[0].switching < 1) < 0.3
+    assert np.std(results[0].forces - results[1].forces) < 0.05 * np.std(results[1].forces)
+    assert (
+        "all-custom (estimate)" in command("bench", folder / "apserver.toml", "--steps", 1).stdout
+    )
+
+
+def test_a_label_is_paid_for_once(tmp_path, monkeypatch):
+    model, atoms = find_model(MODEL, tmp_path, "file"), rattled(bulk("Cu", cubic=True) * 2)
+    frame = Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc)
+    first = Labels(model, ("Cu",), Team(), tmp_path, print)(frame)
+    again = Labels(model, ("Cu",), Team(), tmp_path, print)
+    halved = again(frame, 0.5)
+    monkeypatch.setattr(Probe, "__call__", None)
+    np.testing.assert_array_equal(again(frame).forces, first.forces)
+    np.testing.assert_allclose(2 * halved.forces, first.forces, atol=1e-10)

@@ -1,12 +1,16 @@
 """A module for metatomic to export. TorchScript needs its annotations."""
 
+# metatomic insists on the old spelling of the types.
+# ruff: noqa: UP006, UP035, UP045
+from typing import Dict, List, Optional
+
 import torch
 from metatensor.torch import Labels, TensorBlock, TensorMap
 from metatomic.torch import ModelOutput, NeighborListOptions, System
 
 
 class TwoHops(torch.nn.Module):
-    """It uses a half list. Its variants take their bonds from the positions instead."""
+    """It uses a half list. Some variants take their bonds from the positions instead."""
 
     def __init__(self, cutoff: float, variant: str, unit: float):
         super().__init__()
@@ -14,12 +18,15 @@ class TwoHops(torch.nn.Module):
         self.cutoff, self.variant, self.unit = cutoff, variant, unit
         self.embedding, self.mixing = torch.nn.Embedding(80, 4), torch.nn.Linear(4, 4)
 
-    def requested_neighbor_lists(self) -> list[NeighborListOptions]:
+    def requested_neighbor_lists(self) -> List[NeighborListOptions]:
         return [self.options]
 
     def forward(
-        self, systems: list[System], outputs: dict[str, ModelOutput], selected_atoms: Labels | None
-    ) -> dict[str, TensorMap]:
+        self,
+        systems: List[System],
+        outputs: Dict[str, ModelOutput],
+        selected_atoms: Optional[Labels],
+    ) -> Dict[str, TensorMap]:
         system = systems[0]
         pairs = system.get_neighbor_list(self.options)
         i, j = pairs.samples.values[:, 0].long(), pairs.samples.values[:, 1].long()
@@ -36,12 +43,15 @@ class TwoHops(torch.nn.Module):
             sent = self.mixing(features)
             sums = features.index_add(0, i, taper * sent[j]).index_add(0, j, taper * sent[i])
             features = torch.tanh(sums)
+        if self.variant == "pooled":
+            features = features + 1e-3 * features.mean(0)
         atoms = torch.arange(len(system), dtype=torch.int32)
         if selected_atoms is not None:
             atoms = selected_atoms.column("atom").flip(0)  # any order is allowed
         energies = self.unit * features.sum(1, keepdim=True)[atoms.long()]
         samples = Labels(["system", "atom"], torch.stack([0 * atoms, atoms], 1))
+        zero = torch.zeros(1, 1, dtype=torch.int32)
         if outputs["energy"].sample_kind == "system":
-            energies, samples = energies.sum(0, keepdim=True), Labels.range("system", 1)
-        block = TensorBlock(energies, samples, [], Labels.range("energy", 1))
-        return {"energy": TensorMap(Labels.single(), [block])}
+            energies, samples = energies.sum(0, keepdim=True), Labels(["system"], zero)
+        block = TensorBlock(energies, samples, [], Labels(["energy"], zero))
+        return {"energy": TensorMap(Labels(["_"], zero), [block])}

@@ -39,8 +39,6 @@ def test_it_matches_the_calculator_of_its_library(built, name):
     atoms.set_cell(atoms.cell[:] * [[0.85], [1], [1]], scale_atoms=True)
     theirs = library_results(tiny.calculator, atoms)
     ours = model_results(tiny.model, atoms)
-    if name.startswith("mace"):  # its calculator gives each atom's energy in two parts
-        assert ours.energies.sum() == pytest.approx(theirs[0].sum(), abs=1e-9)
     in_float32 = name.startswith(("sevennet", "pet"))  # as these calculators are
     assert_close(ours, theirs, 2e-5 if in_float32 else 1e-11)
 

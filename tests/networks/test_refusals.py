@@ -63,7 +63,7 @@ def test_the_example_passes_its_check_and_holds_copper_together(capsys):
     ("keys", "message"),
     [
         ({"reach": math.inf}, "interaction range of inf Å. Mixing needs a finite reach"),
-        ({"reach": CUTOFF}, "declares a reach of 3.2 Å.*true interaction_range"),
+        ({"variant": "pooled"}, "declares a reach of 6.4 Å.*true interaction_range"),
         ({"sample_kind": "system"}, "gives no per-atom energies"),
     ],
 )
@@ -73,6 +73,14 @@ def test_a_metatomic_model_that_cannot_be_mixed_is_refused(tmp_path, keys, messa
         export_metatomic(tmp_path / "model.pt", **keys)
     with pytest.raises(InputError, match=message):
         load(tmp_path / "model.pt")
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_range_that_leaves_out_a_hop_is_widened(tmp_path, dtype):
+    need("metatomic")
+    with quietly():
+        export_metatomic(tmp_path / "model.pt", reach=CUTOFF)
+    assert load(tmp_path / "model.pt", dtype=dtype).reach == 2 * CUTOFF
 
 
 @pytest.mark.parametrize("family", ["sevennet", "mace"])

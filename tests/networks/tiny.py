@@ -80,12 +80,13 @@ def library_results(calculator, atoms):
 def _sevennet(path, variant):
     import sevenn
     import torch
-    from sevenn._const import model_defaults
+    from sevenn._const import DEFAULT_E3_EQUIVARIANT_MODEL_CONFIG
     from sevenn.calculator import SevenNetCalculator
     from sevenn.model_build import build_E3_equivariant_model
     from sevenn.util import chemical_species_preprocess
 
-    config = model_defaults({"cutoff": CUTOFF, "channel": 4, "lmax": 1, "num_convolution_layer": 3})
+    config = dict(DEFAULT_E3_EQUIVARIANT_MODEL_CONFIG)
+    config |= {"cutoff": CUTOFF, "channel": 4, "lmax": 1, "num_convolution_layer": 3}
     config |= chemical_species_preprocess(["Ni", "Cu", "Au"])
     config |= {"shift": [-1.0, -2.0, -3.0], "scale": [30.0, 20.0, 10.0], "conv_denominator": 2.0}
     config |= {"version": sevenn.__version__, "weight_nn_hidden_neurons": [8]}
@@ -118,7 +119,7 @@ def sevennet_in_float64(path, atoms, weights):
     model.onehot_idx_to_onehot.register_forward_hook(to_double)
     i, j, shifts = map(torch.tensor, neighbor_list("ijS", atoms, model.cutoff))
     positions = torch.tensor(atoms.positions, requires_grad=True)
-    data = AtomGraphData(torch.stack([i, j]), x=torch.tensor(atoms.numbers))
+    data = AtomGraphData(torch.tensor(atoms.numbers), torch.stack([i, j]))
     data[key.ATOMIC_NUMBERS] = data.x
     data[key.EDGE_VEC] = positions[j] - positions[i] + shifts.double() @ torch.tensor(atoms.cell[:])
     energies = model(data)[key.ATOMIC_ENERGY].flatten()

@@ -13,6 +13,7 @@ from typing import Any
 from ase.data import atomic_numbers
 
 from apserver.errors import InputError
+from apserver.models.networks import trials
 from apserver.models.networks.graph import Finder, Graph
 from apserver.models.networks.libraries import summary
 from apserver.models.networks.network import Slopes, Tensor, as_array, torch
@@ -33,7 +34,7 @@ class Custom(Opaque):
             exec(compile(text, self._path, "exec"), vars(module))
         if not inspect.isclass(kind := getattr(module, name, None)):
             raise InputError(f"{self._path} has no class {name}. Correct the name after the colon.")
-        with self._blamed(), tempfile.TemporaryDirectory() as folder:
+        with self._blamed(), self.settings(1), tempfile.TemporaryDirectory() as folder:
             # A copy, since a worker that starts late must not read a file that has changed.
             copies = [Path(folder) / source.path.name] if source.path else []
             for copy in copies:
@@ -42,10 +43,13 @@ class Custom(Opaque):
             if isinstance(self._own, torch.nn.Module):
                 self._own.to(self.device, self.dtype).eval().requires_grad_(False)
         self._read_declarations()
-        self.try_out(
-            "Raise `layers`, or sum each bond's terms on the atom that it starts at. A model with "
-            "no finite reach cannot be mixed."
-        )
+        if not trials.keeps_to_reach(self):
+            raise self.too_far(
+                self.reach,
+                "Raise `layers`, or sum each bond's terms on the atom that it starts at. A model "
+                "with no finite reach cannot be mixed.",
+            )
+        self.measure()
 
     def graph(self, finder: Finder, centres: Ints, most_edges: float) -> tuple[Ints, Graph] | None:
         return finder.by_hops(centres, self._layers, most_edges)

@@ -121,7 +121,8 @@ class Mace(Layered):
             "ptr": starts.new_tensor([0, count]),
             "head": starts.new_tensor([self._head_index]),
         }
-        return as_array(self._model(data, compute_force=False)["node_energy"])
+        with self.settings(1):
+            return as_array(self._model(data, compute_force=False)["node_energy"])
 
 
 def _without_neighbours(_: Any, inputs: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from apserver.errors import InputError
+from apserver.models.networks import trials
 from apserver.models.networks.graph import Finder, Graph
 from apserver.models.networks.libraries import library
 from apserver.models.networks.network import Slopes, Tensor, as_array, torch
@@ -16,6 +17,7 @@ from apserver.models.networks.source import Source
 from apserver.runtime.arrays import Ints
 
 metatomic, metatensor = library("metatomic.torch"), library("metatensor.torch")
+SPARE_HOPS = 2  # by which the declared range is widened, if the model needs it
 PAIR = ["first_atom", "second_atom", "cell_shift_a", "cell_shift_b", "cell_shift_c"]
 
 
@@ -50,7 +52,8 @@ class Metatomic(Opaque):
         self._model = model.to(self.device, self.dtype)
         for parameter in model.parameters():
             parameter.requires_grad_(False)
-        self.try_out("Export it with its true interaction_range, which must be finite.")
+        self._find_true_reach()
+        self.measure()
 
     def graph(self, finder: Finder, centres: Ints, most_edges: float) -> tuple[Ints, Graph] | None:
         return finder.by_reach(centres, self.reach, most_edges)
@@ -84,6 +87,17 @@ class Metatomic(Opaque):
                 return Slopes(as_array(energies), by_edge, by_position, by_strain)
             by_edge += own
         return Slopes(as_array(energies), by_edge)
+
+    def _find_true_reach(self) -> None:
+        """PET reads out messages that have come back along its edges, and leaves that hop out."""
+        declared = self.reach
+        for hops in range(SPARE_HOPS + 1):
+            self.reach = declared + hops * self.cutoff
+            if trials.keeps_to_reach(self):
+                return
+        raise self.too_far(
+            declared, "Export it with its true interaction_range, if that is finite."
+        )
 
     def _energy_output(self, outputs: dict[str, Any]) -> str:
         """A variant, as in energy/r2scan, is a head. Plain `energy` is the model's own default."""

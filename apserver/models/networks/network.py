@@ -1,5 +1,7 @@
 """A loaded network: what each backend provides."""
 
+import os
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -52,6 +54,21 @@ class Network(ABC):
         dtype = self.dtype if array.dtype.kind == "f" else torch.int64
         return torch.tensor(array, dtype=dtype, device=self.device)
 
+    @contextmanager
+    def settings(self, threads: int) -> Iterator[None]:
+        """They belong to the process, which may be a user's: so take turns, and put them back."""
+        with _turn:
+            before = torch.get_num_threads(), torch.get_default_dtype()
+            try:
+                torch.set_num_threads(threads)
+                torch.set_default_dtype(self.dtype)  # for the constants that a network makes
+                # TorchScript would compile anew for each shape, and change the rounding.
+                with torch.jit.optimized_execution(False):
+                    yield
+            finally:
+                torch.set_num_threads(before[0])
+                torch.set_default_dtype(before[1])
+
     def chosen_head(self, heads: list[str]) -> int:
         """Heads differ in their level of theory, so none is chosen for the user."""
         if self._head in heads:
@@ -70,12 +87,10 @@ def as_array(tensor: Tensor) -> Floats:
     return np.ascontiguousarray(tensor.detach().cpu().numpy(), np.float64)
 
 
-@contextmanager
-def torch_threads(count: int) -> Iterator[None]:
-    """The process may be a user's own, whose setting is put back."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
+def _new_turn() -> None:
+    global _turn
+    _turn = threading.RLock()
+
+
+_turn = threading.RLock()
+os.register_at_fork(after_in_child=_new_turn)

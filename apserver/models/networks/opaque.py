@@ -5,9 +5,10 @@ from abc import abstractmethod
 
 import numpy as np
 
+from apserver.errors import InputError
 from apserver.models.networks import trials
 from apserver.models.networks.graph import Graph
-from apserver.models.networks.network import Network, Slopes, Tensor, torch, torch_threads
+from apserver.models.networks.network import Network, Slopes, Tensor, torch
 from apserver.runtime.arrays import Floats
 
 LIST_BYTES = 250  # for each edge, outside the network
@@ -20,13 +21,17 @@ class Opaque(Network):
     def differentiate(self, graph: Graph, weights: Tensor) -> Slopes: ...
 
     def slopes(self, graph: Graph, weights: Floats, threads: int) -> Slopes:
-        # TorchScript would compile anew for each shape, and change the rounding as it does so.
-        with torch_threads(threads), torch.jit.optimized_execution(False), torch.enable_grad():
+        with self.settings(threads), torch.enable_grad():
             return self.differentiate(graph, self.tensor(weights))
 
-    def try_out(self, reach_remedy: str) -> None:
-        """Test the reach, and learn the memory that an edge takes from two sizes of a crystal."""
-        trials.check_reach(self, reach_remedy)
+    def too_far(self, reach: float, remedy: str) -> InputError:
+        return InputError(
+            f"{self.name} declares a reach of {reach:g} Å, but an atom's energy depends on more "
+            f"than that. {remedy}"
+        )
+
+    def measure(self) -> None:
+        """Learn the memory that an edge takes from two sizes of a crystal."""
         small, large = trials.crystal(self), trials.crystal(self, 2)
         added = self._kept_bytes(large) - self._kept_bytes(small)
         edges = max(1, len(large.starts) - len(small.starts))

@@ -95,7 +95,7 @@ class SevenNet(Layered):
 
     def _as_sevennet_does(self, model: Any, graph: Graph, mode: str | None) -> Floats:
         data = library("sevenn.atom_graph_data").AtomGraphData(
-            self.tensor(np.stack([graph.starts, graph.ends])), x=self.tensor(graph.numbers)
+            self.tensor(graph.numbers), self.tensor(np.stack([graph.starts, graph.ends]))
         )
         data[KEY.ATOMIC_NUMBERS], data[KEY.DATA_MODALITY] = data.x, mode
         data[KEY.EDGE_VEC] = self.tensor(graph.vectors).float()

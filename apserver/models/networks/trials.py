@@ -36,9 +36,10 @@ def check_against_library(network: Network, graph: Graph, expected: Floats) -> N
         )
 
 
-def check_reach(network: Network, remedy: str) -> None:
+def keeps_to_reach(network: Network) -> bool:
     """The first atom of a long chain must not feel what its own graph leaves out."""
-    step = min(SPACING, 0.45 * network.cutoff)
+    hop = 0.9 * network.cutoff  # nearly the longest bond, so that messages go far
+    step = hop / math.ceil(hop / SPACING)
     count = math.ceil((network.reach + 2 * network.cutoff) / step)
     finder, slots = _place(network, np.outer(np.arange(count), [step, 0, 0]), np.eye(3), False)
     near, part = _graph(network, finder, slots[:1])
@@ -52,16 +53,12 @@ def check_reach(network: Network, remedy: str) -> None:
             f"{network.name} gives no finite energy or force for a chain of atoms {step:.2g} Å "
             "apart. Look for a root or a quotient of zero."
         )
-    # Far atoms act weakly, so they are allowed no more than one rounding.
-    allowed = network.rounding * np.abs(expected).max() * np.where(np.isin(every, near), 1e4, 1)
-    energy = among.energies[every == slots[0]][0]
-    if (np.abs(found - expected) > allowed[:, None]).any() or not math.isclose(
-        alone.energies[0], energy, rel_tol=1e3 * network.rounding, abs_tol=1e3 * network.rounding
-    ):
-        raise InputError(
-            f"{network.name} declares a reach of {network.reach:g} Å, but an atom's energy "
-            f"depends on more than that. {remedy}"
-        )
+    # Far atoms act weakly in a chain, and yet add up in a crystal, so they are allowed nothing.
+    slack = np.where(np.isin(every, near), 1e4 * network.rounding, np.finfo(float).eps)
+    energies = alone.energies[0], among.energies[every == slots[0]][0]
+    close = 1e3 * network.rounding
+    is_same = np.abs(found - expected) <= slack[:, None] * np.abs(expected).max()
+    return bool(is_same.all()) and math.isclose(*energies, rel_tol=close, abs_tol=close)
 
 
 def _gradient(graph: Graph, slopes: Slopes) -> Floats:

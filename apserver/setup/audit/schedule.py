@@ -11,7 +11,7 @@ from apserver.runtime.arrays import Floats
 # something has prompted. The last can be saved up, and start with an allowance.
 REGULAR, SEARCHING, PROMPTED = 0.004, 0.004, 0.006
 ALLOWANCE_SECONDS, ALLOWANCE_STEPS = 3.0, 20
-EARLY = 1, 4, 16, 40  # requests; after these, each time that their number has doubled
+EARLY = 1, 4, 16, 40  # requests; after these, each time that their number has grown fourfold
 
 STRAIN = 0.005  # from every cell that has been looked at
 MOST_CELLS = 256
@@ -87,7 +87,7 @@ class Familiar:
 
     def add(self, request: int, adaptive: AdaptivePotential, cell: Floats) -> None:
         if request >= self._next_early:
-            self._next_early = next((each for each in EARLY if each > request), 2 * request)
+            self._next_early = next((each for each in EARLY if each > request), 4 * request)
         share, now = adaptive.counts.precise_share, adaptive.extremes
         self._shares = min(self._shares[0], share - SHARE), max(self._shares[1], share + SHARE)
         force, switching, energy = np.maximum(self._extremes, np.multiply(GROWTH, now)).tolist()

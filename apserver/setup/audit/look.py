@@ -36,6 +36,7 @@ class Spot(NamedTuple):
     energy: float  # of that defect
     energy_noise: float
     is_contained: bool  # whether those are of a whole defect
+    largest_force: float  # eV/Å, a component, anywhere in it
     stress: Stress
     is_defect: bool  # whether it is stranger than heat can explain
     least_switch: float  # the least λ among the atoms around
@@ -130,6 +131,7 @@ def _spot(
         float(gaps[np.abs(gaps).argmax()]),
         *ordinary.energy_of(compared, np.flatnonzero(place.region)),
         place.is_contained,
+        float(np.abs(step.result.forces[step.placed.atoms[place.region]]).max()),
         ordinary.stress_of(around),
         bool(is_defect[place.inner].any()),
         *_switching_of(step, around),

@@ -19,7 +19,8 @@ STRESS_SHARE, ENERGY_SHARE = 0.05, 0.05  # of the quantity itself
 NEAR_SEAM = 2.0  # times the bulk's tolerance, where no atom is far from a seam
 LOCAL = 3.0  # a few atoms' stress depends on how each model shares energy among them
 SMALL_DEFECT = 0.3  # of the tolerance for energy: the least that is worth a word
-AT_REST, RELAXED = 0.03, 0.1  # eV/Å, rms: in the crystal, and at a defect whose energy is of use
+AT_REST = 0.03  # eV/Å, rms
+RELAXED = 0.3  # eV/Å; a defect with a larger force is on its way, and its energy of less use
 LOADED = 0.015  # strain
 
 
@@ -78,7 +79,7 @@ def _at(spot: Spot, look: Look, tolerances: Tolerances) -> Iterator[tuple[float,
 
     least = tolerances.energy * (SMALL_DEFECT if spot.is_contained else 1)
     limit = max(least, ENERGY_SHARE * abs(spot.energy))
-    if spot.is_contained and spot.force < RELAXED:
+    if spot.is_contained and spot.largest_force < RELAXED:
         limit = min(limit, tolerances.energy)
     yield (
         abs(spot.energy_error) / (limit + SIGNIFICANT * spot.energy_noise),

@@ -7,6 +7,7 @@ import urllib.request
 import ase.io
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk
 from support import oracles
 from support.processes import apserver as command
@@ -206,3 +207,24 @@ def test_stop_ends_only_the_simulation_that_is_off(tmp_path, slab_potential):
             with pytest.raises(ServerError, match=r'audit, request 1: .*audit.mode is "stop"'):
                 one.compute(broken.positions, broken.cell[:])
         assert np.abs(other.compute(sound.positions, sound.cell[:]).forces).max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    "atoms",
+    [
+        bulk("Cu", a=3.63),
+        Atoms("Cu"),
+        Atoms("Cu2", [[0, 0, 0], [2.3, 0, 0]]),
+        Atoms("Cu3", [[0, 0, 0], [30, 0, 0], [0, 900, 0]]),
+        copper((1, 1, 9))[::3],
+    ],
+    ids=["primitive", "atom", "dimer", "gas", "sparse"],
+)
+def test_any_system_can_be_looked_at(tmp_path, atoms):
+    config = write_config(tmp_path, atoms, CU_EAM, WHEEL / "Cu_zhou.eam.alloy", d_lo=500, d_hi=600)
+    with apserver.load(config, cores=1) as potential:
+        for _ in range(4):
+            potential.compute(atoms.positions, atoms.cell)
+        audit = potential._run.audit
+    assert audit.latest.request == 4
+    assert max(map(abs, audit.status()["latest"].values())) < 1e4

@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 
 WORSE = 2.0  # a cause is named again when its error has grown by this factor
 MOST_WARNINGS = 20
+HUGE = 1e30  # stands for a figure that is not finite, which JSON cannot hold
 DOUBT = 0.7  # of the tolerance for the bulk's forces
 
 
@@ -79,7 +80,8 @@ class Audit:
             clock, adaptive.clock = adaptive.clock, Clock()
             clock.start()
             try:
-                self._search(adaptive, positions, cell, result, must_look, is_regular)
+                with np.errstate(all="ignore"):
+                    self._search(adaptive, positions, cell, result, must_look, is_regular)
             finally:
                 adaptive.clock = clock
                 clock.lap("audit")
@@ -150,14 +152,16 @@ class Audit:
     ) -> None:
         found = excesses(look, self.tolerances)
         self.looks += 1
-        self.latest = Figures(
-            self.requests,
+        figures = (
             look.bulk.error,
             max(spot.force_error for spot in look.spots),
             look.mean_gap,
             max(abs(spot.gap) for spot in look.spots),
             look.stress.error,
             found[0].ratio,
+        )
+        self.latest = Figures(
+            self.requests, *np.nan_to_num(figures, nan=HUGE, posinf=HUGE, neginf=-HUGE).tolist()
         )
         if self.looks & (self.looks - 1) == 0 or self.looks % 16 == 0:
             log.info("%s", self.latest)

@@ -2,7 +2,7 @@
 
     E_i = Σ_j A exp(-p x_ij) f(r_ij) - ξ √(Σ_j exp(-2q x_ij) f(r_ij)²),    x = r / r_0 - 1
 
-The constants are those of Cleri and Rosato, Phys. Rev. B 48, 22 (1993). The taper f is ours.
+The constants are Cleri and Rosato's. The taper f is ours.
 """
 
 import torch

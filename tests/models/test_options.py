@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -36,6 +37,14 @@ def test_a_missing_library_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "sevenn", None)
     with pytest.raises(InputError, match=r"'7net-0', and that needs sevenn.*\.\[sevennet\]"):
         find("7net-0")
+
+
+def test_a_file_of_pytorch_that_no_backend_knows_is_refused(tmp_path):
+    with zipfile.ZipFile(tmp_path / "deployed.pt", "w") as archive:
+        archive.writestr("deployed/data.pkl", "mace.modules")
+        archive.writestr("deployed/constants.pkl", "")
+    with pytest.raises(InputError, match=r"deployed.pt is a file of PyTorch, but no SevenNet"):
+        find(tmp_path / "deployed.pt")
 
 
 def test_an_ace_is_not_costly_and_names_its_file():

@@ -1,6 +1,8 @@
 """Every backend gives its library's results, and gives them from only the atoms that it needs."""
 
 import pickle
+import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -136,6 +138,19 @@ def test_a_lone_atom_has_the_same_energy_beside_others_or_without(built, name):
     assert alone.energies[0] == pytest.approx(beside.energies[0], abs=1e-12)
     assert not beside.forces[0].any()
     assert beside.forces[1].any()
+
+
+def test_pytorch_is_left_as_the_user_set_it(built, tmp_path):
+    file, torch = shutil.copy(built("sevennet").name, tmp_path), sys.modules["torch"]
+
+    def state():
+        seed = torch.get_rng_state().tolist()
+        return torch.get_num_threads(), torch.get_default_dtype(), seed
+
+    before = state()
+    with torch.no_grad():
+        assert model_results(load(file), alloy(1)).forces.all()
+    assert state() == before
 
 
 def test_overlapping_atoms_give_no_virial(built):

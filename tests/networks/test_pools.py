@@ -23,6 +23,9 @@ from apserver.geometry.placement import in_atom_order
 from apserver.parallel.local.pool import LocalPool
 from apserver.parallel.mpi.world import Member, World
 from apserver.runtime.team import Team
+from apserver.server.identity import fingerprints
+from apserver.setup.inputs import read_inputs
+from apserver.setup.loading import Setup
 
 pytestmark = pytest.mark.networks
 
@@ -39,8 +42,8 @@ def test_a_mixed_potential_is_conservative_and_has_one_worker_for_all_cores(buil
     with apserver.load(config, cores=2) as potential:
         os.remove(file)  # the worker must not need it
         found = potential.compute(atoms.positions, atoms.cell[:])
-        mixed = np.flatnonzero((found.switch > 0.05) & (found.switch < 0.95))[:1]
-        assert len(mixed) and (found.switch == 0).any() and (found.switch == 1).any()
+        mixed = np.flatnonzero((found.switching > 0.05) & (found.switching < 0.95))[:1]
+        assert len(mixed) and (found.switching == 0).any() and (found.switching == 1).any()
         numeric = numeric_forces(potential, atoms, mixed)
         np.testing.assert_allclose(found.forces[mixed], numeric, rtol=1e-6, atol=1e-6)
         virial = numeric_virial(potential, atoms)
@@ -49,13 +52,35 @@ def test_a_mixed_potential_is_conservative_and_has_one_worker_for_all_cores(buil
         assert ["libtorch" in path.read_text() for path in maps] == [True, False]
 
 
+def test_a_copy_reads_no_file_and_the_fingerprint_follows_the_energy(tmp_path):
+    need("custom")
+    (file := tmp_path / "strength").write_text("10")
+    code = shutil.copy(OWN, tmp_path)
+    keys = {"precise": file, "backend": f"{code}:TwoLayers", "tail": NO_AUDIT, "offset": 0.0}
+    config = write_config(tmp_path, slab((1, 1, 7)), **keys)
+    double = read_inputs(config)
+    config.write_text(config.read_text().replace("[precise]", '[precise]\ndtype = "float32"'))
+    single = read_inputs(config)
+    file.write_text("11")
+    other = read_inputs(config)
+    file.unlink()
+    os.remove(code)
+    with closing(Setup(lambda: pickle.loads(pickle.dumps(double)), 1)) as setup:
+        found = [fingerprints(setup, setup.adaptive)[0]]
+        for inputs in double, single, other:
+            setup.config, setup.engine.precise = inputs.config, inputs.precise
+            found.append(fingerprints(setup, setup.adaptive)[0])
+    assert found[0] == found[1]
+    assert len(set(found)) == 3
+
+
 def test_a_long_job_is_no_hang_and_a_killed_worker_is_replaced(tmp_path, monkeypatch):
     need("custom")
     monkeypatch.setenv("SLOW", str(flag := tmp_path / "slow"))
     model, atoms = load(f"{OWN}:Slow"), copper(2)
     elements, placed, weights = placement_of(atoms)
     expected = model_results(model, atoms).forces
-    with closing(LocalPool(1, Team(), timeout=0.5)) as pool, ThreadPoolExecutor(1) as thread:
+    with closing(LocalPool(1, Team(), timeout=1)) as pool, ThreadPoolExecutor(1) as thread:
         key = pool.add_model(model.evaluator(elements))
 
         def forces():
@@ -107,10 +132,10 @@ from apserver.setup.loading import load_setup
 world, config = World(), Path(sys.argv[1])
 world.meet()
 if world.rank:
-    work(world, 0.5)
+    work(world, 1)
     sys.exit()
 try:
-    setup = load_setup(config, 1, None, lambda _, team: MpiPool(world, team, 0.5))
+    setup = load_setup(config, 1, None, lambda _, team: MpiPool(world, team, 1))
     structure = setup.adaptive.structure
     (config.parent / "slow").touch()
     found = setup.adaptive.compute(structure.positions, structure.cell, atom_virials=True)

@@ -72,8 +72,7 @@ class Convolution:
         features[pairs, inputs[0].slices()[path.i_in1].start + pairs % a] = 1
         harmonics[pairs, inputs[1].slices()[path.i_in2].start + pairs // a] = 1
         weights[:, sum(self._channels[:index])] = 1
-        with torch.jit.optimized_execution(False):
-            output = product(features, harmonics, weights)
+        output = product(features, harmonics, weights)
         first, c = (
             product.irreps_out.slices()[path.i_out].start,
             product.irreps_out[path.i_out].ir.dim,

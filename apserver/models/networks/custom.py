@@ -16,7 +16,7 @@ from apserver.errors import InputError
 from apserver.models.networks import trials
 from apserver.models.networks.graph import Finder, Graph
 from apserver.models.networks.libraries import summary
-from apserver.models.networks.network import Slopes, Tensor, as_array, torch
+from apserver.models.networks.network import Slopes, Tensor, as_array, torch, torch_settings
 from apserver.models.networks.opaque import LONGEST_REACH, Opaque, is_usable_reach
 from apserver.models.networks.source import Source
 from apserver.runtime.arrays import Ints
@@ -34,7 +34,7 @@ class Custom(Opaque):
             exec(compile(text, self._path, "exec"), vars(module))
         if not inspect.isclass(kind := getattr(module, name, None)):
             raise InputError(f"{self._path} has no class {name}. Correct the name after the colon.")
-        with self._blamed(), self.settings(1), tempfile.TemporaryDirectory() as folder:
+        with self._blamed(), torch_settings(1, self.dtype), tempfile.TemporaryDirectory() as folder:
             # A copy, since a worker that starts late must not read a file that has changed.
             copies = [Path(folder) / source.path.name] if source.path else []
             for copy in copies:

@@ -17,7 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from apserver.models.networks.graph import Finder, Graph
-from apserver.models.networks.network import Network, Slopes, Tensor, as_array, torch
+from apserver.models.networks.network import (
+    Network,
+    Slopes,
+    Tensor,
+    as_array,
+    torch,
+    torch_settings,
+)
 from apserver.runtime.arrays import Floats, Ints
 
 BLOCK_EDGES = {"cpu": 512, "cuda": 16384}  # a block fits a core's cache, or fills a GPU
@@ -55,7 +62,10 @@ class Layered(Network):
     def slopes(self, graph: Graph, weights: Floats, threads: int) -> Slopes:
         start = partial(torch._C._set_graph_executor_optimize, False)  # each thread has its own
         threads = threads if self.device.type == "cpu" else 1
-        with self.settings(1), ThreadPoolExecutor(threads, initializer=start) as executor:
+        with (
+            torch_settings(1, self.dtype),
+            ThreadPoolExecutor(threads, initializer=start) as executor,
+        ):
             return _Sweep(self, graph, weights, partial(_in_order, executor, 2 * threads)).slopes()
 
 

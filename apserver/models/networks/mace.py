@@ -1,6 +1,6 @@
 """MACE's own model files.
 
-Batatia, Kovács, Simm, Ortner and Csányi, NeurIPS 35 (2022).
+Batatia, Kovács, Simm, Ortner and Csányi, NeurIPS 2022.
 """
 
 import io
@@ -11,7 +11,7 @@ from apserver.models.networks import trials
 from apserver.models.networks.graph import Graph
 from apserver.models.networks.layered import Block, Layered
 from apserver.models.networks.libraries import library
-from apserver.models.networks.network import Tensor, as_array, torch
+from apserver.models.networks.network import Tensor, as_array, torch, torch_settings
 from apserver.models.networks.source import Source
 from apserver.runtime.arrays import Floats
 
@@ -121,7 +121,7 @@ class Mace(Layered):
             "ptr": starts.new_tensor([0, count]),
             "head": starts.new_tensor([self._head_index]),
         }
-        with self.settings(1):
+        with torch_settings(1, self.dtype):
             return as_array(self._model(data, compute_force=False)["node_energy"])
 
 

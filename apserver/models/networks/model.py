@@ -1,7 +1,6 @@
 """A network as a model. This module needs no PyTorch."""
 
 import math
-import threading
 from collections.abc import Callable, Iterator
 from copy import copy
 from pathlib import Path
@@ -34,7 +33,6 @@ if TYPE_CHECKING:
 JOB_SECONDS = 3600.0  # of processor time for each GB that a job may fill
 
 _loaded: "WeakValueDictionary[tuple[str, ...], Network]" = WeakValueDictionary()
-_loading = threading.Lock()
 
 
 class _Handle:
@@ -51,17 +49,18 @@ class _Handle:
     def network(self) -> "Network":
         if self._network is None:
             key = self.source.name, self.source.text, self.source.options.dtype, self.device
-            with _loading:
-                self._network = _loaded[key] = _loaded.get(key) or self._load()
+            self._network = _loaded[key] = _loaded.get(key) or self._load()
         return self._network
 
     def _load(self) -> "Network":
         source = self.source
         remedy = "Check the file, and that it suits the installed version of its library."
         with quietly(), blamed(f"cannot load {source.name} as {_kind(source)} model", remedy):
+            from apserver.models.networks.network import torch, torch_settings
+
             module = library(f"apserver.models.networks.{source.backend}")
             # Building a network draws random weights, and the generator may be a user's.
-            with library("torch").random.fork_rng([]):
+            with torch_settings(1, torch.float32), torch.random.fork_rng([]):
                 network: Network = module.load(source, self.device)
         return network
 

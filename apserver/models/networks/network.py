@@ -54,21 +54,6 @@ class Network(ABC):
         dtype = self.dtype if array.dtype.kind == "f" else torch.int64
         return torch.tensor(array, dtype=dtype, device=self.device)
 
-    @contextmanager
-    def settings(self, threads: int) -> Iterator[None]:
-        """They belong to the process, which may be a user's: so take turns, and put them back."""
-        with _turn:
-            before = torch.get_num_threads(), torch.get_default_dtype()
-            try:
-                torch.set_num_threads(threads)
-                torch.set_default_dtype(self.dtype)  # for the constants that a network makes
-                # TorchScript would compile anew for each shape, and change the rounding.
-                with torch.jit.optimized_execution(False):
-                    yield
-            finally:
-                torch.set_num_threads(before[0])
-                torch.set_default_dtype(before[1])
-
     def chosen_head(self, heads: list[str]) -> int:
         """Heads differ in their level of theory, so none is chosen for the user."""
         if self._head in heads:
@@ -85,6 +70,22 @@ class Network(ABC):
 
 def as_array(tensor: Tensor) -> Floats:
     return np.ascontiguousarray(tensor.detach().cpu().numpy(), np.float64)
+
+
+@contextmanager
+def torch_settings(threads: int, dtype: Any) -> Iterator[None]:
+    """They belong to the process, which may be a user's: so take turns, and put them back."""
+    with _turn:
+        before = torch.get_num_threads(), torch.get_default_dtype()
+        try:
+            torch.set_num_threads(threads)
+            torch.set_default_dtype(dtype)  # for the constants that a network makes
+            # TorchScript would compile anew for each shape, and change the rounding.
+            with torch.jit.optimized_execution(False):
+                yield
+        finally:
+            torch.set_num_threads(before[0])
+            torch.set_default_dtype(before[1])
 
 
 def _new_turn() -> None:

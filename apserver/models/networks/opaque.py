@@ -8,7 +8,7 @@ import numpy as np
 from apserver.errors import InputError
 from apserver.models.networks import trials
 from apserver.models.networks.graph import Graph
-from apserver.models.networks.network import Network, Slopes, Tensor, torch
+from apserver.models.networks.network import Network, Slopes, Tensor, torch, torch_settings
 from apserver.runtime.arrays import Floats
 
 LIST_BYTES = 250  # for each edge, outside the network
@@ -21,7 +21,7 @@ class Opaque(Network):
     def differentiate(self, graph: Graph, weights: Tensor) -> Slopes: ...
 
     def slopes(self, graph: Graph, weights: Floats, threads: int) -> Slopes:
-        with self.settings(threads), torch.enable_grad():
+        with torch_settings(threads, self.dtype), torch.enable_grad():
             return self.differentiate(graph, self.tensor(weights))
 
     def too_far(self, reach: float, remedy: str) -> InputError:

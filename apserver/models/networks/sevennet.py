@@ -1,6 +1,6 @@
 """SevenNet's checkpoints.
 
-Park, Kim, Hwang and Han, J. Chem. Theory Comput. 20, 4857 (2024).
+Park, Kim, Hwang and Han, doi:10.1021/acs.jctc.4c00190 (2024).
 """
 
 import tempfile
@@ -99,7 +99,7 @@ class SevenNet(Layered):
         )
         data[KEY.ATOMIC_NUMBERS], data[KEY.DATA_MODALITY] = data.x, mode
         data[KEY.EDGE_VEC] = self.tensor(graph.vectors).float()
-        with torch.no_grad(), torch.jit.optimized_execution(False):
+        with torch.no_grad():
             return as_array(model(data)[KEY.ATOMIC_ENERGY].flatten())
 
     def _run(self, data: dict[str, Any], *names: str) -> None:

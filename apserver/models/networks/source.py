@@ -74,6 +74,12 @@ def find_source(name: str, beside: Path, field: str, options: Options) -> Source
             "Remove the key."
         )
     if not (backend := backend or held):
+        if any(name.endswith("/data.pkl") for name in _names_in(path)):
+            raise InputError(
+                f"{path} is a file of PyTorch, but no SevenNet checkpoint, MACE model or exported "
+                "metatomic model. Give the file from before it was compiled for LAMMPS, export it "
+                'for metatomic, or wrap it in a class: backend = "FILE.py:CLASS".'
+            )
         return None
     require(LIBRARIES[backend], backend, path)
     return _read(backend, options, path)
@@ -81,12 +87,12 @@ def find_source(name: str, beside: Path, field: str, options: Options) -> Source
 
 def backend_of(path: Path) -> str | None:
     """Tell by the names in one of PyTorch's archives which library wrote it."""
-    with suppress(Exception), zipfile.ZipFile(path) as archive:  # any damage means "none"
-        names = archive.namelist()
-        if any(re.search(r"/extra/meta(tomic|tensor)-version$", name) for name in names):
-            return "metatomic"
-        if any(name.endswith("/constants.pkl") for name in names):
-            return None  # compiled for LAMMPS, and no longer made of layers
+    names = _names_in(path)
+    if any(re.search(r"/extra/meta(tomic|tensor)-version$", name) for name in names):
+        return "metatomic"
+    if not names or any(name.endswith("/constants.pkl") for name in names):
+        return None  # the latter is compiled for LAMMPS, and no longer made of layers
+    with suppress(Exception), zipfile.ZipFile(path) as archive:
         with archive.open(next(name for name in names if name.endswith("/data.pkl"))) as file:
             index = file.read(LONGEST_INDEX)
         if b"num_convolution_layer" in index:
@@ -94,6 +100,15 @@ def backend_of(path: Path) -> str | None:
         if b"mace.modules" in index and b"metatrain" not in index:
             return "mace"
     return None
+
+
+def _names_in(path: Path) -> list[str]:
+    """Damage raises many kinds of error. Whoever reads the file then says what is wrong."""
+    with suppress(Exception):
+        if path.is_file():  # looking into a pipe would use it up
+            with zipfile.ZipFile(path) as archive:
+                return archive.namelist()
+    return []
 
 
 def _publisher(name: str, backend: str | None) -> str | None:

@@ -17,6 +17,7 @@ from support.triplets import write_triplets
 
 import apserver
 from apserver.report.record import read_record
+from apserver.setup.audit.comparison import Step
 from apserver.setup.audit.schedule import Budget
 from apserver_clients import AccuracyWarning, Client, ServerError
 
@@ -228,3 +229,14 @@ def test_any_system_can_be_looked_at(tmp_path, atoms):
         audit = potential._run.audit
     assert audit.latest.request == 4
     assert max(map(abs, audit.status()["latest"].values())) < 1e4
+
+
+def test_the_virial_of_a_few_atoms_needs_only_the_blocks_around_them(tmp_path):
+    atoms = copper((3, 3, 40))
+    config = write_config(tmp_path, atoms, CU_EAM, WHEEL / "Cu_zhou.eam.alloy", **BLIND)
+    with apserver.load(config, cores=1) as potential:
+        adaptive, result = potential._run.reference, potential.compute(atoms.positions, atoms.cell)
+        placed = adaptive.place(atoms.positions, atoms.cell[:])
+        step, slots = Step(adaptive, placed, result, 2.3), np.array([0, 255, 256, 1100])
+        fast, precise = adaptive.models.compute(placed, *[1.0 * step.marked(slots)] * 2)
+        np.testing.assert_allclose(step.virials(slots)[0], fast.virial - precise.virial, atol=1e-10)

@@ -9,10 +9,13 @@ import numpy as np
 
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import SCALAR
+from apserver.geometry.tree import END, FIRST
 from apserver.method.adaptive import AdaptivePotential
 from apserver.method.result import Result
+from apserver.models.contract import Contribution, Evaluator
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.simd.values import LANES
+from apserver.runtime.team import Team
 from apserver.switching.aggregates.halo_sum import within
 
 # Bond cutoffs. Farther atoms of a message-passing model add little to a force, at a great cost.
@@ -27,6 +30,27 @@ class Compared(NamedTuple):
     def forces_on(self, slots: Ints) -> Floats:
         """They are whole for an atom whose neighbours were all chosen."""
         return self.forces[slots // LANES, :, slots % LANES]
+
+
+class _Nearby(Evaluator):
+    """A fast model that passes over the blocks in which no bond has a weight."""
+
+    def __init__(self, whole: Evaluator) -> None:
+        self._whole, self.reach = whole, whole.reach
+
+    def compute(
+        self,
+        placed: Placement,
+        weights: Floats,
+        team: Team,
+        threads: int,
+        atom_virials: bool = False,
+    ) -> Contribution:
+        is_near = within(placed, weights > 0, self.reach, team)
+        before = np.append(0, is_near.reshape(-1, LANES).any(axis=1).cumsum())
+        first, end = placed.nodes[placed.blocks][:, [FIRST, END]].T
+        few = placed._replace(blocks=placed.blocks[before[end] > before[first]])
+        return self._whole.compute(few, weights, team, threads, atom_virials)
 
 
 class Step:
@@ -66,7 +90,8 @@ class Step:
     def virials(self, slots: Ints) -> Floats:
         """Return (2, 3, 3), in eV: the virials of Σ λ Δ and of Σ λ E^precise, at fixed λ."""
         weights = self.switch * self.marked(slots)
-        fast, precise = self.adaptive.models.compute(self.placed, weights, weights)
+        models = self.adaptive.models
+        fast, precise = models.compute(self.placed, weights, weights, _Nearby(models.fast))
         return np.array([fast.virial - precise.virial, precise.virial])
 
     def most_pushed(self) -> int:

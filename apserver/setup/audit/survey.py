@@ -9,7 +9,7 @@ from apserver.geometry.placement import Placement
 from apserver.runtime.arrays import Flags, Floats, Ints, evenly
 from apserver.setup.audit.invariants import Invariants
 
-CHUNK = 256  # blocks at a time, which bounds the memory
+CHUNK, SAMPLE = 256, 48  # blocks: at a time, which bounds the memory; and that define the ordinary
 CANDIDATES = 48
 REMEMBERED = 32
 RUN = 64  # slots, of which the strangest stands for all, so that no place is passed over
@@ -61,7 +61,7 @@ class Survey:
         """`switch` is λ by slot, and above 0 somewhere. It weighs each atom's strangeness."""
         blocks, scores, kept = np.arange(len(placed.blocks)), np.zeros(len(switch)), []
         chunks = np.array_split(blocks, -(-len(blocks) // CHUNK))
-        sample = self.invariants.of(placed, evenly(blocks, CHUNK))
+        sample = self.invariants.of(placed, blocks if len(chunks) == 1 else evenly(blocks, SAMPLE))
         ordinary = self._ordinary(placed, switch, *sample)
         for chunk in chunks:
             slots, invariants = self.invariants.of(placed, chunk) if len(chunks) > 1 else sample

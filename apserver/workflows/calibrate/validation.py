@@ -100,7 +100,7 @@ def _probes(outcome: Outcome, precise: contract.Model, team: Team) -> tuple[Prob
 
 def _as_warm_as(slab: Structure, bulk: Bulk) -> Structure:
     """Give each of its blocks the displacements of one thermal frame, which needs no dynamics."""
-    moves = np.vstack([frame.positions - bulk.sites.positions for frame in bulk.unseen])
+    moves = bulk.unseen[-1].positions - bulk.sites.positions
     return replace(slab, positions=slab.positions + np.resize(moves, slab.positions.shape))
 
 

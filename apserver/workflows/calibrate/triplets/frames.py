@@ -12,7 +12,7 @@ from apserver.geometry.bonds import Surroundings, find_bonds
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
 from apserver.workflows.bulk.cells import Cells
-from apserver.workflows.bulk.crystal import strained
+from apserver.workflows.bulk.crystal import cleaved, repeated, strained
 from apserver.workflows.bulk.defects import LONGEST_SLIP, STEPS, cut, easy_slips, relaxed, without
 from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
 
@@ -23,7 +23,7 @@ RUNS, FRAMES_A_RUN, STRIDE = 6, 4, 12
 SMALL_STRAIN = 0.012  # norm of the tensor, up to which the bulk counts as sound
 LOAD = 0.02  # likewise, at its rim
 MELTED = 0.3  # atomic spacings, the root mean square of a displacement
-SLIP_THICKNESS = 8.0  # atomic spacings
+SLIP_THICKNESS, SLAB = 8.0, 13.0  # atomic spacings
 EASY_SLIPS = 3
 ROOMY = 0.88  # nearest distances
 
@@ -141,6 +141,11 @@ class Frames:
             0, self.displacement * random.choice([0, 0, 0.5]), cell.positions.shape
         )
         return replace(frame, positions=frame.positions + noise)
+
+    def slab(self) -> Structure:
+        """Warm, and thick enough to have a seam under each surface."""
+        frame = self._warm(self._small_strain(), 1.0)
+        return cleaved(repeated(frame, (1, 1, round(SLAB * self.spacing / frame.cell[2, 2]))))
 
     def easy_slips(self) -> list[list[Structure]]:
         return easy_slips(self._slip_cells, self._precise, self.nearest)[:EASY_SLIPS]

@@ -34,11 +34,12 @@ from apserver.workflows.calibrate.triplets.training import Trainer
 # g is 1 at the rim of thermal bulk. A lone source is precise from about 2.
 STEP, RANGE = (0.9, 3.4), (0.04, 0.45)  # g_lo and g_hi; d_lo and d_hi
 RADII = 2.8, 3.3  # atomic spacings; between them, r_hi is the precise model's reach
+NETWORK_RADIUS = 4.2  # the second of those, for a model that passes messages
 LEAST_CUTOFF = 1.5  # atomic spacings
 ROUNDS = 2  # of worst cases
 # About how many atoms a costly model labels: for an element, for each of the user's frames, and
 # besides for an ordered and for a random alloy.
-LABELS, OWN_LABELS, ALLOY_LABELS = 45_000, 1500, (25_000, 60_000)
+LABELS, OWN_LABELS, ALLOY_LABELS = 50_000, 1500, (25_000, 60_000)
 
 
 def calibrate_triplets(job: Job) -> Outcome:
@@ -121,6 +122,8 @@ def _switching(job: Job, frames: Frames, fast_reach: float) -> Switching:
         "utf-8",
     )
     radius = job.request.radius or np.clip(job.precise.reach, *np.multiply(RADII, frames.spacing))
+    if job.precise.is_costly and not job.request.radius:
+        radius = np.clip(job.precise.reach, radius, NETWORK_RADIUS * frames.spacing)
     if frames.cells.elements != job.structure.elements:  # the fast model must not reach a solute
         radius = max(radius, (fast_reach + 0.2) / np.sqrt(1 - RANGE[1]))
     part = PartWithSource("novelty", path=str(path), source=text)

@@ -101,6 +101,8 @@ class Trainer:
         found += [
             ("pushed", frame) for frame in hops + frames.heated(hops[0], frames.temperature, 4)
         ]
+        if frames.is_frugal:  # in a network, atoms feel a surface from far away
+            found += [("thermal", frames.slab()) for _ in range(3)]
         samples = [self.labelled(kind, frame) for kind, frame in found]
         for rank, path in enumerate(frames.easy_slips()):
             samples += self._along(path, SLIP / np.sqrt(1 + rank))

@@ -1,17 +1,23 @@
 PYTHON ?= python3
-PYTEST = .venv-test/bin/pytest -n 2 --dist loadfile
+PYTEST = pytest -n 2 --dist loadfile
 PLUGIN = clients/apserver_clients/lammps/plugin
 
-.PHONY: demo test test-slow lint check container-test soak clean
+.PHONY: demo test test-slow test-networks lint check container-test soak clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/apserver demo
 
 test: .venv-test/installed
-	$(PYTEST) -m "not slow"
+	.venv-test/bin/$(PYTEST) -m "not slow and not networks"
 
 test-slow: .venv-test/installed
-	$(PYTEST) -m slow
+	.venv-test/bin/$(PYTEST) -m "slow and not networks"
+
+# A library that the variable names must be there: its tests fail where they would be skipped.
+test-networks: .venv-test-networks/installed .venv-test-mace/installed
+	APSERVER_TEST_NETWORKS="custom sevennet metatomic pet" \
+		.venv-test-networks/bin/$(PYTEST) tests/networks
+	APSERVER_TEST_NETWORKS=mace .venv-test-mace/bin/pytest tests/networks -k mace
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff format --check .
@@ -20,7 +26,7 @@ lint: .venv-test/installed
 	.venv-test/bin/mypy
 	.venv-test/bin/lint-imports
 
-check: lint test test-slow
+check: lint test test-slow test-networks
 
 # These two take minutes, and the first needs root, buildah and debootstrap.
 container-test: .venv-test/installed
@@ -36,4 +42,4 @@ soak: .venv-test/installed
 	touch $@
 
 clean:
-	rm -rf .venv-demo .venv-test build dist *.egg-info
+	rm -rf .venv-* build dist *.egg-info

@@ -80,7 +80,7 @@ def _read_guessed(source: Source, path: str, name: str) -> Iterator[Snapshot]:
 def frames_of(source: Source, file: Any, name: str, remedy: str = CHECK_FILE) -> Iterator[Snapshot]:
     import ase.io
 
-    frames = ase.io.iread(file, ":", format=name, do_not_split_by_at_sign=True)
+    frames = ase.io.iread(file, ":", format=name, parallel=False, do_not_split_by_at_sign=True)
     return snapshots_of(source, frames, name, remedy)
 
 

@@ -9,9 +9,9 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
-import ase.io
 import numpy as np
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.io.extxyz import write_extxyz
 
 from apserver.errors import InputError
 from apserver.formats.structure import read_frames
@@ -52,7 +52,7 @@ def frame_text(atoms: Any, result: Result) -> str:
     # An atom's share of the stress falls with the volume, and ASE's eight decimals would lose it.
     if (stresses := atoms.calc.results.pop("stresses", None)) is not None:
         atoms.arrays["stresses"] = np.char.mod("% .8e", stresses)
-    ase.io.write(text, atoms, format="extxyz")
+    write_extxyz(text, atoms)
     return text.getvalue().replace(":stresses:S:6", ":stresses:R:6", 1)
 
 

@@ -132,7 +132,7 @@ class APServerCalculator(AdaptiveCalculator):
         if isinstance(reference, str | os.PathLike):
             from ase.io import read
 
-            reference = read(reference, 0)
+            reference = read(reference, 0, parallel=False)
         self._client = Client(endpoint, timeout=timeout, key=key)
         try:
             self._client.open(reference, fixed=fixed, name="ASE")

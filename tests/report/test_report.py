@@ -104,7 +104,14 @@ def test_a_browser_shows_every_figure_and_keeps_names_as_text(run, tmp_path):
     command = [BROWSER, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path}/b"]
     done = subprocess.run([*command, tmp_path / "probe.html"], capture_output=True, timeout=200)
     found = json.loads(unescape(re.search("<body>(.*)</body>", done.stdout.decode())[1]))
-    figures = ["Precise share", "Time by phase", "Descriptor", "Slice"]
+    figures = [
+        "Force error",
+        "Worst error",
+        "Precise share",
+        "Time by phase",
+        "Descriptor",
+        "Slice",
+    ]
     assert found["drawn"] == ["Conserved quantity", *figures, *figures]
     assert (found["outside"], found["overflow"]) == (0, 0)
     assert NAME in found["text"]

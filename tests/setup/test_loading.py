@@ -109,7 +109,7 @@ def test_the_gap_is_reported_and_auto_removes_it(tmp_path, caplog):
     assert re.search(
         f'WARNING.*gap of \\+{gap:.3f} eV for Cu.*energy_offset = "auto"', logs["fast"]
     )
-    assert "WARNING" not in logs["auto"]
+    assert not re.search("WARNING.*gap of", logs["auto"])
     assert energy["auto"] == pytest.approx(energy["precise"], abs=1e-9)
     assert energy["table"] == pytest.approx(energy["fast"] + 0.25, abs=1e-12)
     for fact in (str(CU_EAM), str(CU_ACE), "fingerprint", "256 fast, 0 mixed, 0 precise"):

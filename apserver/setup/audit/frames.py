@@ -5,9 +5,9 @@ import itertools
 import tempfile
 from pathlib import Path
 
-import ase.io
 import numpy as np
 from ase import Atoms
+from ase.io.extxyz import write_extxyz
 
 from apserver.formats.appending import append_whole
 from apserver.formats.structure import Structure
@@ -47,7 +47,7 @@ class FrameFile:
     def add(self, atoms: Atoms, facts: dict[str, object]) -> Path | None:
         """Return the file, which is a temporary one if need be, or None if nothing takes it."""
         atoms.info = {"version": VERSION, **facts}
-        ase.io.write(text := io.StringIO(), atoms, format="extxyz")
+        write_extxyz(text := io.StringIO(), atoms)  # under MPI, ase.io.write waits for every rank
         for is_spare in False, True:
             try:
                 if is_spare:

@@ -35,10 +35,10 @@ container-test: .venv-test/installed
 soak: .venv-test/installed
 	.venv-test/bin/python benchmarks/soak.py
 
-# Each environment is named after the extra that it holds.
+# Each environment is named after the extra that it holds. Python compiles the modules that it uses.
 .venv-%/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/pip install --quiet --editable ".[$*]"
+	.venv-$*/bin/pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
 
 clean:

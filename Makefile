@@ -1,5 +1,6 @@
 PYTHON ?= python3
 PYTEST = pytest -n 2 --dist loadfile
+BACKEND_TESTS = tests/networks --ignore tests/networks/test_calibration.py
 PLUGIN = clients/apserver_clients/lammps/plugin
 
 .PHONY: demo test test-slow test-networks lint check container-test soak clean
@@ -13,11 +14,12 @@ test: .venv-test/installed
 test-slow: .venv-test/installed
 	.venv-test/bin/$(PYTEST) -m "slow and not networks"
 
-# A library that the variable names must be there: its tests fail where they would be skipped.
+# A library that the variable names must be there. Once SevenNet is imported, metatomic can load a
+# model but not build one, so each has a process of its own.
 test-networks: .venv-test-networks/installed .venv-test-mace/installed
-	APSERVER_TEST_NETWORKS="custom sevennet metatomic pet" \
-		.venv-test-networks/bin/$(PYTEST) tests/networks
-	APSERVER_TEST_NETWORKS=mace .venv-test-mace/bin/pytest tests/networks -k mace
+	APSERVER_TEST_NETWORKS="custom sevennet" .venv-test-networks/bin/$(PYTEST) tests/networks
+	APSERVER_TEST_NETWORKS="metatomic pet" .venv-test-networks/bin/pytest $(BACKEND_TESTS)
+	APSERVER_TEST_NETWORKS=mace .venv-test-mace/bin/pytest $(BACKEND_TESTS)
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff format --check .

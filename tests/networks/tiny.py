@@ -41,14 +41,14 @@ def load(name, **keys):
 
 
 def need(family):
-    """Skip without the library, unless APSERVER_TEST_NETWORKS lists it, as in CI."""
-    is_usable = importlib.util.find_spec(MODULES[family]) is not None
-    if is_usable and family == "sevennet":  # MACE brings an e3nn that SevenNet refuses
-        is_usable = not version("e3nn").startswith("0.4")
-    if not is_usable and family in os.environ.get("APSERVER_TEST_NETWORKS", "").split():
-        pytest.fail(f"{MODULES[family]} is not installed")
-    if not is_usable:
+    """APSERVER_TEST_NETWORKS lists the families to test, as in CI. By default, those installed."""
+    if (listed := os.environ.get("APSERVER_TEST_NETWORKS")) is not None:
+        if family not in listed.split():
+            pytest.skip(f"{family} is not in APSERVER_TEST_NETWORKS")
+    elif importlib.util.find_spec(MODULES[family]) is None:
         pytest.skip(f"needs {MODULES[family]}")
+    elif family == "sevennet" and version("e3nn").startswith("0.4"):
+        pytest.skip("MACE has brought an e3nn that SevenNet refuses")
 
 
 def alloy(size, pbc=True):

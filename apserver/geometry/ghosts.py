@@ -13,7 +13,7 @@ import numpy as np
 from apserver.geometry.placement import FAR, GROUP, Placement
 from apserver.geometry.tree import CHILD, END, FIRST
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import helper, inner
+from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.lanes import (
     SET_LANES,
     Vec3,
@@ -22,14 +22,15 @@ from apserver.runtime.simd.lanes import (
     append_lanes,
     difference,
     dot,
+    empty_as,
     lanes_below,
     load,
     load3,
     maximum,
     splat,
     store,
-    store_rows4,
 )
+from apserver.runtime.simd.records import store_rows4
 from apserver.runtime.simd.tracing import traced
 from apserver.runtime.simd.values import LANES, Vec
 
@@ -38,6 +39,8 @@ Ends = tuple[int, int, int, int, int, int, int, int]
 Box = tuple[Point, Point]  # the least corner and the greatest
 
 MARGIN = 1e-6  # Å added to a reach, so that rounding in a box never hides a pair
+SPARE_ENTRIES = 3  # each list has room for the own entry, and to be padded and read in vectors
+FIRST_ROOM = 2048  # entries
 NODE, GROUP_OF, CELLS = range(3)
 
 
@@ -47,6 +50,7 @@ class Patch(NamedTuple):
     entries: Ints  # (size, 5) NODE, GROUP_OF, and from CELLS the image's three cell counts
     positions: Floats  # flat (size + 1, 3, 8) Å
     boxes: Floats  # flat (⌈size / 8⌉, 6, 8) Å
+    middle: Point  # of the box that it was made for
 
 
 @inner
@@ -89,33 +93,40 @@ def site_of(patch: Patch, slot: int) -> int:
 @helper
 def gather_patch(placed: Placement, box: Box, reach: float, least_group: int) -> Patch:
     """Return every image, within `reach` of the box, of the groups from `least_group` on."""
-    entries = np.empty((256, 5), np.int32)
-    stack = np.empty(256, np.int32)
-    while True:
-        size, unshifted = _list_images(placed, box, reach + MARGIN, least_group, entries, stack)
-        if size <= len(entries):
-            break
-        entries = np.empty((size, 5), np.int32)
+    room, size, unshifted = FIRST_ROOM, -1, 0
+    while size < 0:
+        entries, levels = np.empty((room, 5), np.int32), np.empty((2, room), np.int32)
+        size, unshifted = _list_images(placed, box, reach + MARGIN, least_group, entries, levels)
+        room *= 4
     positions = aligned_empty((size + 1) * GROUP)
     boxes = aligned_empty((size + LANES - 1) // LANES * 6 * LANES)
-    patch = Patch(size, unshifted, entries, positions, boxes)
+    (x, y, z), high = box
+    middle = 0.5 * (x + high[0]), 0.5 * (y + high[1]), 0.5 * (z + high[2])
+    patch = Patch(size, unshifted, entries, positions, boxes, middle)
     _copy_groups(placed, patch)
     return patch
 
 
 @inner
 def _list_images(
-    placed: Placement, box: Box, reach: float, least_group: int, entries: Ints, stack: Ints
+    placed: Placement, box: Box, reach: float, least_group: int, entries: Ints, levels: Ints
 ) -> tuple[int, int]:
-    size = unshifted = _descend(placed, box, reach, least_group, (0, 0, 0), entries, 0, stack)
-    along_a, along_b = _cell_range(placed, box, reach, 0), _cell_range(placed, box, reach, 1)
-    along_c = _cell_range(placed, box, reach, 2)
+    """Return the number of entries, or -1 if there is no room, and of the unshifted among them."""
+    zero = as_int(0)
+    size = unshifted = _descend(
+        placed, box, reach, least_group, (zero, zero, zero), entries, zero, levels
+    )
+    along_a, along_b = (
+        _cell_range(placed, box, reach, zero),
+        _cell_range(placed, box, reach, zero + 1),
+    )
+    along_c = _cell_range(placed, box, reach, zero + 2)
     for a in range(along_a[0], along_a[1]):
         for b in range(along_b[0], along_b[1]):
             for c in range(along_c[0], along_c[1]):
-                if a != 0 or b != 0 or c != 0:
+                if size >= 0 and (a != 0 or b != 0 or c != 0):
                     size = _descend(
-                        placed, box, reach, least_group, (a, b, c), entries, size, stack
+                        placed, box, reach, least_group, (a, b, c), entries, size, levels
                     )
     return size, unshifted
 
@@ -154,33 +165,50 @@ def _descend(
     cells: tuple[int, int, int],
     entries: Ints,
     size: int,
-    stack: Ints,
+    levels: Ints,
 ) -> int:
-    """List the leaves of one image that are within reach. Count on when `entries` is full."""
-    shift = _shift(placed, cells[0], cells[1], cells[2])
-    stack[0], depth = 0, 1
-    while depth > 0:
-        depth -= 1
-        node = np.uint32(stack[depth])
-        distance2 = 0.0
+    """Append the leaves of one image that are within reach. Return -1 if there is no room.
+
+    Each level of the tree is sifted without a branch, which the CPU would often guess wrongly.
+    A leaf stays in the list until the last level, so that leaves keep the order of their groups.
+    """
+    x, y, z = _shift(placed, cells[0], cells[1], cells[2])
+    low, high = box
+    box = (low[0] - x, low[1] - y, low[2] - z), (high[0] - x, high[1] - y, high[2] - z)
+    nodes, below = levels[0], levels[1]
+    nodes[0], count, divided = 0, 1, 1
+    while divided:
+        if size + 2 * count > len(entries):
+            return -1
+        kept, divided = np.uint64(0), 0
+        for node in nodes[:count]:
+            child, end = placed.nodes[np.uint32(node), CHILD], placed.nodes[np.uint32(node), END]
+            is_near = (_gap2(placed, node, box) < reach * reach) & (end > least_group)
+            below[kept], below[kept + np.uint64(1)] = max(child, node), child + 1
+            kept += np.uint64(is_near) + np.uint64(is_near & (child >= 0))
+            divided |= is_near & (child >= 0)
+        nodes, below, count = below, nodes, as_int(kept)
+    for k in range(count):
+        entries[size + k, NODE], entries[size + k, GROUP_OF] = (
+            nodes[k],
+            placed.nodes[nodes[k], FIRST],
+        )
         for axis in range(3):
-            above = placed.boxes[node, axis] + shift[axis] - box[1][axis]
-            below = box[0][axis] - shift[axis] - placed.boxes[node, axis + 3]
-            gap = above if above > below else below
-            distance2 += gap * gap if gap > 0.0 else 0.0
-        if distance2 >= reach * reach or placed.nodes[node, END] <= least_group:
-            continue
-        child = placed.nodes[node, CHILD]
-        if child >= 0:
-            stack[depth], stack[depth + 1] = child + 1, child
-            depth += 2
-            continue
-        if size < len(entries):
-            entries[size, NODE], entries[size, GROUP_OF] = node, placed.nodes[node, FIRST]
-            for axis in range(3):
-                entries[size, CELLS + axis] = cells[axis]
-        size += 1
-    return size
+            entries[size + k, CELLS + axis] = cells[axis]
+    return size + count
+
+
+@inner
+def _gap2(placed: Placement, node: int, box: Box) -> float:
+    """Return the least squared distance between a node and a box, Å²."""
+    distance2 = 0.0
+    for axis in range(3):
+        above = placed.boxes[np.uint32(node), axis] - box[1][axis]
+        below = box[0][axis] - placed.boxes[np.uint32(node), axis + 3]
+        gap = above if above > below else below
+        gap = 0.5 * (gap + abs(gap))
+        distance2 += gap * gap
+    return distance2
 
 
 @inner
@@ -253,15 +281,20 @@ def _search_entry(
     return longer
 
 
+@helper
+def room_for_lists(patch: Patch) -> Ints:
+    return np.empty((patch.size + SPARE_ENTRIES) * LANES * LANES, np.int32)
+
+
 @inner
 def search_group(
     patch: Patch, own: int, reach: float, entries: Ints, lists: Ints
 ) -> tuple[Ends, Ends]:
-    """For each lane of the entry `own`, list the sites of some entries that are within reach.
+    """For each lane of the entry `own`, list the sites of some other entries that are within reach.
 
-    Return where the eight lists start and end in `lists`, which needs 64 × (entries + 1) places.
+    Return where the eight lists start and end in `lists`, which is from `room_for_lists`.
     """
-    room = (len(entries) + 1) * LANES
+    room = (len(entries) + SPARE_ENTRIES) * LANES
     starts = ends = 0 * room, room, 2 * room, 3 * room, 4 * room, 5 * room, 6 * room, 7 * room
     centres = patch.positions[own * GROUP : (own + 1) * GROUP]
     for entry in entries:
@@ -283,9 +316,9 @@ def neighbours_of(patch: Patch, site: int, reach: float, entries: Ints, sites: I
 
 
 @helper
-def site_values(patch: Patch, per_slot: Floats | Ints) -> Floats:
-    """Return a per-slot quantity for each site, as floats; the spare entry gets 0."""
-    values = aligned_empty((patch.size + 1) * LANES)
+def site_values(patch: Patch, per_slot: Floats | Ints, like: Floats) -> Floats:
+    """Return a per-slot quantity for each site, in the precision of `like`; the spare get 0."""
+    values = empty_as(like, (patch.size + 1) * LANES)
     for entry in range(patch.size):
         store(values, entry * LANES, load(per_slot, patch.entries[entry, GROUP_OF] * LANES))
     store(values, patch.size * LANES, 0.0)
@@ -293,11 +326,16 @@ def site_values(patch: Patch, per_slot: Floats | Ints) -> Floats:
 
 
 @helper
-def site_records(patch: Patch, per_slot: Floats | Ints) -> Floats:
-    """Return flat (sites, 4) rows of x, y, z and a per-slot quantity, for `gather4`."""
-    records = aligned_empty((patch.size + 1) * LANES * 4)
+def site_records(patch: Patch, per_slot: Floats | Ints, like: Floats) -> Floats:
+    """Return flat (sites, 4) rows of x, y, z and a per-slot quantity, for `gather4`.
+
+    They have the precision of `like`. In float32 they count from the middle of the patch, so that
+    a bond is good to about 1e-6 Å wherever it lies.
+    """
+    records = empty_as(like, (patch.size + 1) * LANES * 4)
+    origin = patch.middle if like.itemsize == 4 else (0.0, 0.0, 0.0)
     for entry in range(patch.size + 1):
-        x, y, z = load3(patch.positions, entry * GROUP)
+        x, y, z = difference(load3(patch.positions, entry * GROUP), origin)
         value = splat(0.0)
         if entry < patch.size:
             value = load(per_slot, patch.entries[entry, GROUP_OF] * LANES)

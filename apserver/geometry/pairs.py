@@ -10,37 +10,36 @@ import numpy as np
 from apserver.geometry.ghosts import (
     CELLS,
     GROUP_OF,
+    MARGIN,
     Patch,
-    entries_near,
+    corners,
     entry_box,
     gather_patch,
     lanes_near,
+    nearest2,
     node_box,
     point_at,
+    room_for_lists,
     search_group,
 )
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.tally import tally_partners
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
-from apserver.runtime.simd.lanes import (
-    SET_LANES,
-    append_all,
-    append_lanes,
-    lanes_below,
-    load,
-    store,
-)
+from apserver.runtime.simd.lanes import SET_LANES, append_lanes, fill_indices, lanes_below, load
 from apserver.runtime.simd.values import LANES
 
 
 class PairList(NamedTuple):
-    """The partners of a group's atoms, each atom's padded to whole vectors."""
+    """The partners of a group's atoms, in vectors of eight partners of one atom.
 
-    sites: Ints
-    bounds: Ints  # (9,) lane k has sites[bounds[k] : bounds[k + 1]]
+    One loop can take all the vectors. A loop for each atom would end where the CPU cannot guess.
+    """
+
+    sites: Ints  # each atom's partners, padded with the spare site to whole vectors
+    firsts: Ints  # (vectors,) where each starts in `sites`
+    owners: Ints  # (vectors,) the site whose partners they are
     entries: Ints  # scratch
-    found: Ints  # scratch
     ranks: Ints  # (patch entries,) a pair belongs to the entry of lower rank
     weighted: Ints  # (patch entries,) nonzero if any of its atoms has a weight
 
@@ -54,7 +53,8 @@ def half_patch(placed: Placement, block: int, cutoff: float) -> Patch:
 
 @helper
 def new_pair_list(patch: Patch, weights: Floats) -> PairList:
-    ranks, weighted = np.empty(patch.size, np.int32), np.empty(patch.size, np.int32)
+    room = patch.size + LANES
+    ranks, weighted = np.zeros(room, np.int32), np.zeros(room, np.int32)
     rows = patch.entries
     for entry in range(patch.size):
         # Of two opposite images of a group, only the positive one outranks the group itself.
@@ -62,37 +62,52 @@ def new_pair_list(patch: Patch, weights: Floats) -> PairList:
         leading = cells[0] if cells[0] else cells[1] if cells[1] else cells[2]
         ranks[entry] = 2 * rows[entry, GROUP_OF] + (leading > 0)
         weighted[entry] = lanes_below(0.0, load(weights, rows[entry, GROUP_OF] * LANES))
-    sites = np.empty((patch.size + 2) * LANES * LANES, np.int32)
-    bounds, entries = np.zeros(LANES + 1, np.int32), np.empty(patch.size + LANES, np.int32)
-    return PairList(sites, bounds, entries, np.empty(len(sites), np.int32), ranks, weighted)
+    firsts, owners = np.empty(room * LANES, np.int32), np.empty(room * LANES, np.int32)
+    entries = np.empty(room, np.int32)
+    return PairList(room_for_lists(patch), firsts, owners, entries, ranks, weighted)
 
 
 @inner
-def list_pairs(placed: Placement, patch: Patch, entry: int, cutoff: float, pairs: PairList) -> None:
-    """Fill `pairs` for one of the block's own entries. Groups without weights ignore each other."""
-    partners = 0
-    for k in range(entries_near(patch, entry_box(patch, entry), cutoff, pairs.entries)):
-        other = pairs.entries[k]
-        pairs.entries[partners] = other
-        matters = (pairs.weighted[entry] | pairs.weighted[other]) != 0
-        partners += matters & (pairs.ranks[other] > pairs.ranks[entry])
-    starts, ends = search_group(patch, entry, cutoff, pairs.entries[:partners], pairs.found)
-    count = 0
+def list_pairs(placed: Placement, patch: Patch, entry: int, cutoff: float, pairs: PairList) -> int:
+    """Fill `pairs` for one of the block's own entries, and return the number of vectors."""
+    others = pairs.entries[: _partner_entries(patch, entry, cutoff, pairs)]
+    starts, ends = search_group(patch, entry, cutoff, others, pairs.sites)
+    vectors = 0
     for lane in range(LANES):
         if placed.atoms[patch.entries[entry, GROUP_OF] * LANES + lane] >= 0:
-            point = point_at(patch.positions, entry * LANES + lane)
-            later_lanes = lanes_near(patch, entry, point, cutoff) & (-2 << lane)
-            count = append_lanes(pairs.sites, count, later_lanes, entry * LANES, SET_LANES)
-            count = append_all(pairs.sites, count, pairs.found, starts[lane], ends[lane])
-            store(pairs.sites, count, float(patch.size * LANES))
-            count = (count + LANES - 1) & -LANES
-        pairs.bounds[lane + 1] = count
+            site = entry * LANES + lane
+            later = lanes_near(patch, entry, point_at(patch.positions, site), cutoff) & (-2 << lane)
+            end = append_lanes(pairs.sites, ends[lane], later, entry * LANES, SET_LANES)
+            fill_indices(pairs.sites, end, patch.size * LANES, 0)
+            count = (end - starts[lane] + LANES - 1) >> 3
+            for k in range(0, count, LANES):
+                fill_indices(pairs.firsts, vectors + k, starts[lane] + k * LANES, LANES)
+                fill_indices(pairs.owners, vectors + k, site, 0)
+            vectors += count
+    return vectors
 
 
 @inner
-def tally_pairs(pairs: PairList, entry: int, bonds: Floats, columns: int, tally: Floats) -> None:
-    """Add the per-atom virials of the listed pairs. `bonds` is as for `tally_partners`."""
+def _partner_entries(patch: Patch, entry: int, cutoff: float, pairs: PairList) -> int:
+    """List the near entries of higher rank. Groups without weights ignore each other."""
+    box, count = entry_box(patch, entry), 0
+    for first in range(0, patch.size, LANES):
+        low, high = corners(patch, first)
+        wanted = lanes_below(nearest2(low, high, box), (cutoff + MARGIN) ** 2)
+        wanted &= lanes_below(float(pairs.ranks[entry]), load(pairs.ranks, first))
+        wanted &= lanes_below(-float(pairs.weighted[entry]), load(pairs.weighted, first))
+        count = append_lanes(pairs.entries, count, wanted, first, SET_LANES)
+    return count
+
+
+@inner
+def tally_pairs(pairs: PairList, vectors: int, bonds: Floats, columns: int, tally: Floats) -> None:
+    """Add the per-atom virials of the listed pairs.
+
+    `bonds` is flat (vectors, columns, 8), and its columns start with x, y, z and f / r.
+    """
     if len(tally):
-        for lane in range(LANES):
-            span = as_int(pairs.bounds[lane]), as_int(pairs.bounds[lane + 1])
-            tally_partners(tally, entry * LANES + lane, pairs.sites, span, bonds, columns)
+        for v in range(vectors):
+            sites, own = pairs.sites[pairs.firsts[v] :], bonds[v * columns * LANES :]
+            span = as_int(0), as_int(LANES)
+            tally_partners(tally, as_int(pairs.owners[v]), sites, span, own, columns)

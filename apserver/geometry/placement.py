@@ -54,6 +54,12 @@ class Placement(NamedTuple):
     periodic: Floats
 
 
+_NONE, _BASIS = np.empty(0, np.int32), (np.eye(3), np.eye(3), np.zeros(3))
+NO_ATOMS = Placement(
+    np.empty((0, 3, LANES)), _NONE, _NONE, _NONE.reshape(0, 3), _NONE, np.empty((0, 6)), *_BASIS
+)
+
+
 class _Sorting(NamedTuple):
     tree: Tree
     anchors: Floats  # (groups, 3) fractional position of each group's first atom

@@ -9,7 +9,10 @@ from apserver.geometry.ghosts import (
     entries_near,
     entry_box,
     gather_patch,
+    lanes_near,
     node_box,
+    point_at,
+    room_for_lists,
     search_group,
     site_of,
     site_records,
@@ -18,7 +21,8 @@ from apserver.geometry.placement import Placement
 from apserver.geometry.tally import tally_rows
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
-from apserver.runtime.simd.lanes import Vec3, load_rows4, store, store_rows4
+from apserver.runtime.simd.lanes import SET_LANES, Vec3, append_lanes, fill_indices
+from apserver.runtime.simd.records import load_rows4, store_rows4, transpose_indices
 from apserver.runtime.simd.values import LANES
 
 
@@ -33,35 +37,36 @@ class Rows(NamedTuple):
 
 
 @helper
-def rows_of_block(placed: Placement, block: int, reach: float) -> Rows:
+def rows_of_block(placed: Placement, block: int, reach: float, like: Floats) -> Rows:
+    """The records get the precision of `like`."""
     patch = gather_patch(placed, node_box(placed, placed.blocks[block]), reach, as_int(0))
-    room = (patch.size + 2) * LANES * LANES
-    entries, found = np.empty(patch.size + LANES, np.int32), np.empty(room, np.int32)
-    return Rows(
-        patch, site_records(patch, placed.species), entries, found, np.empty(room, np.int32)
+    records, entries = (
+        site_records(patch, placed.species, like),
+        np.empty(patch.size + LANES, np.int32),
     )
+    return Rows(patch, records, entries, room_for_lists(patch), room_for_lists(patch))
 
 
 @inner
 def list_rows(placed: Placement, group: int, reach: float, work: Rows) -> int:
     """Fill `work.sites` and return its number of rows. An atom is not its own neighbour."""
-    patch = work.patch
+    patch, others = work.patch, 0
     entry = site_of(patch, group * LANES) // LANES
-    near = entries_near(patch, entry_box(patch, entry), reach, work.entries)
-    starts, ends = search_group(patch, entry, reach, work.entries[:near], work.found)
-    rows = 0
+    for k in range(entries_near(patch, entry_box(patch, entry), reach, work.entries)):
+        work.entries[others] = other = work.entries[k]
+        others += other != entry
+    starts, ends = search_group(patch, entry, reach, work.entries[:others], work.found)
+    lengths, rows = work.entries, 0  # the search is over
     for lane in range(LANES):
-        if placed.atoms[group * LANES + lane] >= 0:
-            rows = max(rows, ends[lane] - starts[lane] - 1)
-    for row in range(rows + 1):
-        store(work.sites, row * LANES, float(patch.size * LANES))
+        near = lanes_near(patch, entry, point_at(patch.positions, entry * LANES + lane), reach)
+        end = append_lanes(work.found, ends[lane], near & ~(1 << lane), entry * LANES, SET_LANES)
+        lengths[lane] = end - starts[lane] if placed.atoms[group * LANES + lane] >= 0 else 0
+        rows = max(rows, lengths[lane])
     for lane in range(LANES):
-        if placed.atoms[group * LANES + lane] >= 0:
-            at = lane
-            for k in range(np.uint64(starts[lane]), np.uint64(ends[lane])):
-                work.sites[np.uint64(at)] = work.found[k]
-                at += LANES * (work.found[k] != entry * LANES + lane)
-            work.sites[at] = patch.size * LANES
+        for at in range(lengths[lane], rows + 1, LANES):
+            fill_indices(work.found, starts[lane] + at, patch.size * LANES, 0)
+    for row in range(0, rows, LANES):
+        transpose_indices(work.sites, row * LANES, work.found, starts, row)
     return rows
 
 

@@ -9,22 +9,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from apserver.geometry.ghosts import GROUP_OF, Patch
-from apserver.geometry.placement import GROUP, Placement
+from apserver.geometry.placement import GROUP, Placement, groups_of
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import inner, kernel
 from apserver.runtime.simd.atomics import QUANTUM, atomic_add, lock, quantise, unlock
-from apserver.runtime.simd.lanes import (
-    Vec3,
-    add_to,
-    load,
-    load3,
-    load_rows4,
-    splat,
-    store_rows4,
-    total,
-)
+from apserver.runtime.simd.lanes import Vec3, add_to, load, load3, splat, store, total
+from apserver.runtime.simd.records import load_rows4, store_rows4
+from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.tracing import traced
 from apserver.runtime.simd.values import LANES, Vec
+from apserver.runtime.streams import zeros
+from apserver.runtime.team import Team
 
 SUM = 4 * LANES  # floats in one group's sums
 SCALAR = 3
@@ -33,12 +28,22 @@ VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])  # xx yy zz yz xz xy as a ma
 Vec6 = tuple[Vec, Vec, Vec, Vec, Vec, Vec]
 
 
-def zero_sums(placed: Placement) -> Floats:
-    return np.zeros((len(placed.positions), 4, LANES))
+def zero_sums(placed: Placement, team: Team) -> Floats:
+    return zeros(team, len(placed.positions), 4, LANES)
 
 
 def new_locks(placed: Placement) -> Ints:
     return np.zeros(len(placed.positions), np.int32)
+
+
+@kernel
+def take_scalars(tickets: Ints, placed: Placement, sums: Floats, scalars: Floats) -> None:
+    """Move the scalars out of the sums, into (slots,)."""
+    for block in claimed(tickets, len(placed.blocks)):
+        first, end = groups_of(placed, block)
+        for group in range(first, end):
+            store(scalars, group * LANES, load(sums, group * SUM + SCALAR * LANES))
+            store(sums, group * SUM + SCALAR * LANES, 0.0)
 
 
 @kernel

@@ -20,16 +20,8 @@ from apserver.geometry.sums import (
 )
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
-from apserver.runtime.simd.lanes import (
-    Vec3,
-    gather4,
-    load,
-    load3,
-    load_rows4,
-    scatter_add4,
-    store_rows4,
-    total,
-)
+from apserver.runtime.simd.lanes import Vec3, lanes_of, load, load3, splat_as, total
+from apserver.runtime.simd.records import gather4, load_rows4, scatter_add4, store_rows4
 from apserver.runtime.simd.values import LANES, Vec
 
 NO_ATOM_VIRIALS: Floats = np.empty((0, 6))
@@ -131,18 +123,20 @@ def tally_entry(tally: Floats, centre: int, entry: int, bond: Vec3, push: Vec) -
 def tally_rows(
     tally: Floats, records: Floats, centres: Ints, sites: Ints, rows: int, gradients: Floats
 ) -> None:
-    """Add the bonds from eight centres to rows of their neighbours.
+    """Add the bonds from a vector of centres to rows of their neighbours.
 
     records    flat (sites, 4), starting with x, y, z
-    centres    (8,) sites
-    sites      flat (rows, 8)
-    gradients  flat (rows, 4, 8), starting with ∂E/∂r, which is -f
+    centres    (lanes,) sites
+    sites      flat (rows, lanes)
+    gradients  flat (rows, 4, lanes), starting with ∂E/∂r, which is -f
     """
-    own, origin = zero_virial(), gather4(records, centres, 0)
+    zero, lanes = splat_as(records, 0.0), lanes_of(records)
+    own = nothing = zero, zero, zero, zero, zero, zero
+    origin = gather4(records, centres, 0)
     for row in range(rows):
-        x, y, z, _ = gather4(records, sites, row * LANES)
+        x, y, z, _ = gather4(records, sites, row * lanes)
         bond = -0.5 * (x - origin[0]), -0.5 * (y - origin[1]), -0.5 * (z - origin[2])
-        gradient = load3(gradients, 4 * row * LANES)
-        _add_to_sites(tally, sites, row * LANES, add_outer(zero_virial(), bond, gradient))
+        gradient = load3(gradients, 4 * row * lanes)
+        _add_to_sites(tally, sites, row * lanes, add_outer(nothing, bond, gradient))
         own = add_outer(own, bond, gradient)
     _add_to_sites(tally, centres, as_int(0), own)

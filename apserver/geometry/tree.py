@@ -18,8 +18,8 @@ from apserver.runtime.team import Team
 BLOCK_ATOMS = 256
 VACUUM = 5.0  # Å; a gap this wide parts groups and blocks, which keeps their boxes small
 BINS = 32
-# A walk needs a place on its stack for each level, and `gather_patch` has 256. A cut at a vacuum
-# may part a single atom, so deeper levels only halve, which takes at most 29 more for 2³¹ atoms.
+# A cut at a vacuum may part a single atom, and every search walks down every level. So deeper
+# levels only halve, which takes at most 29 more for 2³¹ atoms.
 VACUUM_LEVELS = 224
 CHILD, FIRST, END = range(3)
 

@@ -14,6 +14,7 @@ from apserver.runtime.timeouts import wake_after
 
 HEADER = 12
 LONGEST_TEXT = 1 << 20  # bytes
+MOST_PARTS = 1024  # that one system call takes
 DRAIN_SECONDS = 2.0
 KEEPALIVE_SECONDS = 60  # of quiet before TCP asks whether the other machine is still there
 
@@ -87,7 +88,14 @@ class Wire:
 
     def send(self, *parts: Any) -> None:
         """Send bytes and arrays at once: i-PI takes a short read for a disconnect."""
-        self._connection.sendall(b"".join(parts))
+        if len(parts) > MOST_PARTS:
+            parts = (b"".join(parts),)
+        sent = self._connection.sendmsg(parts)  # without a copy of the forces
+        for part in parts:
+            rest = memoryview(part)
+            if sent < rest.nbytes:
+                self._connection.sendall(rest.cast("B")[sent:])
+            sent = max(0, sent - rest.nbytes)
 
     def close(self) -> None:
         self._connection.close()

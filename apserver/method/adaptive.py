@@ -24,6 +24,7 @@ from apserver.models.triplets.model import Triplets
 from apserver.parallel.engine import Engine
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.clock import Clock
+from apserver.runtime.streams import zeros
 from apserver.switching.aggregates.average import Thresholds
 from apserver.switching.aggregates.kinds import (
     Aggregate,
@@ -133,7 +134,7 @@ class AdaptivePotential:
         has_seam = (need_fast > 0 and need_precise > 0) or not self._has_run
         energies = self.energies(placed, weights.fast, weights.precise, has_seam, atom_virials)
 
-        forces = Forces.zeros(placed, len(positions), atom_virials)
+        forces = Forces.zeros(placed, len(positions), atom_virials, self.team)
         self.switching_virial = self._add_switching_forces(switch, energies, forces)
         virial = energies.virial + self.switching_virial
         self.clock.lap("gradient")
@@ -173,7 +174,7 @@ class AdaptivePotential:
             aggregate = self._aggregate(
                 Given(placed, self.limits, field.values, self.team), descriptor
             )
-        d = np.zeros(len(placed.atoms)) if aggregate is None else aggregate.descriptor
+        d = zeros(self.team, len(placed.atoms)) if aggregate is None else aggregate.descriptor
         weights = empty_weights(placed)
         self.team.run(
             find_weights, light_tasks(placed), placed, self.limits, d, self.fixed, weights
@@ -243,7 +244,7 @@ class AdaptivePotential:
         if self.settings.aggregate == "peak":
             return Peak(given, self.settings.step)
         if self.descriptors.is_one_positive:
-            return PlainMean(given, self.fixed, everywhere)
+            return PlainMean(given, self.fixed, everywhere, self.engine.fast.is_single)
         return VectorMean(given)
 
     def _add_switching_forces(self, switch: Switch, energies: Energies, forces: Forces) -> Floats:
@@ -252,7 +253,7 @@ class AdaptivePotential:
         tasks = int(np.count_nonzero(weights.counts[:, 2]))
         if field is None or aggregate is None or (tasks == 0 and self._has_run):
             return np.zeros((3, 3))
-        by_d = np.zeros(len(placed.atoms))
+        by_d = zeros(self.team, len(placed.atoms))
         self.team.run(weigh_gaps, 1 + tasks // 64, placed, weights, energies, by_d)
         by_g, virial = aggregate.pull_back(by_d, forces, tasks)
         return virial + field.add_forces(by_g, forces, 2 * tasks)

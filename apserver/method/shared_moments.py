@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.geometry.ghosts import site_zeros
-from apserver.geometry.placement import Placement, any_nonzero, groups_of
+from apserver.geometry.placement import Placement, any_nonzero, groups_of, light_tasks
 from apserver.geometry.rows import list_rows, rows_of_block, tally_group
 from apserver.geometry.sums import (
     deposit,
@@ -38,6 +38,7 @@ from apserver.runtime.jit import as_int, kernel
 from apserver.runtime.simd.lanes import if_below, lanes_below, load
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
+from apserver.runtime.streams import has_any
 from apserver.runtime.team import Team
 from apserver.switching.descriptors.field import Field
 from apserver.switching.descriptors.novelty import Novelty, features_of
@@ -76,7 +77,7 @@ class SharedMoments(Evaluator):
         highest[0] = [channel.degree for channel in basis.channels]
         highest[1, places] = [channel.degree for channel in theirs]
         both, *alone = (
-            channels_of(_with_degrees(basis, each), triplets.species_of)
+            channels_of(_with_degrees(basis, each), triplets.species_of, triplets.is_single)
             for each in (highest.max(axis=0), *highest)
         )
         self._degrees = both[0], alone[0][0]
@@ -101,7 +102,7 @@ class SharedMoments(Evaluator):
 
     def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
         guess, self._guess, self._begun = self._guess, None, None
-        begun, g = _begin(placed), np.empty((1, len(placed.atoms)))
+        begun, g = _begin(placed, self._team), np.empty((1, len(placed.atoms)))
         if guess is not None and guess[0] is placed.blocks:
             begun.guessed[:] = guess[1]
         self._run(self._team.size, begun, FIND_G + ADD_WHOLE * begun.guessed, g[0])
@@ -117,15 +118,18 @@ class SharedMoments(Evaluator):
         atom_virials: bool = False,
     ) -> Contribution:
         begun, self._begun = self._begun, None
-        is_whole = _whole_blocks(placed, weights)
+        is_whole = np.ones(len(placed.blocks), np.int32)
+        team.run(
+            _strike_partial_blocks, min(threads, light_tasks(placed)), placed, weights, is_whole
+        )
         # A guess has no per-atom virials. Nor is one made for the next step, which may want them.
         if begun is not None and begun.placed is placed and not atom_virials:
             self._guess = placed.blocks, is_whole
         else:
-            begun = _begin(placed, atom_virials)
+            begun = _begin(placed, team, atom_virials)
         sums, virials, locks, by_slot = begun.out
         of_pairs = np.zeros_like(virials)
-        if weights.any():
+        if has_any(weights):
             self._triplets.add_pairs(
                 placed, weights, team, threads, (sums, of_pairs, locks, by_slot)
             )
@@ -144,24 +148,24 @@ def _with_degrees(basis: Basis, degrees: Ints) -> Basis:
     return basis._replace(channels=tuple(Channel(n, element, l) for (n, element, _), l in pairs))
 
 
-def _begin(placed: Placement, atom_virials: bool = False) -> _Begun:
+def _begin(placed: Placement, team: Team, atom_virials: bool = False) -> _Begun:
     blocks = len(placed.blocks)
     by_slot = zero_slot_virials(placed, atom_virials)
-    out = zero_sums(placed), np.zeros((blocks, 6)), new_locks(placed), by_slot
+    out = zero_sums(placed, team), np.zeros((blocks, 6)), new_locks(placed), by_slot
     return _Begun(placed, np.zeros(blocks, np.int32), out)
 
 
 @kernel
-def _whole_blocks(placed: Placement, weights: Floats) -> Ints:
-    """Return (blocks,) 1 where every atom has weight 1."""
-    is_whole = np.ones(len(placed.blocks), np.int32)
-    for block in range(len(placed.blocks)):
+def _strike_partial_blocks(
+    tickets: Ints, placed: Placement, weights: Floats, is_whole: Ints
+) -> None:
+    """Put 0 in (blocks,) unless every atom has weight 1."""
+    for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         for at in range(first * LANES, end * LANES, LANES):
             lack = if_below(load(placed.atoms, at), 0.0, 0.0, 1.0 - load(weights, at))
             if lanes_below(0.0, lack * lack):
                 is_whole[block] = 0
-    return is_whole
 
 
 @kernel
@@ -176,16 +180,18 @@ def _follow_orders(
     out: Totals,
 ) -> None:
     """`values` (slots,) gets g with FIND_G, and holds the weights with ADD_WEIGHTED."""
-    work, scratch = new_moments(tables.of_both, as_int(0)), new_scratch(tables.features)
+    work = new_moments(tables.of_both, as_int(0))
+    scratch = new_scratch(tables.features, work.values)
+    own, terms = tables.of_triplets, tables.terms
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         order, adds = orders[block], orders[block] > FIND_G
         if order == 0 or (order == ADD_WEIGHTED and not any_nonzero(values, first, end)):
             continue
-        channels = tables.of_triplets
+        channels = own
         if order & FIND_G:
             channels = tables.of_both if adds else tables.of_novelty
-        rows = rows_of_block(placed, block, channels.cutoff)
+        rows = rows_of_block(placed, block, channels.cutoff, work.values)
         received, tally = site_zeros(rows.patch, 4 * adds), new_tally(rows.patch, out[3])
         for group in range(first, end):
             weight = if_below(load(placed.atoms, group * LANES), 0.0, 0.0, 1.0)
@@ -196,12 +202,13 @@ def _follow_orders(
             count = list_rows(placed, group, channels.cutoff, rows)
             if count > work.room:
                 work = new_moments(channels, count + 8)
-            find_moments(degree, channels, placed, group, rows, count, work)
+            find_moments(degree, channels, group, rows, count, work)
             if order & FIND_G:
                 each_species(tables.features, placed, group, work, scratch, values, order < 0)
             if adds:
-                given = tables.of_triplets, tables.terms, placed, group, weight
-                add_group(triplets_degree, *given, rows, count, work, received)
+                add_group(
+                    triplets_degree, own, terms, placed, group, weight, rows, count, work, received
+                )
                 tally_group(rows, group, count, work.gradients, tally)
         if order == TAKE_BACK:
             for at in range(len(received)):

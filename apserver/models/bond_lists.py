@@ -51,7 +51,7 @@ def list_bonds(
     """Return each bond's centre (its place in the job), neighbour (its slot) and vector."""
     patch = patch_of_slots(placed, centres, cutoff)
     found = find_neighbours(
-        patch, site_records(patch, placed.species), centres, cutoff, species_count
+        patch, site_records(patch, placed.species, patch.positions), centres, cutoff, species_count
     )
     count = found.bounds[-1, -1]
     owners, slots, bonds = (

@@ -11,8 +11,9 @@ message-passing model too, where neither end need have a weight.
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from copy import copy
 from pathlib import Path
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -33,10 +34,10 @@ class Contribution(NamedTuple):
     atom_virials: Floats = NO_ATOM_VIRIALS  # (slots, 6) xx yy zz yz xz xy, eV; (0, 6) unless asked
 
 
-def no_contribution(placed: Placement, atom_virials: bool) -> Contribution:
+def no_contribution(placed: Placement, atom_virials: bool, team: Team) -> Contribution:
     """Return that of a model whose weights are all 0."""
     slots = len(placed.atoms) if atom_virials else 0
-    return Contribution(zero_sums(placed), np.zeros((3, 3)), np.zeros((slots, 6)))
+    return Contribution(zero_sums(placed, team), np.zeros((3, 3)), np.zeros((slots, 6)))
 
 
 class Evaluator(ABC):
@@ -105,7 +106,7 @@ class JobEvaluator(Evaluator):
     ) -> Contribution:
         jobs = room_for_jobs(len(weights))
         self.plan(placed, weights, jobs, 1)
-        sums, virials = zero_sums(placed), np.zeros((jobs.total[0], 6))
+        sums, virials = zero_sums(placed, team), np.zeros((jobs.total[0], 6))
         by_slot = zero_slot_virials(placed, atom_virials)
         team.run(self.evaluate, min(threads, len(virials)), placed, jobs, sums, virials, by_slot)
         return Contribution(sums, total_virial(virials), as_rows(by_slot))
@@ -119,6 +120,7 @@ class Model(ABC):
     is_costly: ClassVar[bool] = False  # whether an atom takes milliseconds
     backend = "numba"
     rounding = float(np.finfo(np.float64).eps)  # relative, of one operation
+    is_single = False  # whether its kernels work on bonds in float32
 
     def __init__(
         self, paths: Sequence[Path], text: str, elements: tuple[str, ...], reach: float
@@ -128,6 +130,14 @@ class Model(ABC):
         self.reach = reach  # Å, for any of its elements
         self.bond_cutoff = reach  # Å; the range of one layer, in a model that has several
         self.masses: dict[str, float] = {}  # amu, if its files have them
+
+    def in_mixed_precision(self) -> Self:
+        """Return the same model, with its bonds in float32 if its kernels can do that."""
+        if self.backend != "numba":
+            return self
+        other = copy(self)
+        other.is_single, other.rounding = True, float(np.finfo(np.float32).eps)
+        return other
 
     def config_keys(self, name_of: Callable[[Path], str]) -> dict[str, str | float]:
         """Return the keys of [precise] that give this model.

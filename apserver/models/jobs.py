@@ -10,7 +10,7 @@ import numpy as np
 
 from apserver.geometry.placement import Placement
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import inner, kernel
+from apserver.runtime.jit import as_int, inner, kernel
 from apserver.runtime.simd.lanes import lanes_below, load
 from apserver.runtime.simd.values import LANES
 
@@ -35,7 +35,7 @@ def room_for_jobs(slots: int) -> Jobs:
 @kernel
 def plan_jobs(placed: Placement, weights: Floats, jobs: Jobs) -> int:
     """Fill `jobs` for the slots with a weight, and return the number of those."""
-    centres, species = 0, 0
+    centres, species = as_int(0), as_int(0)
     while species >= 0:
         centres, species = _list_species(placed, weights, species, jobs, centres)
     count = first = 0

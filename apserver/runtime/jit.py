@@ -1,10 +1,14 @@
 """The three decorators that compile Python with numba."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
+from apserver.runtime.garbage import collector_paused
 from apserver.runtime.kernel_cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -16,18 +20,63 @@ _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
 as_int: Callable[[Any], int] = numba.int64
 
 
+class _OptimisedOnce(JITCodeLibrary):
+    """A kernel's code. numba would optimise each function, and then the whole twice."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        pass
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _LinkedOnly(_OptimisedOnce):
+    """A helper's code. It is optimised and made machine code only as a part of its kernels."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+    @property
+    def codegen(self) -> Any:
+        return SimpleNamespace(set_env=lambda *_: None)
+
+
+class _KernelCompiler(Compiler):
+    library: type[JITCodeLibrary] = _OptimisedOnce
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        with collector_paused():
+            return super().compile_extra(function)
+
+
+class _HelperCompiler(_KernelCompiler):
+    library = _LinkedOnly
+
+
+_HELPER = {**_COMMON, "no_cpython_wrapper": True, "pipeline_class": _HelperCompiler}
+
+
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    dispatcher = numba.njit(nogil=True, **_COMMON)(function)
+    dispatcher = numba.njit(nogil=True, pipeline_class=_KernelCompiler, **_COMMON)(function)
     dispatcher._cache = KernelCache(function)
     return cast(F, dispatcher)
 
 
 def helper(function: F) -> F:
     """Compile a function that only compiled code calls, and that may allocate arrays."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_COMMON)(function))
+    return cast(F, numba.njit(**_HELPER)(function))
 
 
 def inner(function: F) -> F:
     """Like `helper`, for hot loops: no reference counting, so it cannot allocate or keep arrays."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, _nrt=False, **_COMMON)(function))
+    return cast(F, numba.njit(_nrt=False, **_HELPER)(function))

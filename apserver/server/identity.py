@@ -46,6 +46,8 @@ def fingerprints(setup: Setup, adaptive: AdaptivePotential) -> tuple[str, str]:
         digest.update(repr(more).encode())
     if config.precise.dtype != "float64":
         digest.update(config.precise.dtype.encode())
+    if config.precision != "double":
+        digest.update(config.precision.encode())
     arrays = [structure.species, structure.periodic, adaptive.fixed]
     if offset == "auto":
         arrays += [own.positions, own.cell]

@@ -5,7 +5,7 @@ import logging
 import secrets
 import time
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,6 +15,8 @@ from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.method.adaptive import AdaptivePotential
 from apserver.method.result import Counts, Result
+from apserver.runtime.arrays import Floats
+from apserver.runtime.streams import scale
 from apserver.server.identity import fingerprints
 from apserver.server.progress import Progress
 from apserver.server.refusals import Refusals
@@ -35,6 +37,15 @@ log = logging.getLogger(__name__)
 def _version() -> str:
     """Finding it searches the disk, and `status` runs on the thread that receives requests."""
     return importlib.metadata.version("apserver")
+
+
+class Units(NamedTuple):
+    """For a client with other units. The threads convert, so that must happen in its turn."""
+
+    positions: Floats  # as sent; times `length` they fill those of the request
+    length: float
+    forces: Floats | None  # gets the forces times `force`; by default the result's own array
+    force: float
 
 
 class Service:
@@ -104,17 +115,23 @@ class Service:
                 "closed simulation %s after %d requests: %s", session.key, session.requests, reason
             )
 
-    def compute(self, session: Session, request: Request) -> tuple[Result, Counts]:
+    def compute(
+        self, session: Session, request: Request, units: Units | None = None
+    ) -> tuple[Result, Counts]:
         """A request that has no answer is saved, while others take their turns."""
         try:
-            return self._compute(session, request)
+            return self._compute(session, request, units)
         except Exception as error:
             self.refusals.save(session, request, str(error))
             raise
 
-    def _compute(self, session: Session, request: Request) -> tuple[Result, Counts]:
-        positions, cell = request[:2]
+    def _compute(
+        self, session: Session, request: Request, units: Units | None
+    ) -> tuple[Result, Counts]:
+        (positions, cell), team = request[:2], self.setup.engine.team
         with self.turns:
+            if units is not None:
+                scale(team, units.positions, units.length, positions)
             self._busy_since = start = time.monotonic()
             snapshots = (
                 self._snapshots if self._snapshots and self._snapshots.is_due(session) else None
@@ -140,6 +157,9 @@ class Service:
                 }
                 recorder.add(session, seconds, (positions, cell, result) if sample else None)
             self._progress.record(session.counts, session.last_used - start)
+            if units is not None:
+                target = result.forces if units.forces is None else units.forces
+                scale(team, result.forces, units.force, target)
             return result, session.counts
 
     def report(self) -> None:

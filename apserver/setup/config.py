@@ -45,6 +45,7 @@ class Config(msgspec.Struct):
     extra: list[Extra] = []
     audit: AuditKeys = msgspec.field(default_factory=AuditKeys)
     types: list[str] | None = None  # the elements of LAMMPS's types 1, 2, ...
+    precision: str = "double"
     version: int = FORMAT_VERSION
 
 
@@ -175,6 +176,8 @@ _TYPE_NAMES = {
 def _problems(config: Config) -> Iterator[str]:
     if "\0" in config.structure:
         yield f"structure is {config.structure!r}. Give the name of a file."
+    if config.precision not in ("double", "mixed"):
+        yield f'precision is {config.precision!r}. Give "double", or "mixed" for speed.'
     if not config.fast.files:
         yield "fast.file is []. Name an EAM file, or one funcfl file for each element."
     offset = config.fast.energy_offset

@@ -59,6 +59,9 @@ def inputs_with(
 ) -> Inputs:
     """Read the rest, for a caller that holds the configuration's models."""
     check_roles(fast, precise)
+    if config.precision == "mixed":
+        fast, precise = fast.in_mixed_precision(), precise.in_mixed_precision()
+        log.info("mixed precision: bonds are in float32")
     structure_path = (path.parent / os.path.expanduser(config.structure)).resolve()
     structure = read_structure(structure_path, config.types)
     log.info("structure: %s (%s)", structure_path, _describe(structure))

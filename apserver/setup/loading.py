@@ -65,6 +65,8 @@ class Setup:
             held[:], kind = ONLY[self.inputs.only], AdaptivePotential
         try:
             adaptive = kind(self.engine, structure, settings, held, self.inputs.seam)
+            # This comes first, so that memory never holds its arrays beside those of `switch`.
+            adaptive.compute(structure.positions, structure.cell)
             switch = adaptive.switch(structure.positions, structure.cell, descriptor=True)
             gaps = measure_gaps(adaptive, switch) if self._wants_gaps(structure) else None
         except InputError as error:
@@ -72,10 +74,6 @@ class Setup:
         if structure is self.inputs.structure and gaps is not None:
             self._auto_offsets = dict(zip(structure.elements, (-gaps).tolist(), strict=True))
         adaptive.offsets = self.offsets_of(structure.elements)
-        try:
-            adaptive.compute(structure.positions, structure.cell)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
         adaptive.clock.seconds.clear()
         log_start(adaptive, gaps, self.inputs)
         self._lookouts[adaptive] = Lookout(adaptive, switch)

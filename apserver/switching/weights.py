@@ -7,16 +7,8 @@ import numpy as np
 from apserver.geometry.placement import Placement, groups_of
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import kernel
-from apserver.runtime.simd.lanes import (
-    gather,
-    if_below,
-    load,
-    maximum,
-    minimum,
-    splat,
-    store,
-    total,
-)
+from apserver.runtime.simd.lanes import if_below, load, maximum, minimum, splat, store, total
+from apserver.runtime.simd.records import gather
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.switching.aggregates.average import Thresholds

@@ -1,4 +1,4 @@
-"""The tree stays within the stack that the kernels walk it with."""
+"""Atoms that fly off cannot make the tree ever deeper."""
 
 import numpy as np
 from ase import Atoms
@@ -7,7 +7,7 @@ from support.systems import CU_EAM, copper
 
 from apserver.geometry.tree import BLOCK_ATOMS, CHILD, END, FIRST
 
-STACK = 256  # as in `gather_patch`
+MOST_LEVELS = 256
 
 
 def with_spray(cluster, farthest):
@@ -26,11 +26,11 @@ def levels_of(nodes):
     return levels.max()
 
 
-def test_a_spray_of_atoms_neither_overflows_the_stack_nor_changes_a_force():
+def test_a_spray_of_atoms_neither_deepens_the_tree_for_ever_nor_changes_a_force():
     cluster = copper(5)
     cluster.pbc = False
     atoms = with_spray(cluster, 9e7)
-    assert 200 < levels_of(placement_of(atoms)[1].nodes) <= STACK
+    assert 200 < levels_of(placement_of(atoms)[1].nodes) <= MOST_LEVELS
     forces, alone = (eam_results(CU_EAM, each)[1] for each in (atoms, cluster))
     # Only the order of the sums differs.
     np.testing.assert_allclose(forces[: len(cluster)], alone, rtol=0, atol=1e-10)

@@ -36,9 +36,6 @@ from apserver.runtime.simd.lanes import (
     append_lanes,
     difference,
     dot,
-    gather,
-    gather4,
-    gather4_from,
     greatest,
     if_below,
     least,
@@ -46,14 +43,13 @@ from apserver.runtime.simd.lanes import (
     load3,
     maximum,
     minimum,
-    scatter_add4,
     splat,
     sqrt,
     store,
-    store_rows4,
     total,
     truncate,
 )
+from apserver.runtime.simd.records import gather, gather4, gather4_from, scatter_add4, store_rows4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES, Vec
 
@@ -101,7 +97,8 @@ def _start(placed: Placement, patch: Patch, switch: Floats) -> Work:
         np.empty(room, np.int32),
         np.empty(room, np.int32),
     )
-    records, species = site_records(patch, switch), site_values(patch, placed.species)
+    records = site_records(patch, switch, switch)
+    species = site_values(patch, placed.species, switch)
     return Work(patch, records, species, entries, sites, rows, aligned_empty(6 * room))
 
 

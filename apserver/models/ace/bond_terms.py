@@ -5,28 +5,19 @@ Each lane is another centre atom. `monomials` defines the real moments a_nlm.
 
 from typing import Any
 
-from apserver.models.ace.pieces import DEGREE
 from apserver.models.ace.shape import Shape
-from apserver.runtime.simd.lanes import (
-    Vec3,
-    dot,
-    forget_loads,
-    load,
-    load3,
-    splat,
-    store,
-    transpose,
-)
+from apserver.runtime.simd.lanes import Vec3, dot, forget_loads, load, load3, splat, store
+from apserver.runtime.simd.records import transpose
 from apserver.runtime.simd.tracing import traced
-from apserver.runtime.simd.values import LANES, Vec
+from apserver.runtime.simd.values import Vec
 
-DIRECTION = 4 * LANES  # floats for one row of bonds: x̂, ŷ, ẑ and 1/r
+DIRECTION = 4  # vectors for one row of bonds: x̂, ŷ, ẑ and 1/r
 TOGETHER = 2  # rows added in one pass, since a CPU stores at half the rate at which it multiplies
 
 
 def _place(shape: Shape, row: int, column: int, derivative: int) -> int:
-    """Return an offset into `radial`, flat (rows, columns, 2, 8): R, then dR/dr."""
-    return row * (shape.column_vectors * LANES * 2 * LANES) + (2 * column + derivative) * LANES
+    """Return an offset into `radial`, flat (rows, columns, 2, lanes): R, then dR/dr."""
+    return (row * (2 * sum(shape.channels)) + 2 * column + derivative) * shape.lanes
 
 
 @traced
@@ -38,21 +29,33 @@ def look_up_radial(
     The table has channels in its lanes, so that it is read without gathers; the results are
     then transposed to have atoms in theirs.
     """
-    terms = DEGREE + 1
-    starts = [
-        pieces[row * LANES + k] * (shape.column_vectors * terms * LANES) for k in range(LANES)
-    ]
-    t = [offsets[row * LANES + k] for k in range(LANES)]
+    lanes, size = shape.lanes, shape.terms * shape.lanes
+    starts = [pieces[row * lanes + k] * (shape.column_vectors * size) for k in range(lanes)]
+    t = [offsets[row * lanes + k] for k in range(lanes)]
+    at_once = lanes // 2 if shape.is_single else lanes  # bonds whose sums fit the registers
     for vector in range(shape.column_vectors):
         values: list[Vec] = []
         slopes: list[Vec] = []
-        for power in reversed(range(terms)):
-            c = [load(table, start + (vector * terms + power) * LANES) for start in starts]
-            values, slopes = _horner_step(values, t, c), _horner_step(slopes, t, values)
+        for first in range(0, lanes, at_once):
+            own = [start + vector * size for start in starts[first : first + at_once]]
+            more = _polynomials(shape, table, own, t[first : first + at_once])
+            values, slopes = values + more[0], slopes + more[1]
         for derivative, results in enumerate((values, slopes)):
-            for column, channel in enumerate(transpose(results), vector * LANES):
+            for column, channel in enumerate(transpose(results), vector * lanes):
                 if column < sum(shape.channels):
                     store(radial, _place(shape, row, column, derivative), channel)
+
+
+def _polynomials(
+    shape: Shape, table: Any, starts: list[int], t: list[Vec]
+) -> tuple[list[Vec], list[Vec]]:
+    """Return the values and slopes of several bonds' polynomials."""
+    values: list[Vec] = []
+    slopes: list[Vec] = []
+    for power in reversed(range(shape.terms)):
+        c = [load(table, start + power * shape.lanes) for start in starts]
+        values, slopes = _horner_step(values, t, c), _horner_step(slopes, t, values)
+    return values, slopes
 
 
 def _horner_step(sums: list[Vec], t: list[Vec], terms: list[Vec]) -> list[Vec]:
@@ -87,7 +90,7 @@ def add_moments(
 ) -> None:
     """a_nlm += R_nl(r) Q_l|m|(ẑ) × azimuth_m(x̂, ŷ), for `TOGETHER` rows from `row`."""
     rows = [row + k for k in range(TOGETHER)]
-    units = [load3(directions, k * DIRECTION) for k in rows]
+    units = [load3(directions, k * (DIRECTION * shape.lanes)) for k in rows]
     azimuths = [_azimuths(x, y, shape.lmax) for x, y, _ in units]
     legendre = [[_legendre(z, m, shape.lmax) for m in range(shape.lmax + 1)] for _, _, z in units]
     for l in range(shape.lmax + 1):
@@ -95,7 +98,7 @@ def add_moments(
         for m in range(-l, l + 1):
             harmonics = [q[abs(m)][l] * part[m] for q, part in zip(legendre, azimuths, strict=True)]
             for n in range(shape.channels[l]):
-                place = at + shape.moment(l, m, n) * LANES
+                place = at + shape.moment(l, m, n) * shape.lanes
                 moment = load(moments, place)
                 for harmonic, own in zip(harmonics, channels, strict=True):
                     moment += own[n] * harmonic
@@ -107,7 +110,7 @@ def bond_gradient(
     shape: Shape, directions: Any, radial: Any, row: int, adjoints: Any, at: int
 ) -> Vec3:
     """Return ∂E/∂(bond vector) = Σ_nlm (∂E/∂a_nlm) ∇(R_nl Q_lm azimuth_m) for one row, eV/Å."""
-    x, y, z = load3(directions, row * DIRECTION)
+    x, y, z = load3(directions, row * (DIRECTION * shape.lanes))
     azimuths = _azimuths(x, y, shape.lmax)
     legendre = [_legendre(z, m, shape.lmax) for m in range(shape.lmax + 2)]
     by_r = by_z = _nothing()
@@ -117,8 +120,8 @@ def bond_gradient(
         values = _channels(shape, radial, row, l)
         by_channel = [_nothing()] * len(values)
         for m in range(-l, l + 1):
-            first = at + shape.moment(l, m, 0) * LANES
-            adjoint = [load(adjoints, first + n * LANES) for n in range(len(values))]
+            first = at + shape.moment(l, m, 0) * shape.lanes
+            adjoint = [load(adjoints, first + n * shape.lanes) for n in range(len(values))]
             harmonic = legendre[abs(m)][l] * azimuths[m]
             by_channel = [b + a * harmonic for b, a in zip(by_channel, adjoint, strict=True)]
             by_harmonic = dot(adjoint, values)
@@ -128,7 +131,7 @@ def bond_gradient(
         by_r += dot(by_channel, _channels(shape, radial, row, l, derivative=1))
     by_x, by_y = _through_azimuths(by_azimuth, azimuths, shape.lmax)
     # Only the part of ∂E/∂r̂ that lies across the bond turns it.
-    per_r = load(directions, row * DIRECTION + 3 * LANES)
+    per_r = load(directions, (row * DIRECTION + 3) * shape.lanes)
     along = by_r - dot((by_x, by_y, by_z), (x, y, z)) * per_r
     return along * x + by_x * per_r, along * y + by_y * per_r, along * z + by_z * per_r
 

@@ -1,6 +1,6 @@
 """The densities ρ_p as polynomials of the moments, and the reverse pass for their gradient.
 
-`values` and `adjoints` are flat (n, 8): v as `Polynomial` lays it out, and ∂E/∂v. Densities are
+`values` and `adjoints` are flat (n, lanes): v as `Polynomial` lays it out, and ∂E/∂v. Densities are
 taken two at a time, so a bundle is eight vectors: `WIDTH` moments for each of the two.
 """
 
@@ -11,9 +11,9 @@ import numpy as np
 from apserver.models.ace.polynomial import WIDTH, Polynomial
 from apserver.runtime.arrays import Floats
 from apserver.runtime.jit import inner
-from apserver.runtime.simd.lanes import add_to, dot, element, load, splat, store
+from apserver.runtime.simd.lanes import add_to, dot, lanes_of, load, splat_as, store
 from apserver.runtime.simd.tracing import traced
-from apserver.runtime.simd.values import LANES, Vec
+from apserver.runtime.simd.values import Vec
 
 Bundle = tuple[Vec, Vec, Vec, Vec, Vec, Vec, Vec, Vec]
 BUNDLE = 2 * WIDTH
@@ -23,19 +23,20 @@ BUNDLE = 2 * WIDTH
 def find_densities(
     polynomial: Polynomial, species: int, values: Floats, one: int, partials: Floats, rho: Floats
 ) -> None:
-    """Find the products in `values`, after the 1 at offset `one`, and ρ (densities, 8).
+    """Find the products in `values`, after the 1 at offset `one`, and ρ (densities, lanes).
 
-    `partials`, flat (pairs of densities, bundles, 8, 8), keeps ∂ρ_p/∂v[first + k] at fixed rows.
+    `partials`, flat (pairs of densities, bundles, 8, lanes), has ∂ρ_p/∂v[first + k] at fixed rows.
     """
+    lanes = lanes_of(values)
     store(values, one, 1.0)
     first = polynomial.product_bounds[species]
     for k in range(first, polynomial.product_bounds[species + 1]):
         left, right = polynomial.products[k, 0], polynomial.products[k, 1]
-        store(values, one + (1 + k - first) * LANES, load(values, left) * load(values, right))
-    bundles, bounds, zero = polynomial.bundles, polynomial.term_bounds, splat(0.0)
+        store(values, one + (1 + k - first) * lanes, load(values, left) * load(values, right))
+    bundles, bounds, zero = polynomial.bundles, polynomial.term_bounds, splat_as(values, 0.0)
     for pair in range(len(polynomial.coefficients)):
-        store(rho, 2 * pair * LANES, 0.0)
-        store(rho, (2 * pair + 1) * LANES, 0.0)
+        store(rho, 2 * pair * lanes, 0.0)
+        store(rho, (2 * pair + 1) * lanes, 0.0)
         for b in range(polynomial.bundle_bounds[species], polynomial.bundle_bounds[species + 1]):
             sums = zero, zero, zero, zero, zero, zero, zero, zero
             for row in range(bundles[b, 1], bundles[b, 2]):
@@ -44,7 +45,7 @@ def find_densities(
                     prefix = _add_term(prefix, polynomial.terms, polynomial.scales, term, values)
                 at = (pair * (len(bounds) - 1) + row) * BUNDLE
                 sums = _add_row(sums, prefix, polynomial.coefficients, at)
-            kept = (pair * len(bundles) + b) * BUNDLE * LANES
+            kept = (pair * len(bundles) + b) * BUNDLE * lanes
             _finish_bundle(sums, values, bundles[b, 0], rho, pair, partials, kept)
 
 
@@ -63,11 +64,12 @@ def _add_row(sums: Bundle, prefix: Vec, coefficients: Any, at: int) -> Bundle:
 def _finish_bundle(
     sums: Bundle, values: Any, first: int, rho: Any, pair: int, partials: Any, kept: int
 ) -> None:
-    moments = [load(values, first + k * LANES) for k in range(WIDTH)]
-    add_to(rho, 2 * pair * LANES, dot(sums[:WIDTH], moments))
-    add_to(rho, (2 * pair + 1) * LANES, dot(sums[WIDTH:], moments))
+    lanes = lanes_of(values)
+    moments = [load(values, first + k * lanes) for k in range(WIDTH)]
+    add_to(rho, 2 * pair * lanes, dot(sums[:WIDTH], moments))
+    add_to(rho, (2 * pair + 1) * lanes, dot(sums[WIDTH:], moments))
     for k in range(BUNDLE):
-        store(partials, kept + k * LANES, sums[k])
+        store(partials, kept + k * lanes, sums[k])
 
 
 @inner
@@ -80,22 +82,22 @@ def find_adjoints(
     slopes: Floats,
     adjoints: Floats,
 ) -> None:
-    """Add Σ_p slopes_p ∂ρ_p/∂v to `adjoints`, for slopes = ∂E/∂ρ (densities, 8)."""
-    bundles, bounds = polynomial.bundles, polynomial.term_bounds
+    """Add Σ_p slopes_p ∂ρ_p/∂v to `adjoints`, for slopes = ∂E/∂ρ (densities, lanes)."""
+    bundles, bounds, lanes = polynomial.bundles, polynomial.term_bounds, lanes_of(values)
     for pair in range(len(polynomial.coefficients)):
-        both = load(slopes, 2 * pair * LANES), load(slopes, (2 * pair + 1) * LANES)
+        both = load(slopes, 2 * pair * lanes), load(slopes, (2 * pair + 1) * lanes)
         for b in range(polynomial.bundle_bounds[species], polynomial.bundle_bounds[species + 1]):
-            kept = (pair * len(bundles) + b) * BUNDLE * LANES
+            kept = (pair * len(bundles) + b) * BUNDLE * lanes
             scaled = _open_bundle(both, values, bundles[b, 0], partials, kept, adjoints)
             for row in range(bundles[b, 1], bundles[b, 2]):
                 at = (pair * (len(bounds) - 1) + row) * BUNDLE
                 by_prefix = _row_slope(scaled, polynomial.coefficients, at)
                 for term in range(bounds[np.uint32(row)], bounds[np.uint32(row + 1)]):
-                    by_product = by_prefix * element(polynomial.scales, term)
+                    by_product = by_prefix * polynomial.scales[np.uint32(term)]
                     _reverse_product(by_product, polynomial.terms, term, values, adjoints)
     first = polynomial.product_bounds[species]
     for k in range(polynomial.product_bounds[species + 1] - 1, first - 1, -1):
-        by_product = load(adjoints, one + (1 + k - first) * LANES)
+        by_product = load(adjoints, one + (1 + k - first) * lanes)
         _reverse_product(by_product, polynomial.products, k, values, adjoints)
 
 
@@ -104,10 +106,11 @@ def _open_bundle(
     slopes: tuple[Vec, Vec], values: Any, first: int, partials: Any, kept: int, adjoints: Any
 ) -> Bundle:
     """Add to the adjoints of the bundle's own moments, and return slope_p × moment_k."""
+    lanes = lanes_of(values)
     for k in range(WIDTH):
-        by_moment = [load(partials, kept + (p * WIDTH + k) * LANES) for p in range(2)]
-        add_to(adjoints, first + k * LANES, dot(slopes, by_moment))
-    scaled: Any = tuple(s * load(values, first + k * LANES) for s in slopes for k in range(WIDTH))
+        by_moment = [load(partials, kept + (p * WIDTH + k) * lanes) for p in range(2)]
+        add_to(adjoints, first + k * lanes, dot(slopes, by_moment))
+    scaled: Any = tuple(s * load(values, first + k * lanes) for s in slopes for k in range(WIDTH))
     return scaled
 
 

@@ -1,4 +1,4 @@
-"""Σ_i w_i E_i for ACE, eight centres at a time.
+"""Σ_i w_i E_i for ACE, with a centre in each lane.
 
     bonds → moments a → densities ρ → energy, and back: ∂E/∂ρ → ∂E/∂a → ∂E/∂bond
 
@@ -38,66 +38,89 @@ from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner, kernel
 from apserver.runtime.simd.lanes import (
     aligned_empty,
-    aligned_zeros,
     difference,
     dot,
-    gather,
-    gather4,
+    empty_as,
+    lanes_of,
     least,
     load,
     minimum,
-    scatter_add4,
-    splat,
+    splat_as,
     sqrt,
     store,
     truncate,
+    zeros_as,
 )
+from apserver.runtime.simd.records import gather, gather4, scatter_add4
 from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.tracing import Lanes, in_lanes
 from apserver.runtime.simd.values import LANES
 
 
 class Batch(NamedTuple):
-    """Work space for eight centres of one species. Arrays are flat, with the lane fastest."""
+    """Work space for a vector of centres of one species. Arrays are flat, with the lane fastest.
 
-    centres: Ints  # (8,) sites
-    weights: Floats  # (8,)
-    energies: Floats  # (8,) eV
+    Weights, energies and distances are in float64, and other floats have the radial table's type.
+    """
+
+    centres: Ints  # (lanes,) sites
+    weights: Floats  # (lanes,)
+    energies: Floats  # (lanes,) eV
     row_bounds: Ints  # (species + 1,)
-    sites: Ints  # (rows, 8)
-    directions: Floats  # (rows, 4, 8) x̂, ŷ, ẑ, 1/r; in the end the first three are ∂(w E)/∂bond
-    pieces: Ints  # (rows, 8) of the radial table
-    offsets: Floats  # (rows, 8) r less the piece's centre, Å
-    radial: Floats  # (rows, channels, 2, 8) R and dR/dr
+    sites: Ints  # (rows, lanes)
+    directions: Floats  # (rows, 4, lanes) x̂, ŷ, ẑ, 1/r; in the end the first three are ∂(w E)/∂bond
+    pieces: Ints  # (rows, lanes) of the radial table
+    distances: Floats  # (rows, lanes) r, Å
+    offsets: Floats  # (rows, lanes) r less the piece's centre, Å
+    radial: Floats  # (rows, channels, 2, lanes) R and dR/dr
+    moments: Floats  # (species, moments, lanes) a
+    by_moments: Floats  # ∂(w E)/∂a
+    fading_rows: Ints  # (lanes,) of the bond that fades each centre to ZBL, or -1
+    fading: Floats  # (3, lanes) its ∂(w E)/∂bond through that fading
+
+
+class Sums(NamedTuple):
+    """Work space for the polynomial, in float64. A vector may hold only half of a batch."""
+
     values: Floats  # moments, 1 and products
     adjoints: Floats  # ∂(w E)/∂values
     partials: Floats  # from the densities' forward pass, for the reverse one
-    densities: Floats  # (densities, 8) ρ, and then ∂(w E)/∂ρ
-    fading_rows: Ints  # (8,) of the bond that fades each centre to ZBL, or -1
-    fading: Floats  # (3, 8) its ∂(w E)/∂bond through that fading
+    densities: Floats  # (densities, lanes) ρ, and then ∂(w E)/∂ρ
 
 
 @helper
-def _new_batch(tables: AceTables, rows: int) -> Batch:
-    species, channels = len(tables.cutoffs), tables.radial.values.shape[1] * LANES
-    polynomial = tables.polynomial
-    values = (species * tables.moments + len(polynomial.products) + WIDTH) * LANES
-    partials = len(polynomial.coefficients) * len(polynomial.bundles) * BUNDLE * LANES
+def _new_sums(in_double: Lanes, tables: AceTables) -> Sums:
+    like, polynomial = in_lanes(in_double, tables.cutoffs), tables.polynomial
+    lanes = lanes_of(like)
+    values = (len(tables.cutoffs) * tables.moments + len(polynomial.products) + WIDTH) * lanes
+    partials = len(polynomial.coefficients) * len(polynomial.bundles) * BUNDLE * lanes
+    return Sums(
+        zeros_as(like, values),  # the last bundle may reach past the moments, with zero weight
+        empty_as(like, values),
+        empty_as(like, partials),
+        empty_as(like, tables.embeddings.terms.shape[1] * lanes),
+    )
+
+
+@helper
+def _new_batch(shape: Shape, tables: AceTables, rows: int) -> Batch:
+    table = in_lanes(shape, tables.radial.values)
+    species, lanes = len(tables.cutoffs), lanes_of(table)
     return Batch(
-        np.empty(LANES, np.int32),
-        aligned_empty(LANES),
-        aligned_empty(LANES),
+        np.empty(lanes, np.int32),
+        np.empty(lanes),
+        np.empty(lanes),
         np.empty(species + 1, np.int32),
-        np.empty(rows * LANES, np.int32),
-        aligned_empty(rows * DIRECTION),
-        np.empty(rows * LANES, np.int32),
-        aligned_empty(rows * LANES),
-        aligned_empty(rows * channels * 2 * LANES),
-        aligned_zeros(values),  # the last bundle may reach past the moments, with zero weight
-        aligned_empty(values),
-        aligned_empty(partials),
-        aligned_empty(tables.embeddings.terms.shape[1] * LANES),
-        np.empty(LANES, np.int32),
-        aligned_empty(3 * LANES),
+        in_lanes(shape, np.empty(rows * lanes, np.int32)),
+        empty_as(table, rows * DIRECTION * lanes),
+        np.empty(rows * lanes, np.int32),
+        in_lanes(shape, aligned_empty(rows * lanes)),
+        empty_as(table, rows * lanes),
+        empty_as(table, rows * table.shape[1] * lanes * 2 * lanes),
+        empty_as(table, species * tables.moments * lanes),
+        empty_as(table, species * tables.moments * lanes),
+        np.empty(lanes, np.int32),
+        empty_as(table, 3 * lanes),
     )
 
 
@@ -105,6 +128,7 @@ def _new_batch(tables: AceTables, rows: int) -> Batch:
 def evaluate_jobs(
     tickets: Ints,
     shape: Shape,
+    in_double: Lanes,
     tables: AceTables,
     placed: Placement,
     jobs: Jobs,
@@ -113,32 +137,35 @@ def evaluate_jobs(
     slot_virials: Floats,
 ) -> None:
     """Add forces and each E_i to `sums`. `virials` (jobs, 6) gets NaN if atoms overlap."""
-    batch, rows = _new_batch(tables, as_int(0)), 0
+    batch, rows = _new_batch(shape, tables, as_int(0)), 0
+    lanes, work = lanes_of(batch.moments), _new_sums(in_double, tables)
     for job in claimed(tickets, jobs.total[0]):
         first, end = jobs.bounds[job], jobs.bounds[job + 1]
         slots = jobs.slots[first:end]
         species = as_int(placed.species[slots[0]])
         patch = patch_of_slots(placed, slots, tables.cutoffs[species])
-        records, forces = site_records(patch, placed.species), site_zeros(patch, 4)
+        records, forces = site_records(patch, placed.species, patch.positions), site_zeros(patch, 4)
         found = find_neighbours(patch, records, slots, tables.cutoffs[species], len(tables.cutoffs))
         if most_rows(found) > rows:
             rows = most_rows(found) + 16
-            batch = _new_batch(tables, rows)
+            batch = _new_batch(shape, tables, rows)
+        records_in_lanes = in_lanes(shape, records)
         tally = new_tally(patch, slot_virials)
         order, closest = by_neighbour_count(found), np.inf
-        for start in range(0, len(order), LANES):
-            members = order[start : start + LANES]
-            for lane in range(LANES):
+        for start in range(0, len(order), lanes):
+            members = order[start : start + lanes]
+            for lane in range(lanes):
                 member = members[lane if lane < len(members) else 0]
                 batch.centres[lane] = found.centres[member]
                 batch.weights[lane] = jobs.weights[first + member] if lane < len(members) else 0.0
             fill_rows(found, members, patch.size * LANES, batch.sites, batch.row_bounds)
-            closest = min(closest, _measure_bonds(tables, species, records, batch))
+            closest = min(closest, _measure_bonds(tables, species, records_in_lanes, batch))
             _find_moments(shape, tables, batch)
-            _find_energies(tables, species, batch, forces)
+            for first_lane in range(0, lanes, lanes_of(work.values)):
+                _find_energies(tables, species, batch, first_lane, work, forces)
             _find_forces(shape, tables, batch, forces)
             if len(tally):
-                _tally_bonds(tables, records, batch, tally)
+                _tally_bonds(tables, records_in_lanes, batch, tally)
             for lane in range(len(members)):
                 slot = slots[members[lane]]
                 sums[slot // LANES, SCALAR, slot % LANES] = batch.energies[lane]
@@ -152,80 +179,97 @@ def evaluate_jobs(
 @inner
 def _measure_bonds(tables: AceTables, species: int, records: Floats, batch: Batch) -> float:
     """Find each bond's direction and its place in the radial table. Return the shortest r."""
-    table, closest = tables.radial, splat(np.inf)
-    centre = gather4(records, batch.centres, 0)
+    table, closest, lanes = tables.radial, splat_as(records, np.inf), lanes_of(records)
+    centre, centres = gather4(records, batch.centres, 0), in_lanes(records, table.centres)
     for other in range(len(tables.cutoffs)):
         per_distance, steps = table.steps[species, other, 0], table.steps[species, other, 1]
         for row in range(batch.row_bounds[other], batch.row_bounds[other + 1]):
-            x, y, z, _ = gather4(records, batch.sites, row * LANES)
-            bond = difference((x, y, z), centre)
-            r = sqrt(dot(bond, bond))
+            x, y, z, _ = gather4(records, batch.sites, row * lanes)
+            x, y, z = difference((x, y, z), centre)
+            r = sqrt(dot((x, y, z), (x, y, z)))
             closest, per_r = minimum(closest, r), 1.0 / r
-            for axis in range(3):
-                store(batch.directions, row * DIRECTION + axis * LANES, bond[axis] * per_r)
-            store(batch.directions, row * DIRECTION + 3 * LANES, per_r)
-            store(batch.offsets, row * LANES, r)
+            for k, value in enumerate((x * per_r, y * per_r, z * per_r, per_r)):
+                store(batch.directions, (row * DIRECTION + k) * lanes, value)
+            store(batch.distances, row * lanes, r)
             step = truncate(minimum(r * per_distance, steps))
-            store(batch.pieces, row * LANES, step + table.steps[species, other, 2])
-    bonds = batch.row_bounds[-1] * LANES
+            store(batch.pieces, row * lanes, step + table.steps[species, other, 2])
+    bonds = batch.row_bounds[-1] * lanes
     for k in range(bonds):
         batch.pieces[k] = table.piece_of[np.uint32(batch.pieces[k])]
-    for at in range(0, bonds, LANES):
-        store(batch.offsets, at, load(batch.offsets, at) - gather(table.centres, batch.pieces, at))
+    for at in range(0, bonds, lanes):
+        store(batch.offsets, at, load(batch.distances, at) - gather(centres, batch.pieces, at))
     return least(closest)
 
 
 @inner
 def _find_moments(shape: Shape, tables: AceTables, batch: Batch) -> None:
-    size = tables.moments * LANES
-    for at in range(0, len(tables.cutoffs) * size, LANES):
-        store(batch.values, at, 0.0)
+    table, lanes = in_lanes(shape, tables.radial.values), lanes_of(batch.moments)
+    size = tables.moments * lanes
+    for at in range(0, len(tables.cutoffs) * size, lanes):
+        store(batch.moments, at, 0.0)
     for other in range(len(tables.cutoffs)):
         for row in range(batch.row_bounds[other], batch.row_bounds[other + 1]):
-            look_up_radial(
-                shape, tables.radial.values, batch.pieces, batch.offsets, row, batch.radial
-            )
+            look_up_radial(shape, table, batch.pieces, batch.offsets, row, batch.radial)
             if row % TOGETHER == TOGETHER - 1:
                 first = row + 1 - TOGETHER
                 add_moments(
-                    shape, batch.directions, batch.radial, first, batch.values, other * size
+                    shape, batch.directions, batch.radial, first, batch.moments, other * size
                 )
 
 
 @inner
-def _find_energies(tables: AceTables, species: int, batch: Batch, forces: Floats) -> None:
-    """Find E_i = f E_embedding + (1 or 1 - f) Σ_j V + E0, and ∂(w_i E_i)/∂a in `adjoints`."""
-    embeddings, size = tables.embeddings, tables.moments * LANES
+def _find_energies(
+    tables: AceTables, species: int, batch: Batch, first: int, work: Sums, forces: Floats
+) -> None:
+    """Find E_i = f E_embedding + (1 or 1 - f) Σ_j V + E0, and ∂(w_i E_i)/∂a in `by_moments`.
+
+    That is for as many lanes as `work` has, from `first`.
+    """
+    embeddings, lanes = tables.embeddings, lanes_of(work.values)
+    size = tables.moments * lanes
     one = len(tables.cutoffs) * size
-    find_densities(tables.polynomial, species, batch.values, one, batch.partials, batch.densities)
-    for at in range(0, len(batch.adjoints), LANES):
-        store(batch.adjoints, at, 0.0)
-    for lane in range(LANES):
-        weight, core = batch.weights[lane], 0.0
-        for at in range(CORE_CHANNEL * LANES + lane, one, size):
-            core += batch.values[at]
-        embedding = embed(embeddings, species, batch.densities, lane)
+    moments, by_moments = (
+        in_lanes(work.values, batch.moments),
+        in_lanes(work.values, batch.by_moments),
+    )
+    stride = lanes_of(batch.moments) // lanes
+    for at in range(0, one, lanes):
+        store(work.values, at, load(moments, at * stride + first))
+    find_densities(tables.polynomial, species, work.values, one, work.partials, work.densities)
+    for at in range(0, len(work.adjoints), lanes):
+        store(work.adjoints, at, 0.0)
+    for lane in range(lanes):
+        weight, core = batch.weights[first + lane], 0.0
+        for at in range(CORE_CHANNEL * lanes + lane, one, size):
+            core += work.values[at]
+        embedding = embed(embeddings, species, work.densities, lane)
         if embeddings.zbl:
-            f = _fade_to_zbl(tables, species, batch, lane, weight * (embedding - core), forces)
+            f = _fade_to_zbl(
+                tables, species, batch, first + lane, weight * (embedding - core), forces
+            )
             core_share = by_core = 1.0 - f
         else:
             end, width = embeddings.core[species, 0], embeddings.core[species, 1]
             f, slope = smooth_step(core, end, width) if core < end else (0.0, 0.0)
             core_share, by_core = 1.0, 1.0 + slope * embedding
-        batch.energies[lane] = f * embedding + core_share * core + embeddings.isolated[species]
-        for at in range(lane, len(batch.densities), LANES):
-            batch.densities[at] *= weight * f
-        for at in range(CORE_CHANNEL * LANES + lane, one, size):
-            batch.adjoints[at] = weight * by_core
+        batch.energies[first + lane] = (
+            f * embedding + core_share * core + embeddings.isolated[species]
+        )
+        for at in range(lane, len(work.densities), lanes):
+            work.densities[at] *= weight * f
+        for at in range(CORE_CHANNEL * lanes + lane, one, size):
+            work.adjoints[at] = weight * by_core
     find_adjoints(
         tables.polynomial,
         species,
-        batch.values,
+        work.values,
         one,
-        batch.partials,
-        batch.densities,
-        batch.adjoints,
+        work.partials,
+        work.densities,
+        work.adjoints,
     )
+    for at in range(0, one, lanes):
+        store(by_moments, at * stride + first, load(work.adjoints, at))
 
 
 @inner
@@ -233,41 +277,41 @@ def _fade_to_zbl(
     tables: AceTables, species: int, batch: Batch, lane: int, by_f: float, forces: Floats
 ) -> float:
     """Return f, set by the bond deepest in its inner cutoff, and add the force through f."""
-    inner_cutoffs = tables.embeddings.inner
+    inner_cutoffs, lanes = tables.embeddings.inner, lanes_of(batch.moments)
     least_depth, chosen, f, slope = np.inf, 0, 1.0, 0.0
     for other in range(len(tables.cutoffs)):
         radius, width = inner_cutoffs[species, other, 0], inner_cutoffs[species, other, 1]
         for row in range(batch.row_bounds[other], batch.row_bounds[other + 1]):
-            if batch.pieces[row * LANES + lane] == 0:  # beyond this bond's cutoff
+            if batch.pieces[row * lanes + lane] == 0:  # beyond this bond's cutoff
                 continue
-            r = (
-                tables.radial.centres[batch.pieces[row * LANES + lane]]
-                + batch.offsets[row * LANES + lane]
-            )
+            r = batch.distances[row * lanes + lane]
             if r - radius + width < least_depth:
                 least_depth, chosen = r - radius + width, row
                 f, slope = smooth_step(radius - r, width, width)
     batch.fading_rows[lane] = chosen if slope != 0.0 else -1
     if slope != 0.0:
         for axis in range(3):
-            push = by_f * slope * batch.directions[chosen * DIRECTION + axis * LANES + lane]
-            forces[4 * batch.sites[chosen * LANES + lane] + axis] += push
+            push = by_f * slope * batch.directions[(chosen * DIRECTION + axis) * lanes + lane]
+            forces[4 * batch.sites[chosen * lanes + lane] + axis] += push
             forces[4 * batch.centres[lane] + axis] -= push
-            batch.fading[axis * LANES + lane] = -push
+            batch.fading[axis * lanes + lane] = -push
     return f
 
 
 @inner
 def _find_forces(shape: Shape, tables: AceTables, batch: Batch, forces: Floats) -> None:
     """Add each bond's force to the flat (sites, 4) `forces`."""
-    own_x = own_y = own_z = splat(0.0)
+    lanes = lanes_of(batch.moments)
+    own_x = own_y = own_z = splat_as(batch.distances, 0.0)
     for other in range(len(tables.cutoffs) - 1, -1, -1):
-        at = other * tables.moments * LANES
+        at = other * tables.moments * lanes
         for row in range(batch.row_bounds[other + 1] - 1, batch.row_bounds[other] - 1, -1):
-            x, y, z = bond_gradient(shape, batch.directions, batch.radial, row, batch.adjoints, at)
+            x, y, z = bond_gradient(
+                shape, batch.directions, batch.radial, row, batch.by_moments, at
+            )
             for axis, part in enumerate((x, y, z)):
-                store(batch.directions, row * DIRECTION + axis * LANES, part)
-            scatter_add4(forces, batch.sites, row * LANES, (-x, -y, -z, 0.0))
+                store(batch.directions, (row * DIRECTION + axis) * lanes, part)
+            scatter_add4(forces, batch.sites, row * lanes, (-x, -y, -z, 0.0))
             own_x, own_y, own_z = own_x + x, own_y + y, own_z + z
     scatter_add4(forces, batch.centres, 0, (own_x, own_y, own_z, 0.0))
 
@@ -275,9 +319,9 @@ def _find_forces(shape: Shape, tables: AceTables, batch: Batch, forces: Floats) 
 @inner
 def _tally_bonds(tables: AceTables, records: Floats, batch: Batch, tally: Floats) -> None:
     """Add the per-atom virials, from the gradients that `_find_forces` has left."""
-    gradients = batch.directions
-    for lane in range(LANES):
+    gradients, lanes = batch.directions, lanes_of(batch.moments)
+    for lane in range(lanes):
         if tables.embeddings.zbl and batch.fading_rows[lane] >= 0:
-            for at in range(lane, 3 * LANES, LANES):
-                gradients[batch.fading_rows[lane] * DIRECTION + at] += batch.fading[at]
+            for at in range(lane, 3 * lanes, lanes):
+                gradients[batch.fading_rows[lane] * DIRECTION * lanes + at] += batch.fading[at]
     tally_rows(tally, records, batch.centres, batch.sites, as_int(batch.row_bounds[-1]), gradients)

@@ -25,12 +25,14 @@ class AceModel(Model):
         self.backend = "pyace" if through_pyace else "numba"
 
     def _build(self, chosen: list[int]) -> Evaluator:
-        return (PyAce if self.backend == "pyace" else Ace)(self.file, chosen)
+        if self.backend == "pyace":
+            return PyAce(self.file, chosen)
+        return Ace(self.file, chosen, self.is_single)
 
 
 class Ace(JobEvaluator):
-    def __init__(self, file: AceFile, chosen: list[int]) -> None:
-        self.shape, self.tables = build_tables(file, chosen)
+    def __init__(self, file: AceFile, chosen: list[int], is_single: bool) -> None:
+        self.shape, self.tables = build_tables(file, chosen, is_single)
         self.reach = float(self.tables.cutoffs.max())
 
     def evaluate(
@@ -42,4 +44,14 @@ class Ace(JobEvaluator):
         virials: Floats,
         slot_virials: Floats,
     ) -> None:
-        evaluate_jobs(tickets, self.shape, self.tables, placed, jobs, sums, virials, slot_virials)
+        evaluate_jobs(
+            tickets,
+            self.shape,
+            self.shape.in_double,
+            self.tables,
+            placed,
+            jobs,
+            sums,
+            virials,
+            slot_virials,
+        )

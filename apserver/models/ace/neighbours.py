@@ -1,6 +1,6 @@
-"""Find the neighbours of a job's centres and arrange them in rows of eight bonds.
+"""Find the neighbours of a job's centres and arrange them in rows of bonds.
 
-Row k holds the k-th neighbour of each of eight centres. Neighbours are ordered by species, so that
+Row k holds the k-th neighbour of each lane's centre. Neighbours are ordered by species, so that
 a row has one kind of bond, and then roughly by distance, so that successive rows find their
 pieces of the radial table still in the cache.
 """
@@ -14,7 +14,8 @@ from apserver.geometry.placement import Placement
 from apserver.models.ace.bond_terms import TOGETHER
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
-from apserver.runtime.simd.lanes import difference, dot, gather4, minimum, store, truncate
+from apserver.runtime.simd.lanes import difference, dot, lanes_of, minimum, store, truncate
+from apserver.runtime.simd.records import gather4
 from apserver.runtime.simd.values import LANES
 
 SHELLS = 32
@@ -105,7 +106,7 @@ def by_neighbour_count(found: Neighbours) -> Ints:
 
 @inner
 def most_rows(found: Neighbours) -> int:
-    """Return a bound on the rows of any eight of the centres."""
+    """Return a bound on the rows of any choice of the centres."""
     rows = 0
     for species in range(found.bounds.shape[1] - 1):
         longest = 0
@@ -117,24 +118,24 @@ def most_rows(found: Neighbours) -> int:
 
 @inner
 def fill_rows(found: Neighbours, members: Ints, spare: int, sites: Ints, row_bounds: Ints) -> None:
-    """Write the members' neighbours to `sites`, flat (rows, 8), padded with the spare site.
+    """Write the members' neighbours to `sites`, flat (rows, lanes), padded with the spare site.
 
     The neighbours of species b take the rows from row_bounds[b] to row_bounds[b + 1].
     """
-    row_bounds[0] = 0
+    row_bounds[0], lanes = 0, lanes_of(sites)
     for species in range(len(row_bounds) - 1):
         first, longest = row_bounds[species], 0
         for k in members:
             longest = max(longest, found.bounds[k, species + 1] - found.bounds[k, species])
         row_bounds[species + 1] = first + (longest + TOGETHER - 1) // TOGETHER * TOGETHER
         for row in range(first, row_bounds[species + 1]):
-            store(sites, row * LANES, float(spare))
+            store(sites, row * lanes, float(spare))
         for lane in range(len(members)):
-            place = np.uint64(first * LANES + lane)
+            place = np.uint64(first * lanes + lane)
             start, stop = (
                 found.bounds[members[lane], species],
                 found.bounds[members[lane], species + 1],
             )
             for source in range(np.uint64(start), np.uint64(stop)):
                 sites[place] = found.sites[source]
-                place += np.uint64(LANES)
+                place += np.uint64(lanes)

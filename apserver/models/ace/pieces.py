@@ -16,29 +16,37 @@ from numpy.polynomial.polynomial import polyvander
 from apserver.models.hermite import hermite_cubics
 from apserver.runtime.arrays import Flags, Floats, Ints
 
-DEGREE = 7
 WIDEST = 256  # steps
-# Both are relative to the largest magnitude in the piece, or to 1 if that is less. They are about
-# the table's own distance from the functions that it samples.
-VALUE_TOLERANCE = 1e-10
-SLOPE_TOLERANCE = 1e-7  # per Å
 
-_NODES = (1 - np.cos(np.linspace(0, np.pi, (DEGREE + 1) // 2))) / 2  # within a piece
+
+class Accuracy(NamedTuple):
+    """The tolerances are relative to the largest magnitude in a piece, or to 1 if that is less."""
+
+    degree: int
+    of_value: float
+    of_slope: float  # per Å
+
+
+# For float64, about the table's own distance from the functions that it samples. Then for float32.
+ACCURACIES = Accuracy(7, 1e-10, 1e-7), Accuracy(5, 1e-7, 5e-6)
+
 _PROBES = np.array([0.21, 0.5])  # within a step: where a cubic's slope and value stray most
 
 
 class Pieces(NamedTuple):
     starts: Ints  # (pieces,) first step, ascending
     centres: Floats  # (pieces,) Å
-    coefficients: Floats  # (pieces, DEGREE + 1, columns) of powers of r - centre
+    coefficients: Floats  # (pieces, degree + 1, columns) of powers of r - centre
 
 
-def fit_pieces(values: Floats, slopes: Floats, step: float, first: int) -> Pieces:
+def fit_pieces(
+    values: Floats, slopes: Floats, step: float, first: int, accuracy: Accuracy
+) -> Pieces:
     """Cover the steps from `first` to the last node.
 
     values, slopes  (nodes, columns)  at r = node × step; the slopes are per step
     """
-    cubics = hermite_cubics(values, slopes)
+    cubics, degree = hermite_cubics(values, slopes), accuracy.degree
     waiting: dict[int, list[int]] = defaultdict(list)  # starts by width
     for start in range(first, len(cubics), WIDEST):
         waiting[min(WIDEST, len(cubics) - start)].append(start)
@@ -46,12 +54,13 @@ def fit_pieces(values: Floats, slopes: Floats, step: float, first: int) -> Piece
     while waiting:
         width = max(waiting)
         starts = np.array(waiting.pop(width))
-        if width < DEGREE:
-            found.append(_as_pieces(cubics, (starts[:, None] + np.arange(width)).ravel(), step))
+        if width < degree:
+            steps = (starts[:, None] + np.arange(width)).ravel()
+            found.append(_as_pieces(cubics, steps, step, degree))
             continue
-        fitted = _interpolate(values, slopes, starts, width)
-        good = _follows(fitted, cubics[starts[:, None] + np.arange(width)], step)
-        powers = (width * step / 2) ** np.arange(DEGREE + 1)[:, None]
+        fitted = _interpolate(values, slopes, starts, width, degree)
+        good = _follows(fitted, cubics[starts[:, None] + np.arange(width)], step, accuracy)
+        powers = (width * step / 2) ** np.arange(degree + 1)[:, None]
         found.append(Pieces(starts[good], (starts[good] + width / 2) * step, fitted[good] / powers))
         for start in starts[~good]:
             waiting[width // 2].append(start)
@@ -61,8 +70,8 @@ def fit_pieces(values: Floats, slopes: Floats, step: float, first: int) -> Piece
     return Pieces(pieces.starts[order], pieces.centres[order], pieces.coefficients[order])
 
 
-def _as_pieces(cubics: Floats, starts: Ints, step: float) -> Pieces:
-    coefficients = np.zeros((len(starts), DEGREE + 1, cubics.shape[2]))
+def _as_pieces(cubics: Floats, starts: Ints, step: float, degree: int) -> Pieces:
+    coefficients = np.zeros((len(starts), degree + 1, cubics.shape[2]))
     coefficients[:, :4] = cubics[starts] / step ** np.arange(4)[:, None]
     return Pieces(starts, starts * step, coefficients)
 
@@ -73,23 +82,25 @@ def _powers(x: Floats, degree: int) -> tuple[Floats, Floats]:
     return powers, np.roll(powers, 1, axis=1) * np.arange(degree + 1)
 
 
-def _interpolate(values: Floats, slopes: Floats, starts: Ints, width: int) -> Floats:
+def _interpolate(values: Floats, slopes: Floats, starts: Ints, width: int, degree: int) -> Floats:
     """Match value and slope at a few nodes, the two ends among them. The variable is -1 to 1."""
-    offsets = np.rint(_NODES * width).astype(int)
+    offsets = np.rint((1 - np.cos(np.linspace(0, np.pi, (degree + 1) // 2))) * (width / 2)).astype(
+        int
+    )
     nodes = starts[:, None] + offsets
     known = np.concatenate([values[nodes], slopes[nodes] * (width / 2)], axis=1)
-    return np.linalg.solve(np.concatenate(_powers(2 * offsets / width - 1, DEGREE)), known)
+    return np.linalg.solve(np.concatenate(_powers(2 * offsets / width - 1, degree)), known)
 
 
-def _follows(fitted: Floats, cubics: Floats, step: float) -> Flags:
-    """Compare polynomials (pieces, DEGREE + 1, columns) with (pieces, width, 4, columns) cubics."""
+def _follows(fitted: Floats, cubics: Floats, step: float, accuracy: Accuracy) -> Flags:
+    """Compare polynomials (pieces, degree + 1, columns) with (pieces, width, 4, columns) cubics."""
     count, width, _, columns = cubics.shape
     places = 2 * (np.arange(width)[:, None] + _PROBES).ravel() / width - 1
-    ours, theirs = _powers(places, DEGREE), _powers(_PROBES, 3)
+    ours, theirs = _powers(places, accuracy.degree), _powers(_PROBES, 3)
     good = np.ones(count, bool)
     for mine, table, tolerance in (
-        (ours[0], theirs[0], VALUE_TOLERANCE),
-        (ours[1] * (2 / width / step), theirs[1] / step, SLOPE_TOLERANCE),
+        (ours[0], theirs[0], accuracy.of_value),
+        (ours[1] * (2 / width / step), theirs[1] / step, accuracy.of_slope),
     ):
         expected = (table @ cubics).reshape(count, -1, columns)
         allowed = tolerance * np.maximum(1, np.abs(expected).max(axis=1))

@@ -7,7 +7,6 @@ import numpy as np
 from apserver.models.ace.monomials import NONE, Monomials
 from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.simd.values import LANES
 
 WIDTH = 4
 PROPORTIONAL = 13  # decimals to which two blocks of coefficients must agree after scaling
@@ -21,7 +20,9 @@ class Polynomial(NamedTuple):
     coupling coefficients that the file has multiplied in.
 
     v holds the moments of all species of neighbour, then 1, then the products that ranks above 3
-    need. Indices into v count floats, eight to a value.
+    need. Indices into v count floats, a vector to a value.
+
+    It is always evaluated in float64. Its terms can be thousands of times as large as their sum.
     """
 
     product_bounds: Ints  # (species + 1,)
@@ -60,17 +61,19 @@ def build_polynomial(by_species: list[Monomials], shape: Shape, densities: int) 
     bundles, done = [], 0
     for part in rows:
         firsts, places, counts = np.unique(part.firsts, return_index=True, return_counts=True)
-        bundles.append(np.column_stack([firsts * LANES, done + places, done + places + counts]))
+        bundles.append(
+            np.column_stack([firsts * shape.in_double.lanes, done + places, done + places + counts])
+        )
         done += len(part.firsts)
     products = [product for own in prefixes for product in own.products]
     coefficients = np.concatenate([part.coefficients for part in rows]).reshape(done, -1, 2, WIDTH)
     return Polynomial(
         _bounds([len(own.products) for own in prefixes]),
-        np.array(products, np.int32).reshape(-1, 2) * np.int32(LANES),
+        np.array(products, np.int32).reshape(-1, 2) * np.int32(shape.in_double.lanes),
         _bounds([len(own) for own in bundles]),
         np.concatenate(bundles).astype(np.int32),
         _bounds(np.concatenate([part.sizes for part in rows])),
-        (np.concatenate(terms) * LANES).astype(np.int32),
+        (np.concatenate(terms) * shape.in_double.lanes).astype(np.int32),
         np.concatenate([part.scales for part in rows]),
         np.ascontiguousarray(coefficients.transpose(1, 0, 2, 3)),
     )

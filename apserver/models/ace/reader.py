@@ -7,11 +7,11 @@ from pathlib import Path
 from apserver.formats.text import read_text
 from apserver.models.ace.b_basis import convert_b_basis
 from apserver.models.ace.checks import check, sign_of_a_cut
-from apserver.models.ace.garbage import collector_paused
 from apserver.models.ace.legacy import START, read_legacy
 from apserver.models.ace.spec import AceFile, broken
 from apserver.models.ace.yace import read_yace
 from apserver.models.ace.yaml_nodes import parse
+from apserver.runtime.garbage import collector_paused
 
 log = logging.getLogger(__name__)
 

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from apserver.runtime.simd.tracing import Static
-from apserver.runtime.simd.values import LANES
+from apserver.models.ace.pieces import ACCURACIES
+from apserver.runtime.simd.tracing import Lanes
 
 
 @dataclass(frozen=True)
-class Shape(Static):
+class Shape(Lanes):
     """A channel is one radial function, and one column of the radial table.
 
     The channels of l = 0 start with the core repulsion V and, for each density, its whole rank-1
@@ -15,14 +15,25 @@ class Shape(Static):
     """
 
     channels: tuple[int, ...]  # by l
+    is_single: bool
+
+    @property
+    def terms(self) -> int:
+        """Of each polynomial in the radial table."""
+        return ACCURACIES[self.is_single].degree + 1
 
     @property
     def lmax(self) -> int:
         return len(self.channels) - 1
 
     @property
+    def in_double(self) -> Lanes:
+        """The lanes that the same registers have in float64."""
+        return Lanes(self.lanes // 2 if self.is_single else self.lanes)
+
+    @property
     def column_vectors(self) -> int:
-        return -(-sum(self.channels) // LANES)
+        return -(-sum(self.channels) // self.lanes)
 
     @property
     def moments(self) -> int:

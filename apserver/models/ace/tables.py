@@ -6,21 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.geometry.overlap import OVERLAP
-from apserver.models.ace.garbage import collector_paused
 from apserver.models.ace.monomials import expand
-from apserver.models.ace.pieces import DEGREE, Pieces, fit_pieces
+from apserver.models.ace.pieces import ACCURACIES, Pieces, fit_pieces
 from apserver.models.ace.polynomial import Polynomial, build_polynomial
 from apserver.models.ace.radial import radial_functions
 from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
 from apserver.models.ace.spec import AceFile, Bond, Function, JuliaBond, broken
 from apserver.runtime.arrays import Floats, Ints, aligned_copy
-from apserver.runtime.simd.values import LANES
+from apserver.runtime.garbage import collector_paused
+from apserver.runtime.simd.cpu import native_lanes
 
 _COMPLEX_STEP = 1e-40  # Å
 
 
 class RadialTable(NamedTuple):
-    values: Floats  # (pieces, column vectors, DEGREE + 1, 8); piece 0 is zero
+    values: Floats  # (pieces, column vectors, terms, lanes); piece 0 is zero
     centres: Floats  # (pieces,) Å
     piece_of: Ints  # the piece for each step of each bond, one bond after another
     steps: Floats  # (a, b, 3) steps in one Å, number of steps, and first place in `piece_of`
@@ -45,12 +45,15 @@ class AceTables(NamedTuple):
 
 @collector_paused()
 @np.errstate(all="ignore")  # what is not finite is refused, here or in the result that uses it
-def build_tables(file: AceFile, chosen: list[int]) -> tuple[Shape, AceTables]:
+def build_tables(
+    file: AceFile, chosen: list[int], is_single: bool = False, lanes: int | None = None
+) -> tuple[Shape, AceTables]:
     """Keep the chosen elements of a file, in that order."""
     functions = [_among(file.functions[a], chosen) for a in chosen]
     densities = max(1, *(len(file.embeddings[a].terms) for a in chosen))
     densities += densities % 2  # the kernels take them in pairs
-    shape = _shape([function for own in functions for function in own], densities)
+    channels = _channels([function for own in functions for function in own], densities)
+    shape = Shape(lanes or native_lanes(is_single), channels, is_single)
     monomials = [expand(own, shape, len(chosen), densities) for own in functions]
     return shape, AceTables(
         _radial_table(file, chosen, functions, shape, densities),
@@ -76,21 +79,21 @@ def _among(functions: list[Function], chosen: list[int]) -> list[Function]:
     ]
 
 
-def _shape(functions: list[Function], densities: int) -> Shape:
+def _channels(functions: list[Function], densities: int) -> tuple[int, ...]:
     used = {0: 0}
     for function in functions:
         if len(function.n) > 1:
             for n, l in zip(function.n.tolist(), function.l.tolist(), strict=True):
                 used[l] = max(used.get(l, 0), n + 1)
     used[0] += FIRST_RANK_ONE_CHANNEL + densities
-    return Shape(tuple(used.get(l, 0) for l in range(max(used) + 1)))
+    return tuple(used.get(l, 0) for l in range(max(used) + 1))
 
 
 def _radial_table(
     file: AceFile, chosen: list[int], functions: list[list[Function]], shape: Shape, densities: int
 ) -> RadialTable:
-    columns = shape.column_vectors * LANES
-    coefficients: list[Floats] = [np.zeros((1, DEGREE + 1, columns))]
+    columns = shape.column_vectors * shape.lanes
+    coefficients: list[Floats] = [np.zeros((1, shape.terms, columns))]
     centres: list[Floats] = [np.zeros(1)]
     piece_of: list[Ints] = []
     steps = np.empty((len(chosen), len(chosen), 3))
@@ -110,10 +113,12 @@ def _radial_table(
         piece_of.append(np.append(own, 0))
         coefficients.append(pieces.coefficients)
         centres.append(pieces.centres)
-    values = np.concatenate(coefficients).reshape(-1, DEGREE + 1, shape.column_vectors, LANES)
+    values = np.concatenate(coefficients).reshape(
+        -1, shape.terms, shape.column_vectors, shape.lanes
+    )
     values = values.transpose(0, 2, 1, 3)
     return RadialTable(
-        aligned_copy(values),
+        aligned_copy(values, shape.is_single),
         np.concatenate(centres),
         np.concatenate(piece_of).astype(np.int32),
         steps,
@@ -134,7 +139,7 @@ def _bond_pieces(
     radial = radial_functions(file, a, b, r, (max(used), len(used)))
     channels = [radial.core[:, None], radial.basis @ rank_one]
     channels += [radial.contracted[:, :size, l] for l, size in enumerate(used)]
-    channels.append(np.zeros((len(r), -sum(shape.channels) % LANES), np.complex128))
+    channels.append(np.zeros((len(r), -sum(shape.channels) % shape.lanes), np.complex128))
     table = np.concatenate(channels, axis=1)
     first = max(1, int(OVERLAP / step) - 1)
     if not np.isfinite(table[first:]).all():
@@ -142,7 +147,9 @@ def _bond_pieces(
         raise broken(
             file.path, f"the parameters of the {name} bond give no finite radial functions"
         )
-    return fit_pieces(table.real, table.imag * (step / _COMPLEX_STEP), step, first)
+    return fit_pieces(
+        table.real, table.imag * (step / _COMPLEX_STEP), step, first, ACCURACIES[shape.is_single]
+    )
 
 
 def _embeddings(file: AceFile, chosen: list[int], densities: int) -> Embeddings:

@@ -11,7 +11,6 @@ import numpy as np
 from apserver.geometry.ghosts import (
     GROUP_OF,
     Patch,
-    point_at,
     site_records,
     site_values,
     site_zeros,
@@ -28,59 +27,66 @@ from apserver.runtime.jit import as_int, helper, inner, kernel
 from apserver.runtime.simd.atomics import QUANTUM, lock, quantise, unlock
 from apserver.runtime.simd.lanes import (
     add_to,
-    aligned_empty,
     difference,
     dot,
-    gather,
-    gather4,
-    gather4_from,
+    empty_as,
     if_below,
     least,
     load,
     load3,
     maximum,
     minimum,
-    scatter_add,
-    scatter_add4,
     splat,
+    splat_as,
     sqrt,
     store,
+    store_each,
     total,
     truncate,
+)
+from apserver.runtime.simd.records import (
+    gather,
+    gather4,
+    gather4_from,
+    scatter_add,
+    scatter_with_recoil,
+    splat_row4,
 )
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES, Vec
 
+COLUMNS = 5  # of a measured bond: x, y, z to the partner, 1/r (then f / r), and its w F′
+
 
 class Measured(NamedTuple):
-    """What is measured for each place of a `PairList`."""
+    """What is measured for each vector of a `PairList`, in the precision of the radial table."""
 
-    rows: Ints  # offset in `radial` of the bond's row, seen from the centre
+    rows: Ints  # flat (vectors, 8) offset in `radial` of the bond's row, seen from the centre
     mirror_rows: Ints  # the same seen from the partner; alloys only
-    fractions: Floats  # t of the cubic
-    geometry: Floats  # flat (vectors, 5, 8) x, y, z to the partner, 1/r (then f / r), its w F′
+    fractions: Floats  # flat (vectors, 8) t of the cubic
+    geometry: Floats  # flat (vectors, COLUMNS, 8)
 
 
 @helper
-def _new_measured(pairs: PairList) -> Measured:
+def _new_measured(pairs: PairList, like: Floats) -> Measured:
     size = len(pairs.sites)
     rows, mirror_rows = np.empty(size, np.int32), np.empty(size, np.int32)
-    return Measured(rows, mirror_rows, aligned_empty(size), aligned_empty(5 * size))
+    return Measured(rows, mirror_rows, empty_as(like, size), empty_as(like, COLUMNS * size))
 
 
 @inner
-def _locate(tables: EamTables, r: Vec, own: float, other: Vec, bonds: Measured, at: int) -> None:
+def _locate(tables: EamTables, r: Vec, own: Vec, other: Vec, bonds: Measured, v: int) -> None:
     """Note the table rows for distances r between species `own` and `other`."""
     elements, points = float(tables.radial.shape[0]), float(tables.radial.shape[2])
     steps = minimum(r * tables.per_distance, points - 1.0)
     row = minimum(truncate(steps), points - 2.0)
-    store(bonds.fractions, at, steps - row)
+    store(bonds.fractions, v * LANES, steps - row)
     row = if_below(r, 0.5 * FAR, row, points - 1.0)  # padding takes the row of zeros
     if elements == 1.0:
-        store(bonds.rows, at, row * float(ROW))
+        store(bonds.rows, v * LANES, row * float(ROW))
     else:
-        store(bonds.rows, at, ((own * elements + other) * points + row) * float(ROW))
-        store(bonds.mirror_rows, at, ((other * elements + own) * points + row) * float(ROW))
+        store(bonds.rows, v * LANES, ((own * elements + other) * points + row) * float(ROW))
+        store(bonds.mirror_rows, v * LANES, ((other * elements + own) * points + row) * float(ROW))
 
 
 @kernel
@@ -96,14 +102,14 @@ def sum_densities(
     for block in claimed(tickets, len(placed.blocks)):
         patch = half_patch(placed, block, tables.cutoff)
         pairs = new_pair_list(patch, weights)
-        bonds = _new_measured(pairs)
-        records = site_records(patch, placed.species)
+        bonds = _new_measured(pairs, tables.radial[0, 0, 0])
+        records = site_records(patch, placed.species, bonds.fractions)
         received = site_zeros(patch, 1)
         first, end = groups_of(placed, block)
         for entry in range(end - first):
-            list_pairs(placed, patch, entry, tables.cutoff, pairs)
-            _measure_distances(tables, patch, entry, records, pairs, bonds)
-            _add_densities(tables, entry, pairs, bonds, received)
+            vectors = list_pairs(placed, patch, entry, tables.cutoff, pairs)
+            _measure_distances(tables, records, pairs, vectors, bonds)
+            _add_densities(tables, pairs, vectors, bonds, received)
         for entry in range(patch.size):
             group = patch.entries[entry, GROUP_OF]
             term = quantise(load(received, entry * LANES), tables.density_quantum)
@@ -114,31 +120,26 @@ def sum_densities(
 
 @inner
 def _measure_distances(
-    tables: EamTables, patch: Patch, entry: int, records: Floats, pairs: PairList, bonds: Measured
+    tables: EamTables, records: Floats, pairs: PairList, vectors: int, bonds: Measured
 ) -> None:
-    for lane in range(LANES):
-        site = entry * LANES + lane
-        centre, own = point_at(patch.positions, site), records[4 * site + 3]
-        for at in range(pairs.bounds[lane], pairs.bounds[lane + 1], LANES):
-            x, y, z, other = gather4(records, pairs.sites, at)
-            bond = difference((x, y, z), centre)
-            _locate(tables, sqrt(dot(bond, bond)), own, other, bonds, at)
+    for v in range(vectors):
+        centre = splat_row4(records, pairs.owners[v])
+        x, y, z, other = gather4(records, pairs.sites, pairs.firsts[v])
+        bond = difference((x, y, z), centre)
+        _locate(tables, sqrt(dot(bond, bond)), centre[3], other, bonds, v)
 
 
 @inner
 def _add_densities(
-    tables: EamTables, entry: int, pairs: PairList, bonds: Measured, received: Floats
+    tables: EamTables, pairs: PairList, vectors: int, bonds: Measured, received: Floats
 ) -> None:
-    for lane in range(LANES):
-        own_sum = splat(0.0)
-        for at in range(pairs.bounds[lane], pairs.bounds[lane + 1], LANES):
-            t = load(bonds.fractions, at)
-            density = cubic(gather4_from(tables.radial, bonds.rows, at, 0), t)
-            own_sum += density
-            if len(tables.radial) > 1:
-                density = cubic(gather4_from(tables.radial, bonds.mirror_rows, at, 0), t)
-            scatter_add(received, pairs.sites, at, density)
-        received[entry * LANES + lane] += total(own_sum)
+    for v in range(vectors):
+        t = load(bonds.fractions, v * LANES)
+        own = density = cubic(gather4_from(tables.radial, bonds.rows, v * LANES, 0), t)
+        if len(tables.radial) > 1:
+            density = cubic(gather4_from(tables.radial, bonds.mirror_rows, v * LANES, 0), t)
+        scatter_add(received, pairs.sites, pairs.firsts[v], density)
+        received[pairs.owners[v]] += total(splat_as(received, own))
 
 
 @kernel
@@ -184,20 +185,19 @@ def sum_forces(
     for block in claimed(tickets, len(placed.blocks)):
         patch = half_patch(placed, block, tables.cutoff)
         pairs = new_pair_list(patch, weights)
-        bonds = _new_measured(pairs)
-        records = site_records(patch, slopes)
-        species, site_weights = site_values(patch, placed.species), site_values(patch, weights)
+        like = tables.radial[0, 0, 0]
+        bonds, records = _new_measured(pairs, like), site_records(patch, slopes, like)
+        species = site_values(patch, placed.species, like)
+        site_weights = site_values(patch, weights, like)
         received, tally = site_zeros(patch, 4), new_tally(patch, slot_virials)
-        uniform = _all_have_weight_one(placed, patch, site_weights)
+        uniform = _all_have_weight_one(placed, patch, weights)
         closest = np.inf
         first, end = groups_of(placed, block)
         for entry in range(end - first):
-            list_pairs(placed, patch, entry, tables.cutoff, pairs)
-            closest = min(
-                closest, _measure_bonds(tables, patch, entry, records, species, pairs, bonds)
-            )
-            _add_forces(tables, entry, records, site_weights, uniform, pairs, bonds, received)
-            tally_pairs(pairs, entry, bonds.geometry, as_int(5), tally)
+            vectors = list_pairs(placed, patch, entry, tables.cutoff, pairs)
+            closest = min(closest, _measure_bonds(tables, records, species, pairs, vectors, bonds))
+            _add_forces(tables, records, site_weights, uniform, pairs, vectors, bonds, received)
+            tally_pairs(pairs, vectors, bonds.geometry, as_int(COLUMNS), tally)
         deposit(patch, received, sums, locks)
         deposit_tally(patch, tally, slot_virials, locks)
         keep_virial(site_virial(patch, received), virials, block)
@@ -206,78 +206,66 @@ def sum_forces(
 
 
 @inner
-def _all_have_weight_one(placed: Placement, patch: Patch, site_weights: Floats) -> bool:
+def _all_have_weight_one(placed: Placement, patch: Patch, weights: Floats) -> bool:
     lowest = splat(1.0)
     for entry in range(patch.size):
-        atoms = load(placed.atoms, patch.entries[entry, GROUP_OF] * LANES)
-        lowest = minimum(lowest, if_below(atoms, 0.0, 1.0, load(site_weights, entry * LANES)))
+        at = patch.entries[entry, GROUP_OF] * LANES
+        lowest = minimum(lowest, if_below(load(placed.atoms, at), 0.0, 1.0, load(weights, at)))
     return least(lowest) == 1.0
 
 
 @inner
 def _measure_bonds(
     tables: EamTables,
-    patch: Patch,
-    entry: int,
     records: Floats,
     species: Floats,
     pairs: PairList,
+    vectors: int,
     bonds: Measured,
 ) -> float:
     """Fill `bonds` and return the shortest distance."""
-    closest = splat(np.inf)
-    for lane in range(LANES):
-        site = entry * LANES + lane
-        centre = point_at(patch.positions, site)
-        for at in range(pairs.bounds[lane], pairs.bounds[lane + 1], LANES):
-            x, y, z, slope = gather4(records, pairs.sites, at)
-            bond = difference((x, y, z), centre)
-            r = sqrt(dot(bond, bond))
-            closest = minimum(closest, r)
-            other = gather(species, pairs.sites, at) if len(tables.radial) > 1 else splat(0.0)
-            _locate(tables, r, species[site], other, bonds, at)
-            for axis in range(3):
-                store(bonds.geometry, 5 * at + axis * LANES, bond[axis])
-            store(bonds.geometry, 5 * at + 3 * LANES, 1.0 / r)
-            store(bonds.geometry, 5 * at + 4 * LANES, slope)
+    closest = own = other = splat_as(records, np.inf)
+    for v in range(vectors):
+        site, at = pairs.owners[v], pairs.firsts[v]
+        x, y, z, slope = gather4(records, pairs.sites, at)
+        x, y, z = difference((x, y, z), splat_row4(records, site))
+        r = sqrt(dot((x, y, z), (x, y, z)))
+        closest = minimum(closest, r)
+        if len(tables.radial) > 1:
+            own, other = splat_as(species, species[site]), gather(species, pairs.sites, at)
+        _locate(tables, r, own, other, bonds, v)
+        store_each(bonds.geometry, v * COLUMNS * LANES, (x, y, z, 1.0 / r, slope))
     return least(closest)
 
 
 @inner
 def _add_forces(
     tables: EamTables,
-    entry: int,
     records: Floats,
     weights: Floats,
     uniform: bool,
     pairs: PairList,
+    vectors: int,
     bonds: Measured,
     received: Floats,
 ) -> None:
     """dE/dr = w_i F′_i ρ′_{j→i} + w_j F′_j ρ′_{i→j} + ½ (w_i + w_j) φ′, and each atom gets ½ φ."""
-    for lane in range(LANES):
-        site = entry * LANES + lane
-        own_slope, own_weight = records[4 * site + 3], weights[site]
-        own_x = own_y = own_z = own_energy = splat(0.0)
-        for at in range(pairs.bounds[lane], pairs.bounds[lane + 1], LANES):
-            t = load(bonds.fractions, at)
-            x, y, z = load3(bonds.geometry, 5 * at)
-            per_r = load(bonds.geometry, 5 * at + 3 * LANES)
-            to_centre = to_partner = cubic_slope(gather4_from(tables.radial, bonds.rows, at, 0), t)
-            if len(tables.radial) > 1:
-                to_partner = cubic_slope(gather4_from(tables.radial, bonds.mirror_rows, at, 0), t)
-            embedding = (
-                own_slope * to_centre + load(bonds.geometry, 5 * at + 4 * LANES) * to_partner
-            )
-            r_phi = gather4_from(tables.radial, bonds.rows, at, PAIR)
-            phi = cubic(r_phi, t) * per_r
-            phi_slope = (cubic_slope(r_phi, t) * tables.per_distance - phi) * per_r
-            if not uniform:
-                phi_slope *= 0.5 * (own_weight + gather(weights, pairs.sites, at))
-            push = (embedding * -tables.per_distance - phi_slope) * per_r
-            store(bonds.geometry, 5 * at + PUSH, push)
-            x, y, z, energy = push * x, push * y, push * z, 0.5 * phi
-            scatter_add4(received, pairs.sites, at, (x, y, z, energy))
-            own_x, own_y, own_z, own_energy = own_x - x, own_y - y, own_z - z, own_energy + energy
-        for column, own in enumerate((own_x, own_y, own_z, own_energy)):
-            received[4 * site + column] += total(own)
+    for v in range(vectors):
+        site, first = pairs.owners[v], pairs.firsts[v]
+        at, bond = v * LANES, v * COLUMNS * LANES
+        t, per_r = load(bonds.fractions, at), load(bonds.geometry, bond + 3 * LANES)
+        to_centre = to_partner = cubic_slope(gather4_from(tables.radial, bonds.rows, at, 0), t)
+        if len(tables.radial) > 1:
+            to_partner = cubic_slope(gather4_from(tables.radial, bonds.mirror_rows, at, 0), t)
+        embedding = splat_row4(records, site)[3] * to_centre
+        embedding += load(bonds.geometry, bond + 4 * LANES) * to_partner
+        r_phi = gather4_from(tables.radial, bonds.rows, at, PAIR)
+        phi = cubic(r_phi, t) * per_r
+        phi_slope = (cubic_slope(r_phi, t) * tables.per_distance - phi) * per_r
+        if not uniform:
+            phi_slope *= 0.5 * (weights[site] + gather(weights, pairs.sites, first))
+        push = (embedding * -tables.per_distance - phi_slope) * per_r
+        store(bonds.geometry, bond + PUSH, push)
+        x, y, z = load3(bonds.geometry, bond)
+        terms = push * x, push * y, push * z, 0.5 * phi
+        scatter_with_recoil(received, pairs.sites, first, site, terms)

@@ -15,6 +15,7 @@ from apserver.models.eam.reader import parse_eam
 from apserver.models.eam.spec import EamFile
 from apserver.models.eam.tables import build_tables
 from apserver.runtime.arrays import Floats
+from apserver.runtime.streams import has_any, zeros
 from apserver.runtime.team import Team
 
 
@@ -27,14 +28,14 @@ class EamModel(Model):
         self.masses = dict(zip(file.elements, file.masses, strict=True))
 
     def _build(self, chosen: list[int]) -> Evaluator:
-        return Eam(self.file, chosen)
+        return Eam(self.file, chosen, self.is_single)
 
 
 class Eam(Evaluator):
-    def __init__(self, file: EamFile, chosen: list[int]) -> None:
+    def __init__(self, file: EamFile, chosen: list[int], is_single: bool = False) -> None:
         self.reach = file.cutoff
         with np.errstate(over="ignore", invalid="ignore"):  # a result that overflows is refused
-            self._tables = build_tables(file, chosen)
+            self._tables = build_tables(file, chosen, is_single)
         self._cautions = Cautions(file, chosen)
 
     def compute(
@@ -45,11 +46,11 @@ class Eam(Evaluator):
         threads: int,
         atom_virials: bool = False,
     ) -> Contribution:
-        sums, virials = zero_sums(placed), np.zeros((len(placed.blocks), 6))
+        sums, virials = zero_sums(placed, team), np.zeros((len(placed.blocks), 6))
         by_slot = zero_slot_virials(placed, atom_virials)
-        if weights.any():
+        if has_any(weights):
             given = placed, self._tables, weights
-            density, locks = np.zeros(len(weights)), new_locks(placed)
+            density, locks = zeros(team, len(weights)), new_locks(placed)
             tasks = min(threads, len(placed.blocks))
             team.run(sum_densities, tasks, *given, density, locks)
             self._cautions.check_density(placed, density, weights)

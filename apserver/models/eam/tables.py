@@ -7,7 +7,7 @@ import numpy as np
 
 from apserver.models.eam.spec import EamFile
 from apserver.models.hermite import hermite_cubics
-from apserver.runtime.arrays import Floats, aligned_copy
+from apserver.runtime.arrays import WHOLE_IN_SINGLE, Floats, aligned_copy
 
 ROW = 8  # floats in a row of `radial`
 PAIR = 4  # where the cubic of r φ starts in it
@@ -23,13 +23,13 @@ class EamTables(NamedTuple):
     cutoff: float  # Å
 
 
-def build_tables(file: EamFile, chosen: list[int]) -> EamTables:
-    """Keep the chosen elements of a file, in that order."""
+def build_tables(file: EamFile, chosen: list[int], is_single: bool = False) -> EamTables:
+    """Keep the chosen elements of a file, in that order. Only `radial` can be in float32."""
     bonds = np.ix_(chosen, chosen)
     radial = np.concatenate([_cubics(file.density[bonds]), _cubics(file.pair[bonds])], axis=-1)
     radial = np.pad(radial, [(0, 0), (0, 0), (0, 1), (0, 0)])
     return EamTables(
-        aligned_copy(radial),
+        aligned_copy(radial, is_single and radial.size // ROW < WHOLE_IN_SINGLE),
         aligned_copy(_cubics(file.embedding[chosen])),
         1 / file.distance_step,
         1 / file.density_step,

@@ -18,7 +18,8 @@ from apserver.models.triplets.moments import (
 )
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, inner, kernel
-from apserver.runtime.simd.lanes import add_to, if_below, load, load_rows4, splat, store_rows4
+from apserver.runtime.simd.lanes import add_to, if_below, load, splat, splat_as
+from apserver.runtime.simd.records import load_rows4, store_rows4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES, Vec
 
@@ -47,7 +48,7 @@ def add_triplets(
         first, end = groups_of(placed, block)
         if not any_nonzero(weights, first, end):
             continue
-        rows = rows_of_block(placed, block, channels.cutoff)
+        rows = rows_of_block(placed, block, channels.cutoff, work.values)
         received, tally = site_zeros(rows.patch, 4), new_tally(rows.patch, slot_virials)
         for group in range(first, end):
             if not any_nonzero(weights, group, group + 1):
@@ -55,7 +56,7 @@ def add_triplets(
             count = list_rows(placed, group, channels.cutoff, rows)
             if count > work.room:
                 work = new_moments(channels, count + 8)
-            find_moments(degree, channels, placed, group, rows, count, work)
+            find_moments(degree, channels, group, rows, count, work)
             weight = load(weights, group * LANES)
             add_group(degree, channels, terms, placed, group, weight, rows, count, work, received)
             tally_group(rows, group, count, work.gradients, tally)
@@ -78,7 +79,8 @@ def add_group(
     received: Floats,
 ) -> None:
     """From the moments in `work`, add a group's forces and E_i to flat (sites, 4) records."""
-    energy = _contract(terms, load(placed.species, group * LANES), weight, work)
+    species = splat_as(work.values, load(placed.species, group * LANES))
+    energy = _contract(terms, species, splat_as(work.values, weight), work)
     push_neighbours(degree, channels, group, rows, count, work, received)
     site = site_of(rows.patch, group * LANES)
     x, y, z, scalar = load_rows4(received, site)
@@ -89,17 +91,20 @@ def add_group(
 def _contract(terms: Terms, species: Vec, weight: Vec, work: Moments) -> Vec:
     """Return E_i, and put ∂(w_i E_i)/∂A in `work.adjoints`."""
     clear_adjoints(work)
-    density, energy = load(work.values, 0) - terms.density, splat(terms.isolated[0])
-    by_density = splat(0.0)
+    like = work.values
+    isolated = splat(terms.isolated[0])
+    density = load(work.values, 0) - terms.density
+    zero = energy = by_density = splat_as(like, 0.0)
     for a in range(1, len(terms.isolated)):
-        energy = if_below(species, a - 0.5, energy, terms.isolated[a])
+        isolated = if_below(species, a - 0.5, isolated, terms.isolated[a])
     for t in range(len(terms.moments)):
-        plain, by_rho = splat(terms.coefficients[0, t, 0]), splat(terms.coefficients[0, t, 1])
+        plain = splat_as(like, terms.coefficients[0, t, 0])
+        by_rho = splat_as(like, terms.coefficients[0, t, 1])
         for a in range(1, len(terms.isolated)):
             plain = if_below(species, a - 0.5, plain, terms.coefficients[a, t, 0])
             by_rho = if_below(species, a - 0.5, by_rho, terms.coefficients[a, t, 1])
         coefficient = plain + by_rho * density
-        one, other, product = terms.moments[t, 0], terms.moments[t, 1], splat(0.0)
+        one, other, product = terms.moments[t, 0], terms.moments[t, 1], zero
         weighted = weight * coefficient
         for at in range(0, terms.moments[t, 2], LANES):
             left, right = load(work.values, one + at), load(work.values, other + at)
@@ -109,4 +114,4 @@ def _contract(terms: Terms, species: Vec, weight: Vec, work: Moments) -> Vec:
         energy += coefficient * product
         by_density += by_rho * product
     add_to(work.adjoints, 0, weight * by_density)
-    return energy
+    return isolated + energy

@@ -13,8 +13,9 @@ from apserver.models.triplets.file import TripletsFile, parse_triplets
 from apserver.models.triplets.kernels import Terms, add_triplets
 from apserver.models.triplets.moments import ABSENT, Channels, channels_of, first_moment
 from apserver.models.triplets.pair_kernel import PairTable, add_pairs
-from apserver.runtime.arrays import Floats, aligned_copy
+from apserver.runtime.arrays import WHOLE_IN_SINGLE, Floats, aligned_copy
 from apserver.runtime.simd.values import LANES
+from apserver.runtime.streams import has_any
 from apserver.runtime.team import Team
 
 
@@ -26,21 +27,22 @@ class TripletsModel(Model):
         super().__init__(paths, texts[0], file.elements, file.reach)
 
     def _build(self, chosen: list[int]) -> Evaluator:
-        return Triplets(self.file, chosen)
+        return Triplets(self.file, chosen, self.is_single)
 
 
 class Triplets(Evaluator):
-    def __init__(self, file: TripletsFile, chosen: list[int]) -> None:
-        self.reach = file.reach
+    def __init__(self, file: TripletsFile, chosen: list[int], is_single: bool = False) -> None:
+        self.reach, self.is_single = file.reach, is_single
         cubics = file.knots.cubics(file.pair[np.ix_(chosen, chosen)])
         cubics = np.concatenate([cubics, cubics.swapaxes(0, 1)], axis=-1)
         cubics = np.pad(cubics, [(0, 0), (0, 0), (0, 1), (0, 0)])
-        self._pairs = PairTable(aligned_copy(cubics), 1 / file.knots.step, file.knots.cutoff)
+        cubics = aligned_copy(cubics, is_single and cubics[..., 0].size < WHOLE_IN_SINGLE)
+        self._pairs = PairTable(cubics, 1 / file.knots.step, file.knots.cutoff)
         self.file, self._chosen = file, chosen
         self.species_of = [
             chosen.index(k) if k in chosen else ABSENT for k in range(len(file.elements))
         ]
-        degree, channels = channels_of(file.basis, self.species_of)
+        degree, channels = channels_of(file.basis, self.species_of, is_single)
         self._triplets = degree, channels, self.terms_in(channels)
 
     def terms_in(self, channels: Channels) -> Terms:
@@ -60,10 +62,10 @@ class Triplets(Evaluator):
         threads: int,
         atom_virials: bool = False,
     ) -> Contribution:
-        sums, locks = zero_sums(placed), new_locks(placed)
+        sums, locks = zero_sums(placed, team), new_locks(placed)
         virials = np.zeros((2, len(placed.blocks), 6))
         by_slot = zero_slot_virials(placed, atom_virials)
-        if weights.any():
+        if has_any(weights):
             self.add_pairs(placed, weights, team, threads, (sums, virials[0], locks, by_slot))
             tasks, out = min(threads, len(placed.blocks)), (sums, virials[1], locks, by_slot)
             team.run(add_triplets, tasks, *self._triplets, placed, weights, out)

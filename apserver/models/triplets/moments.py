@@ -11,28 +11,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from apserver.geometry.placement import FAR, GROUP, Placement
+from apserver.geometry.ghosts import site_of
+from apserver.geometry.placement import FAR
 from apserver.geometry.rows import Rows, add_to_centres
 from apserver.models.triplets.basis import ANY, LEVELLING, Basis
-from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.arrays import Floats, Ints, float_type
 from apserver.runtime.jit import helper, inner
 from apserver.runtime.simd.gradients import Tracked, gradient
 from apserver.runtime.simd.lanes import (
     Vec3,
-    aligned_empty,
-    aligned_zeros,
+    difference,
     dot,
-    gather4,
+    empty_as,
     if_below,
     load,
     load3,
     maximum,
     minimum,
-    scatter_add4,
     splat,
+    splat_as,
     sqrt,
     store,
+    store_each,
+    zeros_as,
 )
+from apserver.runtime.simd.records import gather4, load_rows4, scatter_add4
 from apserver.runtime.simd.tracing import Static, traced
 from apserver.runtime.simd.values import LANES, Vec
 
@@ -55,6 +58,7 @@ class Channels(NamedTuple):
     orders: int  # of the radial functions
     tiles: int  # of the channel that has most
     width: int  # floats from one channel's moments to the next's; at least tiles × 5 × 8
+    like: Floats  # empty, and in the precision that the moments are to have
 
 
 class Moments(NamedTuple):
@@ -70,7 +74,9 @@ class Moments(NamedTuple):
     gradients: Floats  # (rows, 4, 8) ∂E/∂bond and a spare column, for per-atom virials
 
 
-def channels_of(basis: Basis, species_of: Sequence[int]) -> tuple[Degree, Channels]:
+def channels_of(
+    basis: Basis, species_of: Sequence[int], is_single: bool = False
+) -> tuple[Degree, Channels]:
     """`species_of` has each of the file's elements as a species of the structure, or ABSENT."""
     rows = [
         (order, ANY if element == ANY else species_of[element], math.ceil((degree + 1) ** 2 / TILE))
@@ -79,7 +85,10 @@ def channels_of(basis: Basis, species_of: Sequence[int]) -> tuple[Degree, Channe
     table = np.array(rows, np.int64)
     tiles = int(table[:, TILES].max())
     sizes = int(table[:, ORDER].max()) + 1, tiles, tiles * TILE * LANES
-    return Degree(basis.degree), Channels(table, float(basis.inner), float(basis.cutoff), *sizes)
+    like = np.empty(0, float_type(is_single))
+    return Degree(basis.degree), Channels(
+        table, float(basis.inner), float(basis.cutoff), *sizes, like
+    )
 
 
 def first_moment(channels: Channels, channel: int, l: int) -> int:
@@ -89,16 +98,16 @@ def first_moment(channels: Channels, channel: int, l: int) -> int:
 
 @helper
 def new_moments(channels: Channels, room: int) -> Moments:
-    count, width = len(channels.rows), channels.width
+    count, width, like = len(channels.rows), channels.width, channels.like
     return Moments(
         room,
-        aligned_empty(room * 4 * LANES),
-        aligned_zeros(room * width),  # the last tile may reach past the harmonics
-        aligned_empty(room * count * 2 * LANES),
-        aligned_empty(width),
-        aligned_zeros(count * width),
-        aligned_empty(count * width),
-        aligned_empty(room * 4 * LANES),
+        empty_as(like, room * 4 * LANES),
+        zeros_as(like, room * width),  # the last tile may reach past the harmonics
+        empty_as(like, room * count * 2 * LANES),
+        empty_as(like, width),
+        zeros_as(like, count * width),
+        empty_as(like, count * width),
+        empty_as(like, room * 4 * LANES),
     )
 
 
@@ -106,34 +115,32 @@ def new_moments(channels: Channels, room: int) -> Moments:
 def find_moments(
     degree: Degree,
     channels: Channels,
-    placed: Placement,
     group: int,
     rows: Rows,
     count: int,
     work: Moments,
 ) -> None:
     """Fill `work.values` from `count` rows."""
-    centres, atoms = load3(placed.positions, group * GROUP), load(placed.atoms, group * LANES)
+    x, y, z, _ = load_rows4(rows.records, site_of(rows.patch, group * LANES))
+    centres = if_below(x, 0.5 * FAR, x, -FAR), y, z  # an empty lane lies where the spare site does
     width, step = channels.width, len(channels.rows) * 2 * LANES
     for row in range(count):
         x, y, z, species = gather4(rows.records, rows.sites, row * LANES)
-        # An empty lane lies where the spare site does.
-        x, y, z = if_below(atoms, 0.0, FAR, x - centres[0]), y - centres[1], z - centres[2]
+        x, y, z = difference((x, y, z), centres)
         r = sqrt(dot((x, y, z), (x, y, z)) + 1e-30)  # an overlap is reported elsewhere
         per_r = 1.0 / r
         unit = x * per_r, y * per_r, z * per_r
-        for k, value in enumerate((unit[0], unit[1], unit[2], per_r)):
-            store(work.directions, (4 * row + k) * LANES, value)
+        store_each(work.directions, 4 * row * LANES, (unit[0], unit[1], unit[2], per_r))
         _store_harmonics(degree, unit, work.harmonics, row * width)
         _store_radial(channels, r, species, work, row * step)
     for tile in range(channels.tiles):
         for c in range(len(channels.rows)):
             if tile < channels.rows[c, TILES]:
-                sums, at = _zero_tile(), tile * TILE * LANES
+                sums, at = _zero_tile(work.values), tile * TILE * LANES
                 for row in range(count):
                     radial = load(work.radial, row * step + 2 * c * LANES)
                     sums = _add_scaled(sums, _load_tile(work.harmonics, row * width + at), radial)
-                _store_tile(work.values, c * width + at, sums)
+                store_each(work.values, c * width + at, sums)
 
 
 @inner
@@ -181,14 +188,14 @@ def push_neighbours(
     width, step = channels.width, len(channels.rows) * 2 * LANES
     own_x = own_y = own_z = splat(0.0)
     for row in range(count):
-        by_r = splat(0.0)
+        by_r = splat_as(work.values, 0.0)
         for tile in range(channels.tiles):
-            sums, at = _zero_tile(), tile * TILE * LANES
+            sums, at = _zero_tile(work.values), tile * TILE * LANES
             for c in range(len(channels.rows)):
                 if tile < channels.rows[c, TILES]:
                     radial = load(work.radial, row * step + 2 * c * LANES)
                     sums = _add_scaled(sums, _load_tile(work.adjoints, c * width + at), radial)
-            _store_tile(work.by_harmonic, at, sums)
+            store_each(work.by_harmonic, at, sums)
             # Apart from the loop above, so that either's vectors fit the registers of AVX2.
             harmonics = _load_tile(work.harmonics, row * width + at)
             for c in range(len(channels.rows)):
@@ -196,8 +203,7 @@ def push_neighbours(
                     along = dot(_load_tile(work.adjoints, c * width + at), harmonics)
                     by_r += along * load(work.radial, row * step + (2 * c + 1) * LANES)
         x, y, z = _bond_gradient(degree, work.directions, 4 * row * LANES, work.by_harmonic, by_r)
-        for axis, part in enumerate((x, y, z)):
-            store(work.gradients, (4 * row + axis) * LANES, part)
+        store_each(work.gradients, 4 * row * LANES, (x, y, z))
         scatter_add4(received, rows.sites, row * LANES, (-x, -y, -z, 0.0))
         own_x, own_y, own_z = own_x + x, own_y + y, own_z + z
     add_to_centres(rows, group, (own_x, own_y, own_z), received)
@@ -244,8 +250,8 @@ def _bond_gradient(degree: Degree, directions: Any, at: int, by_harmonic: Any, b
 
 
 @traced
-def _zero_tile() -> Tile:
-    zeros: Any = [splat(0.0)] * TILE
+def _zero_tile(like: Any) -> Tile:
+    zeros: Any = [splat_as(like, 0.0)] * TILE
     return zeros
 
 
@@ -253,12 +259,6 @@ def _zero_tile() -> Tile:
 def _load_tile(array: Any, at: int) -> Tile:
     tile: Any = [load(array, at + k * LANES) for k in range(TILE)]
     return tile
-
-
-@traced
-def _store_tile(array: Any, at: int, tile: Tile) -> None:
-    for k, value in enumerate(tile):
-        store(array, at + k * LANES, value)
 
 
 @traced

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from apserver.errors import ApserverError
-from apserver.geometry.placement import Placement, light_tasks
+from apserver.geometry.placement import NO_ATOMS, Placement, light_tasks
 from apserver.geometry.sums import total_virial
 from apserver.geometry.tally import as_rows
 from apserver.models.contract import Contribution, JobEvaluator, no_contribution
@@ -48,6 +48,9 @@ class LocalPool:
         )
         self.workers += [self._new_worker() for _ in range(count - len(self.workers))]
         self._cold = True
+        if len(self._models) == 1 and self._cores > 1:  # it compiles while the server does
+            self._step = view_step(self._arena, layout := layout_of(NO_ATOMS))
+            self.workers[0].load(0, self._models[0][0], layout)
         return len(self._models) - 1
 
     def plan(self, key: int, placed: Placement, weights: Floats, atom_virials: bool = False) -> int:
@@ -71,7 +74,7 @@ class LocalPool:
         # A new model wakes every worker, so that none loads its kernel in the middle of a run.
         needed = len(self._models[key]) if self._cold else min(len(self._models[key]), jobs)
         if needed == 0:
-            return no_contribution(placed, step.slot_virials.size > 0), meanwhile()
+            return no_contribution(placed, step.slot_virials.size > 0, self._team), meanwhile()
         early = min(needed, self._cores - cores_meanwhile)
         self._publish(placed)
         try:

@@ -81,10 +81,19 @@ class Worker:
 
     def begin(self, key: int, model: Any, layout: Layout) -> None:
         """Set it to work. A worker that is lost is noticed by `wait`."""
-        self._working_on, self._detector, message = key, None, STEP
-        self._has_begun, self._longest_job = key in self._sent, model.longest_job
+        self._assign(key, model, layout, STEP)
+
+    def load(self, key: int, model: Any, layout: Layout) -> None:
+        """Have it load a model's kernel, which may take a compilation, and do not wait for that."""
+        self._assign(key, model, layout, b"")
+        self._working_on = None
+
+    def _assign(self, key: int, model: Any, layout: Layout, message: bytes) -> None:
+        self._working_on, self._detector = key, None
+        self._has_begun, self._longest_job = key in self._loaded, model.longest_job
         if self._assignment != (key, layout):
-            message = ASSIGN + framed((key, None if key in self._sent else model, layout)) + STEP
+            own = None if key in self._sent else model
+            message = ASSIGN + framed((key, own, layout)) + message
             self._assignment = key, layout
             self._sent.add(key)
         self._write(message)

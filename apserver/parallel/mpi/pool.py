@@ -63,7 +63,7 @@ class MpiPool:
     ) -> tuple[Contribution, T]:
         cold, courier, comm = key in self._cold, self._courier, self._world.comm
         if not (cold or self._jobs.total[0]):
-            return no_contribution(placed, self._atom_virials), meanwhile()
+            return no_contribution(placed, self._atom_virials, self._team), meanwhile()
         # Systems are told apart by size, to about 1%: sorting again changes the slots a little.
         balance = self._balance_of(key, round(100 * np.log(len(placed.atoms))))
         given = placed, self._jobs, self._models[key].reach, balance.portions

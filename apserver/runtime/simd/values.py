@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba.core import cgutils
 
-LANES = 8
-DOUBLE = ir.DoubleType()
-VECTOR = ir.VectorType(DOUBLE, LANES)
+LANES = 8  # of a group of atoms, and of every vector that is not given another form
+DOUBLE, SINGLE = ir.DoubleType(), ir.FloatType()
 INT32 = ir.IntType(32)
 INT64 = ir.IntType(64)
 
@@ -42,27 +41,73 @@ def shuffle(first: ir.Value, second: ir.Value, picks: Sequence[int]) -> ir.Value
     return builder().shuffle_vector(first, second, mask)
 
 
-def spread(scalar: ir.Value) -> ir.Value:
+def spread(scalar: ir.Value, lanes: int) -> ir.Value:
     """Put one value in every lane."""
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
-    one = builder().insert_element(empty, scalar, INT32(0))
-    return shuffle(one, one, [0] * LANES)
+    kind = ir.VectorType(scalar.type, lanes)
+    if isinstance(scalar, ir.Constant):
+        return kind([scalar] * lanes)
+    one = builder().insert_element(kind(ir.Undefined), scalar, INT32(0))
+    return shuffle(one, one, [0] * lanes)
+
+
+class Form(NamedTuple):
+    """The type of a vector."""
+
+    lanes: int = LANES
+    is_single: bool = False  # float32, or else float64
+
+    @property
+    def element(self) -> ir.Type:
+        return SINGLE if self.is_single else DOUBLE
+
+    @property
+    def vector(self) -> ir.VectorType:
+        return ir.VectorType(self.element, self.lanes)
+
+    @property
+    def suffix(self) -> str:
+        """As in the names of LLVM's functions."""
+        return f"v{self.lanes}f{32 if self.is_single else 64}"
+
+
+def joint(forms: Sequence[Form]) -> Form:
+    """As in numpy, float32 beside float64 gives float64."""
+    if len({form.lanes for form in forms}) > 1:
+        raise TypeError(f"vectors of different lengths meet: {forms}")
+    return min(forms, default=Form())
+
+
+def _converted(value: ir.Value, kind: ir.Type) -> ir.Value:
+    if value.type == kind:
+        return value
+    is_wider = DOUBLE in (kind, getattr(kind, "element", None))
+    return (builder().fpext if is_wider else builder().fptrunc)(value, kind)
 
 
 class Vec:
-    """Eight float64 values. A number beside a Vec counts in every lane."""
+    """A vector of floats. A number beside a Vec counts in every lane."""
 
     def __init__(self, value: ir.Value) -> None:
         self.value = value
 
     @staticmethod
     def of(operand: Vec | float) -> Vec:
-        return operand if isinstance(operand, Vec) else Vec(VECTOR([float(operand)] * LANES))
+        return operand if isinstance(operand, Vec) else Uniform(DOUBLE(float(operand)))
+
+    @property
+    def form(self) -> Form:
+        return Form(self.value.type.count, self.value.type.element == SINGLE)
+
+    def in_form(self, form: Form) -> ir.Value:
+        return _converted(self.value, form.vector)
 
     def _apply(self, instruction: str, other: Vec | float) -> Vec:
         # "contract" fuses a multiply with an add; nothing is reordered.
-        emit = getattr(builder(), instruction)
-        return Vec(emit(self.value, Vec.of(other).value, flags=("contract",)))
+        emit, other = getattr(builder(), instruction), Vec.of(other)
+        if isinstance(self, Uniform) and isinstance(other, Uniform):
+            both = (_converted(each.value, DOUBLE) for each in (self, other))
+            return Uniform(emit(*both, flags=("contract",)))
+        return Vec(emit(*alike(self, other), flags=("contract",)))
 
     def __add__(self, other: Vec | float) -> Vec:
         return self._apply("fadd", other)
@@ -83,10 +128,30 @@ class Vec:
         return Vec.of(other) / self
 
     def __neg__(self) -> Vec:
-        return Vec(builder().fneg(self.value, flags=("contract",)))
+        return type(self)(builder().fneg(self.value, flags=("contract",)))
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+
+class Uniform(Vec):
+    """One number in every lane. It takes the form of whatever vector it meets."""
+
+    def in_form(self, form: Form) -> ir.Value:
+        if isinstance(self.value, ir.Constant):
+            return spread(form.element(self.value.constant), form.lanes)
+        return spread(_converted(self.value, form.element), form.lanes)
+
+
+def form_of(operands: Sequence[Vec | float], otherwise: Form | None = None) -> Form:
+    forms = [each.form for each in map(Vec.of, operands) if not isinstance(each, Uniform)]
+    return joint(forms) if forms or otherwise is None else otherwise
+
+
+def alike(*operands: Vec | float) -> list[ir.Value]:
+    """Return the operands' values in one form."""
+    form = form_of(operands)
+    return [Vec.of(each).in_form(form) for each in operands]
 
 
 class Index:
@@ -112,9 +177,11 @@ class Index:
 class Memory:
     """A C-contiguous array, addressed as if flat. Traced functions annotate it as the array."""
 
-    def __init__(self, data: ir.Value, element: ir.Type) -> None:
+    def __init__(self, data: ir.Value, element: ir.Type, form: Form) -> None:
         self.data = data
         self.element = element
+        self.form = form  # of the vectors that are loaded from it
+        self.has_floats = element in (DOUBLE, SINGLE)
 
     def address(self, offset: Index | int, kind: ir.Type) -> ir.Value:
         first = builder().gep(self.data, [Index.of(offset).value], inbounds=True)
@@ -131,6 +198,6 @@ class Memory:
     def __getitem__(self, offset: Index | int) -> Any:
         """Return one element: a float in every lane, or an Index."""
         value = self.read(offset)
-        if self.element == DOUBLE:
-            return Vec(spread(value))
+        if self.has_floats:
+            return Uniform(value)
         return Index(builder().sext(value, INT64))

@@ -14,7 +14,7 @@ from apserver.method.result import Counts, Result
 from apserver.runtime.arrays import Floats
 from apserver.server.ipi.segments import Segments
 from apserver.server.refusals import most_saved
-from apserver.server.service import Service
+from apserver.server.service import Service, Units
 from apserver.server.stop import Stop, readable, watch
 from apserver.setup.run import Request
 
@@ -121,7 +121,7 @@ class Run:
         if self._shared_memory:
             self._check_count(count := wire.read_int())
             self._segments = self._segments or Segments(wire, self._batch, count)
-            return self._segments.cells.copy(), self._segments.positions.copy()
+            return self._segments.cells.copy(), self._segments.positions
         # The inverse cell is ignored: i-PI and ASE disagree on whether it is transposed.
         if self._batch == 1:
             cells = wire.read_floats(1, 2, 3, 3)[:, 0]
@@ -157,24 +157,28 @@ class Run:
         forces: list[Floats] = []
         virials: list[Floats] = []
         extras: list[bytes] = []
-        positions *= BOHR
+        shared = self._segments
+        # i-PI fills a short batch by repeating its last entry.
+        repeats = [k > 0 and _is_repeat(cells, positions, k) for k in range(len(cells))]
         for k, cell in enumerate(cells):
-            # i-PI fills a short batch by repeating its last entry.
-            if not (
-                k and (cell == cells[k - 1]).all() and (positions[k] == positions[k - 1]).all()
-            ):
+            if not repeats[k]:
+                own = positions[k] if shared is None else np.empty_like(positions[k])
+                target = None if shared is None else shared.forces[k]
                 result, counts = self._service.compute(
-                    self._service.main, Request(positions[k], cell.T.copy() * BOHR)
+                    self._service.main,
+                    Request(own, cell.T.copy() * BOHR),
+                    Units(positions[k], BOHR, target, BOHR / HARTREE),
                 )
-                result.forces[...] *= BOHR / HARTREE
                 text = self._extras(result, counts)
                 self.requests += 1
+            elif shared is not None:
+                shared.forces[k] = shared.forces[k - 1]
             energies.append(result.energy / HARTREE)
             forces.append(result.forces)
             virials.append(result.virial / HARTREE)
             extras.append(int32(len(text)) + text)
-        if (shared := self._segments) is not None:
-            shared.energies[:], shared.forces[:], shared.virials[:] = energies, forces, virials
+        if shared is not None:
+            shared.energies[:], shared.virials[:] = energies, virials
             return extras
         return [*map(float64, energies), int32(positions.shape[1]), *forces, *virials, *extras]
 
@@ -183,3 +187,8 @@ class Run:
         if self._with_lambda:
             return json.dumps({**counts._asdict(), "lambda": result.switching.tolist()}).encode()
         return b'{"fast": %d, "mixed": %d, "precise": %d}' % counts
+
+
+def _is_repeat(cells: Floats, positions: Floats, k: int) -> bool:
+    """The first atom tells most beads apart, without a pass over all."""
+    return all(np.array_equal(each[k], each[k - 1]) for each in (cells, positions[:, 0], positions))

@@ -82,12 +82,12 @@ def _find_invariants(
     work = new_moments(channels, as_int(0))
     for task in claimed(tickets, len(blocks)):
         first, end = groups_of(placed, blocks[task])
-        rows = rows_of_block(placed, blocks[task], channels.cutoff)
+        rows = rows_of_block(placed, blocks[task], channels.cutoff, work.values)
         for group in range(first, end):
             count = list_rows(placed, group, channels.cutoff, rows)
             if count > work.room:
                 work = new_moments(channels, count + 8)
-            find_moments(degree, channels, placed, group, rows, count, work)
+            find_moments(degree, channels, group, rows, count, work)
             for k in range(len(moments)):
                 square = splat(0.0)
                 for at in range(moments[k, 0], moments[k, 0] + moments[k, 1], LANES):

@@ -1,8 +1,8 @@
 """The local average d_i = Σ_k w(r_ik) g_k / Σ_k w(r_ik) (equation 6), and λ_i from it.
 
 The sums include the atom itself and every periodic image. λ_i is exactly 1 wherever
-Σ_k w (g_k - d_lo) ≤ 0. Two upper bounds on that sum, from boxes and then from atoms, prove it for
-most of the bulk without a square root; the exact average is found for the rest.
+Σ_k w (g_k - d_lo) ≤ 0. Upper bounds on that sum, each for a whole group, prove it for most of the
+bulk; the exact average is found for the rest.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from apserver.geometry.ghosts import (
     nearest2,
     node_box,
     site_of,
+    site_records,
     site_values,
 )
 from apserver.geometry.placement import FAR, GROUP, Placement, groups_of
@@ -27,7 +28,6 @@ from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner, kernel
 from apserver.runtime.simd.lanes import (
     SET_LANES,
-    Vec3,
     append_lanes,
     difference,
     dot,
@@ -38,15 +38,19 @@ from apserver.runtime.simd.lanes import (
     maximum,
     minimum,
     splat,
+    splat_as,
     sqrt,
     store,
     total,
 )
+from apserver.runtime.simd.records import load_rows4, splat_row4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES, Vec
 from apserver.switching.transition import transition
 
 NEARLY = 5.0  # Å, about the size of a group
+SMALL_CORE = 7.0  # Å; with a smaller r_lo, hardly an atom has w = 1 for a whole group
+SHORT_SUM = 64  # terms that are added in the precision of the bonds
 
 
 class Thresholds(NamedTuple):
@@ -71,9 +75,13 @@ def find_averages(
     g: Floats,
     fixed: Floats,
     everywhere: bool,
+    like: Floats,
     out: Averages,
 ) -> None:
-    """Fill `out`. With `everywhere`, take no shortcut. `fixed` (atoms,) is λ, or -1 if free."""
+    """Fill `out`. With `everywhere`, take no shortcut. `fixed` (atoms,) is λ, or -1 if free.
+
+    Bonds have the precision of `like`.
+    """
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         for group in range(first, end):
@@ -82,20 +90,26 @@ def find_averages(
         if not (everywhere or _any_free(placed, fixed, first, end)):
             continue
         patch = gather_patch(placed, node_box(placed, placed.blocks[block]), limits.r_hi, as_int(0))
-        site_g = site_values(patch, g)
+        site_g, records = site_values(patch, g, g), like
         excess = _excess_by_entry(patch, site_g, limits.d_lo)
         entries = np.empty(patch.size + LANES, np.int32)
         shell = np.empty((patch.size + 1) * LANES, np.int32)
         for group in range(first, end):
-            box = entry_box(patch, site_of(patch, group * LANES) // LANES)
-            if not everywhere and _is_surely_fast(patch, box, limits, site_g, excess, entries):
+            site = site_of(patch, group * LANES)
+            box = entry_box(patch, site // LANES)
+            if not everywhere and (
+                _is_fast_by_weights(patch, box, limits, site_g, entries)
+                if limits.r_lo < SMALL_CORE
+                else _is_surely_fast(patch, box, limits, site_g, excess, entries)
+            ):
                 continue
             count, inner_g, inner_count, bound = _split_sites(
                 patch, box, limits, site_g, entries, shell
             )
             if everywhere or bound > 0.0:
-                centres = load3(placed.positions, group * GROUP)
-                shell_g, shell_norm = _sum_shell(patch, centres, limits, site_g, shell, count)
+                if len(records) == 0:
+                    records = site_records(patch, g, like)
+                shell_g, shell_norm = _sum_shell(records, site, limits, shell[:count])
                 norm = maximum(shell_norm + inner_count, 1.0)  # empty lanes have no neighbours
                 store(out.descriptor, group * LANES, (shell_g + inner_g) / norm)
                 store(out.norms, group * LANES, norm)
@@ -118,6 +132,20 @@ def _excess_by_entry(patch: Patch, site_g: Floats, d_lo: float) -> Floats:
         own = if_below(x, 0.5 * FAR, load(site_g, entry * LANES) - d_lo, 0.0)
         excess[0, entry], excess[1, entry] = total(maximum(own, 0.0)), total(minimum(own, 0.0))
     return excess
+
+
+@inner
+def _is_fast_by_weights(
+    patch: Patch, box: Box, limits: Thresholds, site_g: Floats, entries: Ints
+) -> bool:
+    """Give a positive term the greatest w that it has in the box, and a negative one the least."""
+    bound = splat(0.0)
+    for k in range(entries_near(patch, box, limits.r_hi, entries)):
+        sites = load3(patch.positions, entries[k] * GROUP)
+        excess = load(site_g, entries[k] * LANES) - limits.d_lo
+        r2 = if_below(0.0, excess, nearest2(sites, sites, box), farthest2(sites, sites, box))
+        bound += transition(sqrt(r2), limits.r_lo, limits.r_hi) * excess
+    return total(bound) <= 0.0
 
 
 @inner
@@ -169,20 +197,16 @@ def _split_sites(
 
 
 @inner
-def _sum_shell(
-    patch: Patch, centres: Vec3, limits: Thresholds, site_g: Floats, shell: Ints, count: int
-) -> tuple[Vec, Vec]:
-    """Return Σ w g and Σ w over the listed sites, for eight centres."""
+def _sum_shell(records: Floats, first: int, limits: Thresholds, shell: Ints) -> tuple[Vec, Vec]:
+    """Return Σ w g and Σ w over the listed sites, for the eight centres from the site `first`."""
+    x, y, z, _ = load_rows4(records, first)
     weighted, norm = splat(0.0), splat(0.0)
-    for k in range(count):
-        site = np.uint32(shell[k])
-        at = np.uint32((site >> 3) * GROUP + (site & 7))
-        point = (
-            patch.positions[at],
-            patch.positions[np.uint32(at + 8)],
-            patch.positions[np.uint32(at + 16)],
-        )
-        bond = difference(centres, point)
-        w = transition(sqrt(dot(bond, bond)), limits.r_lo, limits.r_hi)
-        weighted, norm = weighted + w * site_g[site], norm + w
+    for start in range(0, len(shell), SHORT_SUM):
+        of_g = of_one = splat_as(records, 0.0)
+        for site in shell[start : start + SHORT_SUM]:
+            other = splat_row4(records, site)
+            bond = difference((x, y, z), other)
+            w = transition(sqrt(dot(bond, bond)), limits.r_lo, limits.r_hi)
+            of_g, of_one = of_g + w * other[3], of_one + w
+        weighted, norm = weighted + of_g, norm + of_one
     return weighted, norm

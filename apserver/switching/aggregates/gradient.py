@@ -68,7 +68,7 @@ def spread_slopes(
         if not any_nonzero(by_average, first, end):
             continue
         patch = gather_patch(placed, node_box(placed, placed.blocks[block]), limits.r_hi, as_int(0))
-        site_g, received = site_values(patch, g), site_zeros(patch, 4)
+        site_g, received = site_values(patch, g, g), site_zeros(patch, 4)
         tally = new_tally(patch, slot_virials)
         entries = np.empty(patch.size + LANES, np.int32)
         for slot in range(first * LANES, end * LANES):

@@ -151,29 +151,33 @@ def pull_back_sources(
     placed: Placement,
     spread: Spread,
     sources: Floats,
+    slopes: tuple[Floats, Floats],
     by_d: Floats,
-    by_source: Floats,
+    by_x: Floats,
     out: Totals,
 ) -> None:
     """∂E/∂S_k = Σ_i (∂E/∂d_i) w(r_ik), and ∂E/∂r_ik = (∂E/∂d_i) S_k w′(r_ik).
 
-    `out` gets the force through w.
+    `slopes` has x and S′ / |x|. `by_x` gets ∂E/∂x at the sources, and `out` the force through w.
     """
+    x, per_size = slopes
     sums, virials, locks, slot_virials = out
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         if not any_nonzero(sources, first, end):
             continue
         patch = gather_patch(placed, node_box(placed, placed.blocks[block]), spread[2], as_int(0))
-        site_by_d, received = site_values(patch, by_d), site_zeros(patch, 4)
+        site_by_d, received = site_values(patch, by_d, by_d), site_zeros(patch, 4)
         tally = new_tally(patch, slot_virials)
         entries = np.empty(patch.size + LANES, np.int32)
         for slot in range(first * LANES, end * LANES):
             if sources[slot] > 0.0:
                 site = site_of(patch, slot)
-                by_source[slot] = _pull(
+                by_source = _pull(
                     patch, spread, site, sources[slot], site_by_d, entries, received, tally
                 )
+                for component in range(len(x)):
+                    by_x[component, slot] = by_source * per_size[slot] * x[component, slot]
         columns_to_records(patch, received)
         deposit(patch, received, sums, locks)
         deposit_tally(patch, tally, slot_virials, locks)

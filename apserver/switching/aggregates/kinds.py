@@ -5,8 +5,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from apserver.geometry.placement import Placement, light_tasks
-from apserver.geometry.sums import SCALAR, new_locks, total_virial
-from apserver.runtime.arrays import Floats
+from apserver.geometry.sums import new_locks, take_scalars, total_virial
+from apserver.runtime.arrays import Floats, float_type
+from apserver.runtime.streams import zeros
 from apserver.runtime.team import Team
 from apserver.switching.aggregates.average import Averages, Thresholds, find_averages
 from apserver.switching.aggregates.gradient import spread_slopes
@@ -17,7 +18,12 @@ from apserver.switching.aggregates.halo_sum import (
     pull_back_sources,
     sum_sources,
 )
-from apserver.switching.aggregates.peak import PeakFalloff, find_peak_sources, take_fourth_roots
+from apserver.switching.aggregates.peak import (
+    PeakFalloff,
+    find_peak_sources,
+    take_fourth_roots,
+    through_fourth_roots,
+)
 from apserver.switching.aggregates.vector_average import find_vector_averages
 from apserver.switching.descriptors.field import Forces
 
@@ -39,11 +45,12 @@ class Aggregate(Protocol):
 class PlainMean:
     """The paper's local average, of one x ≥ 0. Bounds clear the bulk, unless d is wanted there."""
 
-    def __init__(self, given: Given, fixed: Floats, everywhere: bool) -> None:
+    def __init__(self, given: Given, fixed: Floats, everywhere: bool, is_single: bool) -> None:
         placed, limits, x, team = self._given = given
         self._averages = out = Averages(np.empty(x.shape[1]), np.empty(x.shape[1]))
         self.descriptor = out.descriptor
-        team.run(find_averages, len(placed.blocks), placed, limits, x[0], fixed, everywhere, out)
+        how = everywhere, np.empty(0, float_type(is_single))
+        team.run(find_averages, len(placed.blocks), placed, limits, x[0], fixed, *how, out)
 
     def pull_back(self, by_d: Floats, forces: Forces, tasks: int) -> tuple[Floats, Floats]:
         by_x, virial = _spread(self._given, 0, self._averages, by_d, forces, tasks)
@@ -77,8 +84,8 @@ def _spread(
     placed, limits, x, team = given
     out = forces.totals(placed)
     team.run(spread_slopes, tasks, placed, limits, x[component], averages, by_mean, out)
-    sums = forces.by_slot
-    by_x, sums[:, SCALAR] = sums[:, SCALAR].flatten(), 0.0
+    by_x = np.empty(len(placed.atoms))
+    team.run(take_scalars, light_tasks(placed), placed, forces.by_slot, by_x)
     return by_x, total_virial(out[1])
 
 
@@ -91,7 +98,7 @@ class HaloSum:
         placed, limits, x, team = self._given = given
         self._spread = self._falloff, limits.r_lo, limits.r_hi
         self.sources, self._slopes = np.empty(x.shape[1]), np.empty(x.shape[1])
-        self.descriptor: Floats = np.zeros(x.shape[1])
+        self.descriptor: Floats = zeros(team, x.shape[1])
         tasks, locks = len(placed.blocks), new_locks(placed)
         team.run(
             self._find_sources, light_tasks(placed), placed, step, x, self.sources, self._slopes
@@ -100,10 +107,10 @@ class HaloSum:
 
     def pull_back(self, by_d: Floats, forces: Forces, tasks: int) -> tuple[Floats, Floats]:
         placed, _, x, team = self._given
-        by_source = np.zeros_like(by_d)
-        out = forces.totals(placed)
-        team.run(pull_back_sources, tasks, placed, self._spread, self.sources, by_d, by_source, out)
-        return by_source * self._slopes * x, total_virial(out[1])
+        by_x, out = zeros(team, *x.shape), forces.totals(placed)
+        given = self._spread, self.sources, (x, self._slopes), by_d
+        team.run(pull_back_sources, tasks, placed, *given, by_x, out)
+        return by_x, total_virial(out[1])
 
 
 class Peak(HaloSum):
@@ -117,6 +124,6 @@ class Peak(HaloSum):
         given.team.run(take_fourth_roots, light_tasks(placed), placed, self.descriptor)
 
     def pull_back(self, by_d: Floats, forces: Forces, tasks: int) -> tuple[Floats, Floats]:
-        mixed = np.flatnonzero(by_d)
-        by_d[mixed] /= 4 * self.descriptor[mixed] ** 3
+        placed, team = self._given.placed, self._given.team
+        team.run(through_fourth_roots, light_tasks(placed), placed, self.descriptor, by_d)
         return super().pull_back(by_d, forces, tasks)

@@ -63,3 +63,13 @@ def take_fourth_roots(tickets: Ints, placed: Placement, values: Floats) -> None:
         first, end = groups_of(placed, block)
         for at in range(first * LANES, end * LANES, LANES):
             store(values, at, sqrt(sqrt(load(values, at))))
+
+
+@kernel
+def through_fourth_roots(tickets: Ints, placed: Placement, d: Floats, by_d: Floats) -> None:
+    """Turn ∂E/∂d into ∂E/∂d⁴."""
+    for block in claimed(tickets, len(placed.blocks)):
+        first, end = groups_of(placed, block)
+        for at in range(first * LANES, end * LANES, LANES):
+            slope, root = load(by_d, at), load(d, at)
+            store(by_d, at, if_below(0.0, root, slope / (4.0 * root * root * root), 0.0))

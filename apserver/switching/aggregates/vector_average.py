@@ -46,7 +46,7 @@ def find_vector_averages(
     for block in claimed(tickets, len(placed.blocks)):
         patch = gather_patch(placed, node_box(placed, placed.blocks[block]), limits.r_hi, as_int(0))
         room = (patch.size + 1) * LANES
-        site_x = [site_values(patch, x[component]) for component in range(len(x))]
+        site_x = [site_values(patch, x[component], x[0]) for component in range(len(x))]
         entries, sites = np.empty(room, np.int32), np.empty(room, np.int32)
         weights = aligned_empty(room * LANES)
         first, end = groups_of(placed, block)

@@ -12,7 +12,8 @@ from apserver.geometry.tally import halves_of
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.jit import inner, kernel
 from apserver.runtime.simd.atomics import atomic_add
-from apserver.runtime.simd.lanes import Vec3, dot, gather4, load3, nearest_integer, store, total
+from apserver.runtime.simd.lanes import Vec3, dot, load3, nearest_integer, store, total
+from apserver.runtime.simd.records import gather4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team

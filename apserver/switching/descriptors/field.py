@@ -9,6 +9,8 @@ from apserver.geometry.placement import Placement
 from apserver.geometry.sums import new_locks, zero_sums
 from apserver.geometry.tally import Totals, zero_slot_virials
 from apserver.runtime.arrays import Floats
+from apserver.runtime.streams import zeros
+from apserver.runtime.team import Team
 
 
 class Forces(NamedTuple):
@@ -20,10 +22,10 @@ class Forces(NamedTuple):
     slot_virials: Floats  # (2, groups, 4, 8), as in geometry/tally.py; empty if not wanted
 
     @staticmethod
-    def zeros(placed: Placement, atoms: int, with_virials: bool) -> "Forces":
+    def zeros(placed: Placement, atoms: int, with_virials: bool, team: Team) -> "Forces":
         virials = np.zeros((atoms if with_virials else 0, 6))
         by_slot = zero_slot_virials(placed, with_virials)
-        return Forces(np.zeros((atoms, 3)), zero_sums(placed), virials, by_slot)
+        return Forces(zeros(team, atoms, 3), zero_sums(placed, team), virials, by_slot)
 
     def totals(self, placed: Placement) -> Totals:
         """Return the outputs for one kernel that adds by slot."""

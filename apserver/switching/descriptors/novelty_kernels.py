@@ -20,11 +20,12 @@ from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner, kernel
 from apserver.runtime.simd.lanes import (
     add_to,
-    aligned_empty,
+    empty_as,
     if_below,
     lanes_below,
     load,
     splat,
+    splat_as,
     sqrt,
     store,
 )
@@ -51,12 +52,12 @@ class _Scratch(NamedTuple):
 
 
 @helper
-def new_scratch(features: Features) -> _Scratch:
+def new_scratch(features: Features, like: Floats) -> _Scratch:
     count = len(features.moments)
     return _Scratch(
-        aligned_empty(count * features.width),
-        aligned_empty(count * LANES),
-        aligned_empty(count * LANES),
+        empty_as(like, count * features.width),
+        empty_as(like, count * LANES),
+        empty_as(like, count * LANES),
     )
 
 
@@ -75,12 +76,13 @@ def find_novelty(
 
     One kernel does both, to be compiled only once.
     """
-    work, scratch = new_moments(channels, as_int(0)), new_scratch(features)
+    work = new_moments(channels, as_int(0))
+    scratch = new_scratch(features, work.values)
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         if is_pushing and not any_nonzero(values, first, end):
             continue
-        rows = rows_of_block(placed, block, channels.cutoff)
+        rows = rows_of_block(placed, block, channels.cutoff, work.values)
         received, tally = site_zeros(rows.patch, 4 * is_pushing), new_tally(rows.patch, out[3])
         for group in range(first, end):
             if is_pushing and not any_nonzero(values, group, group + 1):
@@ -88,7 +90,7 @@ def find_novelty(
             count = list_rows(placed, group, channels.cutoff, rows)
             if count > work.room:
                 work = new_moments(channels, count + 8)
-            find_moments(degree, channels, placed, group, rows, count, work)
+            find_moments(degree, channels, group, rows, count, work)
             each_species(features, placed, group, work, scratch, values, is_pushing)
             if is_pushing:
                 push_neighbours(degree, channels, group, rows, count, work, received)
@@ -119,7 +121,7 @@ def each_species(
             found = if_below(other * other, 0.5, g, found)
             if is_pushing:
                 by_g = if_below(other * other, 0.5, load(values, group * LANES), 0.0)
-                _pull_back(features, a, by_g / g, work, scratch)
+                _pull_back(features, a, splat_as(work.values, by_g / g), work, scratch)
     if not is_pushing:
         store(values, group * LANES, if_below(load(placed.atoms, group * LANES), 0.0, 0.0, found))
 
@@ -129,19 +131,19 @@ def _distance(features: Features, a: int, work: Moments, scratch: _Scratch) -> V
     count, width = len(features.moments), features.width
     for k in range(count):
         start, length = features.moments[k, 0], features.moments[k, 1]
-        square = splat(features.softness * features.softness)
-        v = splat(0.0)
+        square = splat_as(work.values, features.softness * features.softness)
+        v = splat_as(work.values, 0.0)
         for at in range(0, length, LANES):
-            v = splat(0.0)
+            v = splat_as(work.values, 0.0)
             for c in range(features.mixing.shape[2]):
                 v += features.mixing[a, k, c] * load(work.values, c * width + start + at)
             store(scratch.mixed, k * width + at, v)
             square += v * v
         q = v if length == LANES else sqrt(square)
         store(scratch.deviations, k * LANES, q - features.means[a, k])
-    square = splat(1e-20)  # keeps the slope finite at the very mean
+    square = splat_as(work.values, 1e-20)  # keeps the slope finite at the very mean
     for row in range(count):
-        z = splat(0.0)
+        z = splat_as(work.values, 0.0)
         for k in range(count):
             z += features.whitening[a, row, k] * load(scratch.deviations, k * LANES)
         store(scratch.whitened, row * LANES, z)
@@ -154,7 +156,7 @@ def _pull_back(features: Features, a: int, factor: Vec, work: Moments, scratch: 
     """Add ∂E/∂A to the adjoints, after `_distance`. `factor` is (∂E/∂g) / g."""
     count, width = len(features.moments), features.width
     for k in range(count):
-        by_q = splat(0.0)
+        by_q = splat_as(work.values, 0.0)
         for row in range(count):
             by_q += features.whitening[a, row, k] * load(scratch.whitened, row * LANES)
         by_q *= factor

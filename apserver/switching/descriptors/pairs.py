@@ -146,7 +146,7 @@ def _take_nearest(
     """Fill `nearest`, in the order of `_comes_first`, and return the last distance taken."""
     shortest = 0.0
     for taken in range(len(nearest)):
-        shortest, best = _shortest(lengths, count), -1
+        shortest, best = _shortest(lengths, count), as_int(-1)
         for k in range(count):
             if lengths[k] <= shortest + TIE and (
                 best < 0 or _comes_first(found, k, found, best, to_user_cell)
@@ -168,7 +168,7 @@ def _take_pairs(
     placed: Placement, nearest: Floats, lengths: Floats, atom: int, pairs: Pairs
 ) -> None:
     """Keep the N/2 pairs with the least |r_ij + r_ik|. Of tied pairs, the earlier wins."""
-    wanted, count = len(nearest), 0
+    wanted, count = len(nearest), as_int(0)
     for j in range(wanted):
         for k in range(j + 1, wanted):
             square = 0.0
@@ -185,8 +185,8 @@ def _take_pairs(
     for j in range(wanted):
         for k in range(j + 1, wanted):
             if lengths[count] == np.inf:
-                _keep(placed, nearest, j, pairs, (atom, kept // LANES, 0, kept % LANES))
-                _keep(placed, nearest, k, pairs, (atom, kept // LANES, 1, kept % LANES))
+                for side, row in enumerate((j, k)):
+                    _keep(placed, nearest, row, pairs, (atom, kept // LANES, side, kept % LANES))
                 kept += 1
             count += 1
 

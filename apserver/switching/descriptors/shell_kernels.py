@@ -16,14 +16,13 @@ from apserver.runtime.simd.lanes import (
     Vec3,
     add_to,
     aligned_empty,
-    gather4,
     if_below,
     load,
     load3,
-    scatter_add4,
     splat,
     store,
 )
+from apserver.runtime.simd.records import gather4, scatter_add4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.tracing import traced
 from apserver.runtime.simd.values import LANES
@@ -40,7 +39,7 @@ def find_values(
     """Fill `values` (components, slots), for a lattice constant in Å."""
     sums = aligned_empty(MOST_SUMS * LANES)
     for block in claimed(tickets, len(placed.blocks)):
-        work = rows_of_block(placed, block, shell.reach * constant)
+        work = rows_of_block(placed, block, shell.reach * constant, sums)
         first, end = groups_of(placed, block)
         for group in range(first, end):
             _sum_terms(terms, shell, constant, placed, group, work, sums)
@@ -64,7 +63,7 @@ def add_forces(
         first, end = groups_of(placed, block)
         if not any_nonzero(by_g, first, end):
             continue
-        work = rows_of_block(placed, block, shell.reach * constant)
+        work = rows_of_block(placed, block, shell.reach * constant, sums)
         received, tally = site_zeros(work.patch, 4), new_tally(work.patch, slot_virials)
         for group in range(first, end):
             if any_nonzero(by_g, group, group + 1):

@@ -1,0 +1,52 @@
+"""Passes over whole arrays, on all threads. On many cores, numpy's one thread would set the pace.
+
+The threads are also the first to touch new memory, which spreads it over a node's sockets.
+"""
+
+import numpy as np
+
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.jit import kernel
+from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.team import Team
+
+CHUNK = 1 << 14  # floats
+FEW = 4 * CHUNK  # up to here, waking threads costs more than it saves
+
+
+def zeros(team: Team, *shape: int) -> Floats:
+    values = np.empty(shape)
+    if values.size <= FEW:
+        values.fill(0.0)
+    else:
+        team.run(_clear, values.size // FEW, values.ravel())
+    return values
+
+
+def scale(team: Team, source: Floats, factor: float, target: Floats) -> None:
+    """Set target = factor × source. Both are C-ordered, and they may be the same array."""
+    if source.size <= FEW:
+        np.multiply(source, factor, out=target)
+    else:
+        team.run(_scale, source.size // FEW, source.ravel(), factor, target.ravel())
+
+
+def has_any(values: Floats) -> bool:
+    """Like `values.any()`, but quick if an early one is not 0."""
+    return any(values[at : at + CHUNK].any() for at in range(0, len(values), CHUNK))
+
+
+@kernel
+def _clear(tickets: Ints, values: Floats) -> None:
+    for chunk in claimed(tickets, (len(values) + CHUNK - 1) // CHUNK):
+        own = values[chunk * CHUNK : (chunk + 1) * CHUNK]
+        for k in range(len(own)):
+            own[k] = 0.0
+
+
+@kernel
+def _scale(tickets: Ints, source: Floats, factor: float, target: Floats) -> None:
+    for chunk in claimed(tickets, (len(source) + CHUNK - 1) // CHUNK):
+        own, out = source[chunk * CHUNK : (chunk + 1) * CHUNK], target[chunk * CHUNK :]
+        for k in range(len(own)):
+            out[k] = own[k] * factor

@@ -1,0 +1,53 @@
+"""precision = "mixed" in whole set-ups, beside the default."""
+
+import json
+
+import numpy as np
+import pytest
+from support.oracles import energy_swing
+from support.processes import apserver as command
+from support.systems import stored
+
+import apserver
+
+
+def with_precision(config, value):
+    other = config.with_name(f"{value}.toml")
+    other.write_text(f'precision = "{value}"\n' + config.read_text())
+    return other
+
+
+@pytest.fixture(params=["paper", "default"])
+def configs(request, slab_config):
+    if request.param == "default":
+        slab_config = request.getfixturevalue("default_calibration") / "apserver.toml"
+    return slab_config, with_precision(slab_config, "mixed")
+
+
+@pytest.mark.slow
+def test_forces_and_the_conservation_of_energy_are_those_of_double(configs):
+    atoms, results, swings = stored(configs[0]), [], []
+    atoms.rattle(0.03)
+    for config in configs:
+        with apserver.load(config, cores=1) as potential:
+            results.append(potential.compute(atoms.positions + 1000.0, atoms.cell))
+            swings.append(energy_swing(potential, atoms, 1.0, 40))
+    exact, ours = results
+    assert ((exact.switching > 0) & (exact.switching < 1)).any()
+    assert 0 < np.std(ours.forces - exact.forces) < 1e-4
+    assert abs(ours.energy - exact.energy) < 5e-6 * len(atoms)
+    np.testing.assert_allclose(ours.forces.sum(axis=0), 0, atol=1e-10)
+    assert abs(swings[1] - swings[0]) < 1e-6 * len(atoms)
+
+
+@pytest.mark.slow
+def test_check_does_not_take_the_rounding_for_a_fault(configs):
+    done = command("check", configs[1], "--no-probes", "--json")
+    findings = json.loads(done.stdout)
+    assert 0 < findings["force_derivative_error"] < 1e-2
+    assert not any("slope of the energy" in warning for warning in findings["warnings"])
+
+
+def test_another_precision_is_refused(config):
+    with pytest.raises(apserver.InputError, match="precision is 'single'"):
+        apserver.load(with_precision(config, "single"))

@@ -1,0 +1,75 @@
+"""Bonds in float32, and the lanes of other CPUs, against float64 on this one."""
+
+import numpy as np
+import pytest
+from ase.build import bulk
+from support.kernels import model_atom_virials, model_results
+from support.systems import CU_ACE, CU_EAM, EXTRA, WHEEL, copper, rattled, sheared
+from support.triplets import write_triplets
+from support.yace import write_yace
+
+from apserver.models.ace import tables
+from apserver.models.registry import read_model
+
+MADE_UP = {
+    "EAM": lambda folder: WHEEL / "NiAlH_jea.eam.fs",
+    "triplets": lambda folder: write_triplets(folder / "triplets.json"),
+    "ACE": lambda folder: write_yace(folder / "random.yace"),
+}
+CRYSTALS = {
+    CU_EAM: bulk("Cu", cubic=True),
+    CU_ACE: bulk("Cu", cubic=True),
+    EXTRA / "Fe_Zhang2024.yace": bulk("Fe", cubic=True),
+    EXTRA / "C_Qamar2023.yace": bulk("C", cubic=True),
+}
+
+
+def alloy():
+    atoms = sheared(copper((2, 2, 3), 0.08))
+    atoms.symbols = np.random.default_rng(0).choice(["Ni", "Al"], len(atoms))
+    return atoms[:-3], np.random.default_rng(1).choice([0.0, 0.3, 1.0], len(atoms) - 3)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", MADE_UP)
+def test_every_output_is_close_to_double_and_momentum_is_exact(kind, tmp_path):
+    model, (atoms, weights) = read_model([MADE_UP[kind](tmp_path)], "precise"), alloy()
+    exact, ours = (
+        (*model_results(each, atoms, weights), model_atom_virials(each, atoms, weights))
+        for each in (model, model.in_mixed_precision())
+    )
+    assert 0 < rms((ours[0] - exact[0])[weights > 0]) < 1e-5 * rms(exact[0][weights > 0])
+    for own, other in zip(ours[1:], exact[1:], strict=True):
+        assert 0 < rms(own - other) < 2e-5 * rms(other)
+    np.testing.assert_allclose(ours[1].sum(axis=0), 0, atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", [p for p in CRYSTALS if p.exists()], ids=lambda path: path.name)
+def test_published_models_hold_far_from_the_origin(path):
+    """The Cu ACE sums terms of thousands of eV, and its polynomial in float32 is off by 4e-4 eV."""
+    atoms = rattled(CRYSTALS[path] * 4)
+    atoms.pbc, model = False, read_model([path], "precise")
+    atoms.positions += 1000.0
+    exact, ours = (model_results(each, atoms) for each in (model, model.in_mixed_precision()))
+    assert 0 < rms(ours.forces - exact.forces) < 1e-4
+    assert rms(ours.energies - exact.energies) < 2e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("is_single", "lanes"), [(False, 4), (False, 8), (True, 8), (True, 16)])
+def test_the_lanes_of_any_cpu_change_only_the_rounding(is_single, lanes, tmp_path, monkeypatch):
+    zbl = {"prehc": 1, "inner_cutoff_type": "zbl", "rcut_in": 2.6, "dcut_in": 0.7, "dcut": 0.6}
+    model = read_model([write_yace(tmp_path / "random.yace", **zbl)], "precise")
+    atoms, weights = alloy()
+    exact = model_results(model, atoms, weights).forces, model_atom_virials(model, atoms, weights)
+    monkeypatch.setattr(tables, "native_lanes", lambda _: lanes)
+    model = model.in_mixed_precision() if is_single else model
+    assert model.evaluator(["Al", "Ni"]).shape.lanes == lanes
+    ours = model_results(model, atoms, weights).forces, model_atom_virials(model, atoms, weights)
+    for own, other in zip(ours, exact, strict=True):
+        assert rms(own - other) < (2e-5 if is_single else 1e-13) * rms(other)

@@ -1,0 +1,22 @@
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from apserver.runtime.streams import FEW, has_any, scale, zeros
+from apserver.runtime.team import Team
+
+
+@pytest.mark.parametrize("rows", [5, FEW + 7])
+def test_threads_do_what_numpy_does(rows):
+    source = np.random.default_rng(0).normal(size=(rows, 3))
+    with closing(Team(2)) as team:
+        np.ones_like(source)  # leaves memory that is not zero
+        target = zeros(team, rows, 3)
+        assert target.shape == source.shape and not has_any(target.ravel())
+        target[-1, -1] = 1.0
+        assert has_any(target.ravel())
+        scale(team, source, 0.3, target)
+        assert (target == 0.3 * source).all()
+        scale(team, source, 0.3, source)
+        assert (source == target).all()

@@ -8,7 +8,7 @@ from apserver.formats.structure import Structure
 from apserver.geometry.placement import in_atom_order
 from apserver.method.adaptive import AdaptivePotential
 from apserver.method.result import Result
-from apserver.models.contract import Model
+from apserver.parallel.engine import Engine
 from apserver.runtime.arrays import Flags, Floats
 from apserver.setup.defects import Census, find_defects
 from apserver.switching.aggregates.halo_sum import within
@@ -61,13 +61,17 @@ def root_mean_square(values: Floats) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def derivative_noise(precise: Model) -> float:
+def derivative_noise(engine: Engine) -> float:
     """Return what rounding alone may give `derivative_errors`."""
-    return ROUNDINGS * precise.rounding / _step_for(precise)
+    return ROUNDINGS * _rounding(engine) / _step_for(engine)
 
 
-def _step_for(precise: Model) -> float:
-    return ROUGH_STEP if precise.rounding > 1e-12 else STEP
+def _rounding(engine: Engine) -> float:
+    return max(engine.fast.rounding, engine.precise.rounding)
+
+
+def _step_for(engine: Engine) -> float:
+    return ROUGH_STEP if _rounding(engine) > 1e-12 else STEP
 
 
 def derivative_errors(
@@ -82,7 +86,7 @@ def derivative_errors(
     push, strain = np.zeros_like(moved.positions), random.normal(0, 0.03, (3, 3))
     push[chosen] = random.normal(size=(len(chosen), 3))
     push /= np.linalg.norm(push)
-    step = _step_for(adaptive.engine.precise)
+    step = _step_for(adaptive.engine)
 
     def slope(positions: Floats, cell: Floats) -> float:
         def energies(h: float) -> Floats:

@@ -196,7 +196,7 @@ def _judge(setup: Setup, findings: Findings, advice: Advice) -> Iterator[str]:
             "run."
         )
     elif max(findings.force_derivative_error or 0, findings.virial_derivative_error or 0) > max(
-        LARGE_DERIVATIVE_ERROR, derivative_noise(setup.engine.precise)
+        LARGE_DERIVATIVE_ERROR, derivative_noise(setup.engine)
     ):
         yield (
             "the forces are not the slope of the energy, so NVE will drift. Look for an EAM table "

@@ -79,7 +79,10 @@ class Fitter:
         fast = Probe(file, crystal.elements, self._team)
         sources = {"fast": file.digest, "precise": self._job.precise.digest}
         cutoff = round(SEAM_CUTOFFS[crystal.lattice.name] * resting, 2)
-        seam = fit_seam(samples, fast, self._precise, cutoff, sources, self._random)
+        thermal, hot = ([s.structure for s in own[::2]] for own in (samples.thermal, samples.hot))
+        seam = fit_seam(
+            thermal, [*hot, samples.relaxed], fast, self._precise, cutoff, sources, self._random
+        )
         (draft / SEAM).write_text(seam_text(seam.file), encoding="utf-8")
         offsets = dict(zip(crystal.elements, np.round(seam.offsets, 6).tolist(), strict=True))
         return Fit(crystal, sites, samples, file, fast, offsets, stable, warnings)

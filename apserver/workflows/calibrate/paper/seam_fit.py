@@ -23,7 +23,6 @@ from apserver.workflows.calibrate.paper.design import (
     roughness,
     scaled_rows,
 )
-from apserver.workflows.calibrate.paper.sampling import Samples
 
 KNOT_STEP = 0.3  # Å
 ROUNDS = 2
@@ -38,17 +37,18 @@ class FittedSeam(NamedTuple):
 
 
 def fit_seam(
-    samples: Samples,
+    thermal: list[Structure],
+    others: list[Structure],
     fast: Probe,
     precise: Probe,
     cutoff: float,
     fitted_to: dict[str, str],
     random: np.random.Generator,
+    with_offsets: bool = True,
 ) -> FittedSeam:
-    thermal = [sample.structure for sample in samples.thermal[::2]]
-    others = [*(sample.structure for sample in samples.hot[::2]), samples.relaxed]
+    """The `others`, such as hot frames, count less."""
     frames, weights = thermal + others, np.array([1.0] * len(thermal) + [HOT_WEIGHT] * len(others))
-    problem = _Problem(frames, weights, fast, precise, cutoff, random)
+    problem = _Problem(frames, weights, fast, precise, cutoff, random, with_offsets)
     couplings = problem.first_couplings()
     for _ in range(ROUNDS):
         couplings = problem.best_couplings(problem.best_sources(couplings)[0])
@@ -85,7 +85,9 @@ class _Problem:
         precise: Probe,
         cutoff: float,
         random: np.random.Generator,
+        with_offsets: bool,
     ) -> None:
+        self._with_offsets = with_offsets
         self._batch = batch = Batch(frames, cutoff)
         start, count = float(np.quantile(batch.lengths, 1e-4)), batch.elements
         self.knots = Knots(start, cutoff, round((cutoff - start) / KNOT_STEP))
@@ -152,6 +154,7 @@ class _Problem:
     def _solve(self, channels: list[Floats], prior: Floats) -> tuple[Floats, Floats]:
         count = self._batch.elements
         offsets = np.pad(self._is_species, [(0, 3 * len(self._is_species)), (0, 0)])
+        offsets *= self._with_offsets  # an empty column gets the coefficient 0
         priors = np.pad(SMOOTHNESS * np.kron(np.eye(CHANNELS), prior), [(0, 0), (0, count)])
         matrix = np.vstack([self._rows[:, None] * np.hstack([*channels, offsets]), priors])
         wanted = np.pad(self._rows * self._wanted, (0, len(priors)))

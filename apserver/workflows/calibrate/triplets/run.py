@@ -4,7 +4,10 @@ import numpy as np
 
 from apserver.errors import InputError
 from apserver.geometry.crystals import CUBIC, find_bulk
+from apserver.method.seam.file import seam_text
+from apserver.models.contract import Model
 from apserver.parallel.probe import Probe
+from apserver.runtime.arrays import evenly
 from apserver.switching.descriptors.novelty_file import novelty_text
 from apserver.switching.settings import PartWithSource, Switching
 from apserver.workflows.bulk.cells import Cells
@@ -14,6 +17,7 @@ from apserver.workflows.bulk.elasticity import FARTHEST
 from apserver.workflows.calibrate import output
 from apserver.workflows.calibrate.job import Bulk, Job, Outcome, hot_temperature
 from apserver.workflows.calibrate.paper.fitting import Fitter
+from apserver.workflows.calibrate.paper.seam_fit import fit_seam
 from apserver.workflows.calibrate.triplets.crystal import cells_of
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.guide import fit_guide
@@ -33,13 +37,16 @@ from apserver.workflows.calibrate.triplets.training import Trainer
 
 # g is 1 at the rim of thermal bulk. A lone source is precise from about 2.
 STEP, RANGE = (0.9, 3.4), (0.04, 0.45)  # g_lo and g_hi; d_lo and d_hi
+# With a network, one mixed atom costs seconds. From here heat makes a hundred times fewer of them.
+COSTLY_STEP = 1.25, 2.9
 RADII = 2.8, 3.3  # atomic spacings; between them, r_hi is the precise model's reach
 NETWORK_RADIUS = 4.2  # the second of those, for a model that passes messages
 LEAST_CUTOFF = 1.5  # atomic spacings
+SEAM_CUTOFF, SEAM_FRAMES = 2.38, 6  # atomic spacings; for one element, and twice that for more
 ROUNDS = 2  # of worst cases
 # About how many atoms a costly model labels: for an element, for each of the user's frames, and
 # besides for an ordered and for a random alloy.
-LABELS, OWN_LABELS, ALLOY_LABELS = 50_000, 1500, (25_000, 60_000)
+LABELS, OWN_LABELS, ALLOY_LABELS = 53_000, 1500, (25_000, 60_000)
 
 
 def calibrate_triplets(job: Job) -> Outcome:
@@ -100,6 +107,8 @@ def calibrate_triplets(job: Job) -> Outcome:
         "file": output.TRIPLETS,
         "energy_offset": dict.fromkeys(elements, 0.0),
     }
+    if frames.is_frugal:
+        keys["seam"] = _add_seam(job, frames, model, probe, random)
     return Outcome(bulk, model, keys, switching, is_stable, warnings, resting, probe)
 
 
@@ -128,9 +137,26 @@ def _switching(job: Job, frames: Frames, fast_reach: float) -> Switching:
         radius = max(radius, (fast_reach + 0.2) / np.sqrt(1 - RANGE[1]))
     part = PartWithSource("novelty", path=str(path), source=text)
     switching = Switching(*RANGE, round(float(radius), 1), 0.0, [part], aggregate="peak")
-    switching.g_lo, switching.g_hi = STEP
+    switching.g_lo, switching.g_hi = COSTLY_STEP if job.precise.is_costly else STEP
     switching.novelty = output.NOVELTY
     return switching
+
+
+def _add_seam(
+    job: Job, frames: Frames, model: Model, precise: Probe, random: np.random.Generator
+) -> str:
+    """A network shares energy among atoms in ways that no short-ranged model can follow alone.
+
+    Only thermal frames serve. In others the made-up λ is 1 where the fast model is far off.
+    """
+    job.say("fitting the seam term")
+    elements, every = frames.cells.elements, np.arange(len(frames.thermal))
+    thermal = [frames.thermal[k] for k in evenly(every, SEAM_FRAMES * min(len(elements), 2))]
+    probes, cutoff = (Probe(model, elements, job.team), precise), SEAM_CUTOFF * frames.spacing
+    sources = {"fast": model.digest, "precise": job.precise.digest}
+    seam = fit_seam(thermal, [], *probes, round(cutoff, 2), sources, random, with_offsets=False)
+    (job.draft / output.SEAM).write_text(seam_text(seam.file), "utf-8")
+    return output.SEAM
 
 
 def _add_eam(job: Job, elements: tuple[str, ...]) -> None:

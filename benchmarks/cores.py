@@ -1,6 +1,8 @@
 """Two cores against one, and the serial share of a step.  Usage: cores.py CONFIG..."""
 
+import socket
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
@@ -9,9 +11,28 @@ from pathlib import Path
 import numpy as np
 from harness import interleaved, served, structure_of
 
+from apserver.ipi.wire import Wire
 from apserver.runtime.memory import keep_freed_memory
 from apserver.setup.loading import load_setup
 from apserver.workflows.bench import time_steps
+
+
+def copying(count: int) -> float:
+    """Return the processor seconds in which the server's end of a socket takes and gives a step."""
+    ours, theirs = socket.socketpair()
+    wire, payload, times = Wire(ours), bytearray(24 * count), []
+
+    def integrator() -> None:
+        theirs.sendall(payload)
+        theirs.recv_into(payload, 0, socket.MSG_WAITALL)
+
+    with ours, theirs, ThreadPoolExecutor() as side:
+        for _ in range(15):
+            other, start = side.submit(integrator), time.thread_time()
+            wire.send(wire.read_floats(count, 3))
+            times.append(time.thread_time() - start)
+            other.result()
+    return np.median(times)
 
 
 def measure(config: Path) -> None:
@@ -31,14 +52,15 @@ def measure(config: Path) -> None:
             other.result()
 
         times = interleaved(
-            [partial(one.exchange, request), partial(two.exchange, request), both], 25, 3
+            [partial(one.exchange, request), partial(two.exchange, request), both], 9, 3
         )
     with closing(load_setup(config, 1)) as setup:
-        serial = time_steps(setup).serial_share
+        timing = time_steps(setup)
     gain, limit = np.median(times[:, :1] / times[:, [1, 2]], axis=0)
     print(
         f"{config.parent.name}: two cores give {gain:.2f}, two separate servers {2 * limit:.2f};",
-        f"serial share {serial:.2%}",
+        f"serial share {timing.serial_share:.2%},",
+        f"and a socket's copies {copying(len(atoms)) / timing.seconds:.2%}",
         flush=True,
     )
 

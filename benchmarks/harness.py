@@ -2,10 +2,12 @@
 
 import json
 import os
+import re
 import socket
 import struct
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -109,7 +111,7 @@ def served(config: Path, cores: int, *options: str, **environment: str) -> Itera
     with socket.socket(socket.AF_UNIX) as listener:
         listener.bind(f"/tmp/ipi_{name}")
         listener.listen()
-        listener.settimeout(300)
+        listener.settimeout(1800)
         process = subprocess.Popen(command, stderr=subprocess.DEVNULL, env=os.environ | environment)
         try:
             with listener.accept()[0] as connection:
@@ -118,6 +120,19 @@ def served(config: Path, cores: int, *options: str, **environment: str) -> Itera
             os.unlink(f"/tmp/ipi_{name}")
             process.terminate()
             process.wait()
+
+
+def lammps_eam(atoms: Any, path: Path) -> float:
+    """Return the seconds a step of plain LAMMPS."""
+    script = "units metal\nread_data data\npair_style eam/fs\n"
+    script += (
+        f"pair_coeff * * {path} {atoms.symbols[0]}\nneighbor 0.8 bin\nfix nve all nve\nrun 30\n"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        ase.io.write(Path(folder) / "data", atoms, format="lammps-data", masses=True)
+        command = [Path(sysconfig.get_path("scripts")) / "lmp", "-log", "none"]
+        output = subprocess.check_output(command, input=script, cwd=folder, text=True)
+    return float(re.search(r"Loop time of (\S+)", output)[1]) / 30
 
 
 def seconds(action: Callable[..., Any], *arguments: Any) -> float:

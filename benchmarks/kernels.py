@@ -6,23 +6,17 @@ Operations are counted from the equations, for the bonds within the cutoff only:
 shuffling and padding count as loss. A fused multiply-add is two operations.
 """
 
-import re
-import subprocess
 import sys
-import sysconfig
-import tempfile
 from contextlib import closing
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-import ase.io
 import numba
 import numpy as np
 from ase.build import bulk
-from harness import potentials_of, seconds, structure_of, use_one_core
+from harness import lammps_eam, potentials_of, seconds, structure_of, use_one_core
 
-from apserver.models.ace.pieces import DEGREE
 from apserver.models.ace.pyace_import import import_pyace
 from apserver.runtime.memory import keep_freed_memory
 from apserver.runtime.simd.lanes import splat, total
@@ -64,7 +58,9 @@ def operations(setup: Setup, atoms: Any) -> dict[str, float]:
     ace = setup.engine.precise.evaluator(setup.adaptive.structure.elements)
     shape, polynomial, r_hi = ace.shape, ace.tables.polynomial, setup.config.switching.r_hi
     bond = (
-        2 * (2 * DEGREE - 1) * sum(shape.channels) + 6 * shape.moments + 12 * (shape.lmax + 1) ** 2
+        2 * (2 * shape.terms - 3) * sum(shape.channels)
+        + 6 * shape.moments
+        + 12 * (shape.lmax + 1) ** 2
     )
     centre = len(polynomial.coefficients) * (
         8 * len(polynomial.terms) + 32 * (len(polynomial.term_bounds) - 1)
@@ -77,18 +73,6 @@ def operations(setup: Setup, atoms: Any) -> dict[str, float]:
         "ace": bond * neighbours(atoms, switching < 1, ace.tables.cutoffs[0])
         + centre * np.sum(switching < 1),
     }
-
-
-def lammps_eam(atoms: Any, path: Path) -> float:
-    script = "units metal\nread_data data\npair_style eam/fs\n"
-    script += (
-        f"pair_coeff * * {path} {atoms.symbols[0]}\nneighbor 0.8 bin\nfix nve all nve\nrun 30\n"
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        ase.io.write(Path(folder) / "data", atoms, format="lammps-data", masses=True)
-        command = [Path(sysconfig.get_path("scripts")) / "lmp", "-log", "none"]
-        output = subprocess.check_output(command, input=script, cwd=folder, text=True)
-    return float(re.search(r"Loop time of (\S+)", output)[1]) / 30
 
 
 def pyace(symbol: str, path: Path) -> float:

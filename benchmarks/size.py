@@ -1,5 +1,9 @@
-"""Two million tungsten atoms, and vacuum.  Usage: size.py CONFIG (with tungsten potentials)"""
+"""Millions of tungsten atoms, and vacuum.  Usage: size.py CONFIG [MILLIONS]
 
+CONFIG has tungsten potentials. Two million atoms are the default.
+"""
+
+import math
 import re
 import sys
 import time
@@ -27,32 +31,36 @@ def slab(width: int) -> Any:
     return atoms
 
 
-def peak_gigabytes(peer: Peer) -> float:
-    """The sum of each process's peak, which counts shared pages several times."""
-    peaks = (
-        re.search(r"VmHWM:\s+(\d+)", (path / "status").read_text())[1] for path in peer.processes()
-    )
-    return sum(map(int, peaks)) * 1024 / 1e9
+def peak_bytes(peer: Peer) -> int:
+    """The server's peak, which includes the shared arrays, and what each worker has of its own."""
+
+    def field(process: Path, name: str) -> int:
+        return 1024 * int(re.search(rf"{name}:\s+(\d+)", (process / "status").read_text())[1])
+
+    server, *others = peer.processes()
+    return field(server, "VmHWM") + sum(field(each, "RssAnon") for each in others)
 
 
-def measure_size(config: Path, cores: int) -> None:
-    small, large = slab(32), slab(100)
+def measure_size(config: Path, millions: float, cores: int) -> None:
+    small, large = slab(32), slab(math.ceil(math.sqrt(millions * 1e6 / 200)))
     with variant(config, small) as few, variant(config, large) as many, served(few, cores) as first:
         start = time.perf_counter()
         with served(many, cores) as second:
-            print(
-                f"{len(large)} atoms on {cores} core(s): set-up {time.perf_counter() - start:.1f} s"
-            )
+            print(f"{len(large)} atoms, {cores} cores: set-up {time.perf_counter() - start:.0f} s")
             steps = [
                 partial(p.exchange, p.pack(a.positions, a.cell))
                 for p, a in ((first, small), (second, large))
             ]
-            times = interleaved(steps, 7) / [len(small), len(large)] * 1e6
+            times = interleaved(steps, 4)[1:] / [len(small), len(large)] * 1e6
             print(
                 f"  µs per atom, at {len(small)} and {len(large)}:",
                 np.median(times, axis=0).round(2),
             )
-            print(f"  {second.precise_share:.1%} ACE; peak memory {peak_gigabytes(second):.2f} GB")
+            peak = peak_bytes(second)
+            print(
+                f"  {second.precise_share:.1%} ACE; peak memory {peak / 1e9:.2f} GB,",
+                f"or {peak / len(large):.0f} bytes an atom",
+            )
 
 
 def measure_vacuum(config: Path) -> None:
@@ -77,5 +85,4 @@ def measure_vacuum(config: Path) -> None:
 
 if __name__ == "__main__":
     measure_vacuum(Path(sys.argv[1]))
-    for count in (1, 2):
-        measure_size(Path(sys.argv[1]), count)
+    measure_size(Path(sys.argv[1]), float(sys.argv[2]) if sys.argv[2:] else 2.0, cores=2)

@@ -1,7 +1,10 @@
 """Small studies with the default set-up, each beside the precise model alone."""
 
 import json
+import subprocess
+import sys
 from contextlib import contextmanager
+from pathlib import Path
 
 import ase.io
 import numpy as np
@@ -119,6 +122,18 @@ def test_the_fast_model_alone_has_no_hole_for_an_atom_to_fall_into(folder):
             positions[0] += share * (positions[1] - positions[0])
             energies.append(fast.compute(positions, atoms.cell).energy)
     assert (np.diff(energies) > 0).all()
+
+
+def test_the_example_of_a_screw_has_a_precise_core_in_a_fast_block(folder, tmp_path):
+    script = Path(__file__).parents[3] / "examples/dislocation/screw.py"
+    options = ["--atoms", "3000", "--steps", "2"]
+    subprocess.run([sys.executable, script, folder, tmp_path / "screw", *options], check=True)
+    atoms = ase.io.read(tmp_path / "screw/structure.extxyz")
+    with apserver.load(tmp_path / "screw/apserver.toml") as potential:
+        switching = potential.compute(atoms.positions, atoms.cell).switching
+    from_core = np.linalg.norm((atoms.positions - atoms.cell.lengths() / 2)[:, :2], axis=1)
+    assert switching[from_core < 3].max() < 0.01
+    assert np.mean(switching < 1) < 0.1
 
 
 def test_hcp_is_fitted_repeatably_with_the_users_frames(tmp_path):

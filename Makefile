@@ -3,6 +3,9 @@ PYTEST = pytest -n 2 --dist loadfile
 BACKEND_TESTS = tests/networks --ignore tests/networks/test_calibration.py
 PLUGIN = clients/apserver_clients/lammps/plugin
 
+# pip compiles nothing here, so Python must keep what it compiles, or every process starts slowly.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-slow test-networks lint check container-test soak clean
 
 demo: .venv-demo/installed
@@ -37,7 +40,7 @@ container-test: .venv-test/installed
 soak: .venv-test/installed
 	.venv-test/bin/python benchmarks/soak.py
 
-# Each environment is named after the extra that it holds. Python compiles the modules that it uses.
+# Each environment is named after the extra that it holds.
 .venv-%/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
 	.venv-$*/bin/pip install --quiet --no-compile --editable ".[$*]"

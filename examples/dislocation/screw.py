@@ -1,6 +1,7 @@
 """Put a screw dislocation into a block of a calibrated fcc, bcc or diamond element, and run it.
 
-The new folder gets a configuration whose structure is the last frame, for `apserver bench`.
+The new folder gets a configuration whose structure is the last frame, for `apserver bench`. The
+block's free sides are held still and fast, and the audit rightly warns that their energy is off.
 """
 
 import argparse

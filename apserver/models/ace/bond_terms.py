@@ -6,7 +6,7 @@ Each lane is another centre atom. `monomials` defines the real moments a_nlm.
 from typing import Any
 
 from apserver.models.ace.shape import Shape
-from apserver.runtime.simd.lanes import Vec3, dot, forget_loads, load, load3, splat, store
+from apserver.runtime.simd.lanes import Vec3, add_to, dot, forget_loads, load, load3, splat, store
 from apserver.runtime.simd.records import transpose
 from apserver.runtime.simd.tracing import traced
 from apserver.runtime.simd.values import Vec
@@ -85,15 +85,23 @@ def _channels(shape: Shape, radial: Any, row: int, l: int, derivative: int = 0) 
 
 
 @traced
+def add_plain_sums(shape: Shape, radial: Any, row: int, sums: Any, other: int) -> None:
+    """a_n00 += R_n0(r), for `TOGETHER` rows from `row`. `sums` is (species, channels, lanes)."""
+    terms = zip(*(_channels(shape, radial, row + k, 0) for k in range(TOGETHER)), strict=True)
+    for n, (first, *rest) in enumerate(terms):
+        add_to(sums, (other * shape.channels[0] + n) * shape.lanes, sum(rest, first))
+
+
+@traced
 def add_moments(
     shape: Shape, directions: Any, radial: Any, row: int, moments: Any, at: int
 ) -> None:
-    """a_nlm += R_nl(r) Q_l|m|(ẑ) × azimuth_m(x̂, ŷ), for `TOGETHER` rows from `row`."""
+    """a_nlm += R_nl(r) Q_l|m|(ẑ) × azimuth_m(x̂, ŷ), for l > 0 and `TOGETHER` rows from `row`."""
     rows = [row + k for k in range(TOGETHER)]
     units = [load3(directions, k * (DIRECTION * shape.lanes)) for k in rows]
     azimuths = [_azimuths(x, y, shape.lmax) for x, y, _ in units]
     legendre = [[_legendre(z, m, shape.lmax) for m in range(shape.lmax + 1)] for _, _, z in units]
-    for l in range(shape.lmax + 1):
+    for l in range(1, shape.lmax + 1):
         channels = [_channels(shape, radial, k, l) for k in rows]
         for m in range(-l, l + 1):
             harmonics = [q[abs(m)][l] * part[m] for q, part in zip(legendre, azimuths, strict=True)]

@@ -18,6 +18,7 @@ from apserver.models.ace.bond_terms import (
     DIRECTION,
     TOGETHER,
     add_moments,
+    add_plain_sums,
     bond_gradient,
     look_up_radial,
 )
@@ -60,7 +61,8 @@ from apserver.runtime.simd.values import LANES
 class Batch(NamedTuple):
     """Work space for a vector of centres of one species. Arrays are flat, with the lane fastest.
 
-    Weights, energies and distances are in float64, and other floats have the radial table's type.
+    Weights, energies, distances and plain sums are in float64, and other floats have the radial
+    table's type.
     """
 
     centres: Ints  # (lanes,) sites
@@ -73,7 +75,8 @@ class Batch(NamedTuple):
     distances: Floats  # (rows, lanes) r, Å
     offsets: Floats  # (rows, lanes) r less the piece's centre, Å
     radial: Floats  # (rows, channels, 2, lanes) R and dR/dr
-    moments: Floats  # (species, moments, lanes) a
+    moments: Floats  # (species, moments, lanes) a, but for l = 0
+    plain_sums: Floats  # (species, channels of l = 0, lanes) a_n00, which are far the largest
     by_moments: Floats  # ∂(w E)/∂a
     fading_rows: Ints  # (lanes,) of the bond that fades each centre to ZBL, or -1
     fading: Floats  # (3, lanes) its ∂(w E)/∂bond through that fading
@@ -118,6 +121,7 @@ def _new_batch(shape: Shape, tables: AceTables, rows: int) -> Batch:
         empty_as(table, rows * lanes),
         empty_as(table, rows * table.shape[1] * lanes * 2 * lanes),
         empty_as(table, species * tables.moments * lanes),
+        in_lanes(shape, aligned_empty(species * tables.plain_channels * lanes)),
         empty_as(table, species * tables.moments * lanes),
         np.empty(lanes, np.int32),
         empty_as(table, 3 * lanes),
@@ -207,14 +211,32 @@ def _find_moments(shape: Shape, tables: AceTables, batch: Batch) -> None:
     size = tables.moments * lanes
     for at in range(0, len(tables.cutoffs) * size, lanes):
         store(batch.moments, at, 0.0)
+    for at in range(0, len(batch.plain_sums), lanes):
+        store(batch.plain_sums, at, 0.0)
     for other in range(len(tables.cutoffs)):
         for row in range(batch.row_bounds[other], batch.row_bounds[other + 1]):
             look_up_radial(shape, table, batch.pieces, batch.offsets, row, batch.radial)
             if row % TOGETHER == TOGETHER - 1:
                 first = row + 1 - TOGETHER
+                add_plain_sums(shape, batch.radial, first, batch.plain_sums, other)
                 add_moments(
                     shape, batch.directions, batch.radial, first, batch.moments, other * size
                 )
+
+
+@inner
+def _take_moments(tables: AceTables, batch: Batch, first: int, values: Floats) -> None:
+    """Copy the moments of as many lanes as `values` has, from `first`."""
+    lanes, all_lanes, species = lanes_of(values), lanes_of(batch.moments), len(tables.cutoffs)
+    moments, plain_sums = in_lanes(values, batch.moments), in_lanes(values, batch.plain_sums)
+    plain = tables.plain_channels
+    for other in range(species):
+        start = other * tables.moments
+        for k in range(plain):
+            at = (other * plain + k) * all_lanes + first
+            store(values, (start + k) * lanes, load(plain_sums, at))
+        for k in range(start + plain, start + tables.moments):
+            store(values, k * lanes, load(moments, k * all_lanes + first))
 
 
 @inner
@@ -228,13 +250,9 @@ def _find_energies(
     embeddings, lanes = tables.embeddings, lanes_of(work.values)
     size = tables.moments * lanes
     one = len(tables.cutoffs) * size
-    moments, by_moments = (
-        in_lanes(work.values, batch.moments),
-        in_lanes(work.values, batch.by_moments),
-    )
+    by_moments = in_lanes(work.values, batch.by_moments)
     stride = lanes_of(batch.moments) // lanes
-    for at in range(0, one, lanes):
-        store(work.values, at, load(moments, at * stride + first))
+    _take_moments(tables, batch, first, work.values)
     find_densities(tables.polynomial, species, work.values, one, work.partials, work.densities)
     for at in range(0, len(work.adjoints), lanes):
         store(work.adjoints, at, 0.0)

@@ -41,6 +41,7 @@ class AceTables(NamedTuple):
     embeddings: Embeddings
     cutoffs: Floats  # (a,) the longest of each species of centre, Å
     moments: int  # for each species of neighbour
+    plain_channels: int  # the first so many of them have l = 0
 
 
 @collector_paused()
@@ -61,6 +62,7 @@ def build_tables(
         _embeddings(file, chosen, densities),
         longest_cutoffs(file, chosen),
         shape.moments,
+        shape.channels[0],
     )
 
 

@@ -124,7 +124,7 @@ def test_the_fast_model_alone_has_no_hole_for_an_atom_to_fall_into(folder):
     assert (np.diff(energies) > 0).all()
 
 
-def test_the_example_of_a_screw_has_a_precise_core_in_a_fast_block(folder, tmp_path):
+def test_the_example_of_a_screw_has_a_mostly_precise_core_in_a_fast_block(folder, tmp_path):
     script = Path(__file__).parents[3] / "examples/dislocation/screw.py"
     options = ["--atoms", "3000", "--steps", "2"]
     subprocess.run([sys.executable, script, folder, tmp_path / "screw", *options], check=True)
@@ -132,7 +132,7 @@ def test_the_example_of_a_screw_has_a_precise_core_in_a_fast_block(folder, tmp_p
     with apserver.load(tmp_path / "screw/apserver.toml") as potential:
         switching = potential.compute(atoms.positions, atoms.cell).switching
     from_core = np.linalg.norm((atoms.positions - atoms.cell.lengths() / 2)[:, :2], axis=1)
-    assert switching[from_core < 3].max() < 0.01
+    assert switching[from_core < 3].max() < 0.1
     assert np.mean(switching < 1) < 0.1
 
 

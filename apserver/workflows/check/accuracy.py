@@ -14,8 +14,10 @@ from apserver.setup.defects import Census, find_defects
 from apserver.switching.aggregates.halo_sum import within
 
 SEAM_REACH = 2.5  # Å from a mixed atom
-STEP, ROUGH_STEP = 1e-4, 1e-2  # Å; the second is for a model in single precision
-ROUNDINGS = 300  # eV times the rounding: the noise of the energies that one push changes
+STEP, ROUGH_STEP = 1e-4, 2e-2  # Å; the second is for a model in single precision
+# eV times the rounding: four standard deviations of the hundred energies that one push changes,
+# each of which is off by some 60 roundings in an ACE.
+ROUNDINGS = 2400
 
 
 class Comparison(NamedTuple):

@@ -39,7 +39,8 @@ def configured(atoms: Atoms) -> Iterator[Path]:
                 Path(name, path.name).symlink_to(path.resolve())
         config = Path(name, "study.toml")
         config.write_text((FOLDER / "apserver.toml").read_text() + '[audit]\nmode = "off"\n')
-        ase.io.write(Path(name, "structure.extxyz"), atoms, columns=["symbols", "positions"])
+        bare = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+        ase.io.write(Path(name, "structure.extxyz"), bare)
         yield config
 
 

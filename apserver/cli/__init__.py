@@ -18,6 +18,7 @@ from apserver.cli.serve import serve
 from apserver.cli.status import status
 from apserver.errors import ApserverError, InputError
 from apserver.runtime.cores import ONE_THREAD_EACH
+from apserver.runtime.garbage import skip_last_collection
 from apserver.runtime.memory import keep_freed_memory
 
 app = typer.Typer(
@@ -42,6 +43,7 @@ app.command("demo")(demo)
 def main() -> None:
     os.environ.update(ONE_THREAD_EACH)
     keep_freed_memory()
+    skip_last_collection()
     _start_log()
     try:
         app(prog_name="apserver")

@@ -18,6 +18,7 @@ import traceback
 from contextlib import suppress
 from typing import Any
 
+from apserver.runtime.garbage import skip_last_collection
 from apserver.runtime.memory import keep_freed_memory
 
 STEP, ASSIGN = b"s", b"a"
@@ -83,5 +84,6 @@ if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     keep_freed_memory()
+    skip_last_collection()
     with suppress(ConnectionError):
         serve(socket.socket(fileno=int(sys.argv[1])), int(sys.argv[2]))

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 from ase import Atoms
-from ase.io.extxyz import write_extxyz
 
 from apserver.formats.appending import append_whole
 from apserver.formats.structure import Structure
@@ -46,6 +45,8 @@ class FrameFile:
 
     def add(self, atoms: Atoms, facts: dict[str, object]) -> Path | None:
         """Return the file, which is a temporary one if need be, or None if nothing takes it."""
+        from ase.io.extxyz import write_extxyz  # slow to import, and most runs save no frame
+
         atoms.info = {"version": VERSION, **facts}
         write_extxyz(text := io.StringIO(), atoms)  # under MPI, ase.io.write waits for every rank
         for is_spare in False, True:

@@ -60,6 +60,7 @@ def test_a_cpu_without_wide_vectors_gives_the_same_results(config, slab_potentia
     assert_file_matches(tmp_path / "out.extxyz", slab_potential, 1)
 
 
+@pytest.mark.slow
 def test_a_failed_eval_loses_nothing(config, slab_atoms, tmp_path):
     ase.io.write(tmp_path / "in.extxyz", [slab_atoms, slab_atoms[1:]])
     (tmp_path / "out.extxyz").write_text("earlier work")
@@ -101,6 +102,7 @@ def test_bench_reports_phases_that_add_up(config):
 
 
 @pytest.mark.parametrize(("only", "share"), [("fast", "0.0%"), ("precise", "100.0%")])
+@pytest.mark.slow
 def test_eval_bench_and_serve_can_use_one_model_alone(config, slab_atoms, tmp_path, only, share):
     forces = (
         eam_results(CU_EAM, slab_atoms) if only == "fast" else ace_results(CU_ACE, slab_atoms)

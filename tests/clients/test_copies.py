@@ -136,6 +136,7 @@ def test_a_copied_calculator_has_its_own_simulation_until_dropped(server, duplic
         assert ids(watcher) == before
 
 
+@pytest.mark.slow
 def test_a_copy_notices_a_changed_model(config, slab_atoms):
     endpoint = f"ipc:///tmp/{unique_name()}.sock"
     with Client(endpoint) as client:

@@ -54,6 +54,7 @@ def test_its_energy_forces_and_virial_are_added_or_the_request_fails(
             client.compute(atoms.positions, atoms.cell)
 
 
+@pytest.mark.slow
 def test_a_tilted_cell_needs_a_provider_that_is_said_to_take_it(config, slab_atoms):
     config.write_text(config.read_text() + f'[[extra]]\naddress = "unix:{unique_name()}"\n')
     with (

@@ -40,6 +40,7 @@ def alloy(elements, sigma):
 
 @pytest.mark.parametrize("path", PUBLISHED, ids=lambda path: path.name)
 @pytest.mark.parametrize("sigma", [0.08, 0.4], ids=["warm", "squeezed"])
+@pytest.mark.slow
 def test_every_published_file_matches_pyace(path, sigma):
     atoms = alloy(read_ace(path).elements, sigma)
     assert_same_results(ace_results(path, atoms), pyace_results(path, atoms))

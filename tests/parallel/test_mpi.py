@@ -123,6 +123,7 @@ def mpi_server(config, ranks, *options, **popen):
         yield server
 
 
+@pytest.mark.slow
 def test_a_job_matches_the_local_pool_rests_when_idle_and_stops_on_sigterm(
     config, slab_atoms, slab_potential
 ):

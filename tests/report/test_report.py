@@ -60,6 +60,7 @@ def run(tmp_path_factory, slab_potential):
     )
 
 
+@pytest.mark.slow
 def test_the_record_survives_a_kill_and_the_next_server_goes_on(run):
     record = read_record(run.path)
     assert (run.killed.closed, record.closed, record.starts) == (False, True, 2)
@@ -67,6 +68,7 @@ def test_the_record_survives_a_kill_and_the_next_server_goes_on(run):
     assert not list(run.folder.glob(".run.json*"))
 
 
+@pytest.mark.slow
 def test_the_record_has_what_the_client_got(run):
     history, last = read_record(run.path).simulations[1], run.results[-1]
     shares = [np.mean(result.switching < 1) for result in run.results]
@@ -86,6 +88,7 @@ def test_the_record_has_what_the_client_got(run):
 
 
 @pytest.mark.skipif(not BROWSER, reason="needs chromium")
+@pytest.mark.slow
 def test_a_browser_shows_every_figure_and_keeps_names_as_text(run, tmp_path):
     report(run.path, tmp_path / "run.html", run.folder / "run.out")
     (tmp_path / "probe.html").write_text(
@@ -119,6 +122,7 @@ def test_a_browser_shows_every_figure_and_keeps_names_as_text(run, tmp_path):
     assert f"Range\t{np.ptp(run.table[:, CONSERVED]):.3g} eV" in found["text"]
 
 
+@pytest.mark.slow
 def test_a_long_history_keeps_its_sums_in_bounded_room(run):
     sample = run.killed.simulations[0].first
     history = History("a", "b", 1, 0.0, sample, sample)
@@ -161,6 +165,7 @@ def test_an_outlier_does_not_squeeze_the_histogram():
     assert (histogram.high, sum(histogram.counts), histogram.counts[-1]) == (5.0, 3, 1)
 
 
+@pytest.mark.slow
 def test_ipis_units_are_converted_and_a_cut_line_is_dropped(run, tmp_path):
     path = tmp_path / "a.out"
     path.write_text(
@@ -171,6 +176,7 @@ def test_ipis_units_are_converted_and_a_cut_line_is_dropped(run, tmp_path):
     assert "Not finite<td>from line of the file 1" in (tmp_path / "page.html").read_text()
 
 
+@pytest.mark.slow
 def test_wrong_files_are_explained_and_left_alone(run, tmp_path):
     newer = tmp_path / "newer.json"
     newer.write_bytes(msgspec.json.encode(msgspec.structs.replace(run.killed, version=2)))

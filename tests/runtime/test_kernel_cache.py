@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import logging, numpy
 logging.basicConfig(level=logging.INFO)
@@ -30,6 +32,7 @@ def test_of_many_processes_that_start_at_once_only_one_compiles(tmp_path):
     assert sum(compilations(process) for process in [start(tmp_path) for _ in range(4)]) == 1
 
 
+@pytest.mark.slow
 def test_each_cpu_has_its_own_entry(tmp_path):
     cpus = [
         {"NUMBA_CPU_NAME": "generic"},
@@ -38,6 +41,7 @@ def test_each_cpu_has_its_own_entry(tmp_path):
     assert [compilations(start(tmp_path, **cpu)) for cpu in cpus * 2] == [1, 1, 0, 0]
 
 
+@pytest.mark.slow
 def test_a_damaged_entry_is_compiled_again(tmp_path):
     compilations(start(tmp_path))
     (entry,) = tmp_path.glob("*.bin")
@@ -45,6 +49,7 @@ def test_a_damaged_entry_is_compiled_again(tmp_path):
     assert [compilations(start(tmp_path)) for _ in range(2)] == [1, 0]
 
 
+@pytest.mark.slow
 def test_without_a_writable_home_a_private_temporary_folder_is_used(tmp_path):
     (tmp_path / "file").touch()
     nowhere = tmp_path / "file" / "cache"

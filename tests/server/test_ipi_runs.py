@@ -97,6 +97,7 @@ def test_ase_gets_the_right_answer_in_a_rotated_cell(config, slab_atoms, slab_po
         assert server.wait(30) == 0
 
 
+@pytest.mark.slow
 def test_a_wrong_atom_count_ends_both_programs(config):
     name = unique_name()
     other = write_config(config.parent / "other", copper(12))

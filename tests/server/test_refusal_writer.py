@@ -54,6 +54,7 @@ def disk(monkeypatch):
     ready.set()
 
 
+@pytest.mark.slow
 def test_others_are_served_during_a_write_and_a_stop_loses_nothing(config, slab_atoms):
     endpoint, good = f"ipc:///tmp/{unique_name()}.sock", (slab_atoms.positions, slab_atoms.cell)
     command = [sys.executable, "-c", SLOW_SERVER, program("apserver"), "serve", config]

@@ -140,6 +140,7 @@ def test_a_bad_reference_or_request_leaves_the_simulation_usable(server, slab_at
         assert_same(client.compute(slab_atoms.positions, slab_atoms.cell), before)
 
 
+@pytest.mark.slow
 def test_fixed_atoms_carry_over_only_where_they_have_a_meaning(config, tmp_path):
     small = copper(2)
     by_species = write_config(tmp_path / "a", slab(), tail=fixed('species = "Cu"', 0.25))
@@ -171,6 +172,7 @@ def held_in_a_step(client):
             os.kill(pid, signal.SIGCONT)
 
 
+@pytest.mark.slow
 def test_status_answers_during_a_step_and_a_flood_starves_no_one(config, slab_atoms):
     request = message("compute", slab_atoms.positions.tobytes(), slab_atoms.cell.array.tobytes())
     with (
@@ -206,6 +208,7 @@ def test_a_client_times_out_and_never_takes_the_late_answer(config, slab_atoms, 
         )
 
 
+@pytest.mark.slow
 def test_a_client_survives_a_kill_in_mid_step_but_not_a_change_of_model(config, slab_atoms):
     endpoint, own = f"ipc:///tmp/{unique_name()}.sock", slab((2, 2, 9))
     with (
@@ -232,6 +235,7 @@ def test_a_client_survives_a_kill_in_mid_step_but_not_a_change_of_model(config, 
                 plain.compute(slab_atoms.positions, slab_atoms.cell)
 
 
+@pytest.mark.slow
 def test_limits_on_simulations_idle_time_and_size(config, slab_atoms):
     limits = "--max-simulations", 1, "--max-idle", 1.5, "--max-message-mb", 1
     with (

@@ -18,6 +18,7 @@ def with_vacancy():
     return atoms
 
 
+@pytest.mark.slow
 def test_check_measures_what_pyace_does_and_names_the_faults_of_a_published_pair(tmp_path):
     config = write_config(tmp_path, slab(), offset=0.0)
     good = rattled(stored(config), 0.02, seed=3)
@@ -51,6 +52,7 @@ def test_check_measures_what_pyace_does_and_names_the_faults_of_a_published_pair
         assert part in warnings
 
 
+@pytest.mark.slow
 def test_check_warns_of_a_lone_vacancy_at_a_wide_radius(tmp_path):
     done = command("check", write_config(tmp_path, with_vacancy(), r_lo=15.0, r_hi=16.0))
     assert done.returncode == 0, done.stderr

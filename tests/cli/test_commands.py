@@ -35,6 +35,7 @@ def assert_file_matches(path, potential, count):
             np.testing.assert_allclose(found, value, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_eval_writes_every_frame_and_can_read_its_own_output(
     config, slab_atoms, slab_potential, tmp_path
 ):

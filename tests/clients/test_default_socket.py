@@ -35,6 +35,7 @@ def test_a_runtime_folder_that_cannot_serve_gives_way(home, monkeypatch, fault):
     assert default_endpoint() == f"ipc://{home}/{OURS}/server.sock"
 
 
+@pytest.mark.slow
 def test_the_server_is_found_before_and_after_a_login_makes_the_folder(home, config):
     with serving(config, "--cores", 1) as server:
         wait_for_log(server, f"serving ZeroMQ on ipc://{home}/{OURS}/server.sock")

@@ -19,6 +19,7 @@ run 3
 """
 
 
+@pytest.mark.slow
 def test_its_energy_forces_and_virial_are_added_or_the_request_fails(
     config, slab_atoms, slab_potential, tmp_path
 ):

@@ -74,6 +74,7 @@ def cluster():
 
 @pytest.mark.parametrize("ranks", [1, 3, 100])
 @pytest.mark.parametrize("atoms", [copper(1), sheared(copper(6)), slab(), cluster()], ids=len)
+@pytest.mark.slow
 def test_parcels_add_up_to_the_local_result(atoms, ranks):
     weights = np.random.default_rng(0).uniform(-0.5, 1.5, len(atoms)).clip(0, 1)
     parcels = compare_with_one_worker(CU_ACE, atoms, weights, ranks)

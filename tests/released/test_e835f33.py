@@ -84,6 +84,7 @@ def test_the_energy_gap_samples_the_same_atoms_of_a_large_structure(folder):
 
 
 @pytest.mark.parametrize("name", EXPECTED["fingerprints"])
+@pytest.mark.slow
 def test_a_client_finds_the_same_fingerprints_after_an_upgrade(folder, name):
     with (
         zmq_server(folder / f"{name}.toml", "--cores", 1) as server,
@@ -186,6 +187,7 @@ def test_a_run_record_is_still_rendered(folder):
     assert page.count("<img") >= 4
 
 
+@pytest.mark.slow
 def test_a_refused_request_is_replayed(folder):
     """It is refused for the same reason, and with the atom put back it has the stored answer."""
     (saved,) = (folder / "refused").iterdir()

@@ -9,6 +9,7 @@ from support.ipi import listening, posdata, word
 from support.processes import children, is_running, serving, wait_until
 
 
+@pytest.mark.slow
 def test_a_request_may_come_a_byte_at_a_time_with_repeated_status(
     config, slab_atoms, slab_potential
 ):
@@ -62,6 +63,7 @@ def test_a_refusal_closes_without_a_reset_and_spares_other_runs(
     assert "Traceback" not in server.log.read_text()
 
 
+@pytest.mark.slow
 def test_workers_end_when_the_server_is_killed(config):
     with (
         listening() as (address, accept),

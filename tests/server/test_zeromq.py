@@ -253,6 +253,7 @@ def test_limits_on_simulations_idle_time_and_size(config, slab_atoms):
         assert_same(first.compute(slab_atoms.positions, slab_atoms.cell), before)
 
 
+@pytest.mark.slow
 def test_the_default_socket_is_private_and_cannot_be_taken_over(config, tmp_path_factory):
     environment = {**os.environ, "XDG_RUNTIME_DIR": str(tmp_path_factory.mktemp("r"))}
     folder = Path(environment["XDG_RUNTIME_DIR"]) / f"apserver-{os.getuid()}"
@@ -286,6 +287,7 @@ def test_an_unsafe_endpoint_is_refused(config, endpoint, reason):
     assert config.exists()
 
 
+@pytest.mark.slow
 def test_with_keys_only_listed_clients_get_in(config, slab_atoms, slab_potential, tmp_path):
     keys, endpoint = tmp_path / "keys", f"tcp://localhost:{free_port()}"
     assert [command("keygen", keys, "--client", name).returncode for name in ("a", "b", "b")] == [
@@ -309,6 +311,7 @@ def test_with_keys_only_listed_clients_get_in(config, slab_atoms, slab_potential
                 client.status()
 
 
+@pytest.mark.slow
 def test_both_transports_show_in_status_metrics_and_snapshots(config, slab_atoms, tmp_path):
     port, request = free_port(), (slab_atoms.positions, slab_atoms.cell[:])
     options = "--metrics", port, "--snapshots", tmp_path / "shots", "--snapshot-every", 2
@@ -340,6 +343,7 @@ def test_both_transports_show_in_status_metrics_and_snapshots(config, slab_atoms
     np.testing.assert_allclose(frames[1].arrays["lambda"], results[2].switching, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_reference_may_have_elements_that_the_servers_structure_lacks(tmp_path):
     write_yace(tmp_path / "random.yace")
     nickel, alloy = slab((2, 2, 7)), slab((2, 2, 7))

@@ -177,6 +177,7 @@ def test_a_folder_that_cannot_be_written_loses_no_frame(tmp_path, caplog):
     assert "audit at request 1: forces off by" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_server_tells_its_client_the_status_the_metrics_and_the_report(tmp_path, slab_potential):
     config, port = write_config(tmp_path, with_interstitial(3)[0], **BLIND), free_port()
     atoms, record = stored(config), tmp_path / "run.json"

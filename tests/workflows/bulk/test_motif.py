@@ -94,6 +94,7 @@ def test_a_glass_has_none():
 
 
 @pytest.mark.parametrize("case", ["hcp", "diamond", "L12"])
+@pytest.mark.slow
 def test_every_cell_that_is_built_is_the_same_crystal(case):
     atoms, random = CRYSTALS[case][0], np.random.default_rng(0)
     motif, elements = motif_of(atoms), tuple(sorted(set(atoms.symbols)))

@@ -5,35 +5,30 @@ It runs Langevin dynamics on one core, with the structure repeated so many times
 
 import logging
 import sys
-import tempfile
 from itertools import islice
 from pathlib import Path
 
-import ase.io
 import numpy as np
+from harness import structure_of, with_structure
 
 import apserver
-from apserver.setup.config import read_config
 from apserver.workflows.bulk.dynamics import SETTLING, thermal_frames
 
 
 def measure(config: Path, kelvin: float, steps: int, repeat: int) -> None:
-    name = read_config(config).structure
-    with tempfile.TemporaryDirectory() as folder:
-        for path in config.parent.iterdir():
-            if path.name not in (name, "apserver-audit.extxyz"):
-                Path(folder, path.name).symlink_to(path.resolve())
-        ase.io.write(Path(folder, name), ase.io.read(config.parent / name) * repeat)
-        with apserver.load(Path(folder, config.name), cores=1) as potential:
-            adaptive, audit = potential._run.reference, potential._run.audit
-            frames = thermal_frames(
-                lambda f: potential.compute(f.positions, f.cell, descriptor=False).forces,
-                adaptive.structure,
-                kelvin,
-                np.random.default_rng(0),
-                stride=1,
-            )
-            worst = max(audit.latest.excess for _ in islice(frames, steps - SETTLING + 1))
+    with (
+        with_structure(config, structure_of(config) * repeat) as scratch,
+        apserver.load(scratch, cores=1) as potential,
+    ):
+        adaptive, audit = potential._run.reference, potential._run.audit
+        frames = thermal_frames(
+            lambda f: potential.compute(f.positions, f.cell, descriptor=False).forces,
+            adaptive.structure,
+            kelvin,
+            np.random.default_rng(0),
+            stride=1,
+        )
+        worst = max(audit.latest.excess for _ in islice(frames, steps - SETTLING + 1))
     seconds = dict(adaptive.clock.seconds)
     share = seconds.pop("audit") / sum(seconds.values())
     print(

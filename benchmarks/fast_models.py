@@ -8,15 +8,13 @@ precision, and the folder's EAM alone, in apserver and in LAMMPS.
 import json
 import logging
 import sys
-import tempfile
 from functools import partial
 from pathlib import Path
 
-import ase.io
 import numpy as np
 from ase import Atoms
 from ase.build import bulk
-from harness import interleaved, lammps_eam, use_one_core
+from harness import interleaved, lammps_eam, use_one_core, with_structure
 
 import apserver
 
@@ -29,17 +27,12 @@ def measure(folder: Path) -> None:
     cube = bulk(report["elements"][0], report["lattice"], a=constant, cubic=True)
     atoms = cube * round((30_000 / len(cube)) ** (1 / 3))
     atoms.rattle(0.01 * constant, seed=0)
-    with tempfile.TemporaryDirectory() as name:
-        scratch = Path(name)
-        for path in folder.iterdir():
-            if path.name != "structure.extxyz":
-                (scratch / path.name).symlink_to(path.resolve())
-        ase.io.write(scratch / "structure.extxyz", atoms)
-        text = (folder / "apserver.toml").read_text()
+    with with_structure(folder / "apserver.toml", atoms) as config:
+        scratch, text = config.parent, config.read_text()
         (scratch / "eam.toml").write_text(text.replace("triplets.json", "fast.eam.fs"))
         (scratch / "mixed.toml").write_text('precision = "mixed"\n' + text)
         with (
-            apserver.load(scratch / "apserver.toml", cores=1) as default,
+            apserver.load(config, cores=1) as default,
             apserver.load(scratch / "mixed.toml", cores=1) as mixed,
             apserver.load(scratch / "eam.toml", cores=1, only="fast") as eam,
         ):

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import socket
 import struct
 import subprocess
@@ -35,6 +36,21 @@ def potentials_of(config: Path) -> tuple[Path, Path]:
     return tuple(
         find_potential(model.file, config, "file") for model in (settings.fast, settings.precise)
     )
+
+
+@contextmanager
+def with_structure(config: Path, atoms: Any) -> Iterator[Path]:
+    """Yield a copy of a configuration, in a scratch folder with its files but other atoms."""
+    settings = read_config(config)
+    with tempfile.TemporaryDirectory() as folder:
+        for path in config.parent.iterdir():
+            if path.suffix == ".toml":  # callers write these, which must not go through a link
+                shutil.copy(path, folder)
+            elif path.name not in (settings.structure, settings.audit.frames):
+                Path(folder, path.name).symlink_to(path.resolve())
+        bare = ase.Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+        ase.io.write(Path(folder, settings.structure), bare)
+        yield Path(folder, config.name)
 
 
 @contextmanager

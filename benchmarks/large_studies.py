@@ -6,15 +6,14 @@ Usage: large_studies.py FOLDER [wire|crack|indenter|cascade ...], for a default 
 import json
 import logging
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import ase.io
 import numpy as np
 from ase import Atoms, units
 from ase.build import bulk
+from harness import with_structure
 from scipy.optimize import minimize
 
 import apserver
@@ -28,17 +27,12 @@ CUBE = bulk(REPORT["elements"][0], "bcc", a=A, cubic=True)
 @contextmanager
 def both(atoms: Atoms) -> Iterator[list]:
     """Yield the mixed and the precise potential as functions of positions and cell."""
-    with tempfile.TemporaryDirectory() as name:
-        for path in FOLDER.iterdir():
-            if path.name != "structure.extxyz":
-                Path(name, path.name).symlink_to(path.resolve())
-        ase.io.write(Path(name, "structure.extxyz"), atoms)
-        config = Path(name, "apserver.toml")
-        with (
-            apserver.load(config, cores=1) as mixed,
-            apserver.load(config, cores=1, only="precise") as precise,
-        ):
-            yield [lambda *at, p=p: p.compute(*at, descriptor=False) for p in (mixed, precise)]
+    with (
+        with_structure(FOLDER / "apserver.toml", atoms) as config,
+        apserver.load(config, cores=1) as mixed,
+        apserver.load(config, cores=1, only="precise") as precise,
+    ):
+        yield [lambda *at, p=p: p.compute(*at, descriptor=False) for p in (mixed, precise)]
 
 
 class Dynamics:

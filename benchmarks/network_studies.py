@@ -10,7 +10,6 @@ import os
 import subprocess
 import sys
 import sysconfig
-import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -20,7 +19,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.build import fcc111, hcp0001
 from ase.optimize import LBFGS
-from harness import COMMAND
+from harness import COMMAND, with_structure
 
 import apserver
 from apserver.ase import InProcessCalculator
@@ -33,14 +32,8 @@ LAYERS, STEPS = 24, 60
 
 @contextmanager
 def configured(atoms: Atoms) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory() as name:
-        for path in FOLDER.iterdir():
-            if path.name != "structure.extxyz":
-                Path(name, path.name).symlink_to(path.resolve())
-        config = Path(name, "study.toml")
-        config.write_text((FOLDER / "apserver.toml").read_text() + '[audit]\nmode = "off"\n')
-        bare = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
-        ase.io.write(Path(name, "structure.extxyz"), bare)
+    with with_structure(FOLDER / "apserver.toml", atoms) as config:
+        config.write_text(config.read_text() + '[audit]\nmode = "off"\n')
         yield config
 
 

@@ -1,6 +1,5 @@
 """The `apserver` command. Commands import what they need when they run, so --help is quick."""
 
-import logging
 import os
 import sys
 
@@ -19,6 +18,7 @@ from apserver.cli.status import status
 from apserver.errors import ApserverError, InputError
 from apserver.runtime.cores import ONE_THREAD_EACH
 from apserver.runtime.garbage import skip_last_collection
+from apserver.runtime.logs import start_log
 from apserver.runtime.memory import keep_freed_memory
 
 app = typer.Typer(
@@ -44,7 +44,7 @@ def main() -> None:
     os.environ.update(ONE_THREAD_EACH)
     keep_freed_memory()
     skip_last_collection()
-    _start_log()
+    start_log()
     try:
         app(prog_name="apserver")
     except Exception as error:
@@ -61,14 +61,3 @@ def _exit_status(error: Exception) -> int | None:
     if isinstance(error, InputError) or type(error) is ClientError:
         return 2
     return 1 if isinstance(error, ApserverError | ClientError) else None
-
-
-def _start_log() -> None:
-    handler = logging.StreamHandler()
-    handler.setFormatter(
-        logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
-    )
-    log = logging.getLogger("apserver")
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    log.propagate = False

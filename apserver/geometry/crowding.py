@@ -14,7 +14,9 @@ LEAST_GROUP_SIZE = 2.0  # Å, the three sides of a box around eight atoms; diamo
 MOST_NEIGHBOURS = 200_000  # diamond has 92,000 within 50 Å
 
 
-def check_crowding(tree: Tree, anchors: Floats, sizes: Floats, basis: Basis, reach: float) -> None:
+def check_crowding(
+    tree: Tree, anchors: Floats, sizes: Floats, basis: Basis, reach: float, labels: Ints | None
+) -> None:
     """Look at the most compact group, at a cost in proportion to the number of groups.
 
     anchors  (groups, 3)  fractional position of each group's first atom
@@ -22,7 +24,7 @@ def check_crowding(tree: Tree, anchors: Floats, sizes: Floats, basis: Basis, rea
     """
     counts = np.count_nonzero(tree.atoms.reshape(-1, LANES) >= 0, axis=1)
     group = int(np.argmin(np.where(counts == LANES, sizes, np.inf)))
-    atom = tree.atoms[group * LANES]
+    atom = tree.atoms[group * LANES] if labels is None else labels[tree.atoms[group * LANES]]
     if counts[group] == LANES and sizes[group] < LEAST_GROUP_SIZE:
         raise InputError(
             f"atom {atom} and seven others all but overlap: the sides of a box around them add up "

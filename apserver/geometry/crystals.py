@@ -10,7 +10,10 @@ from apserver.geometry.bonds import Surroundings, find_bonds
 from apserver.runtime.arrays import Floats, Ints, evenly
 
 SAMPLE = 4000  # atoms
-REACH = 7.0  # Å; beyond the 18th neighbour of any metal but the heavy alkalis
+NEAREST, REACH = (
+    18,
+    7.0,
+)  # neighbours; and Å, beyond the last of those in any metal but the heavy alkalis
 ORDERED = 0.3  # a crystal's centrosymmetry is below this, in squared nearest distances
 VOTERS, MELT = 40, 0.25  # atoms; and the share of them that look perfect in a melt, at most
 
@@ -39,7 +42,11 @@ class Bulk(NamedTuple):
 def find_bulk(structure: Structure, lattice: Cubic | None = None) -> Bulk | None:
     """Return the given lattice or the commoner one, or None if no atom sits in it."""
     sample = evenly(np.arange(len(structure.positions)), SAMPLE)
-    bonds = Surroundings(structure, REACH).nearest(sample, 18)
+    return bulk_of(Surroundings(structure, REACH).nearest(sample, NEAREST), sample, lattice)
+
+
+def bulk_of(bonds: Floats, sample: Ints, lattice: Cubic | None) -> Bulk | None:
+    """`bonds` (sample, NEAREST, 3) are in the order of their lengths."""
     lengths = np.linalg.norm(bonds, axis=2)
     # The 13th and 14th neighbours lie with the next four in fcc, and with the first 12 in bcc.
     middle = lengths[:, 12:14].mean(axis=1)

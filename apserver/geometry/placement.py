@@ -78,9 +78,12 @@ class _Order:
 class Placer:
     """Turns positions into placements, and keeps the tree for as long as it stays compact."""
 
-    def __init__(self, species: Ints, team: Team, reach: float = 0.0) -> None:
+    def __init__(
+        self, species: Ints, team: Team, reach: float = 0.0, labels: Ints | None = None
+    ) -> None:
+        """`labels` (atoms,) name the atoms in errors, where they are part of a larger system."""
         self.reach = reach  # Å; the widest search that the placements will serve
-        self._species = species
+        self._species, self._labels = species, labels
         self._team = team
         self._order = _Order()
         self._by_slot: tuple[Tree | None, Ints] = None, species
@@ -91,7 +94,7 @@ class Placer:
 
     def with_species(self, species: Ints) -> "Placer":
         """Return a placer for the same atoms. Whichever sorts them does so for both."""
-        other = Placer(species, self._team, self.reach)
+        other = Placer(species, self._team, self.reach, self._labels)
         other._order = self._order
         return other
 
@@ -102,11 +105,11 @@ class Placer:
             least, most = kept.growth_range
             if growth.max() < WORST_GROWTH and least <= growth.sum() < most:
                 return placed
-        check_positions(positions)  # `_fill` gives a NaN size for what this rejects
+        check_positions(positions, self._labels)  # `_fill` gives a NaN size for what this rejects
         self._order.sorting = None  # the tree of a refused request must not pass its repeat
         tree, anchors = self._sort(positions, basis)
         placed, sizes = self._fill(tree, anchors, positions, basis)
-        check_crowding(tree, anchors, sizes, basis, self.reach)
+        check_crowding(tree, anchors, sizes, basis, self.reach, self._labels)
         growth_range = -SHRINKAGE * float(sizes.sum()), MEAN_GROWTH * len(sizes)
         self._order.sorting = _Sorting(tree, anchors, sizes, growth_range)
         return placed
@@ -136,7 +139,7 @@ class Placer:
         sizes = np.empty(groups)
         tasks = light_tasks(placed)
         self._team.run(_fill_groups, tasks, placed, positions, anchors, tree.leaves, sizes)
-        _fit_parents(tree.nodes, placed.boxes)
+        fit_parents(tree.nodes, placed.boxes)
         return placed, sizes
 
 
@@ -152,11 +155,12 @@ def in_atom_order(placed: Placement, per_slot: Floats) -> Floats:
     return values
 
 
-def check_positions(positions: Floats) -> None:
+def check_positions(positions: Floats, labels: Ints | None = None) -> None:
     if not (usable := (np.abs(positions) <= LARGEST_COORDINATE).all(axis=1)).all():
         atom = int(np.argmin(usable))
+        name = atom if labels is None else labels[atom]
         raise InputError(
-            f"atom {atom} is at {positions[atom].tolist()} Å, but positions must be finite and "
+            f"atom {name} is at {positions[atom].tolist()} Å, but positions must be finite and "
             f"within {LARGEST_COORDINATE:.0e} Å. If a run has blown up, restart it from an "
             "earlier state with a shorter time step."
         )
@@ -250,7 +254,7 @@ def _fit_leaf(placed: Placement, group: int, node: int) -> float:
 
 
 @kernel
-def _fit_parents(nodes: Ints, boxes: Floats) -> None:
+def fit_parents(nodes: Ints, boxes: Floats) -> None:
     for node in range(len(nodes) - 1, -1, -1):
         child = nodes[node, CHILD]
         if child >= 0:

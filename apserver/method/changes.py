@@ -42,12 +42,11 @@ class Numberings:
         self._reference, self._team = reference, team
 
     def of(self, structure: Structure, origins: Ints) -> Numbering:
-        _check_structure(self._reference, structure)
-        _check_form(origins, len(structure.positions))
+        check_form(self._reference, structure, origins)
         for known in self.own, self._latest:
             if np.array_equal(origins, known.origins):
                 return known
-        _check_indices(origins, len(self.own.origins))
+        check_indices(origins, len(self.own.origins))
         origins = origins.astype(np.int32)
         periodicity = self.own.periodicity.with_atom_count(len(origins))
         placer = Placer(structure.species, self._team, self.own.placer.reach)
@@ -58,7 +57,7 @@ class Numberings:
         return self._latest
 
 
-def _check_structure(reference: Structure, structure: Structure) -> None:
+def check_form(reference: Structure, structure: Structure, origins: Ints) -> None:
     count = len(structure.positions)
     if count == 0:
         raise InputError("the request has no atoms. Send at least one.")
@@ -72,9 +71,6 @@ def _check_structure(reference: Structure, structure: Structure) -> None:
             f"the request has pbc = {structure.periodic.tolist()}, but its reference has "
             f"{reference.periodic.tolist()}. Keep the periodicity, or start from a new reference."
         )
-
-
-def _check_form(origins: Ints, count: int) -> None:
     if origins.shape != (count,) or origins.dtype.kind not in "iu":
         raise InputError(
             f"origins has shape {origins.shape} and type {origins.dtype}, but the request has "
@@ -82,7 +78,7 @@ def _check_form(origins: Ints, count: int) -> None:
         )
 
 
-def _check_indices(origins: Ints, known: int) -> None:
+def check_indices(origins: Ints, known: int) -> None:
     if (outside := (origins < NEW) | (origins >= known)).any():
         atom = int(outside.argmax())
         raise InputError(

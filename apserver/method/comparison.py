@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from apserver.geometry.placement import in_atom_order
-from apserver.method.adaptive import AdaptivePotential, Switch
+from apserver.method.adaptive import AdaptivePotential
 from apserver.method.mixing import Energies
+from apserver.method.mixture import Switch
 from apserver.method.result import Result
 from apserver.runtime.arrays import Floats
 from apserver.switching.aggregates.halo_sum import within

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from apserver.geometry.border import ALONE, Border
 from apserver.geometry.ghosts import site_zeros
 from apserver.geometry.placement import Placement, any_nonzero, groups_of, light_tasks
 from apserver.geometry.rows import list_rows, rows_of_block, tally_group
@@ -38,7 +39,6 @@ from apserver.runtime.jit import as_int, kernel
 from apserver.runtime.simd.lanes import if_below, lanes_below, load
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
-from apserver.runtime.streams import has_any
 from apserver.runtime.team import Team
 from apserver.switching.descriptors.field import Field
 from apserver.switching.descriptors.novelty import Novelty, features_of
@@ -116,6 +116,7 @@ class SharedMoments(Evaluator):
         team: Team,
         threads: int,
         atom_virials: bool = False,
+        border: Border = ALONE,
     ) -> Contribution:
         begun, self._begun = self._begun, None
         is_whole = np.ones(len(placed.blocks), np.int32)
@@ -129,10 +130,8 @@ class SharedMoments(Evaluator):
             begun = _begin(placed, team, atom_virials)
         sums, virials, locks, by_slot = begun.out
         of_pairs = np.zeros_like(virials)
-        if has_any(weights):
-            self._triplets.add_pairs(
-                placed, weights, team, threads, (sums, of_pairs, locks, by_slot)
-            )
+        out = sums, of_pairs, locks, by_slot
+        self._triplets.add_pairs(placed, weights, team, threads, out, border)
         self._run(threads, begun, TAKE_BACK * (begun.guessed > is_whole), weights)
         self._run(threads, begun, ADD_WEIGHTED * (1 - begun.guessed * is_whole), weights)
         return Contribution(sums, total_virial(np.vstack([of_pairs, virials])), as_rows(by_slot))

@@ -18,6 +18,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from apserver.errors import InputError
+from apserver.geometry.border import ALONE, Border
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import total_virial, zero_sums
 from apserver.geometry.tally import NO_ATOM_VIRIALS, as_rows, zero_slot_virials
@@ -53,14 +54,19 @@ class Evaluator(ABC):
         team: Team,
         threads: int,
         atom_virials: bool = False,
+        border: Border = ALONE,
     ) -> Contribution:
-        """Evaluate Σ_i w_i E_i on at most `threads` threads, for weights (slots,)."""
+        """Evaluate Σ_i w_i E_i on at most `threads` threads, for weights (slots,).
+
+        Ghosts have the weight 0. What the result holds for them belongs to their owners.
+        """
 
 
 class JobEvaluator(Evaluator):
     """Its work can be cut into small jobs, which workers can take. It is pickled for them."""
 
     is_threaded = False  # whether one worker can use many cores
+    is_thread_safe = True  # whether the threads of a process can take jobs side by side
     longest_job = 0.0  # seconds of processor time, where that may exceed the pool's time-out
 
     def plan(self, placed: Placement, weights: Floats, jobs: Jobs, workers: int) -> int:
@@ -103,12 +109,14 @@ class JobEvaluator(Evaluator):
         team: Team,
         threads: int,
         atom_virials: bool = False,
+        border: Border = ALONE,
     ) -> Contribution:
         jobs = room_for_jobs(len(weights))
         self.plan(placed, weights, jobs, 1)
         sums, virials = zero_sums(placed, team), np.zeros((jobs.total[0], 6))
         by_slot = zero_slot_virials(placed, atom_virials)
-        team.run(self.evaluate, min(threads, len(virials)), placed, jobs, sums, virials, by_slot)
+        tasks = min(threads, len(virials)) if self.is_thread_safe else 1
+        team.run(self.evaluate, tasks, placed, jobs, sums, virials, by_slot)
         return Contribution(sums, total_virial(virials), as_rows(by_slot))
 
 

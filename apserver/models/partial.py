@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from apserver.geometry.border import ALONE, Border
 from apserver.geometry.placement import FAR, Placement
 from apserver.models.contract import Contribution, Evaluator, Model
 from apserver.runtime.arrays import Floats
@@ -26,6 +27,7 @@ class _Partial(Evaluator):
         team: Team,
         threads: int,
         atom_virials: bool = False,
+        border: Border = ALONE,
     ) -> Contribution:
         shown = self._is_known[placed.species]
         visible = placed._replace(  # the hidden atoms become empty lanes
@@ -33,7 +35,7 @@ class _Partial(Evaluator):
             species=self._renumbered[placed.species],
             atoms=np.where(shown, placed.atoms, np.int32(-1)),
         )
-        return self._whole.compute(visible, weights * shown, team, threads, atom_virials)
+        return self._whole.compute(visible, weights * shown, team, threads, atom_virials, border)
 
 
 def evaluator_ignoring_unknown(model: Model, elements: Sequence[str]) -> Evaluator:

@@ -3,7 +3,9 @@
 import math
 import time
 from collections.abc import Sequence
+from copy import copy
 
+from apserver.geometry.border import ALONE, Border
 from apserver.geometry.placement import Placement
 from apserver.models.contract import Contribution, Evaluator, JobEvaluator, Model
 from apserver.models.partial import evaluator_ignoring_unknown
@@ -43,6 +45,11 @@ class Evaluators:
         self._fast_cost = self._precise_cost = 1.0
         self.fast_seconds = 0.0  # in the latest step
 
+    def without_pool(self) -> "Evaluators":
+        other = copy(self)
+        other._pool = None
+        return other
+
     def compute(
         self,
         placed: Placement,
@@ -50,6 +57,7 @@ class Evaluators:
         precise: Floats,
         own_fast: Evaluator | None = None,
         atom_virials: bool = False,
+        border: Border = ALONE,
     ) -> tuple[Contribution, Contribution]:
         """Evaluate the precise model in the workers while this process evaluates the fast one."""
         team, pool, threads = self._team, self._pool, self._team.size
@@ -57,21 +65,24 @@ class Evaluators:
         def fast_part() -> Contribution:
             start = time.perf_counter()
             contribution = (own_fast or self.fast).compute(
-                placed, fast, team, threads, atom_virials
+                placed, fast, team, threads, atom_virials, border
             )
             self.fast_seconds = time.perf_counter() - start
             return contribution
 
         if pool is None:
-            return fast_part(), self._precise.compute(placed, precise, team, threads, atom_virials)
+            return fast_part(), self._precise.compute(
+                placed, precise, team, threads, atom_virials, border
+            )
         centres = pool.plan(self._key, placed, precise, atom_virials)
-        fast_work = self._fast_cost * len(fast)
+        slots = max(len(fast), 1)  # a rank may have no atoms
+        fast_work = self._fast_cost * slots
         splits_cores = pool.shares_cores and not self._takes_turns
         precise_work = self._precise_cost * centres if splits_cores else 0.0
         # Rounding up lets the threads finish first; workers can join late, but threads cannot.
         threads = math.ceil(team.size * (fast_work / (fast_work + precise_work)))
         of_precise, of_fast = pool.compute(self._key, placed, fast_part, threads)
-        self._fast_cost = self.fast_seconds * threads / len(fast)
+        self._fast_cost = self.fast_seconds * threads / slots
         if centres:
             self._precise_cost = pool.busy_seconds / centres
         return of_fast, of_precise

@@ -18,6 +18,7 @@ PHASES = {
     "eam": "fast model",
     "ace": "precise, beyond it",
     "gradient": "∇λ",
+    "deal": "to and from the ranks",
 }
 
 

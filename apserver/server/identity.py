@@ -1,10 +1,13 @@
-"""Fingerprints by which a client sees that a restarted server has the same energy."""
+"""What a client learns of the energy, and by which it sees that a restarted server has the same."""
 
 import hashlib
+from typing import Any
 
 import numpy as np
+from ase.data import atomic_masses, atomic_numbers
 
 from apserver.method.adaptive import AdaptivePotential
+from apserver.parallel.engine import Engine
 from apserver.setup.loading import Setup
 from apserver.switching.descriptors.custom import Custom
 from apserver.switching.descriptors.novelty import Novelty
@@ -54,6 +57,15 @@ def fingerprints(setup: Setup, adaptive: AdaptivePotential) -> tuple[str, str]:
         arrays += [] if np.array_equal(own.numbers, structure.numbers) else [own.numbers]
     for array in arrays:
         digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()[
-        :16
-    ], descriptors.csp.pairs.fingerprint() if descriptors.csp else "none"
+    pairs = descriptors.csp.summary()[0] if descriptors.csp else "none"
+    return digest.hexdigest()[:16], pairs
+
+
+def model_facts(engine: Engine) -> dict[str, Any]:
+    """Return what an MD code needs to set itself up."""
+    covered = set(engine.fast.elements) & set(engine.precise.elements) & set(atomic_numbers)
+    return {
+        "elements": {symbol: atomic_masses[atomic_numbers[symbol]] for symbol in sorted(covered)},
+        "masses": engine.fast.masses,
+        "cutoff": float(engine.fast.reach),
+    }

@@ -16,9 +16,8 @@ from apserver.server.options import Options
 from apserver.server.stop import Stop
 
 if TYPE_CHECKING:
-    from apserver.parallel.pool import MakePool, Pool
-    from apserver.runtime.team import Team
     from apserver.server.service import Service
+    from apserver.setup.loading import Setup
 
 log = logging.getLogger(__name__)
 
@@ -41,8 +40,13 @@ def run_server(config: Path, cores: int | None, options: Options) -> None:
     signal.signal(signal.SIGTERM, on_signal)
     with ExitStack() as stack:
         stack.callback(_abandon_full_log)
-        if (workers := _find_workers(stack, cores, options)) is None:
-            return
+        load = _load_here
+        if options.pool == "mpi":
+            from apserver.server.mpi import Job
+
+            if not (job := Job(stack, options.worker_timeout)).is_server:
+                return job.work()
+            load = job.load
         listener = None
         if options.zmq or not options.ipi:  # bound first: a bad endpoint shows before a long load
             from apserver.server.zeromq.listener import Listener
@@ -52,7 +56,7 @@ def run_server(config: Path, cores: int | None, options: Options) -> None:
                 options.zmq or [default_endpoint()], options.keys, options.limits.message_bytes
             )
             stack.callback(listener.close)
-        service = _load(stack, config, *workers, options)
+        service = _start_service(stack, config, partial(load, config, cores, options), options)
         interruptible = False
 
         from apserver.server.ipi.provider import Provider
@@ -71,33 +75,13 @@ def run_server(config: Path, cores: int | None, options: Options) -> None:
         _run_transports(runs + others, runs if options.once else runs + others, service, stop)
 
 
-def _find_workers(
-    stack: ExitStack, cores: int | None, options: Options
-) -> "tuple[int | None, MakePool] | None":
-    """Return the server's cores and its pool, or None from a rank that has been a worker."""
-    timeout = options.worker_timeout
-    if options.pool != "mpi":
+def _load_here(config: Path, cores: int | None, options: Options) -> "Setup":
+    from apserver.parallel.local.pool import LocalPool
+    from apserver.setup.loading import load_setup
 
-        def local_pool(size: int, team: "Team") -> "Pool":
-            from apserver.parallel.local.pool import LocalPool
-
-            return LocalPool(size, team, timeout)
-
-        return cores, local_pool
-    from apserver.parallel.mpi.pool import MpiPool
-    from apserver.parallel.mpi.rank import work
-    from apserver.parallel.mpi.world import World
-
-    world = World()
-    world.meet()
-    if world.rank:
-        work(world, timeout)
-        return None
-    stack.callback(world.dismiss)
-    cores = world.spare_cores() if cores is None else cores
-    hosts = len({member.host for member in world.members})
-    log.info("MPI: worker ranks %d, nodes %d, server threads %d", world.comm.size - 1, hosts, cores)
-    return cores, lambda _, team: MpiPool(world, team, timeout)
+    return load_setup(
+        config, cores, options.only, partial(LocalPool, timeout=options.worker_timeout)
+    )
 
 
 def _abandon_full_log() -> None:
@@ -110,12 +94,11 @@ def _abandon_full_log() -> None:
             os.dup2(nowhere.fileno(), sys.stderr.fileno())
 
 
-def _load(
-    stack: ExitStack, config: Path, cores: int | None, make_pool: "MakePool", options: Options
+def _start_service(
+    stack: ExitStack, config: Path, load: Callable[[], "Setup"], options: Options
 ) -> "Service":
     from apserver.server.refusals import Refusals
     from apserver.server.service import Service
-    from apserver.setup.loading import load_setup
 
     metrics = snapshots = recorder = None
     if options.metrics is not None:
@@ -131,7 +114,7 @@ def _load(
 
         recorder = Recorder(options.record, config)
         stack.callback(recorder.finish)
-    setup = stack.enter_context(closing(load_setup(config, cores, options.only, make_pool)))
+    setup = stack.enter_context(closing(load()))
     refusals = Refusals(options.refused or config.parent / "apserver-refused")
     stack.callback(refusals.wait)
     service = Service(setup, snapshots, refusals, recorder)

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from ase.data import atomic_masses, atomic_numbers
 
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
@@ -17,7 +16,7 @@ from apserver.method.adaptive import AdaptivePotential
 from apserver.method.result import Counts, Result
 from apserver.runtime.arrays import Floats
 from apserver.runtime.streams import scale
-from apserver.server.identity import fingerprints
+from apserver.server.identity import fingerprints, model_facts
 from apserver.server.progress import Progress
 from apserver.server.refusals import Refusals
 from apserver.server.session import MAIN, Session
@@ -25,6 +24,7 @@ from apserver.server.turns import Turns
 from apserver.setup.config import Fixed
 from apserver.setup.loading import Setup
 from apserver.setup.run import Request, Run
+from apserver.switching.fixed import is_by_place
 
 if TYPE_CHECKING:
     from apserver.server.recorder import Recorder
@@ -169,18 +169,13 @@ class Service:
     def status(self) -> dict[str, Any]:
         """It takes no turn, so it answers during a step."""
         engine, since, now = self.setup.engine, self._busy_since, time.monotonic()
-        covered = set(engine.fast.elements) & set(engine.precise.elements) & set(atomic_numbers)
         return {
             "version": _version(),
             "uptime_seconds": now - self._started,
             "busy_seconds": 0.0 if since is None else now - since,
             "fast_model": engine.fast.path.name,
             "precise_model": engine.precise.path.name,
-            "elements": {
-                symbol: atomic_masses[atomic_numbers[symbol]] for symbol in sorted(covered)
-            },
-            "masses": engine.fast.masses,
-            "cutoff": float(engine.fast.reach),
+            **model_facts(engine),
             "workers": self.setup.pool.status(),
             "worker_replacements": self.setup.pool.replacements,
             "refused_requests": self.refusals.count,
@@ -196,7 +191,7 @@ class Service:
         entries = self.setup.config.switching.fixed
         if self._has_main_atoms(structure):
             return entries
-        if any(entry.indices is not None or entry.region is not None for entry in entries):
+        if any(map(is_by_place, entries)):
             raise InputError(
                 "the server fixes atoms of its own structure by index or region, and the reference "
                 "has other atoms. Give `fixed` (an empty list for none), or serve this structure."

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from apserver.method.adaptive import AdaptivePotential
+from apserver.method.mixture import Mixture
 
 
 class Advice(NamedTuple):
@@ -11,7 +11,7 @@ class Advice(NamedTuple):
     is_fresh: bool  # whether `apserver calibrate` itself is speaking
 
     @staticmethod
-    def on(adaptive: AdaptivePotential, is_fresh: bool = False) -> "Advice":
+    def on(adaptive: Mixture, is_fresh: bool = False) -> "Advice":
         return Advice(adaptive.engine.fast.kind == "triplets", is_fresh)
 
     def refit(self, frames: Path | None = None) -> str:

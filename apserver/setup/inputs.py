@@ -21,6 +21,9 @@ from apserver.switching.settings import Part, PartWithSource
 log = logging.getLogger(__name__)
 
 ONLY = {"fast": 1.0, "precise": 0.0}  # the λ of every atom
+NO_STRUCTURE = Structure.of(
+    np.empty(0, np.int32), np.empty((0, 3)), np.eye(3), np.zeros(3, np.bool_)
+)
 
 
 class Inputs(NamedTuple):
@@ -44,27 +47,38 @@ class Inputs(NamedTuple):
         return not self.only and self.config.audit.mode != "off"
 
 
-def read_inputs(path: Path, only: str | None = None) -> Inputs:
+def read_inputs(path: Path, only: str | None = None, reads_structure: bool = True) -> Inputs:
+    """Without `reads_structure`, the structure has no atoms."""
     if only is not None and not (isinstance(only, str) and only in ONLY):
         raise InputError(f'only is {only!r}. Give "fast" or "precise", or leave it out to mix.')
     config = read_config(path)
     fast_paths = [find_potential(name, path, "fast.file") for name in config.fast.files]
     fast = read_model(fast_paths, "fast")
     precise = find_model(config.precise.file, path, "precise.file", "precise", config.precise)
-    return inputs_with(path, config, fast, precise, only)
+    return inputs_with(path, config, fast, precise, only, reads_structure)
+
+
+def structure_path_of(path: Path, config: Config) -> Path:
+    return (path.parent / os.path.expanduser(config.structure)).resolve()
 
 
 def inputs_with(
-    path: Path, config: Config, fast: Model, precise: Model, only: str | None = None
+    path: Path,
+    config: Config,
+    fast: Model,
+    precise: Model,
+    only: str | None = None,
+    reads_structure: bool = True,
 ) -> Inputs:
     """Read the rest, for a caller that holds the configuration's models."""
     check_roles(fast, precise)
     if config.precision == "mixed":
         fast, precise = fast.in_mixed_precision(), precise.in_mixed_precision()
         log.info("mixed precision: bonds are in float32")
-    structure_path = (path.parent / os.path.expanduser(config.structure)).resolve()
-    structure = read_structure(structure_path, config.types)
-    log.info("structure: %s (%s)", structure_path, _describe(structure))
+    structure_path, structure = structure_path_of(path, config), NO_STRUCTURE
+    if reads_structure:
+        structure = read_structure(structure_path, config.types)
+        log.info("structure: %s (%s)", structure_path, _describe(structure))
     log.info("fast model: %s", ", ".join(map(str, fast.paths)))
     log.info("precise model: %s (%s backend)", precise.path, precise.backend)
     if only:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from apserver.method.adaptive import AdaptivePotential
-from apserver.runtime.arrays import Floats, evenly
+from apserver.runtime.arrays import Floats
 from apserver.runtime.simd.values import LANES
 
 GROUPS = 64  # sampled; the atoms of a group are close together
@@ -15,8 +15,7 @@ SAME_BOND = 0.25  # relative change in length
 class Likeness:
     def __init__(self, adaptive: AdaptivePotential) -> None:
         self._periodicity, structure = adaptive.periodicity, adaptive.structure
-        groups = adaptive.place(structure.positions, structure.cell).atoms.reshape(-1, LANES)
-        groups = groups[evenly(np.arange(len(groups)), GROUPS)]
+        groups = adaptive.own_groups(GROUPS)
         ends = np.stack([groups[:, :-1].ravel(), groups[:, 1:].ravel()])
         self._ends = ends[:, (ends >= 0).all(axis=0)]
         self._lengths = self._measure(structure.positions, structure.cell)

@@ -22,10 +22,11 @@ from apserver.parallel.pool import MakePool
 from apserver.runtime.arrays import Floats
 from apserver.runtime.cores import checked_cores
 from apserver.runtime.team import Team
-from apserver.setup.audit.audit import load_kernels
+from apserver.setup.audit.search import Search
 from apserver.setup.config import Fixed
+from apserver.setup.defects import census_warnings
 from apserver.setup.inputs import ONLY, Inputs, read_inputs
-from apserver.setup.lookout import Lookout
+from apserver.setup.lookout import Judge, Lookout
 from apserver.setup.startup import log_start
 from apserver.switching.fixed import FREE, fixed_values
 
@@ -33,42 +34,46 @@ from apserver.switching.fixed import FREE, fixed_values
 class Setup:
     """A loaded configuration: its engine, and the potential of its own structure."""
 
+    _judge: Judge = staticmethod(census_warnings)
+
     def __init__(
         self, read: Callable[[], Inputs], cores: int | None, make_pool: MakePool = LocalPool
     ) -> None:
         """The workers start while `read` reads the files."""
-        self._lookouts: WeakKeyDictionary[AdaptivePotential, Lookout] = WeakKeyDictionary()
-        self._auto_offsets: dict[str, float] = {}
         with ExitStack() as stack:
             team = stack.enter_context(closing(Team(checked_cores(cores))))
-            self.pool = stack.enter_context(closing(make_pool(team.size, team)))
-            self.inputs = inputs = read()
-            self.path, self.config = path, config = inputs.path, inputs.config
-            self.engine = Engine(inputs.fast, inputs.precise, team, self.pool)
-            self._extras = [
-                stack.enter_context(closing(ExtraForce(extra, f"{path}: extra[{number}]")))
-                for number, extra in enumerate(config.extra)
-            ]
-            names = str(inputs.structure_path), f"{path}: switching.fixed"
-            self.adaptive = self.prepare(inputs.structure, config.switching.fixed, *names)
-            if inputs.is_audited:
-                load_kernels(self.adaptive)
-            self.close = stack.pop_all().close
+            self.pool = pool = stack.enter_context(closing(make_pool(team.size, team)))
+            inputs = read()
+            self._load(stack, inputs, Engine(inputs.fast, inputs.precise, team, pool))
+
+    def _load(self, stack: ExitStack, inputs: Inputs, engine: Engine) -> None:
+        self._lookouts: WeakKeyDictionary[AdaptivePotential, Lookout] = WeakKeyDictionary()
+        self._auto_offsets: dict[str, float] = {}
+        self.inputs, self.engine = inputs, engine
+        self.path, self.config = path, config = inputs.path, inputs.config
+        self._extras = [
+            stack.enter_context(closing(ExtraForce(extra, f"{path}: extra[{number}]")))
+            for number, extra in enumerate(config.extra)
+        ]
+        names = str(inputs.structure_path), f"{path}: switching.fixed"
+        self.adaptive = self.prepare(inputs.structure, config.switching.fixed, *names)
+        if inputs.is_audited:
+            self.new_search().load_kernels(self.adaptive)
+        self.close = stack.pop_all().close
 
     def prepare(
         self, structure: Structure, fixed: list[Fixed], name: str, fixed_name: str
     ) -> AdaptivePotential:
         """Set up a structure's potential and evaluate it once, which also loads every kernel."""
-        held, settings = fixed_values(fixed, structure, fixed_name), self.config.switching
-        kind = COMPARISONS.get(settings.nonconservative, AdaptivePotential)
+        held = fixed_values(fixed, structure, fixed_name)
         if self.inputs.only:
-            held[:], kind = ONLY[self.inputs.only], AdaptivePotential
+            held[:] = ONLY[self.inputs.only]
         try:
-            adaptive = kind(self.engine, structure, settings, held, self.inputs.seam)
-            # This comes first, so that memory never holds its arrays beside those of `switch`.
-            adaptive.compute(structure.positions, structure.cell)
-            switch = adaptive.switch(structure.positions, structure.cell, descriptor=True)
-            gaps = measure_gaps(adaptive, switch) if self._wants_gaps(structure) else None
+            adaptive = self._potential_of(structure, held)
+            result = adaptive.compute(structure.positions, structure.cell, descriptor=True)
+            gaps = (
+                measure_gaps(adaptive, result.descriptor) if self._wants_gaps(structure) else None
+            )
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         if structure is self.inputs.structure and gaps is not None:
@@ -76,7 +81,7 @@ class Setup:
         adaptive.offsets = self.offsets_of(structure.elements)
         adaptive.clock.seconds.clear()
         log_start(adaptive, gaps, self.inputs)
-        self._lookouts[adaptive] = Lookout(adaptive, switch)
+        self._lookouts[adaptive] = Lookout(adaptive, result, self._judge)
         return adaptive
 
     def unheld(self, structure: Structure, with_seam: bool = True) -> AdaptivePotential:
@@ -122,6 +127,17 @@ class Setup:
             adaptive.clock.lap("extra")
         return result
 
+    def new_search(self) -> Search:
+        """Return the part of an audit that works on the atoms."""
+        return Search()
+
+    def _potential_of(self, structure: Structure, held: Floats) -> AdaptivePotential:
+        settings = self.config.switching
+        kind = COMPARISONS.get(
+            None if self.inputs.only else settings.nonconservative, AdaptivePotential
+        )
+        return kind(self.engine, structure, settings, held, self.inputs.seam)
+
     def _wants_gaps(self, structure: Structure) -> bool:
         """With a costly model they may take a minute, which a line in the log is not worth."""
         is_needed = self.config.fast.energy_offset == "auto" and structure is self.inputs.structure
@@ -129,21 +145,24 @@ class Setup:
 
     def offsets_of(self, elements: tuple[str, ...]) -> Floats:
         """Return the offset of each species. It is the same for every structure."""
-        given = self.config.fast.energy_offset
-        covered = [element for element in elements if element in self.engine.fast.elements]
-        if isinstance(given, str):
-            given = self._auto_offsets
-            for element in covered:
-                if element not in given:
-                    given[element] = -gap_of_solute(self.adaptive, element, self.inputs.seam)
-        elif not isinstance(given, dict):
-            return np.full(len(elements), given)
-        if missing := [element for element in covered if element not in given]:
-            raise InputError(
-                f"{self.path}: fast.energy_offset is {given}, with no value for "
-                f"{', '.join(missing)}. Give one for each element of the structure, 0.0 if none."
-            )
-        return np.array([given.get(element, 0.0) for element in elements])
+        if isinstance(self.config.fast.energy_offset, str):
+            for element in set(elements) & set(self.engine.fast.elements) - set(self._auto_offsets):
+                self._auto_offsets[element] = -gap_of_solute(self.adaptive, element)
+            return np.array([self._auto_offsets.get(element, 0.0) for element in elements])
+        return given_offsets(self.inputs, elements)
+
+
+def given_offsets(inputs: Inputs, elements: tuple[str, ...]) -> Floats:
+    """Return the offset of each species, where the configuration has numbers."""
+    if not isinstance(given := inputs.config.fast.energy_offset, dict):
+        return np.full(len(elements), given)
+    covered = [element for element in elements if element in inputs.fast.elements]
+    if missing := [element for element in covered if element not in given]:
+        raise InputError(
+            f"{inputs.path}: fast.energy_offset is {given}, with no value for "
+            f"{', '.join(missing)}. Give one for each element of the structure, 0.0 if none."
+        )
+    return np.array([given.get(element, 0.0) for element in elements])
 
 
 def load_setup(

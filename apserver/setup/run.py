@@ -63,9 +63,7 @@ class Run:
 
     def _new_audit(self) -> Audit | None:
         inputs = self._setup.inputs
-        if not inputs.is_audited:
-            return None
-        return Audit(inputs.tolerances, inputs.config.audit.mode == "stop", inputs.audit_frames)
+        return Audit(inputs, self._setup.new_search()) if inputs.is_audited else None
 
     def _after(self, change: Change, positions: Floats, cell: Floats) -> AdaptivePotential:
         if self._changed is not None and all(map(np.array_equal, change, self._changed[0])):

@@ -2,8 +2,6 @@
 
 import logging
 
-import numpy as np
-
 from apserver.method.adaptive import AdaptivePotential
 from apserver.runtime.arrays import Floats
 from apserver.setup.inputs import Inputs
@@ -27,9 +25,9 @@ def log_start(adaptive: AdaptivePotential, gaps: Floats | None, inputs: Inputs) 
     shell = f"; lattice constant {descriptors.lattice_constant:g} Å" if settings.needs_shell else ""
     log.info("descriptor: %s, as a %s over %g Å%s", names, settings.aggregate, settings.r_hi, shell)
     if descriptors.csp is not None:
-        pairs, neighbours = descriptors.csp.pairs, settings.neighbours
-        log.info("pairs: %d an atom, fingerprint %s", neighbours // 2, pairs.fingerprint())
-        if unpaired := np.count_nonzero(pairs.unpaired):
+        (fingerprint, unpaired), neighbours = descriptors.csp.summary(), settings.neighbours
+        log.info("pairs: %d an atom, fingerprint %s", neighbours // 2, fingerprint)
+        if unpaired:
             log.warning(
                 "%d atoms have fewer than %d neighbours within %g Å; their g is a constant %g Å²",
                 *(unpaired, neighbours, SEARCH_RADII[-1], UNPAIRED),

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from apserver.errors import InputError
+from apserver.geometry.border import Border
 from apserver.geometry.placement import Placement
 from apserver.models.contract import Model
 from apserver.runtime.arrays import Floats
@@ -23,19 +24,24 @@ class Coverage:
         self.absent = ~np.isin(elements, fast.elements)  # by species
         self._names = ", ".join(element for element in elements if element not in fast.elements)
 
-    def check(self, placed: Placement, switch: Floats) -> None:
+    def check(self, placed: Placement, switch: Floats, border: Border) -> None:
         """`switch` is λ (slots,)."""
         if not self._names:
             return
         marked = self.absent[placed.species] & (placed.atoms >= 0)
-        in_need = within(placed, marked, self._fast.reach, self._team) & (switch > ROUNDING)
-        if in_need.any():
-            slot, fast = np.argmax(in_need * switch), self._fast
-            raise InputError(
-                f"{fast.path} has no parameters for {self._names}, which the structure contains; "
-                f"it covers {', '.join(fast.elements)}. So every atom within its cutoff of "
-                f"{fast.reach:g} Å from {self._names} must be fully precise, but atom "
-                f"{placed.atoms[slot]} has λ = {switch[slot]:.3g}. Choose another potential, or "
-                'use descriptor = "species" with aggregate = "halo", d_hi ≤ 1 and r_lo above that '
-                "cutoff."
-            )
+        in_need = within(placed, marked, self._fast.reach, self._team, border) & (switch > ROUNDING)
+        with border.together():
+            if in_need.any():
+                slot = np.argmax(in_need * switch)
+                raise self._not_precise(border.named(placed).atoms[slot], switch[slot])
+
+    def _not_precise(self, atom: int, switch: float) -> InputError:
+        fast = self._fast
+        return InputError(
+            f"{fast.path} has no parameters for {self._names}, which the structure contains; "
+            f"it covers {', '.join(fast.elements)}. So every atom within its cutoff of "
+            f"{fast.reach:g} Å from {self._names} must be fully precise, but atom "
+            f"{atom} has λ = {switch:.3g}. Choose another potential, or "
+            'use descriptor = "species" with aggregate = "halo", d_hi ≤ 1 and r_lo above that '
+            "cutoff."
+        )

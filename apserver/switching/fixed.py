@@ -1,6 +1,7 @@
 """Resolve [[switching.fixed]] into a λ for each atom."""
 
 import numpy as np
+from ase.data import chemical_symbols
 from ase.geometry import find_mic
 
 from apserver.errors import InputError
@@ -8,7 +9,7 @@ from apserver.formats.structure import Structure
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.switching.settings import Fixed, Region
 
-FREE = -1.0
+FREE, NO_ENTRY = -1.0, -1
 
 
 def fixed_values(entries: list[Fixed], structure: Structure, source: str) -> Floats:
@@ -24,41 +25,63 @@ class FollowedAtoms:
 
     def __init__(self, entries: list[Fixed], reference: Structure) -> None:
         self._entries, self._reference = entries, reference
-        self._selections: dict[int, Flags] = {}
+        self._by_place: Ints | None = None
 
     def values(self, structure: Structure, origins: Ints) -> Floats:
-        values = np.full(len(origins), FREE)
-        for number, entry in enumerate(self._entries):
-            if entry.indices is None and entry.region is None:
-                chosen = np.isin(structure.elements, entry.symbols)[structure.species]
-            else:
-                if number not in self._selections:
-                    self._selections[number] = _selected(entry, self._reference, "fixed")
-                chosen = self._selections[number][origins] & (origins >= 0)
-            values[chosen] = entry.value
-        return values
+        if self._by_place is None:
+            indices = np.arange(len(self._reference.species))
+            self._by_place = entries_by_place(self._entries, self._reference, indices)
+        by_place = np.where(origins < 0, NO_ENTRY, self._by_place[origins])
+        return followed_values(self._entries, by_place, structure.numbers)
+
+
+def is_by_place(entry: Fixed) -> bool:
+    return entry.indices is not None or entry.region is not None
+
+
+def entries_by_place(entries: list[Fixed], part: Structure, indices: Ints) -> Ints:
+    """Return the last entry by index or region that selects each of some reference atoms."""
+    found = np.full(len(indices), NO_ENTRY, np.int32)
+    for number, entry in enumerate(entries):
+        if is_by_place(entry):
+            found[_matching(entry, part, indices)] = number
+    return found
+
+
+def followed_values(entries: list[Fixed], by_place: Ints, numbers: Ints) -> Floats:
+    """Return (atoms,) λ, or FREE, from those entries and the present atomic numbers."""
+    last = by_place.copy()
+    for number, entry in enumerate(entries):
+        if not is_by_place(entry):
+            chosen = np.isin(chemical_symbols, entry.symbols)[numbers]
+            last[chosen] = np.maximum(last[chosen], number)
+    return np.array([*(entry.value for entry in entries), FREE])[last]
+
+
+def _matching(entry: Fixed, part: Structure, indices: Ints) -> Flags:
+    chosen = np.ones(len(indices), np.bool_)
+    if entry.indices is not None:
+        chosen &= np.isin(indices, entry.indices)
+    if entry.species is not None:
+        chosen &= np.isin(part.elements, entry.symbols)[part.species]
+    if entry.region is not None:
+        chosen &= _inside(entry.region, part)
+    return chosen
 
 
 def _selected(entry: Fixed, structure: Structure, name: str) -> Flags:
     count = len(structure.positions)
-    chosen = np.ones(count, np.bool_)
-    if entry.indices is not None:
-        if outside := [index for index in entry.indices if not 0 <= index < count]:
-            raise InputError(
-                f"{name}.indices has {outside[0]}, but the structure's atoms are 0 to "
-                f"{count - 1}. Indices count from 0."
-            )
-        chosen &= np.isin(np.arange(count), entry.indices)
-    if entry.species is not None:
-        symbols = entry.symbols
-        if absent := [symbol for symbol in symbols if symbol not in structure.elements]:
-            raise InputError(
-                f"{name}.species has {absent[0]!r}, but the structure has only "
-                f"{', '.join(structure.elements)}. Correct the symbol or remove the entry."
-            )
-        chosen &= np.isin(structure.species, [structure.elements.index(s) for s in symbols])
-    if entry.region is not None:
-        chosen &= _inside(entry.region, structure)
+    if outside := [index for index in entry.indices or [] if not 0 <= index < count]:
+        raise InputError(
+            f"{name}.indices has {outside[0]}, but the structure's atoms are 0 to "
+            f"{count - 1}. Indices count from 0."
+        )
+    if absent := [symbol for symbol in entry.symbols if symbol not in structure.elements]:
+        raise InputError(
+            f"{name}.species has {absent[0]!r}, but the structure has only "
+            f"{', '.join(structure.elements)}. Correct the symbol or remove the entry."
+        )
+    chosen = _matching(entry, structure, np.arange(count))
     if not chosen.any():
         low, high = (np.round(f(structure.positions, axis=0), 2).tolist() for f in (np.min, np.max))
         raise InputError(

@@ -60,16 +60,21 @@ def all_fast(nickel):
         yield server
 
 
-@pytest.fixture(scope="module", params=[1, 2])
-def results(request, tmp_path_factory, run_lammps, all_fast):
+@pytest.fixture(scope="module", params=[(1, "--server"), (2, "--server"), (2, "--config")], ids=str)
+def results(request, tmp_path_factory, run_lammps, all_fast, nickel):
     """All inputs in one process, since its start costs more than they do."""
+    ranks, option = request.param
     script, found = "clear\n".join(path.read_text() for path in INPUTS), []
     for forces, command, options in (
         (NATIVE, "lmp", ()),
-        (SERVED, "apserver-lammps", ("--server", all_fast.endpoint)),
+        (
+            SERVED,
+            "apserver-lammps",
+            (option, nickel if option == "--config" else all_fast.endpoint),
+        ),
     ):
         (folder := tmp_path_factory.mktemp("inputs")).joinpath("forces.lmp").write_text(forces)
-        done = run_lammps(folder, script, *options, ranks=request.param, command=command)
+        done = run_lammps(folder, script, *options, ranks=ranks, command=command)
         found.append(dict(zip(INPUTS, done.results, strict=True)))
     return found
 

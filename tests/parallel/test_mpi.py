@@ -1,7 +1,5 @@
 """The MPI pool: its parcels in this process, and whole jobs under mpiexec."""
 
-import subprocess
-import sys
 import time
 from contextlib import closing, contextmanager
 
@@ -18,10 +16,11 @@ from support.processes import (
     wait_until,
     zmq_server,
 )
-from support.systems import CU_ACE, copper, rattled, sheared, slab
+from support.systems import CU_ACE, copper, rattled, sheared, slab, write_config
 from support.yace import write_yace
 from support.zeromq import message, raw
 
+import apserver
 from apserver.formats.structure import Structure
 from apserver.geometry.cell import Periodicity
 from apserver.geometry.placement import Placer
@@ -152,38 +151,20 @@ def test_a_job_matches_the_local_pool_rests_when_idle_and_stops_on_sigterm(
     assert not any(map(is_running, server.workers))
 
 
-WITH_AND_WITHOUT = """
-import sys
-from pathlib import Path
-import numpy as np
-from apserver.parallel.mpi.pool import MpiPool
-from apserver.parallel.mpi.rank import work
-from apserver.parallel.mpi.world import World
-from apserver.setup.loading import load_setup
-
-world, config = World(), Path(sys.argv[1])
-world.meet()
-if world.rank:
-    work(world, 60)
-    sys.exit()
-try:
-    adaptive = load_setup(config, 1, None, lambda _, team: MpiPool(world, team, 60)).adaptive
-    request = adaptive.structure.positions, adaptive.structure.cell
-    found = [adaptive.compute(*request, atom_virials=on) for on in (True, False, True)]
-    np.save(config.parent / "found.npy", np.vstack([each.atom_virials for each in found]))
-finally:
-    world.dismiss()
-"""
-
-
+@pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.slow
-def test_ranks_give_the_atom_virials_of_local_workers(config, slab_atoms, slab_potential):
-    launch = program("mpiexec"), "-n", "3", sys.executable, "-c", WITH_AND_WITHOUT, config
-    subprocess.run(launch, check=True, timeout=120)
-    request = slab_atoms.positions, slab_atoms.cell[:]
-    expected = slab_potential._setup.adaptive.compute(*request, atom_virials=True).atom_virials
-    found = np.load(config.parent / "found.npy")
-    np.testing.assert_allclose(found, np.tile(expected, (2, 1)), rtol=0, atol=1e-10)
+def test_what_cannot_be_divided_still_runs(tmp_path, slab_atoms, ranks):
+    config = write_config(tmp_path, slab_atoms, nonconservative="no-gradient")
+    request = rattled(slab_atoms, 0.03).positions, slab_atoms.cell[:]
+    with apserver.load(config, cores=1) as potential:
+        expected = potential.compute(*request, atom_virials=True)
+    with mpi_server(config, ranks) as server:
+        for want in ["atom_virials"], [], ["atom_virials"]:
+            found = server.client.compute(*request, want=want)
+            for key in "energy", "forces", *want:
+                assert np.abs(getattr(found, key) - getattr(expected, key)).max() < 1e-10
+    assert ("space is not divided" in server.log.read_text()) == (ranks > 1)
+    assert server.returncode == 0
 
 
 @pytest.mark.parametrize(
@@ -205,18 +186,17 @@ def test_a_failed_rank_ends_the_job_with_a_message(config, slab_atoms, fault, te
         if fault == "spin":  # a step that is merely long does no harm
             faults.order("slow")
             server.client.compute(*request)
-        faults.order(fault)
+        faults.order(fault)  # either rank may take it
         socket.send_multipart(message("compute", *(array.tobytes() for array in request)))
         assert server.wait(120) != 0
         wait_until(lambda: not any(map(is_running, server.workers)))
     assert text in server.log.read_text()
 
 
-@pytest.mark.parametrize(("ranks", "text"), [(1, "no rank to be a worker"), (2, "cannot read")])
-def test_wrong_input_ends_every_rank(tmp_path, ranks, text):
-    launcher = program("mpiexec"), "-n", ranks
+def test_wrong_input_ends_every_rank(tmp_path):
+    launcher = program("mpiexec"), "-n", 2
     options = "--pool", "mpi", "--ipi", f"unix:{unique_name()}"
     with serving(tmp_path / "absent.toml", *options, launcher=launcher) as server:
         assert server.wait(120) == 2
-    assert server.log.read_text().count(text) == 1
+    assert server.log.read_text().count("cannot read") == 1
     assert "Traceback" not in server.log.read_text()

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from apserver.geometry.border import ALONE, Border
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import new_locks, total_virial
 from apserver.method.seam.file import CHANNELS, SeamFile
@@ -31,7 +32,12 @@ class Seam:
         )
 
     def compute(
-        self, placed: Placement, switch: Floats, sums: Floats, slot_virials: Floats
+        self,
+        placed: Placement,
+        switch: Floats,
+        sums: Floats,
+        slot_virials: Floats,
+        border: Border = ALONE,
     ) -> tuple[Floats, Floats]:
         """Add the forces of Σ λ G at fixed λ (slots,) to `sums`, and to any `slot_virials`.
 
@@ -40,8 +46,9 @@ class Seam:
         slots, blocks = len(switch), len(placed.blocks)
         h, q, terms = (np.zeros((CHANNELS, slots)) for _ in range(3))
         state = State(h, q, np.zeros(slots, np.bool_), np.zeros(blocks, np.bool_))
-        given = placed, self._tables, switch, state
+        given = placed, self._tables, border.filled(switch), state
         self._team.run(find_levels, blocks, *given)
+        border.fill(*h)
         out = sums, np.zeros((blocks, 6)), new_locks(placed), slot_virials
         self._team.run(add_forces, int(state.active_blocks.sum()), *given, terms, out)
         return terms, total_virial(out[1])

@@ -21,14 +21,15 @@ from apserver.models.ace.spec import AceFile
 from apserver.models.ace.tables import longest_cutoffs
 from apserver.models.ace.yaml_text import for_pace
 from apserver.models.bond_lists import add_bond_forces, claimed_jobs, list_bonds
-from apserver.models.contract import Contribution, JobEvaluator
+from apserver.models.contract import JobEvaluator
 from apserver.models.jobs import Jobs
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.simd.values import LANES
-from apserver.runtime.team import Team
 
 
 class PyAce(JobEvaluator):
+    is_thread_safe = False  # threads would share the calculator
+
     def __init__(self, file: AceFile, chosen: list[int]) -> None:
         import_pyace('backend = "pyace"')
         if len({len(embedding.terms) for embedding in file.embeddings}) > 1:
@@ -46,17 +47,6 @@ class PyAce(JobEvaluator):
         self._file_species = np.array(chosen)
         self._cutoffs = longest_cutoffs(file, chosen)
         self.reach = float(self._cutoffs.max())
-
-    def compute(
-        self,
-        placed: Placement,
-        weights: Floats,
-        team: Team,
-        threads: int,
-        atom_virials: bool = False,
-    ) -> Contribution:
-        # Threads would share the calculator.
-        return super().compute(placed, weights, team, 1, atom_virials)
 
     def _read_basis(self) -> Any:
         pyace = import_pyace('backend = "pyace"')

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from apserver.geometry.border import Border
 from apserver.geometry.placement import Placement
 from apserver.models.eam.spec import EamFile
 from apserver.runtime.arrays import Floats
@@ -11,6 +12,7 @@ from apserver.runtime.arrays import Floats
 log = logging.getLogger(__name__)
 
 LARGE_JUMP = 1e-4  # eV; smooth published tables end below 1e-5
+SAMPLE = 4000  # atoms
 
 
 class Cautions:
@@ -22,7 +24,9 @@ class Cautions:
     def check_density(self, placed: Placement, density: Floats, weights: Floats) -> None:
         """`density` (slots,) is ρ_i, which is complete where the weight is above 0."""
         low, high = -self._file.density_step, self._file.density_max
-        if not self._watches_density or (low <= density.min() and density.max() <= high):
+        if not self._watches_density:
+            return
+        if low <= density.min(initial=0.0) and density.max(initial=0.0) <= high:
             return
         if len(outside := np.flatnonzero(((density < low) | (density > high)) & (weights > 0))):
             slot = outside[np.argmax(np.abs(density[outside]))]
@@ -34,17 +38,18 @@ class Cautions:
                 *(placed.atoms[slot], density[slot], self._name, high),
             )
 
-    def check_cutoff(self, slopes: Floats, weights: Floats) -> None:
+    def check_cutoff(self, slopes: Floats, weights: Floats, border: Border) -> None:
         """Judge the jump φ + F′ (ρ_ab + ρ_ba) at the cutoff, given `slopes` = w F′ (slots,)."""
         if not self._watches_cutoff:
             return
-        self._watches_cutoff = False
-        file, counted = self._file, weights > 0
+        file, counted = self._file, border.evenly(np.flatnonzero(weights), SAMPLE)
         with np.errstate(over="ignore", invalid="ignore"):
-            slope = np.median(np.abs(slopes[counted] / weights[counted]))
+            if not len(sample := border.joined(slopes[counted] / weights[counted])):
+                return
+            self._watches_cutoff, slope = False, np.median(np.abs(sample))
             density = self._at_cutoff(file.density)
             jumps = self._at_cutoff(file.pair) / file.cutoff + slope * (density + density.T)
-        if jumps.max() > LARGE_JUMP:
+        if jumps.max() > LARGE_JUMP and border.is_first:
             a, b = (file.elements[self._chosen[k]] for k in divmod(int(jumps.argmax()), len(jumps)))
             log.warning(
                 "the tables of %s do not reach zero at the cutoff of %g Å: the energy jumps by "

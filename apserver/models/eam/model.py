@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from apserver.geometry.border import ALONE, Border
 from apserver.geometry.placement import Placement, light_tasks
 from apserver.geometry.sums import new_locks, total_virial, zero_sums
 from apserver.geometry.tally import as_rows, zero_slot_virials
@@ -45,16 +46,19 @@ class Eam(Evaluator):
         team: Team,
         threads: int,
         atom_virials: bool = False,
+        border: Border = ALONE,
     ) -> Contribution:
         sums, virials = zero_sums(placed, team), np.zeros((len(placed.blocks), 6))
         by_slot = zero_slot_virials(placed, atom_virials)
-        if has_any(weights):
-            given = placed, self._tables, weights
+        if border.is_shared or has_any(weights):
+            given = placed, self._tables, border.filled(weights)
             density, locks = zeros(team, len(weights)), new_locks(placed)
             tasks = min(threads, len(placed.blocks))
             team.run(sum_densities, tasks, *given, density, locks)
-            self._cautions.check_density(placed, density, weights)
+            border.collect(density)
+            self._cautions.check_density(border.named(placed), density, weights)
             team.run(embed, min(threads, light_tasks(placed)), *given, density, sums)
-            self._cautions.check_cutoff(density, weights)
+            self._cautions.check_cutoff(density, weights, border)
+            border.fill(density)
             team.run(sum_forces, tasks, *given, density, (sums, virials, locks, by_slot))
         return Contribution(sums, total_virial(virials), as_rows(by_slot))

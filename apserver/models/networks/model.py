@@ -11,6 +11,7 @@ import numpy as np
 from ase.data import atomic_numbers, chemical_symbols
 
 from apserver.errors import InputError
+from apserver.geometry.border import ALONE, Border
 from apserver.geometry.overlap import OVERLAP
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import SCALAR
@@ -93,7 +94,7 @@ class NetworkModel(Model):
 
 
 class NetworkEvaluator(JobEvaluator):
-    is_threaded = True
+    is_threaded, is_thread_safe = True, False
 
     def __init__(self, handle: _Handle, numbers: Ints, reach: float, has_virials: bool) -> None:
         self._options = options = handle.source.options
@@ -126,13 +127,14 @@ class NetworkEvaluator(JobEvaluator):
         team: Team,
         threads: int,
         atom_virials: bool = False,
+        border: Border = ALONE,
     ) -> Contribution:
         if atom_virials:
             self.check_atom_virials()
         team.rest()
         own = copy(self)
         own._threads = min(threads, team.size)  # they share each job, and not the jobs
-        return JobEvaluator.compute(own, placed, weights, team, 1, atom_virials)
+        return JobEvaluator.compute(own, placed, weights, team, threads, atom_virials)
 
     def evaluate(
         self,

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from apserver.geometry.border import ALONE, Border
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import new_locks, total_virial, zero_sums
 from apserver.geometry.tally import Totals, as_rows, zero_slot_virials
@@ -61,12 +62,13 @@ class Triplets(Evaluator):
         team: Team,
         threads: int,
         atom_virials: bool = False,
+        border: Border = ALONE,
     ) -> Contribution:
         sums, locks = zero_sums(placed, team), new_locks(placed)
         virials = np.zeros((2, len(placed.blocks), 6))
         by_slot = zero_slot_virials(placed, atom_virials)
+        self.add_pairs(placed, weights, team, threads, (sums, virials[0], locks, by_slot), border)
         if has_any(weights):
-            self.add_pairs(placed, weights, team, threads, (sums, virials[0], locks, by_slot))
             tasks, out = min(threads, len(placed.blocks)), (sums, virials[1], locks, by_slot)
             team.run(add_triplets, tasks, *self._triplets, placed, weights, out)
         return Contribution(sums, total_virial(virials.reshape(-1, 6)), as_rows(by_slot))
@@ -78,5 +80,7 @@ class Triplets(Evaluator):
         team: Team,
         threads: int,
         out: Totals,
+        border: Border,
     ) -> None:
-        team.run(add_pairs, min(threads, len(placed.blocks)), self._pairs, placed, weights, out)
+        if has_any(weights := border.filled(weights)):
+            team.run(add_pairs, min(threads, len(placed.blocks)), self._pairs, placed, weights, out)

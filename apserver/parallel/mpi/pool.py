@@ -114,7 +114,7 @@ class MpiPool:
                 heard |= dict.fromkeys(self._signs_of_life(), waited)
                 for rank, request in requests.items():
                     if request and waited - heard.get(rank, 0.0) > limit:
-                        self._give_up_on(rank, limit)
+                        self._world.abort(self._world.members[rank].silent(rank, limit))
         self._signs_of_life()
         self.seconds += time.perf_counter() - start
 
@@ -124,9 +124,3 @@ class MpiPool:
             ranks.append(status.source)
             self._world.comm.Recv(bytearray(), status.source, ALIVE)
         return ranks
-
-    def _give_up_on(self, rank: int, seconds: float) -> None:
-        member = self._world.members[rank]
-        self._world.abort(
-            f"rank {rank} (process {member.pid} on {member.host}) has been silent for {seconds:g} s"
-        )

@@ -24,6 +24,13 @@ class Member(NamedTuple):
     pid: int
     cpus: set[int]
 
+    @staticmethod
+    def own() -> "Member":
+        return Member(socket.gethostname(), os.getpid(), allowed_cpus())
+
+    def silent(self, rank: int, seconds: float) -> str:
+        return f"rank {rank} (process {self.pid} on {self.host}) has been silent for {seconds:g} s"
+
 
 class World:
     def __init__(self) -> None:
@@ -32,19 +39,13 @@ class World:
         self.rank: int = self.comm.rank
         self.in_step = False  # messages are under way, so the ranks cannot be told to stop
         self.members: list[Member] = []
-        if self.comm.size < 2:
-            raise InputError(
-                "--pool mpi has no rank to be a worker. Start it with `mpiexec -n N`, N of 2 or "
-                "more, using the launcher of the MPI library that mpi4py loads."
-            )
         if self.mpi.Query_thread() < self.mpi.THREAD_SERIALIZED:
             raise InputError("--pool mpi needs an MPI library with MPI_THREAD_SERIALIZED.")
 
     def meet(self) -> None:
         """Every rank calls this when it is ready."""
         wait_until(self.comm.Ibarrier().Test, LONG_NAP)
-        own = Member(socket.gethostname(), os.getpid(), allowed_cpus())
-        self.members = self.comm.gather(own) or []
+        self.members = self.comm.gather(Member.own()) or []
 
     def spare_cores(self) -> int:
         """Return the cores of the first rank that are not needed by workers on its node."""
@@ -57,11 +58,7 @@ class World:
         nodes: dict[str, dict[int, set[int]]] = {}
         for rank, member in enumerate(self.members[1:], 1):
             nodes.setdefault(member.host, {})[rank] = member.cpus
-        return {
-            rank: (place, max(1, len(cpus) // sum(bool(cpus & other) for other in node.values())))
-            for node in nodes.values()
-            for place, (rank, cpus) in enumerate(node.items())
-        }
+        return {rank: seat for node in nodes.values() for rank, seat in seats_of(node).items()}
 
     def dismiss(self) -> None:
         """The first rank calls this last."""
@@ -71,21 +68,33 @@ class World:
         self.mpi.Request.Waitall(stops)
 
     def abort(self, reason: str) -> NoReturn:
-        """MPI cannot replace a rank, so the whole job ends."""
-        log.error("%s. The MPI job ends; start it again to go on with the run.", reason)
-        let_output_arrive()
-        self.comm.Abort(1)
-        os._exit(1)
+        abort(self.mpi, reason)
 
 
-def naps(longest: float) -> Iterator[float]:
+def seats_of(node: dict[int, set[int]]) -> dict[int, tuple[int, int]]:
+    """From the CPUs of a node's ranks to each one's place among them and its share of cores."""
+    return {
+        rank: (place, max(1, len(cpus) // sum(bool(cpus & other) for other in node.values())))
+        for place, (rank, cpus) in enumerate(node.items())
+    }
+
+
+def abort(mpi: Any, reason: str) -> NoReturn:
+    """MPI cannot replace a rank, so the whole job ends."""
+    log.error("%s. The MPI job ends; start it again to go on with the run.", reason)
+    let_output_arrive()
+    mpi.COMM_WORLD.Abort(1)
+    os._exit(1)
+
+
+def naps(longest: float, spin: float = SPIN_SECONDS) -> Iterator[float]:
     """Pause between the items, ever longer, and yield the seconds since the last.
 
     MPI's own waits keep a core busy for as long as they last.
     """
     start = now = time.monotonic()
     while True:
-        if now - start < SPIN_SECONDS:
+        if now - start < spin:
             os.sched_yield()
         else:
             time.sleep(min(NAP_SHARE * (now - start), longest))

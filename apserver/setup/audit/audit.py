@@ -3,30 +3,26 @@
 import logging
 import time
 from collections import deque
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import msgspec
 import numpy as np
 
 from apserver.errors import ApserverError
-from apserver.formats.structure import Structure
-from apserver.geometry.placement import Placement
-from apserver.method.adaptive import AdaptivePotential
+from apserver.method.mixture import Mixture
 from apserver.method.result import Result
-from apserver.runtime.arrays import Floats, evenly
+from apserver.runtime.arrays import Floats
 from apserver.runtime.clock import Clock
 from apserver.setup.advice import Advice
-from apserver.setup.audit.comparison import FORCE_REACH, Step
+from apserver.setup.audit.comparison import FORCE_REACH
 from apserver.setup.audit.figures import Figures
-from apserver.setup.audit.frames import FrameFile, cut_out
-from apserver.setup.audit.invariants import Invariants
-from apserver.setup.audit.look import Look, look_at
+from apserver.setup.audit.frames import CORE_RADIUS, MOST_ATOMS, FrameFile, ball_around, whole
+from apserver.setup.audit.look import Look
 from apserver.setup.audit.schedule import Budget, Familiar
-from apserver.setup.audit.settings import Tolerances
-from apserver.setup.audit.survey import SEARCHES, Survey
+from apserver.setup.audit.search import Search
+from apserver.setup.audit.survey import SEARCHES
 from apserver.setup.audit.verdict import HELD, Excess, describe, excesses, remedy_for
+from apserver.setup.inputs import Inputs
 
 log = logging.getLogger(__name__)
 
@@ -37,14 +33,11 @@ DOUBT = 0.7  # of the tolerance for the bulk's forces
 
 
 class Audit:
-    def __init__(self, tolerances: Tolerances, stops: bool, frames: Path | None) -> None:
-        self.tolerances, self._stops = tolerances, stops
-        self._frames = None if frames is None else FrameFile(frames)
-        self._budget, self._familiar = Budget(), Familiar()
-        self._survey: Survey | None = None
-        self._elements: tuple[str, ...] = ()  # which the survey is for
+    def __init__(self, inputs: Inputs, search: Search) -> None:
+        self.tolerances, self._stops = inputs.tolerances, inputs.config.audit.mode == "stop"
+        self._frames = None if inputs.audit_frames is None else FrameFile(inputs.audit_frames)
+        self._budget, self._familiar, self._search = Budget(), Familiar(), search
         self._lasting: deque[tuple[float, float]] = deque(maxlen=SEARCHES)
-        self._random = np.random.default_rng(0)
         self._said: dict[str, float] = {}  # the worst excess of each cause
         self.requests = self.looks = 0
         self.latest: Figures | None = None
@@ -61,7 +54,7 @@ class Audit:
 
     def see(
         self,
-        adaptive: AdaptivePotential,
+        adaptive: Mixture,
         positions: Floats,
         cell: Floats,
         result: Result,
@@ -81,8 +74,9 @@ class Audit:
             clock.start()
             try:
                 with np.errstate(all="ignore"):
-                    self._search(adaptive, positions, cell, result, must_look, is_regular)
+                    self._examine(adaptive, positions, cell, result, must_look, is_regular)
             finally:
+                self._search.end()
                 adaptive.clock = clock
                 clock.lap("audit")
             self.check_not_stopped()
@@ -99,29 +93,24 @@ class Audit:
             "has_stopped": self.refusal is not None,
         }
 
-    def _search(
+    def _examine(
         self,
-        adaptive: AdaptivePotential,
+        adaptive: Mixture,
         positions: Floats,
         cell: Floats,
         result: Result,
         must_look: bool,
         is_regular: bool,
     ) -> None:
-        start, placed = time.perf_counter(), adaptive.place(positions, cell)
-        survey = self._survey_for(adaptive, placed)
-        step = Step(adaptive, placed, result, survey.invariants.spacing)
-        candidates = survey.candidates(placed, step.switch)
+        start = time.perf_counter()
+        is_unfamiliar = self._search.begin(adaptive, positions, cell, result)
         searched = time.perf_counter()
-        is_strange = candidates.is_unfamiliar and self._budget.is_ample
-        if not (must_look or is_strange):
+        if not (must_look or (is_unfamiliar and self._budget.is_ample)):
             self._budget.charge(searched - start, 0.0, is_regular)
             return
-        look = look_at(step, candidates, DOUBT * self.tolerances.bulk_force, self._random)
-        survey.remember(candidates.fingerprint)
+        look = self._search.look(DOUBT * self.tolerances.bulk_force)
         self._familiar.add(self.requests, adaptive, cell)
-        _set_usual_energies(adaptive, result)
-        self._report(adaptive, positions, cell, self._averaged(look), survey.invariants.spacing)
+        self._report(adaptive, self._averaged(look))
         self._budget.charge(searched - start, time.perf_counter() - searched, is_regular)
 
     def _averaged(self, look: Look) -> Look:
@@ -135,21 +124,7 @@ class Audit:
         spot = spot._replace(energy_error=error, energy_noise=noise / len(self._lasting) ** 0.5)
         return look._replace(spots=[spot, *look.spots[1:]])
 
-    def _survey_for(self, adaptive: AdaptivePotential, placed: Placement) -> Survey:
-        if self._survey is None or self._elements != adaptive.structure.elements:
-            self._elements = adaptive.structure.elements
-            count = len(self._elements)
-            self._survey = Survey(Invariants(placed, count, adaptive.team), count)
-        return self._survey
-
-    def _report(
-        self,
-        adaptive: AdaptivePotential,
-        positions: Floats,
-        cell: Floats,
-        look: Look,
-        spacing: float,
-    ) -> None:
+    def _report(self, adaptive: Mixture, look: Look) -> None:
         found = excesses(look, self.tolerances)
         self.looks += 1
         figures = (
@@ -165,44 +140,32 @@ class Audit:
         )
         if self.looks & (self.looks - 1) == 0 or self.looks % 16 == 0:
             log.info("%s", self.latest)
-        frame = replace(adaptive.structure, positions=positions, cell=cell)
         for excess in found:
             if excess.ratio > max(1.0, WORSE * self._said.get(excess.cause, 0.0)):
                 self._said[excess.cause] = excess.ratio
-                self._warn(adaptive, frame, excess, spacing)
+                self._warn(adaptive, excess)
                 break  # the others most likely have the same root
 
-    def _warn(
-        self, adaptive: AdaptivePotential, frame: Structure, excess: Excess, spacing: float
-    ) -> None:
+    def _warn(self, adaptive: Mixture, excess: Excess) -> None:
         stops = self._stops and excess.cause != HELD
         if len(self.warnings) >= MOST_WARNINGS and not stops:
             return
+        precise, core = adaptive.engine.precise, CORE_RADIUS * self._search.spacing
+        radius = core + min(precise.reach, FORCE_REACH * precise.bond_cutoff)
+        is_small = sum(adaptive.counts) <= MOST_ATOMS
+        frame, place = self._search.around(excess.atom, np.inf if is_small else radius)
         saved = None
         if self._frames is not None:
-            basis, precise = adaptive.periodicity.basis(frame.cell), adaptive.engine.precise
-            reach = min(precise.reach, FORCE_REACH * precise.bond_cutoff)
-            atoms = cut_out(frame, basis, excess.atom, spacing, reach)
+            basis = adaptive.periodicity.basis(frame.cell)
+            atoms = whole(frame) if is_small else ball_around(frame, basis, place, core, radius)
             facts = {"request": self.requests, "atom": excess.atom, "cause": excess.cause}
             saved = self._frames.add(atoms, facts)
         remedy = remedy_for(excess.cause, Advice.on(adaptive), saved)
-        text = f"audit, request {self.requests}: {describe(excess, adaptive, frame)} {remedy}"
+        text = (
+            f"audit, request {self.requests}: {describe(excess, adaptive, frame, place)} {remedy}"
+        )
         self.warnings.append(text)
         if stops:
             self.refusal = f'{text} No more forces are given, since audit.mode is "stop".'
         else:
             log.warning("%s", text)
-
-
-def load_kernels(adaptive: AdaptivePotential) -> None:
-    """Compile now, so that neither a request nor the budget pays for that."""
-    structure = adaptive.structure
-    placed = adaptive.place(structure.positions, structure.cell)
-    Invariants(placed, len(structure.elements), adaptive.team).of(placed, np.arange(1))
-
-
-def _set_usual_energies(adaptive: AdaptivePotential, result: Result) -> None:
-    species = adaptive.structure.species
-    sample = evenly(np.flatnonzero(result.switching), 2000)
-    for a in np.unique(species[sample]):
-        adaptive.usual_energies[a] = np.median(result.atom_energies[sample[species[sample] == a]])

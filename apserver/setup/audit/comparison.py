@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from apserver.geometry.border import ALONE, Border
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import SCALAR
 from apserver.geometry.tree import END, FIRST
-from apserver.method.adaptive import AdaptivePotential
+from apserver.method.mixture import Mixture
 from apserver.method.result import Result
 from apserver.models.contract import Contribution, Evaluator
 from apserver.runtime.arrays import Flags, Floats, Ints
@@ -45,22 +46,26 @@ class _Nearby(Evaluator):
         team: Team,
         threads: int,
         atom_virials: bool = False,
+        border: Border = ALONE,
     ) -> Contribution:
-        is_near = within(placed, weights > 0, self.reach, team)
+        is_near = within(placed, weights > 0, self.reach, team, border)
         before = np.append(0, is_near.reshape(-1, LANES).any(axis=1).cumsum())
         first, end = placed.nodes[placed.blocks][:, [FIRST, END]].T
         few = placed._replace(blocks=placed.blocks[before[end] > before[first]])
-        return self._whole.compute(few, weights, team, threads, atom_virials)
+        return self._whole.compute(few, weights, team, threads, atom_virials, border)
 
 
 class Step:
     def __init__(
-        self, adaptive: AdaptivePotential, placed: Placement, result: Result, spacing: float
+        self, adaptive: Mixture, placed: Placement, result: Result, spacing: float
     ) -> None:
         """`spacing` is the cube root of an atom's volume, Å."""
         self.adaptive, self.placed, self.result, self.spacing = adaptive, placed, result, spacing
-        self.is_atom = placed.atoms >= 0
-        self.switch = np.where(self.is_atom, result.switching[placed.atoms], 0.0)
+        self.is_atom = adaptive.border.own(placed).atoms >= 0
+        # Of a part that is cut from a larger system: where a look may start, and what it may reach.
+        self.is_own = self.is_whole = self.is_atom
+        self.switch = np.zeros(len(placed.atoms))
+        self.switch[self.is_atom] = result.switching[placed.atoms[self.is_atom]]
         self.is_frugal = adaptive.engine.precise.is_costly  # then few places, and compact ones
         self.is_slow = self.is_atom & (self.switch < 1)
 
@@ -90,9 +95,11 @@ class Step:
     def virials(self, slots: Ints) -> Floats:
         """Return (2, 3, 3), in eV: the virials of Σ λ Δ and of Σ λ E^precise, at fixed λ."""
         weights = self.switch * self.marked(slots)
-        models = self.adaptive.models
-        fast, precise = models.compute(self.placed, weights, weights, _Nearby(models.fast))
-        return np.array([fast.virial - precise.virial, precise.virial])
+        models, border = self.adaptive.models, self.adaptive.border
+        fast, precise = models.compute(
+            self.placed, weights, weights, _Nearby(models.fast), False, border
+        )
+        return border.total(np.array([fast.virial - precise.virial, precise.virial]))
 
     def most_pushed(self) -> int:
         """Return the slot on which the ∇λ force is largest. It takes about one step."""
@@ -100,4 +107,4 @@ class Step:
         held = self.adaptive.energies(placed, self.switch, self.is_atom - self.switch, True)
         forces = (held.fast + held.precise)[:, :SCALAR].swapaxes(1, 2).reshape(-1, 3)
         rest = np.abs(self.result.forces[placed.atoms] - forces).sum(axis=1)
-        return int(np.argmax(rest * self.is_atom))
+        return int(np.argmax(np.where(self.is_own, rest, -1.0)))

@@ -5,6 +5,7 @@ q_c0 = A_c00 and q_cl = √(Σ_m A_clm²), in the moments of `models/triplets/ba
 
 import numpy as np
 
+from apserver.geometry.border import ALONE, Border
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.rows import list_rows, rows_of_block
 from apserver.geometry.sums import new_locks
@@ -18,7 +19,7 @@ from apserver.models.triplets.moments import (
     first_moment,
     new_moments,
 )
-from apserver.runtime.arrays import Floats, Ints, evenly
+from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, kernel
 from apserver.runtime.simd.lanes import load, splat, sqrt, store
 from apserver.runtime.simd.tickets import claimed
@@ -34,8 +35,10 @@ WIDEST_SPACING = 4.5  # Å; a gas has no spacing to speak of
 
 
 class Invariants:
-    def __init__(self, placed: Placement, elements: int, team: Team) -> None:
-        self._team, self.spacing = team, _atomic_spacing(placed, team)
+    def __init__(
+        self, placed: Placement, elements: int, team: Team, border: Border = ALONE
+    ) -> None:
+        self._team, self.spacing = team, _atomic_spacing(placed, team, border)
         channels = [Channel(n, ANY, l) for n, l in enumerate(DEGREES)]
         channels += [Channel(0, e, ELEMENT_DEGREE) for e in range(1, min(elements, MOST_ELEMENTS))]
         basis = Basis(INNER * self.spacing, CUTOFF * self.spacing, tuple(channels))
@@ -57,13 +60,14 @@ class Invariants:
         return (groups[:, None] * LANES + np.arange(LANES)).ravel(), out.T
 
 
-def _atomic_spacing(placed: Placement, team: Team) -> float:
+def _atomic_spacing(placed: Placement, team: Team, border: Border) -> float:
     """Return the cube root of the volume that an atom has, vacuum aside, in Å."""
     sources, counts = np.zeros((2, len(placed.atoms)))
-    sources[evenly(np.flatnonzero(placed.atoms >= 0), 64)] = 1.0
+    sources[border.evenly(np.flatnonzero(border.own(placed).atoms >= 0), 64)] = 1.0
     spread = Falloff(), *COUNTED
     team.run(sum_sources, len(placed.blocks), placed, spread, sources, counts, new_locks(placed))
-    volume = 4 / 3 * np.pi * np.mean(COUNTED) ** 3 * sources.sum() / counts[placed.atoms >= 0].sum()
+    centres, neighbours = border.total(np.array([sources.sum(), counts[placed.atoms >= 0].sum()]))
+    volume = 4 / 3 * np.pi * np.mean(COUNTED) ** 3 * centres / neighbours
     return min(float(np.cbrt(volume)), WIDEST_SPACING)
 
 

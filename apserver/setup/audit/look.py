@@ -60,7 +60,7 @@ class _Place(NamedTuple):
 
 def look_at(step: Step, candidates: Candidates, doubt: float, random: np.random.Generator) -> Look:
     """`doubt` is the bulk's force error, in eV/Å, from which more atoms are compared."""
-    usable = np.flatnonzero(step.switch)
+    usable = np.flatnonzero(step.switch * step.is_own)
     if step.is_frugal:
         centre = _plainest(step, random.permutation(usable), candidates.is_defect)[0]
         usable = np.flatnonzero(step.switch * step.around(step.marked(centre), COMPACT))
@@ -102,6 +102,8 @@ def _place_around(step: Step, centre: int) -> _Place:
     region = least = step.within_reach(inner)
     while np.count_nonzero(region) <= MOST_IN_DEFECT:
         grown = region | step.around(region & step.is_slow, AROUND)
+        if (grown & ~step.is_whole).any():
+            break
         if np.array_equal(grown & step.is_slow, region & step.is_slow):
             return _Place(centre, np.flatnonzero(inner), grown, True)
         region = grown

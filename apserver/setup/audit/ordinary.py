@@ -45,7 +45,10 @@ class Ordinary:
             self._energies[a] = compared.energies[own][usual].mean()
             off.append(errors[usual])
         self.scatter, self._count = float(np.concatenate(off).std()), len(fastest)  # of λ Δ, eV
-        self.stress = self._measure_stress(sample)
+        count = min(batches_of(step), len(sample))
+        self.stress, self._virial_scatter = measure_stress(
+            step, [sample[k::count] for k in range(count)], len(sample)
+        )
 
     def gaps(self, compared: Compared, slots: Ints) -> Floats:
         """Return how far λ Δ is from that of the ordinary atoms of each one's element."""
@@ -59,19 +62,26 @@ class Ordinary:
 
     def stress_of(self, slots: Ints) -> Stress:
         error, size = self._step.virials(slots) / len(slots)
-        return self._in_gpa(error, size, self._virial_scatter / np.sqrt(len(slots)))
+        return _in_gpa(self._step, error, size, self._virial_scatter / np.sqrt(len(slots)))
 
-    def _measure_stress(self, sample: Ints) -> Stress:
-        step = self._step
-        count = min(FRUGAL_BATCHES if step.is_frugal else BATCHES, len(sample))
-        batches = np.array([step.virials(sample[k::count])[0] for k in range(count)])
-        self._virial_scatter = batches.std(axis=0).max() * count / np.sqrt(len(sample))
-        self._virial_scatter /= np.sqrt(max(count - 1, 1))
-        among, atoms = np.count_nonzero(step.switch), len(step.result.switching)
-        error = (batches.sum(axis=0) * among / len(sample) + step.adaptive.switching_virial) / atoms
-        noise = self._virial_scatter * np.sqrt(1 / len(sample) - 1 / among) * among / atoms
-        return self._in_gpa(error, step.result.virial / atoms - error, noise)
 
-    def _in_gpa(self, *virials: Floats | float) -> Stress:
-        volume = self._step.spacing**3
-        return Stress(*(float(np.abs(each).max() / volume / units.GPa) for each in virials))
+def batches_of(step: Step) -> int:
+    return FRUGAL_BATCHES if step.is_frugal else BATCHES
+
+
+def measure_stress(step: Step, batches: list[Ints], size: int) -> tuple[Stress, float]:
+    """Return that of the whole system, and the scatter of an atom's virial in eV.
+
+    `size` counts the slots in all batches.
+    """
+    virials, count = np.array([step.virials(batch)[0] for batch in batches]), len(batches)
+    scatter = virials.std(axis=0).max() * count / np.sqrt(size * max(count - 1, 1))
+    counts = step.adaptive.counts
+    among, atoms = counts.fast + counts.mixed, sum(counts)
+    error = (virials.sum(axis=0) * among / size + step.adaptive.switching_virial) / atoms
+    noise = scatter * np.sqrt(1 / size - 1 / among) * among / atoms
+    return _in_gpa(step, error, step.result.virial / atoms - error, noise), float(scatter)
+
+
+def _in_gpa(step: Step, *virials: Floats | float) -> Stress:
+    return Stress(*(float(np.abs(each).max() / step.spacing**3 / units.GPa) for each in virials))

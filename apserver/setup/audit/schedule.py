@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from apserver.method.adaptive import AdaptivePotential
+from apserver.method.mixture import Mixture
 from apserver.runtime.arrays import Floats
 
 # Shares of the steps' time: for looks at intervals, for searches between them, and for looks that
@@ -73,7 +73,7 @@ class Familiar:
         self._cell_key = b""
         self._near: tuple[Floats, float] = np.zeros((3, 3)), 0.0  # a cell and a safe distance, Å
 
-    def is_new(self, request: int, adaptive: AdaptivePotential, cell: Floats) -> bool:
+    def is_new(self, request: int, adaptive: Mixture, cell: Floats) -> bool:
         now, most = adaptive.extremes, self._extremes
         return (
             request >= self._next_early
@@ -85,7 +85,7 @@ class Familiar:
             or (cell.tobytes() != self._cell_key and self._is_new_cell(adaptive, cell))
         )
 
-    def add(self, request: int, adaptive: AdaptivePotential, cell: Floats) -> None:
+    def add(self, request: int, adaptive: Mixture, cell: Floats) -> None:
         if request >= self._next_early:
             self._next_early = next((each for each in EARLY if each > request), 4 * request)
         share, now = adaptive.counts.precise_share, adaptive.extremes
@@ -97,7 +97,7 @@ class Familiar:
         self._cells = [*self._cells[-MOST_CELLS:], adaptive.periodicity.following(cell)]
         self._cell_key = cell.tobytes()
 
-    def _is_new_cell(self, adaptive: AdaptivePotential, cell: Floats) -> bool:
+    def _is_new_cell(self, adaptive: Mixture, cell: Floats) -> bool:
         if np.abs(cell - self._near[0]).max() < self._near[1]:  # the quick test, for a barostat
             return False
         vectors = adaptive.periodicity.following(cell)

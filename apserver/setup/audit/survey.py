@@ -29,6 +29,8 @@ class Candidates(NamedTuple):
     is_unfamiliar: bool  # whether it is far from the ordinary, and from all that are remembered
     lasting: int  # the slot that has been strangest over the latest searches
     is_defect: Flags  # (slots,) whether it is stranger than heat can explain
+    unfamiliarity: float  # of the first
+    strangeness: float  # of the lasting one
 
 
 class _Ordinary(NamedTuple):
@@ -57,6 +59,14 @@ class Survey:
     def remember(self, fingerprint: Floats) -> None:
         self._seen.append(fingerprint)
 
+    def renumber(self, before: Ints, now: Ints) -> None:
+        """Let each atom keep its lasting strangeness, given their labels then and now."""
+        if len(self._lasting) == len(before):
+            _, old, new = np.intersect1d(before, now, assume_unique=True, return_indices=True)
+            lasting = np.full(len(now), np.median(self._lasting) if len(before) else 0, np.float32)
+            lasting[new] = self._lasting[old]
+            self._lasting = lasting
+
     def candidates(self, placed: Placement, switch: Floats) -> Candidates:
         """`switch` is λ by slot, and above 0 somewhere. It weighs each atom's strangeness."""
         blocks, scores, kept = np.arange(len(placed.blocks)), np.zeros(len(switch)), []
@@ -78,7 +88,8 @@ class Survey:
         lasting = int(usable[averages[usable].argmax()])
         is_defect = (scores > limit) | (averages > _thermal_limit(averages, usable))
         first = fingerprints[order[0]], unfamiliarity > limit
-        return Candidates(slots[order], *first, lasting, is_defect & (switch > 0))
+        figures = unfamiliarity, float(averages[lasting])
+        return Candidates(slots[order], *first, lasting, is_defect & (switch > 0), *figures)
 
     def _average(self, placed: Placement, scores: Floats) -> Floats:
         """Heat makes other atoms strange each time, so a weak defect stands out in the mean."""

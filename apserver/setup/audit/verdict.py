@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.formats.structure import Structure
-from apserver.method.adaptive import AdaptivePotential
+from apserver.method.mixture import Mixture
 from apserver.setup.advice import Advice
 from apserver.setup.audit.look import Bulk, Look, Spot
 from apserver.setup.audit.ordinary import Stress
@@ -104,9 +104,10 @@ def _of(stress: Stress) -> str:
     return f"{stress.error:.1f} GPa, where it is {stress.size:.1f}"
 
 
-def describe(excess: Excess, adaptive: AdaptivePotential, frame: Structure) -> str:
-    x, y, z = frame.positions[excess.atom]
-    element = frame.elements[frame.species[excess.atom]]
+def describe(excess: Excess, adaptive: Mixture, frame: Structure, place: int) -> str:
+    """The frame may hold only some atoms. `place` is the index of the excess's atom in it."""
+    x, y, z = frame.positions[place]
+    element = frame.elements[frame.species[place]]
     return (
         f"{excess.what}, which is {excess.ratio:.1f} times the tolerance. This is at atom "
         f"{excess.atom} ({element}, counted from 0), at ({x:.1f}, {y:.1f}, {z:.1f}) Å. "
@@ -118,7 +119,7 @@ def remedy_for(cause: str, advice: Advice, frames: Path | None = None) -> str:
     return "If their forces matter, let them switch." if cause == HELD else advice.refit(frames)
 
 
-def _reason(cause: str, adaptive: AdaptivePotential, frame: Structure) -> str:
+def _reason(cause: str, adaptive: Mixture, frame: Structure) -> str:
     if cause == HELD:
         return "Atoms there are held fast by [[switching.fixed]]."
     if cause == BLIND:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from apserver.geometry.border import ALONE, Border
 from apserver.geometry.ghosts import (
     GROUP_OF,
     Patch,
@@ -80,11 +81,14 @@ def _weight_slope(r: Vec, spread: Any) -> Vec:
     return Vec.of(spread[0].slope(r, *spread[1:]))
 
 
-def within(placed: Placement, marked: Flags, radius: float, team: Team) -> Flags:
+def within(
+    placed: Placement, marked: Flags, radius: float, team: Team, border: Border = ALONE
+) -> Flags:
     """Return, by slot, the atoms that are marked or within a radius of one that is."""
     sums = np.zeros(len(marked))
     sources, spread = marked.astype(np.float64), (Falloff(), radius, radius + 1e-6)
     team.run(sum_sources, len(placed.blocks), placed, spread, sources, sums, new_locks(placed))
+    border.collect(sums)
     return np.asarray((sums > 0.5) & (placed.atoms >= 0))
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from apserver.geometry.border import ALONE, Border
 from apserver.geometry.placement import Placement, light_tasks
 from apserver.geometry.sums import new_locks, take_scalars, total_virial
 from apserver.runtime.arrays import Floats, float_type
@@ -33,6 +34,7 @@ class Given(NamedTuple):
     limits: Thresholds
     x: Floats  # (components, slots)
     team: Team
+    border: Border = ALONE
 
 
 class Aggregate(Protocol):
@@ -46,7 +48,8 @@ class PlainMean:
     """The paper's local average, of one x ≥ 0. Bounds clear the bulk, unless d is wanted there."""
 
     def __init__(self, given: Given, fixed: Floats, everywhere: bool, is_single: bool) -> None:
-        placed, limits, x, team = self._given = given
+        placed, limits, x, team, border = self._given = given
+        border.fill(*x)
         self._averages = out = Averages(np.empty(x.shape[1]), np.empty(x.shape[1]))
         self.descriptor = out.descriptor
         how = everywhere, np.empty(0, float_type(is_single))
@@ -61,7 +64,8 @@ class VectorMean:
     """The norm of the local average of several or signed components."""
 
     def __init__(self, given: Given) -> None:
-        placed, limits, x, team = self._given = given
+        placed, limits, x, team, border = self._given = given
+        border.fill(*x)
         out, self._means = Averages(np.empty(x.shape[1]), np.empty(x.shape[1])), np.empty_like(x)
         self.descriptor, self._norms = out
         team.run(find_vector_averages, len(placed.blocks), placed, limits, x, self._means, out)
@@ -81,9 +85,10 @@ def _spread(
     given: Given, component: int, averages: Averages, by_mean: Floats, forces: Forces, tasks: int
 ) -> tuple[Floats, Floats]:
     """`pull_back` for the mean of one component."""
-    placed, limits, x, team = given
+    placed, limits, x, team, border = given
     out = forces.totals(placed)
     team.run(spread_slopes, tasks, placed, limits, x[component], averages, by_mean, out)
+    border.collect(forces.by_slot)
     by_x = np.empty(len(placed.atoms))
     team.run(take_scalars, light_tasks(placed), placed, forces.by_slot, by_x)
     return by_x, total_virial(out[1])
@@ -95,7 +100,7 @@ class HaloSum:
     _falloff, _find_sources = Falloff(), staticmethod(find_sources)
 
     def __init__(self, given: Given, step: Range) -> None:
-        placed, limits, x, team = self._given = given
+        placed, limits, x, team, border = self._given = given
         self._spread = self._falloff, limits.r_lo, limits.r_hi
         self.sources, self._slopes = np.empty(x.shape[1]), np.empty(x.shape[1])
         self.descriptor: Floats = zeros(team, x.shape[1])
@@ -104,9 +109,11 @@ class HaloSum:
             self._find_sources, light_tasks(placed), placed, step, x, self.sources, self._slopes
         )
         team.run(sum_sources, tasks, placed, self._spread, self.sources, self.descriptor, locks)
+        border.collect(self.descriptor)
 
     def pull_back(self, by_d: Floats, forces: Forces, tasks: int) -> tuple[Floats, Floats]:
-        placed, _, x, team = self._given
+        placed, _, x, team, border = self._given
+        border.fill(by_d)
         by_x, out = zeros(team, *x.shape), forces.totals(placed)
         given = self._spread, self.sources, (x, self._slopes), by_d
         team.run(pull_back_sources, tasks, placed, *given, by_x, out)

@@ -1,5 +1,6 @@
 """The configured descriptors as one vector: x = scale × (g - d⁰) for each component."""
 
+from collections.abc import Callable
 from copy import copy
 from functools import lru_cache, partial
 from pathlib import Path
@@ -7,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from apserver.formats.structure import Structure
-from apserver.geometry.cell import Periodicity
 from apserver.geometry.placement import Placement
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.team import Team
@@ -33,11 +33,9 @@ class Descriptors:
         self,
         settings: Switching,
         structure: Structure,
-        placed: Placement,
-        periodicity: Periodicity,
+        make_csp: Callable[[], Csp],
         team: Team,
     ) -> None:
-        """`placed` holds the structure."""
         self.parts = parts = settings.parts
         self._team = team
         self._by_elements: dict[tuple[int, tuple[str, ...]], Descriptor] = {}  # copies share it
@@ -47,10 +45,7 @@ class Descriptors:
 
         def build(part: Part) -> Descriptor:
             if part.name == "csp":
-                afresh = settings.nonconservative == "fresh-pairs"
-                return Csp(
-                    placed, structure.positions, settings.neighbours, periodicity, team, afresh
-                )
+                return make_csp()
             if part.name in BY_ELEMENTS:
                 return self._for_elements(part, structure.elements)
             if part.is_custom:
@@ -94,11 +89,6 @@ class Descriptors:
         values -= self._references[:, None]
         values *= self._scales[:, None]
         return Field(values, partial(self._add_forces, fields))
-
-    def own_values(self, index: int, x: Floats) -> Floats:
-        """Undo the scale and d⁰: return (slots,) the g of a part that has one component."""
-        row = self._ends[index] - 1
-        return np.asarray(x[row] / self._scales[row] + self._references[row])
 
     def _for_elements(self, part: Part, elements: tuple[str, ...]) -> Descriptor:
         if (key := (self.parts.index(part), elements)) not in self._by_elements:

@@ -19,7 +19,7 @@ from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
 from apserver.switching.descriptors.carrying import carry_pairs
 from apserver.switching.descriptors.field import Field, Forces
-from apserver.switching.descriptors.pairs import BOND_SCALE, Pairs, choose_pairs
+from apserver.switching.descriptors.pairs import BOND_SCALE, Pairs, choose_pairs, fingerprint
 from apserver.switching.descriptors.rebasing import Rebaser
 
 UNPAIRED = 100.0  # Å²; the constant g of an atom with too few neighbours, beyond any surface's
@@ -47,6 +47,10 @@ class Csp:
         self._basis = Basis(placed.vectors, placed.inverse, placed.periodic)
         self._rebaser = Rebaser(periodicity, self.pairs, positions, self._basis)
         self._team, self._afresh = team, afresh
+
+    def summary(self) -> tuple[str, int]:
+        """Return the fingerprint of the pairs, and the number of atoms that have none."""
+        return fingerprint([self.pairs.partners]), int(np.count_nonzero(self.pairs.unpaired))
 
     def renumbered(
         self, origins: Ints, positions: Floats, periodicity: Periodicity

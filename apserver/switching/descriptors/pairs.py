@@ -5,6 +5,7 @@ The rule is part of the energy, so users' restarts depend on it: see docs/method
 
 import hashlib
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,8 +38,13 @@ class Pairs(NamedTuple):
     bonds: Ints  # (atoms, vectors, 2, 3, 8) reference bonds, fractional × BOND_SCALE
     unpaired: Flags  # (atoms,) too few neighbours
 
-    def fingerprint(self) -> str:
-        return hashlib.sha256(self.partners.astype("<i4", copy=False).data).hexdigest()[:16]
+
+def fingerprint(parts: Iterable[Ints]) -> str:
+    """Hash the partners of all atoms, which may come in runs."""
+    digest = hashlib.sha256()
+    for partners in parts:
+        digest.update(np.ascontiguousarray(partners, "<i4").ravel().data)
+    return digest.hexdigest()[:16]
 
 
 def choose_pairs(

@@ -5,13 +5,15 @@ that the reference's has deformed into. The cell alone cannot tell that basis: a
 a shear, and a permutation like a rotation. The atoms can.
 """
 
+import math
 from itertools import product
 
 import numpy as np
 from ase.geometry.minkowski_reduction import minkowski_reduce
 
+from apserver.geometry.border import ALONE, Border
 from apserver.geometry.cell import Basis, Periodicity
-from apserver.runtime.arrays import Flags, Floats, evenly
+from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.switching.descriptors.pairs import BOND_SCALE, Pairs
 
 SAMPLE = 24  # atoms
@@ -29,18 +31,24 @@ _STEPS = np.array([step for step in product((-1, 0, 1), repeat=3) if any(step)],
 
 class Rebaser:
     def __init__(
-        self, periodicity: Periodicity, pairs: Pairs, positions: Floats, reference: Basis
+        self,
+        periodicity: Periodicity,
+        pairs: Pairs,
+        positions: Floats,
+        reference: Basis,
+        border: Border = ALONE,
     ) -> None:
         """`positions` and `reference` are those that the pairs were chosen from."""
-        self._periodicity, self._reference = periodicity, reference
-        atoms = evenly(np.flatnonzero(~pairs.unpaired), SAMPLE)
-        partners = pairs.partners[atoms].reshape(len(atoms), pairs.partners[0].size)
-        self._ends = np.repeat(atoms, partners.shape[1]), partners.ravel()
-        coarse = pairs.bonds[atoms].swapaxes(-1, -2).reshape(-1, 3) / BOND_SCALE
+        self._periodicity, self._reference, self._border = periodicity, reference, border
+        atoms = border.evenly(np.flatnonzero(~pairs.unpaired), SAMPLE)
+        partners = pairs.partners[atoms]
+        self._ends = np.repeat(atoms, math.prod(partners.shape[1:])), partners.ravel()
+        coarse = border.joined(pairs.bonds[atoms].swapaxes(-1, -2).reshape(-1, 3) / BOND_SCALE)
+        self._used: Ints | slice = slice(None)
         bonds = self._spans(positions) @ reference.inverse
         bonds -= np.rint(bonds - coarse) * reference.periodic
-        used = bonds.any(axis=1)  # spare lanes pair an atom with itself
-        self._ends, self._bonds = (self._ends[0][used], self._ends[1][used]), bonds[used]
+        self._used = np.flatnonzero(bonds.any(axis=1))  # spare lanes pair an atom with itself
+        self._bonds = bonds[self._used]
         self._is_thin = bool((np.abs(coarse) * reference.periodic > THIN).any())
         self._latest: tuple[bytes, Floats] = b"", np.empty((0, 3, 3))
 
@@ -64,7 +72,7 @@ class Rebaser:
         return Basis(np.ascontiguousarray(given), np.linalg.inv(given), periodic)
 
     def _spans(self, positions: Floats) -> Floats:
-        return positions[self._ends[1]] - positions[self._ends[0]]
+        return self._border.joined(positions[self._ends[1]] - positions[self._ends[0]])[self._used]
 
     def _misfits(self, spans: Floats, bases: Floats) -> Floats:
         """Return, for (bases, 3, 3), how far the bonds are from where each would have them."""

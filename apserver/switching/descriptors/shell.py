@@ -6,7 +6,7 @@ import numpy as np
 
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
-from apserver.geometry.crystals import CUBIC, find_bulk
+from apserver.geometry.crystals import CUBIC, Bulk, find_bulk
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import total_virial
 from apserver.runtime.arrays import Floats
@@ -37,8 +37,12 @@ class ShellDescriptor:
 
 
 def lattice_constant_of(structure: Structure, lattice: str) -> float:
+    return constant_of(find_bulk(structure, CUBIC[lattice]), lattice)
+
+
+def constant_of(bulk: Bulk | None, lattice: str) -> float:
     """Rounded, so that every machine finds the same."""
-    if (bulk := find_bulk(structure, CUBIC[lattice])) is None:
+    if bulk is None:
         raise InputError(
             f"no atom sits in perfect {lattice} crystal. Correct switching.lattice, or give "
             "switching.lattice_constant."

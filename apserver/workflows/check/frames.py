@@ -134,7 +134,7 @@ class FrameJudge:
         look = look_at(step, candidates, self._tolerances.bulk_force, np.random.default_rng(0))
         # The whole system's stress is compared exactly.
         worst = excesses(look._replace(stress=Stress(0, 0, 0)), self._tolerances)[0]
-        self._keep(worst.cause, worst.ratio, describe(worst, adaptive, frame))
+        self._keep(worst.cause, worst.ratio, describe(worst, adaptive, frame, worst.atom))
 
     def _keep(self, kind: str, ratio: float, text: str) -> bool:
         if kind in self._worst and ratio <= self._worst[kind][0]:

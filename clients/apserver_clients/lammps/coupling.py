@@ -3,6 +3,7 @@
 import ctypes
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,8 +37,10 @@ class Options(NamedTuple):
 
 
 class Coupling:
-    def __init__(self, lammps: Any, ranks: Ranks, client: Client, options: Options) -> None:
-        self._lammps, self._ranks, self._client, self._options = lammps, ranks, client, options
+    def __init__(
+        self, lammps: Any, ranks: Ranks, connect: Callable[[], Client], options: Options
+    ) -> None:
+        self._lammps, self._ranks, self._connect, self._options = lammps, ranks, connect, options
         self._ids: Array = np.empty(0)  # in the server's order of atoms
         self._types: Array = np.empty(0)
         self._pbc: list[bool] = []
@@ -46,6 +49,7 @@ class Coupling:
         self.requests = 0
 
     def attach(self) -> None:
+        self._client = self._connect()
         self._lammps.set_fix_external_callback(FIX, self._callback)
 
     def store_lambda(self, style: str) -> None:

@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 from contextlib import ExitStack, suppress
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,9 @@ from apserver_clients.lammps.building import built_plugin, wheel_file
 from apserver_clients.lammps.commands import Commands
 from apserver_clients.lammps.coupling import FIX_LINE, LAMBDA_FIX, Coupling, Options
 from apserver_clients.lammps.failing import fail, report
-from apserver_clients.lammps.own_server import OwnServer
 from apserver_clients.lammps.ranks import Ranks
 from apserver_clients.lammps.script import Script, needs_no_help
+from apserver_clients.lammps.source import Source
 
 UPGRADE = "The oldest that works is 2025.7.22.1: pip install --upgrade 'lammps[mpi]'"
 
@@ -37,8 +37,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "-in", "-i", dest="input", type=Path, required=True, metavar="FILE", help="the LAMMPS input"
     )
-    add("--config", type=Path, metavar="FILE", help="start a server for this run alone")
-    add("--cores", type=int, metavar="N", help="of that server; default: all")
+    add("--config", type=Path, metavar="FILE", help="load it for this run alone")
+    add("--cores", type=int, metavar="N", help="with --config, the most of a rank; default: all")
     add("--server", metavar="ENDPOINT", help="default: this user's private socket")
     add("--elements", nargs="+", metavar="SYMBOL", help="for fix apserver; default: by mass")
     add("--reference", type=Path, metavar="FILE", help="the reference structure; written if absent")
@@ -59,9 +59,8 @@ def main() -> None:
         sys.exit(report(error))
     with ExitStack() as stack:
         try:
-            if given.config:
-                given.server = ranks.once_a_host(partial(_start_server, given, ranks, stack))
-            _run(given, for_lammps, lammps, ranks)
+            source = Source(given, ranks, stack)
+            _run(given, for_lammps, lammps, source)
             ranks.meet()  # another partition may still need the server
         except BaseException as error:  # LAMMPS raises plain Exception; Ctrl-C must end every rank
             fail(lammps, ranks, error)
@@ -78,28 +77,29 @@ def _check(given: argparse.Namespace) -> None:
         raise ClientError(f"--timeout is {given.timeout:g}. Give seconds above 0.")
     if given.config:
         os.environ.pop("APSERVER_KEY", None)  # it is for another server
-    if given.reference:  # to outlast `shell cd`
-        given.reference = given.reference.expanduser().absolute()
+    for name in "config", "reference", "key":  # to outlast `shell cd`
+        if path := getattr(given, name):
+            setattr(given, name, path.expanduser().absolute())
+    given.server = given.server and anchored(given.server)
 
 
-def _start_server(given: argparse.Namespace, ranks: Ranks, stack: ExitStack) -> str:
-    server = OwnServer(given.config.expanduser(), given.cores)
-    stack.callback(server.close)
-    server.wait_until_ready()
-    server.watch(lambda error: ranks.abort(report(error)))
-    return server.endpoint
+def _run(given: argparse.Namespace, for_lammps: list[str], lammps: Any, source: Source) -> None:
+    name, ranks = "".join(filter(str.isprintable, f"LAMMPS {given.input.name}"))[:80], source.ranks
 
+    @cache
+    def load_plugin() -> None:
+        _load_plugin(lammps, given.elements)
+        _leave_defaults(given, source.for_pair_style(), name)
 
-def _run(given: argparse.Namespace, for_lammps: list[str], lammps: Any, ranks: Ranks) -> None:
-    name = "".join(filter(str.isprintable, f"LAMMPS {given.input.name}"))[:80]
-    load_plugin = cache(partial(_load_plugin, lammps, given.elements))
-    _leave_defaults(given, name)
+    @cache
+    def connect() -> Client:
+        return Client(source.endpoint(), timeout=given.timeout, key=given.key)
+
     if needs_no_help(given.input):
         load_plugin()
         lammps.file(str(given.input))
         return
-    client = Client(given.server, timeout=given.timeout, key=given.key)
-    coupling = Coupling(lammps, ranks, client, Options(given.elements, given.reference, name))
+    coupling = Coupling(lammps, ranks, connect, Options(given.elements, given.reference, name))
     commands = Commands(lammps, ranks, coupling, load_plugin)
     commands.wants_lambda = any(LAMBDA_FIX in word for word in for_lammps)
     Script(lammps, commands.execute).run(given.input)
@@ -108,14 +108,15 @@ def _run(given: argparse.Namespace, for_lammps: list[str], lammps: Any, ranks: R
             f"{given.input} never asked the server. Before a run, add pair_style apserver and its "
             f"pair_coeff, or: {FIX_LINE}"
         )
-    client.close()
+    if connect.cache_info().currsize:
+        connect().close()
 
 
-def _leave_defaults(given: argparse.Namespace, name: str) -> None:
+def _leave_defaults(given: argparse.Namespace, server: str | None, name: str) -> None:
     """The pair style reads these. They also reach a copy of it that LAMMPS has loaded itself."""
     defaults = {
-        "SERVER": given.server and anchored(given.server),
-        "DEFAULT_SERVER": None if given.server else default_endpoint(),
+        "SERVER": server,
+        "DEFAULT_SERVER": None if server else default_endpoint(),
         "TIMEOUT": given.timeout,
         "REFERENCE": given.reference,
         "NAME": name,
@@ -123,7 +124,7 @@ def _leave_defaults(given: argparse.Namespace, name: str) -> None:
     for key, value in defaults.items():
         os.environ[f"APSERVER_LAMMPS_{key}"] = str(value or "")
     if given.key:
-        os.environ["APSERVER_KEY"] = str(given.key.expanduser().absolute())
+        os.environ["APSERVER_KEY"] = str(given.key)
 
 
 def _load_plugin(lammps: Any, elements: list[str] | None) -> None:

@@ -4,7 +4,6 @@ Run as a program, this module is the keeper in between. LAMMPS holds a pipe to i
 closes even after `quit`, MPI_Abort or SIGKILL.
 """
 
-import importlib.util
 import os
 import select
 import shutil
@@ -27,11 +26,6 @@ PATIENCE = 15.0  # seconds for the server to stop when asked
 
 class OwnServer:
     def __init__(self, config: Path, cores: int | None) -> None:
-        if importlib.util.find_spec("apserver") is None:
-            raise ClientError(
-                "--config needs the package apserver, but only its clients are installed. "
-                "Install it, or start a server elsewhere and give --server."
-            )
         is_short = len(os.fsencode(tempfile.gettempdir())) < LONGEST_PATH - 40
         folder = tempfile.mkdtemp(prefix="apserver-", dir=None if is_short else "/tmp")
         self.endpoint, self._config = _endpoint_in(folder), config

@@ -1,9 +1,10 @@
 """Find the reference structure of a LAMMPS system, so that a restart has the pairs of its run."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -86,20 +87,36 @@ def _default_names() -> Iterator[Path]:
 
 
 def write_reference(path: Path, reference: Reference) -> None:
-    """Write extended XYZ with every digit, so that reading it gives the same pairs."""
-    lattice = " ".join(map(repr, np.ravel(reference.cell).tolist()))
-    pbc = " ".join("T" if flag else "F" for flag in reference.pbc)
+    write_in_parts(
+        path,
+        len(reference.symbols),
+        reference.cell,
+        reference.pbc,
+        [(reference.symbols, reference.positions)],
+    )
+
+
+def write_in_parts(
+    path: Path,
+    atoms: int,
+    cell: Any,
+    pbc: Iterable[bool],
+    parts: Iterable[tuple[Iterable[str], Any]],
+) -> None:
+    """Write extended XYZ with every digit, so that reading it gives the same pairs.
+
+    Each part has the symbols and the positions of a run of atoms.
+    """
+    lattice = " ".join(map(repr, np.ravel(cell).tolist()))
+    flags = " ".join("T" if flag else "F" for flag in pbc)
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("w") as file:
-            file.write(
-                f'{len(reference.symbols)}\nLattice="{lattice}" Properties=species:S:1:pos:R:3 '
-            )
-            file.write(f'pbc="{pbc}" apserver_reference={FORMAT_VERSION}\n')
-            for symbol, (x, y, z) in zip(
-                reference.symbols, np.asarray(reference.positions).tolist(), strict=True
-            ):
-                file.write(f"{symbol} {x!r} {y!r} {z!r}\n")
+            file.write(f'{atoms}\nLattice="{lattice}" Properties=species:S:1:pos:R:3 ')
+            file.write(f'pbc="{flags}" apserver_reference={FORMAT_VERSION}\n')
+            for symbols, positions in parts:
+                for symbol, (x, y, z) in zip(symbols, np.asarray(positions).tolist(), strict=True):
+                    file.write(f"{symbol} {x!r} {y!r} {z!r}\n")
         partial.replace(path)
     except OSError as error:
         raise ClientError(

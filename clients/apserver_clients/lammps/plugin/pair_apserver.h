@@ -1,4 +1,5 @@
 // pair_style apserver: the first rank collects the atoms, asks the server and deals out the forces.
+// Under a host, each rank hands its own atoms to that instead.
 #pragma once
 
 #include <functional>
@@ -6,6 +7,7 @@
 
 #include "pair.h"
 
+#include "host.h"
 #include "ranks.h"
 #include "roster.h"
 #include "simulation.h"
@@ -28,11 +30,16 @@ class PairApserver : public LAMMPS_NS::Pair {
     void read_restart(FILE* file) override;
     void write_restart_settings(FILE* file) override;
     void read_restart_settings(FILE* file) override;
+    void write_side_file();
 
     // pair_step.cpp
     void compute(int eflag, int vflag) override;
     // Returns λ of this rank's atoms in the latest request. Every rank must call it.
     void collect_switching(Rows& values);
+
+    // pair_box.cpp
+    int pack_forward_comm(int count, int* atoms, double* buffer, int, int*) override;
+    void unpack_forward_comm(int count, int first, double* buffer) override;
 
   private:
     // Arrays of doubles for each atom, null if not wanted, and how many lie between two atoms'.
@@ -42,6 +49,8 @@ class PairApserver : public LAMMPS_NS::Pair {
     };
 
     [[noreturn]] void fail(const std::string& message);
+    void note(const std::string& text);
+    void warn(const std::string& text);
     // Runs `work` on the first rank. If it throws, every rank raises that as a LAMMPS error.
     void on_first_rank(const std::function<void()>& work);
 
@@ -54,11 +63,21 @@ class PairApserver : public LAMMPS_NS::Pair {
     void inherit_lineage();
     void bequeath_lineage();
 
+    // Returns a frame with the cell, and no atoms. Every rank must call it.
+    Frame empty_box();
+    void fit_cell_to_ghosts(Frame& box);
+
+    // pair_hosted.cpp
+    Call call_host(Call::Kind kind, Call call = {});
+    void compute_on_host();
+    void switching_from_host(Rows& values);
+
     bool have_labels_changed();
     void gather_atoms();
-    void read_frame();
-    void start_run();
+    void read_frame(const Frame& box);
+    void start_run(const Frame& box);
     void ask_server(const Wanted& wanted, int width);
+    void add_totals(double energy, const Matrix& whole_virial);
     void add_shares(Shares shares, const int32_t* places);
 
     Ranks ranks;
@@ -68,13 +87,17 @@ class PairApserver : public LAMMPS_NS::Pair {
     double energy_unit = 1;     // LAMMPS's units in an eV
     bool has_settings = false, has_coefficients = false, is_new_run = true;
     bool wants_switching = false, has_strained_ghosts = false;
-    std::vector<LAMMPS_NS::tagint> own_ids;  // of this rank's atoms, in the latest step
+    std::vector<int64_t> own_ids;  // of this rank's atoms, in the latest step
     std::vector<int32_t> own_numbers;
     bool has_new_labels = false;
-    Rows labels, ghost_rows, rows;
+    Rows labels, rows;
+    std::vector<Vector> owners;  // of each atom and ghost: the position of the atom itself
+    std::string reference_file;  // under a host
+    int64_t stamp = 0;           // of the host's lineage, or 0 if it has none
 
     // The first rank only.
     double given_cutoff = 0;
+    std::string restart_path;           // of the file that is being written
     const double* positions = nullptr;  // of all ranks
     Lineage lineage;
     std::unique_ptr<Simulation> simulation;

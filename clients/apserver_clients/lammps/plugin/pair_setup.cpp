@@ -12,6 +12,7 @@
 #include "compute_lambda.h"
 #include "elements.h"
 #include "failure.h"
+#include "fix_restart.h"
 #include "pair_apserver.h"
 
 namespace apserver {
@@ -27,6 +28,7 @@ constexpr int GROUP_ALL = 0;
 PairApserver::PairApserver(LAMMPS_NS::LAMMPS* lammps) : Pair(lammps), ranks(world) {
     single_enable = 0;
     one_coeff = 1;
+    comm_forward = 3;
     manybody_flag = 1;
     no_virial_fdotr_compute = 1;  // ghosts get no forces
     centroidstressflag = LAMMPS_NS::CENTROID_NOTAVAIL;
@@ -46,6 +48,13 @@ void PairApserver::fail(const std::string& message) {
     error->all(FLERR, "pair_style apserver: " + message);
 }
 
+// With one argument, neither of LAMMPS's functions takes its text for a format.
+void PairApserver::note(const std::string& text) {
+    utils::logmesg(lmp, "apserver: " + text + "\n");
+}
+
+void PairApserver::warn(const std::string& text) { error->warning(FLERR, "apserver: " + text); }
+
 void PairApserver::on_first_rank(const std::function<void()>& work) {
     std::string problem;
     if (ranks.is_first()) {
@@ -54,13 +63,9 @@ void PairApserver::on_first_rank(const std::function<void()>& work) {
         } catch (const std::exception& failure) {
             problem = *failure.what() ? failure.what() : "the server gave no reason for an error.";
         }
-        if (simulation) {  // with one argument, neither function takes its text for a format
-            for (const auto& note : std::exchange(simulation->notes, {})) {
-                utils::logmesg(lmp, "apserver: " + note + "\n");
-            }
-            for (const auto& warning : std::exchange(simulation->warnings, {})) {
-                error->warning(FLERR, "apserver: " + warning);
-            }
+        if (simulation) {
+            for (const auto& text : std::exchange(simulation->notes, {})) note(text);
+            for (const auto& text : std::exchange(simulation->warnings, {})) warn(text);
         }
     }
     ranks.share(problem);
@@ -72,8 +77,10 @@ void PairApserver::settings(int count, char** words) {
     on_first_rank([&] {
         const Options options = Options::parse({words, words + count});
         given_cutoff = options.cutoff;
-        simulation = std::make_unique<Simulation>(options, lineage);
+        reference_file = options.reference_file;
+        if (!host()) simulation = std::make_unique<Simulation>(options, lineage);
     });
+    ranks.share(reference_file);
     has_settings = true;
     if (!numbers.empty()) {  // the line was repeated, and the elements stay
         ask_for_masses_and_cutoff(false);
@@ -126,8 +133,9 @@ void PairApserver::read_elements(int count, char** symbols) {
 // only fill gaps.
 void PairApserver::ask_for_masses_and_cutoff(bool sets_masses) {
     std::vector<double> masses(atom->ntypes + 1);
+    const char* of_host = host() ? call_host(Call::STATUS).status : nullptr;
     on_first_rank([&] {
-        const Json status = simulation->status();
+        const Json status = of_host ? Json::parse(of_host) : simulation->status();
         cutoff = status.has("cutoff") ? status["cutoff"].number : DEFAULT_CUTOFF;
         if (given_cutoff > 0) cutoff = given_cutoff;
         for (int type = 1; type <= atom->ntypes; ++type) {
@@ -169,6 +177,9 @@ void PairApserver::init_style() {
                           !modify->get_fix_by_style("^numdiff/virial").empty();
     is_ours.assign((atom->ntypes + 1) * (atom->ntypes + 1), false);
     is_new_run = true;
+    if (host() && !modify->get_fix_by_id(FixRestart::ID)) {
+        modify->add_fix(std::string(FixRestart::ID) + " all " + FixRestart::STYLE);
+    }
 }
 
 double PairApserver::init_one(int i, int j) {

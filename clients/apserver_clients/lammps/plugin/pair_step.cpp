@@ -2,7 +2,6 @@
 #include <cstring>
 
 #include "atom.h"
-#include "domain.h"
 #include "universe.h"
 #include "update.h"
 
@@ -30,12 +29,14 @@ void PairApserver::compute(int eflag, int vflag) {
     if (!has_coefficients) {
         fail("a restart file names no server. Give pair_style and pair_coeff again, as for EAM.");
     }
+    if (host()) return compute_on_host();
     gather_atoms();
-    if (is_new_run) start_run();
+    const Frame box = empty_box();
+    if (is_new_run) start_run(box);
     const Wanted wanted{eflag_atom != 0, vflag_atom != 0, wants_switching};
     const int width = 3 + wanted.energies + 6 * wanted.virials;
     on_first_rank([&] {
-        read_frame();
+        read_frame(box);
         ask_server(wanted, width);
     });
     if (ranks.is_alone()) return;
@@ -66,13 +67,6 @@ bool PairApserver::have_labels_changed() {
 void PairApserver::gather_atoms() {
     const int count = atom->nlocal;
     double** const x = atom->x;
-    if (has_strained_ghosts) {
-        ghost_rows.clear();
-        for (int i = count; i < count + atom->nghost; ++i) {
-            ghost_rows.insert(ghost_rows.end(), {double(atom->tag[i]), x[i][0], x[i][1], x[i][2]});
-        }
-        ranks.gather(ghost_rows, GHOST_ROW);
-    }
     if (have_labels_changed()) {
         labels.clear();
         for (int i = 0; i < count; ++i) {
@@ -85,33 +79,25 @@ void PairApserver::gather_atoms() {
     positions = ranks.gather(count ? x[0] : nullptr, count, 3);
 }
 
-void PairApserver::read_frame() {
+void PairApserver::read_frame(const Frame& box) {
     if (std::exchange(has_new_labels, false)) {
         roster.read_labels(labels);
         simulation->expect_other_atoms();
         sent_as.clear();
     }
     roster.read_positions(positions);
-    Frame& now = roster.frame;
-    now.cell = {{{domain->xprd, 0, 0}, {0, domain->yprd, 0}, {0, 0, domain->zprd}}};
-    if (domain->triclinic) {
-        now.cell[1][0] = domain->xy;
-        now.cell[2] = {domain->xz, domain->yz, domain->zprd};
-    }
-    now.corner = {domain->boxlo[0], domain->boxlo[1], domain->boxlo[2]};
-    // In two dimensions z counts as periodic, but has no images.
-    now.pbc = {domain->xperiodic != 0, domain->yperiodic != 0,
-               domain->zperiodic != 0 && domain->dimension == 3};
-    if (has_strained_ghosts) roster.fit_cell(ghost_rows);
+    roster.frame.cell = box.cell;
+    roster.frame.corner = box.corner;
+    roster.frame.pbc = box.pbc;
 }
 
 // The replicas of a band must lie on one energy surface, so they take the first one's reference.
-void PairApserver::start_run() {
+void PairApserver::start_run(const Frame& box) {
     check_type_pairs();
     const bool is_band = update->multireplica && universe->nworlds > 1;
     const bool leads = !is_band || universe->iworld == 0;
     on_first_rank([&] {
-        read_frame();
+        read_frame(box);
         if (leads) simulation->settle(roster.frame);
     });
     if (is_band) {
@@ -127,10 +113,7 @@ void PairApserver::ask_server(const Wanted& wanted, int width) {
     const Answer answer = simulation->compute(roster.frame, wanted);
     auto& warnings = simulation->warnings;
     warnings.insert(warnings.end(), answer.warnings.begin(), answer.warnings.end());
-    if (eflag_global) eng_vdwl += energy_unit * answer.energy;
-    for (int k = 0; vflag_global && k < 6; ++k) {
-        virial[k] += energy_unit * answer.virial[IN_ROW[k]][IN_COLUMN[k]];
-    }
+    add_totals(answer.energy, answer.virial);
     const std::vector<int32_t>& sent = simulation->atoms();
     const size_t count = roster.frame.size();
     if (sent_as.size() != count) {
@@ -156,6 +139,13 @@ void PairApserver::ask_server(const Wanted& wanted, int width) {
     }
 }
 
+void PairApserver::add_totals(double energy, const Matrix& whole_virial) {
+    if (eflag_global) eng_vdwl += energy_unit * energy;
+    for (int k = 0; vflag_global && k < 6; ++k) {
+        virial[k] += energy_unit * whole_virial[IN_ROW[k]][IN_COLUMN[k]];
+    }
+}
+
 // Atom i gets the share at `places[i]`, or at i if there are no places.
 void PairApserver::add_shares(const Shares shares, const int32_t* places) {
     const int count = atom->nlocal;
@@ -176,6 +166,7 @@ void PairApserver::add_shares(const Shares shares, const int32_t* places) {
 
 // It goes by ID, since atoms may have changed their rank or order since the request.
 void PairApserver::collect_switching(Rows& values) {
+    if (host()) return switching_from_host(values);
     values.assign(atom->tag, atom->tag + atom->nlocal);
     ranks.gather(values, 1);
     on_first_rank([&] {

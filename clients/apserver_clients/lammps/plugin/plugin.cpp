@@ -5,6 +5,7 @@
 #endif
 
 #include "compute_lambda.h"
+#include "fix_restart.h"
 #include "pair_apserver.h"
 
 namespace {
@@ -24,6 +25,10 @@ LAMMPS_NS::Compute* make_compute(LAMMPS* lammps, int count, char** words) {
     return new apserver::ComputeLambda(lammps, count, words);
 }
 
+LAMMPS_NS::Fix* make_fix(LAMMPS* lammps, int count, char** words) {
+    return new apserver::FixRestart(lammps, count, words);
+}
+
 }  // namespace
 
 extern "C" void lammpsplugin_init(void* lammps, void* handle, void* registrar) {
@@ -37,6 +42,8 @@ extern "C" void lammpsplugin_init(void* lammps, void* handle, void* registrar) {
          reinterpret_cast<void*>(make_pair_style), handle},
         {version, "compute", apserver::ComputeLambda::STYLE, "The share of the fast model",
          "the apserver project", reinterpret_cast<void*>(make_compute), handle},
+        {version, "fix", apserver::FixRestart::STYLE, "Internal to pair_style apserver",
+         "the apserver project", reinterpret_cast<void*>(make_fix), handle},
     };
     for (Registration& style : styles) {
         reinterpret_cast<void (*)(Registration*, void*)>(registrar)(&style, lammps);

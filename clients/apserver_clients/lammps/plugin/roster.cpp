@@ -44,31 +44,6 @@ void Roster::read_labels(const Rows& labels) {
     }
 }
 
-// Least squares for the change D of the cell, from ghost - owner = n (cell + D) with whole n.
-void Roster::fit_cell(const Rows& ghosts) {
-    constexpr double ROUNDING = 1e-11;  // Å
-    constexpr double RIDGE = 1e-9;      // keeps a vector along which there are no ghosts
-    const Basis basis(frame.cell, frame.pbc);
-    Matrix normal{}, misfit{};
-    for (size_t start = 0; start < ghosts.size(); start += GHOST_ROW) {
-        const double* ghost = &ghosts[start];
-        const int32_t owner = find(int64_t(ghost[0]));
-        if (owner < 0) continue;
-        const Vector span = Vector{ghost[1], ghost[2], ghost[3]} - frame.positions[owner];
-        const Vector images = basis.images(span), rest = basis.shortest(span);
-        for (int k = 0; k < 3; ++k) {
-            normal[k] = normal[k] + images[k] * images;
-            misfit[k] = misfit[k] + images[k] * rest;
-        }
-    }
-    for (int k = 0; k < 3; ++k) normal[k][k] += RIDGE;
-    const Matrix weights = inverse(normal);
-    for (int k = 0; k < 3; ++k) {
-        const Vector change = weights[k] * misfit;
-        if (length(change) > ROUNDING) frame.cell[k] = frame.cell[k] + change;
-    }
-}
-
 int32_t Roster::find(int64_t id) const {
     const auto place = std::lower_bound(frame.ids.begin(), frame.ids.end(), id);
     return place != frame.ids.end() && *place == id ? place - frame.ids.begin() : -1;

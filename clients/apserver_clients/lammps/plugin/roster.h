@@ -7,7 +7,6 @@
 namespace apserver {
 
 constexpr int LABEL_ROW = 2;  // ID, atomic number
-constexpr int GHOST_ROW = 4;  // ID, x, y, z
 
 class Roster {
   public:
@@ -15,10 +14,6 @@ class Roster {
     void read_labels(const Rows& labels);
     // Takes rows of x, y and z, in the order of the latest labels.
     void read_positions(const double* rows);
-
-    // Sets the cell of `frame` to the one that the ghosts are images in. To take derivatives by
-    // strain, LAMMPS deforms atoms and ghosts, and leaves the box as it is.
-    void fit_cell(const Rows& ghosts);
 
     // Returns the index in `frame` of an ID, or -1.
     int32_t find(int64_t id) const;

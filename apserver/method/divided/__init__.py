@@ -1,0 +1,1 @@
+"""One rank's part of an evaluation, when space is divided."""

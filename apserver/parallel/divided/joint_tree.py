@@ -1,0 +1,84 @@
+"""One tree for a rank's own groups and its ghosts.
+
+Groups keep the order of their ranks, and within those that of their owners' trees. So all ranks
+agree on which of two groups comes first, and each pair of atoms is counted once.
+
+A group's *parting* is the node that parts it from the group before. Nodes are numbered from the
+root down, so the partings of any choice of groups give their owner's tree without the others.
+"""
+
+import numpy as np
+
+from apserver.geometry.placement import FAR, GROUP, Placement, fit_parents
+from apserver.geometry.tree import CHILD, END, FIRST
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.jit import kernel
+from apserver.runtime.simd.lanes import greatest, if_below, least, load
+from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.values import LANES
+from apserver.runtime.team import Team
+
+CHUNK = 2048  # nodes
+
+
+def partings_of(own: Placement) -> Ints:
+    parents = np.flatnonzero(own.nodes[:, CHILD] >= 0)
+    partings = np.zeros(len(own.positions), np.int32)
+    partings[own.nodes[own.nodes[parents, CHILD], END]] = parents
+    return partings
+
+
+def partings_among(partings: Ints, groups: Ints) -> Ints:
+    """Return those of some ascending groups. The first is left to `join_trees`."""
+    return np.minimum.reduceat(partings[: groups[-1] + 1], np.append(0, groups[:-1] + 1))
+
+
+def join_trees(partings: list[Ints]) -> Ints:
+    """Return the nodes of a tree that first parts the ranks, by halves."""
+    for k, own in enumerate(partings):
+        own[0] = -(k & -k)
+    joined = np.concatenate([np.empty(0, np.int32), *partings])
+    _split(joined, nodes := np.empty((max(0, 2 * len(joined) - 1), 3), np.int32))
+    return nodes
+
+
+def blocks_in(nodes: Ints, own: Placement, first_group: int) -> Ints:
+    """Return the nodes that hold the groups of the own blocks."""
+    spans = nodes[:, FIRST].astype(np.int64) << 32 | nodes[:, END]
+    first, end = (own.nodes[own.blocks][:, [FIRST, END]].astype(np.int64) + first_group).T
+    order = np.argsort(spans)
+    return order[np.searchsorted(spans[order], first << 32 | end)].astype(np.int32)
+
+
+def fit_boxes(placed: Placement, team: Team) -> None:
+    team.run(
+        _fit_leaves, 1 + len(placed.nodes) // CHUNK, placed.positions, placed.nodes, placed.boxes
+    )
+    fit_parents(placed.nodes, placed.boxes)
+
+
+@kernel
+def _split(partings: Ints, nodes: Ints) -> None:
+    if len(nodes):
+        nodes[0, FIRST], nodes[0, END] = 0, len(partings)
+    count = 1
+    for node in range(len(nodes)):
+        first, end = nodes[node, FIRST], nodes[node, END]
+        nodes[node, CHILD], cut = -1, first + 1
+        if cut < end:
+            for group in range(first + 2, end):
+                cut = group if partings[group] < partings[cut] else cut
+            nodes[node, CHILD], nodes[count, FIRST], nodes[count + 1, END] = count, first, end
+            nodes[count, END] = nodes[count + 1, FIRST] = cut
+            count += 2
+
+
+@kernel
+def _fit_leaves(tickets: Ints, positions: Floats, nodes: Ints, boxes: Floats) -> None:
+    for chunk in claimed(tickets, (len(nodes) + CHUNK - 1) // CHUNK):
+        for node in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(nodes))):
+            if nodes[node, CHILD] < 0:
+                for axis in range(3):
+                    x = load(positions, nodes[node, FIRST] * GROUP + axis * LANES)
+                    boxes[node, axis] = least(x)
+                    boxes[node, axis + 3] = greatest(if_below(x, 0.5 * FAR, x, -FAR))

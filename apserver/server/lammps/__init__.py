@@ -1,0 +1,1 @@
+"""`apserver-lammps --config` on several ranks, each of which evaluates its own atoms."""

@@ -1,0 +1,173 @@
+"""What the pair style calls in place of a server. `apserver-lammps` imports this by name."""
+
+import ctypes
+import json
+import logging
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import IntEnum
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from apserver.errors import ApserverError
+from apserver.parallel.divided.crew import Crew
+from apserver.parallel.divided.pulse import Pulse
+from apserver.parallel.divided.ranks import Ranks
+from apserver.parallel.mpi.world import LONG_NAP
+from apserver.runtime.cores import checked_cores
+from apserver.runtime.garbage import skip_last_collection
+from apserver.runtime.logs import start_log
+from apserver.runtime.memory import keep_freed_memory
+from apserver.server.identity import model_facts
+from apserver.server.lammps.frames import NEW, Box, Frame
+from apserver.server.lammps.loading import Loaded
+from apserver.server.lammps.simulation import Simulation
+from apserver.setup.config import Config, read_config
+from apserver.setup.divided.station import why_undivided
+from apserver_clients.errors import ClientError
+
+log = logging.getLogger(__name__)
+
+_INT, _LONG, _DOUBLE = ctypes.c_int32, ctypes.c_int64, ctypes.c_double
+
+
+class Kind(IntEnum):
+    STATUS, STEP, SWITCHING, SAVE, LOAD, FORGET = range(6)
+
+
+class Call(ctypes.Structure):
+    """As in the plugin's host.h."""
+
+    _fields_ = (
+        *(
+            (name, _INT)
+            for name in ("kind", "count", "is_new_run", "has_new_labels", "wants_virials")
+        ),
+        ("pbc", _INT * 3),
+        ("ids", ctypes.POINTER(_LONG)),
+        ("numbers", ctypes.POINTER(_INT)),
+        ("positions", ctypes.POINTER(_DOUBLE)),
+        ("cell", _DOUBLE * 9),
+        ("corner", _DOUBLE * 3),
+        ("path", ctypes.c_char_p),
+        ("start", _LONG),
+        ("stamp", _LONG),
+        ("energy", _DOUBLE),
+        ("virial", _DOUBLE * 9),
+        *((name, ctypes.c_void_p) for name in ("forces", "energies", "virials", "switching")),
+        *((name, ctypes.c_char_p) for name in ("error", "status", "notes", "warnings")),
+        ("own_stamp", _LONG),
+    )
+
+
+def host_for(path: Path, cores: int | None) -> "Host | None":
+    """Every rank calls this. Return None if the configuration needs a server."""
+    from mpi4py import MPI
+
+    ranks = Ranks(MPI, MPI.COMM_WORLD)
+    start_log()
+    with _reported(ranks), ranks.together():
+        checked_cores(cores)
+        config = read_config(path) if ranks.is_first else None
+    config = ranks.announce(config)
+    if reason := "[[extra]]" if config.extra else why_undivided(config):
+        if ranks.is_first:
+            log.info("with %s, space is not divided: the first rank asks a private server", reason)
+        return None
+    return Host(Crew(ranks, Pulse(ranks, math.inf)), path, config, cores)
+
+
+class Host:
+    def __init__(self, crew: Crew, path: Path, config: Config, cores: int | None) -> None:
+        self._crew, self._given = crew, (path, config, cores)
+        self.callback = ctypes.CFUNCTYPE(None, ctypes.POINTER(Call))(self._answer)
+        self._lent: list[Any] = []  # what the latest answer points to
+
+    def load(self) -> None:
+        """Call it before the pair style can."""
+        threadpool_limits(1)
+        keep_freed_memory()
+        skip_last_collection()
+        with _reported(self._crew.ranks):
+            self._loaded = Loaded(self._crew, *self._given)
+        self._simulation = Simulation(self._loaded)
+
+    def _answer(self, pointer: Any) -> None:
+        call, self._lent = pointer.contents, []
+        texts = {"error": "", "status": ""}
+        try:
+            with np.errstate(all="ignore"):  # ghosts' slots that nothing reads hold anything
+                texts["status"] = self._follow(call)
+        except ApserverError as error:
+            texts["error"] = str(error)
+        except BaseException as error:  # ctypes would drop it, and the other ranks are waiting
+            self._crew.pulse.fail_with(error)
+        lineage = self._simulation.lineage
+        call.own_stamp = lineage.stamp
+        for name, lines in ("notes", lineage.notes), ("warnings", lineage.warnings):
+            texts[name] = "".join(f"{line}\n" for line in lines)
+            lines.clear()
+        for name, text in texts.items():
+            self._lent.append(encoded := text.encode(errors="replace"))
+            setattr(call, name, encoded)
+
+    def _follow(self, call: Any) -> str:
+        simulation, kind = self._simulation, call.kind
+        path = os.fsdecode(call.path or b"")
+        if kind == Kind.STATUS:
+            return json.dumps(model_facts(self._loaded.station.engine))
+        if kind == Kind.STEP:
+            self._step(call, path)
+        elif kind == Kind.SWITCHING:
+            self._lend(call, switching=simulation.switching(_view(call.ids, call.count)))
+        elif kind == Kind.SAVE:
+            simulation.lineage.save(Path(path), call.stamp)
+        else:
+            simulation.forget()
+            if kind == Kind.LOAD and self._crew.ranks.announce(bool(path)):
+                simulation.lineage.load(Path(path), call.start)
+        return ""
+
+    def _step(self, call: Any, reference_file: str) -> None:
+        simulation, positions = self._simulation, _view(call.positions, call.count, 3)
+        box = Box(
+            np.reshape(call.cell, (3, 3)).copy(), np.array(call.corner), np.array(call.pbc) > 0
+        )
+        if call.has_new_labels:
+            ids, numbers = _view(call.ids, call.count), _view(call.numbers, call.count)
+            simulation.take_atoms(
+                Frame.of(box, ids, NEW, numbers, positions), call.is_new_run, reference_file
+            )
+        result, warnings = simulation.compute(positions, box, bool(call.wants_virials))
+        simulation.lineage.warnings += warnings
+        call.energy, call.virial[:] = result.energy, result.virial.ravel().tolist()
+        self._lend(
+            call, forces=result.forces, energies=result.atom_energies, virials=result.atom_virials
+        )
+
+    def _lend(self, call: Any, **arrays: Any) -> None:
+        for name, array in arrays.items():
+            self._lent.append(array)
+            setattr(call, name, array.ctypes.data)
+
+
+@contextmanager
+def _reported(ranks: Ranks) -> Iterator[None]:
+    """Every rank has the error. The first reports it, and ends the others."""
+    try:
+        yield
+    except ApserverError as error:
+        if not ranks.is_first:
+            ranks.announce(None, longest_nap=LONG_NAP)
+        raise ClientError(str(error)) from None
+
+
+def _view(pointer: Any, *shape: int) -> Any:
+    if not shape[0]:
+        return np.empty(shape, pointer._type_)
+    return np.ctypeslib.as_array(pointer, shape)

@@ -1,0 +1,1 @@
+"""A configuration that is loaded on every rank of an MPI job."""

@@ -6,7 +6,7 @@ PLUGIN = clients/apserver_clients/lammps/plugin
 # pip compiles nothing here, so Python must keep what it compiles, or every process starts slowly.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-networks lint check container-test soak clean
+.PHONY: demo test test-slow test-networks lint check container-test cluster-test soak clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/apserver demo
@@ -33,9 +33,13 @@ lint: .venv-test/installed
 
 check: lint test test-slow test-networks
 
-# These two take minutes, and the first needs root, buildah and debootstrap.
+# The rest take minutes. This one needs root, buildah and debootstrap.
 container-test: .venv-test/installed
 	.venv-test/bin/pytest docker/test_container.py
+
+# It needs root, and Debian's openmpi-bin and iproute2.
+cluster-test: .venv-test/installed
+	.venv-test/bin/pytest tests/cluster/check_cluster.py
 
 soak: .venv-test/installed
 	.venv-test/bin/python benchmarks/soak.py

@@ -112,10 +112,12 @@ class Peer:
 
 
 @contextmanager
-def served(config: Path, cores: int, *options: str, **environment: str) -> Iterator[Peer]:
+def served(
+    config: Path, cores: int, *options: str, command: list[str] = COMMAND, **environment: str
+) -> Iterator[Peer]:
     name = f"bench{os.urandom(4).hex()}"
     command = [
-        *COMMAND,
+        *command,
         "serve",
         str(config),
         "--ipi",

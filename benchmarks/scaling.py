@@ -1,122 +1,216 @@
-"""A model of --pool mpi for two million atoms.  Usage: scaling.py CONFIG (tungsten potentials)
+"""The divided step on more ranks than cores, and a model.  Usage: scaling.py CONFIG [STUDY ...]
 
-On one core it measures each phase of a step, and cuts, evaluates and merges the real parcels of
-many ranks in turn. Only the network, and that threads share a phase evenly, are assumed.
+CONFIG has some 50,000 atoms of one element in a periodic box, of which each rank gets a copy.
+
+    two     the time of day: two ranks beside one, through a socket and in LAMMPS
+    serve   each rank's processor time, memory and bytes on 2 to 32 ranks
+    lammps  the same, with LAMMPS's ranks
+    corner  the same, with all precise atoms in one corner
+    model   fit the work of a rank to those runs and to smaller regions, and extend it
 """
 
+import json
+import math
+import os
+import re
 import subprocess
 import sys
 import sysconfig
-import time
-from contextlib import closing
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import ase.io
 import numpy as np
-from harness import variant
-from size import slab
+from ase.build import bulk
+from harness import interleaved, served, structure_of, with_structure
+from scipy.optimize import nnls
 
-from apserver.models.jobs import plan_jobs
-from apserver.parallel.local.arena import Arena
-from apserver.parallel.local.step import layout_of, view_step
-from apserver.parallel.mpi.parcel import CENTRES
-from apserver.parallel.mpi.rank import evaluate_parcel
-from apserver.parallel.mpi.shares import Courier
-from apserver.runtime.memory import keep_freed_memory
-from apserver.setup.loading import load_setup
-from apserver.workflows.bench import time_steps
-
-CORES = (8, 32, 128, 256, 512, 1000)
-NODE = 64  # cores
-BANDWIDTH = 10e9  # bytes a second into or out of the server's node: 100 Gbit/s
-SAMPLED = 12  # ranks whose parcels are evaluated, for each count of ranks
-MESSAGES = 500
+SCRIPTS = Path(sysconfig.get_path("scripts"))
+COPIES = {2: (2, 1, 1), 4: (2, 2, 1), 8: (2, 2, 2), 16: (4, 2, 2), 32: (4, 4, 2)}
+STEPS, MEASURED = 14, 6  # the first steps find the costs, by which the jobs are shared
+QUIET = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}  # or else LAMMPS's own waits spin
+CORNER = "[[switching.fixed]]\nregion = { x = [0, 60], y = [0, 60], z = [0, 60] }\nvalue = 0.0\n"
+# The model's machine: nodes of 64 cores with 25 GB/s and 3 µs, of which a rank gets its share.
+NODE, BANDWIDTH, LATENCY = 64, 25e9, 3e-6
+CORES = 128, 512, 2048, 10_000
 
 
-class Exchange(NamedTuple):
-    out: int  # bytes
-    back: int
-    threaded: float  # core seconds to pack and merge
-    serial: float
-    slowest: float  # seconds of the rank with the most centres
+@contextmanager
+def unaudited(config: Path, atoms: Any, tail: str = "") -> Iterator[Path]:
+    with with_structure(config, atoms) as own:
+        own.write_text(f'{own.read_text()}\n{tail}[audit]\nmode = "off"\n')
+        yield own
 
 
-def time_messages() -> None:
-    """Run under mpiexec: print what one rank's two messages cost the server, without payload."""
-    from mpi4py import MPI
-
-    comm, buffers, times = MPI.COMM_WORLD, np.zeros((2, MESSAGES, 8)), []
-    for _ in range(50):
-        comm.Barrier()
-        start = time.perf_counter()
-        requests = [comm.Irecv(buffers[0, k], 1 - comm.rank) for k in range(MESSAGES)]
-        requests += [comm.Isend(buffers[1, k], 1 - comm.rank) for k in range(MESSAGES)]
-        MPI.Request.Waitall(requests)
-        times.append(time.perf_counter() - start)
-    if comm.rank == 0:
-        print(np.median(times) / MESSAGES)
+def launcher(ranks: int) -> list[str]:
+    return [str(SCRIPTS / "mpiexec"), "-n", str(ranks)]
 
 
-def measure_exchange(setup: Any, model: Any, placed: Any, jobs: Any, ranks: int) -> Exchange:
+def run_lammps(config: Path, copies: tuple[int, ...], steps: int, command: list[str]) -> float:
+    """Return the seconds of a step. The configuration's structure stays one copy."""
+    atoms, folder = structure_of(config), config.parent
+    ase.io.write(folder / "data", atoms, format="lammps-data", masses=True)
+    (folder / "in").write_text(
+        f"units metal\nprocessors {' '.join(map(str, copies)) if len(copies) == 3 else '* * *'}\n"
+        f"read_data data\nreplicate {' '.join(map(str, (*copies, 1, 1)[:3]))}\n"
+        f"pair_style apserver\npair_coeff * * {atoms.symbols[0]}\nfix nve all nve\n"
+        f"run 2\nrun {steps}\n"
+    )
+    command = [*command, "-in", "in", "--config", str(config), "--cores", "1"]
+    done = subprocess.run(
+        command, cwd=folder, env=os.environ | QUIET, capture_output=True, text=True, check=True
+    )
+    return float(re.findall(r"Loop time of (\S+)", done.stdout)[-1]) / steps
 
-    team, cutoff = setup.engine.team, setup.engine.precise.reach
-    courier, rounds = Courier(team), []
-    for _ in range(4):
-        start, before = time.perf_counter(), team.seconds
-        sizes = courier.pack(0, placed, jobs, cutoff, np.ones(ranks))
-        courier.merge(placed)
-        rounds.append((team.seconds - before, time.perf_counter() - start))
-    threaded, whole = np.median(rounds[1:], axis=0)
-    sample = np.unique(np.linspace(0, ranks - 1, SAMPLED).astype(int))
-    spent = [evaluate_parcel(model, courier.parcel(k), np.zeros(1, np.int64))[-1] for k in sample]
-    return Exchange(
-        sum(courier.parcel(k).nbytes for k in range(ranks)),
-        sum(courier.reply(k).nbytes for k in range(ranks)),
-        threaded,
-        whole - threaded,
-        np.median(spent / sizes[sample, CENTRES]) * sizes[:, CENTRES].max(),
+
+@cache
+def measure(config: Path, way: str, ranks: int, copies: tuple[int, ...], tail: str = "") -> Any:
+    """Return each figure by rank, as the median of the last steps."""
+    atoms = structure_of(config)
+    with tempfile.TemporaryDirectory() as folder:
+        command = [
+            *launcher(ranks),
+            sys.executable,
+            str(Path(__file__).with_name("one_rank.py")),
+            folder,
+        ]
+        if way == "lammps":
+            with unaudited(config, atoms) as own:
+                run_lammps(own, copies, STEPS, [*command, "lammps"])
+        else:
+            atoms = (perfect_like(atoms) if tail else atoms) * copies
+            with (
+                unaudited(config, atoms, tail) as own,
+                served(own, 1, "--pool", "mpi", command=command) as peer,
+            ):
+                request = peer.pack(atoms.positions, atoms.cell)
+                for _ in range(STEPS):
+                    peer.exchange(request)
+        found = [json.loads(Path(folder, f"{rank}.json").read_text()) for rank in range(ranks)]
+    figures = {
+        key: np.array(
+            [np.median([step[key] for step in own["steps"][-MEASURED:]]) for own in found]
+        )
+        for key in found[0]["steps"][-1]
+    }
+    return figures | {"peak": np.array([own["peak"] for own in found])}
+
+
+def perfect_like(atoms: Any) -> Any:
+    cube = bulk(atoms.symbols[0], cubic=True)
+    crystal = cube * round((len(atoms) / len(cube)) ** (1 / 3))
+    crystal.set_cell(atoms.cell, scale_atoms=True)
+    crystal.rattle(0.04)
+    return crystal
+
+
+def show(config: Path, way: str, tail: str = "", counts: Any = tuple(COPIES)) -> None:
+    for ranks in counts:
+        own = measure(config, way, ranks, COPIES[ranks], tail)
+        work = 1e3 * own["seconds"]
+        sent, peak = own["bytes"] / 1e6, own["peak"] / 1e6
+        print(
+            f"{way}{', corner' * bool(tail)}, {ranks} ranks: busiest {work.max():.0f} ms,",
+            f"mean {work.mean():.0f}, first {work[0]:.0f}; {own['ghosts'].max():.0f} ghosts;",
+            f"{sent[1:].max():.1f} MB sent; peak memory {peak[0]:.0f} MB on the first rank",
+            f"and up to {peak[1:].max():.0f} on others",
+            flush=True,
+        )
+
+
+def two(config: Path) -> None:
+    """One rank has one core. Beside it is what the machine gives two separate servers."""
+    atoms, program = structure_of(config) * COPIES[2], [sys.executable, "-m", "apserver"]
+    with (
+        unaudited(config, atoms) as own,
+        served(own, 1) as one,
+        served(own, 1) as twin,
+        served(own, 1, "--pool", "mpi", command=[*launcher(2), *program]) as pair,
+        ThreadPoolExecutor() as side,
+    ):
+        request = one.pack(atoms.positions, atoms.cell)
+
+        def both() -> None:
+            list(side.map(lambda peer: peer.exchange(request), (one, twin)))
+
+        times = interleaved(
+            [partial(one.exchange, request), partial(pair.exchange, request), both], 9, 3
+        )
+    gain, limit = np.median(times[:, :1] / times[:, 1:], axis=0)
+    print(f"serve: two ranks give {gain:.2f}, two separate servers {2 * limit:.2f}", flush=True)
+    with unaudited(config, structure_of(config)) as own:
+        times = [
+            [
+                run_lammps(own, (2,), 20, [*launcher(n), str(SCRIPTS / "apserver-lammps")])
+                for n in (1, 2)
+            ]
+            for _ in range(3)
+        ]
+    print(f"LAMMPS: two ranks give {np.median([a / b for a, b in times]):.2f}", flush=True)
+
+
+def model(config: Path) -> None:
+    """work = fixed + a × atoms + b × ghosts + c × messages, for the mean rank of each run."""
+    atoms = structure_of(config)
+    runs = [measure(config, "lammps", ranks, copies) for ranks, copies in COPIES.items()]
+    runs += [measure(config, "serve", ranks, (1, 1, 1)) for ranks in (8, 32)]
+    terms = np.array(
+        [[1, *(own[key][1:].mean() for key in ("atoms", "ghosts", "messages"))] for own in runs]
+    )
+    work = np.array([own["seconds"][1:].mean() for own in runs])
+    costs, _ = nnls(terms / work[:, None], np.ones(len(work)))
+    print(
+        "seconds a step, an atom, a ghost and a message:",
+        costs,
+        "misfits:",
+        (terms @ costs / work - 1).round(2),
     )
 
-
-def model_scaling(config: Path) -> None:
-
-    launcher = Path(sysconfig.get_path("scripts")) / "mpiexec"
-    per_rank = float(subprocess.check_output([launcher, "-n", "2", sys.executable, __file__]))
-    with variant(config, slab(100)) as large, closing(load_setup(large, 1)) as setup:
-        timing, adaptive = time_steps(setup, 3), setup.adaptive
-        structure = adaptive.structure
-        switch = adaptive.switch(structure.positions, structure.cell, False)
-        jobs = view_step(Arena.create(), layout_of(switch.placed)).jobs
-        centres = plan_jobs(switch.placed, switch.weights.precise, jobs)
-        model = setup.engine.precise.evaluator(structure.elements)
-        whole, eam, ace = sum(timing.phases.values()), timing.phases["eam"], timing.phases["ace"]
-        serial = timing.serial_share * whole
-        rest = whole - eam - ace - serial
-        print(f"{len(structure.positions)} atoms, {centres} need ACE. On one core, in seconds:")
-        print(f"  ACE {ace:.2f}, EAM {eam:.2f}, other threaded {rest:.2f}, serial {serial:.3f}")
-        print(f"  the messages of one rank: {1e6 * per_rank:.1f} µs")
-        print("ACE cost | cores | threads | MB out | MB back | pack and merge, core ms |", end=" ")
-        print("slowest rank, ms | step, ms | speed-up")
+    last, density = runs[len(COPIES) - 1], len(atoms) / atoms.get_volume()
+    own, ghosts = last["atoms"].mean(), last["ghosts"].mean()
+    depth = (np.cbrt((own + ghosts) / density) - np.cbrt(own / density)) / 2
+    rounds, per_ghost = (
+        last["messages"].mean() / last["neighbours"].mean(),
+        last["bytes"].mean() / ghosts,
+    )
+    unevenness, collectives = (
+        last["seconds"].max() / last["seconds"].mean(),
+        last["collectives"].mean(),
+    )
+    whole = measure(config, "serve", 32, COPIES[32])
+    dealing = whole["seconds"][0] / whole["atoms"].sum()
+    print(f"ghosts to {depth:.1f} Å, {rounds:.0f} rounds, {per_ghost:.0f} bytes a ghost,", end=" ")
+    print(
+        f"{collectives:.0f} collectives, unevenness {unevenness:.2f};",
+        f"the first rank deals in {1e9 * dealing:.0f} ns an atom",
+    )
+    for count in 2e6, 1e8:
         for cores in CORES:
-            for dearer in (1, 30):
-                splits = np.arange(1, min(NODE, cores - 1) + 1)
-                ideal = rest / splits + np.maximum(eam / splits, dearer * ace / (cores - splits))
-                threads = int(splits[ideal.argmin()])
-                found = measure_exchange(setup, model, switch.placed, jobs, cores - threads)
-                step = serial + found.serial + (rest + found.threaded) / threads
-                step += (cores - threads) * per_rank + (found.out + found.back) / BANDWIDTH
-                step += max(eam / threads, dearer * found.slowest)
-                print(
-                    f"{dearer} | {cores} | {threads} | {found.out / 1e6:.0f} | "
-                    f"{found.back / 1e6:.0f} | {1e3 * (found.threaded + found.serial):.0f} "
-                    f"({1e3 * found.serial:.0f} serial) | {1e3 * dearer * found.slowest:.0f} | "
-                    f"{1e3 * step:.0f} | {(whole + (dearer - 1) * ace) / step:.0f}"
-                )
+            side = np.cbrt(count / cores / density)
+            ghosts = density * (side + 2 * depth) ** 3 - count / cores
+            messages = rounds * ((2 * math.ceil(depth / side) + 1) ** 3 - 1)
+            step = unevenness * costs @ [1, count / cores, ghosts, messages]
+            step += per_ghost * ghosts * NODE / BANDWIDTH + LATENCY * (
+                rounds + collectives * math.log2(cores)
+            )
+            step += 24 * cores * NODE / BANDWIDTH  # the table of loads
+            socket = step + count * (dealing + 64 / BANDWIDTH)
+            print(f"{count:.0e} atoms, {cores} cores: LAMMPS {step:.3g} s, serve {socket:.3g} s")
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        keep_freed_memory()
-        model_scaling(Path(sys.argv[1]))
-    else:
-        time_messages()
+    given = Path(sys.argv[1]).absolute()
+    studies = {
+        "two": two,
+        "serve": partial(show, way="serve"),
+        "lammps": partial(show, way="lammps"),
+        "corner": partial(show, way="serve", tail=CORNER, counts=(8, 32)),
+        "model": model,
+    }
+    for name in sys.argv[2:] or studies:
+        studies[name](given)

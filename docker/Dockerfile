@@ -4,8 +4,10 @@
 ARG BASE=debian:bookworm-slim
 
 FROM ${BASE} AS runtime
+# For several ranks, give MPI=openmpi-bin or MPI=mpich, and the extra `mpi`.
+ARG MPI
 RUN apt-get update \
-    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends python3 tini \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends python3 tini ${MPI} \
     && rm -rf /var/lib/apt/lists/*
 
 FROM runtime AS build

@@ -1,14 +1,71 @@
-"""Get a rank's last words past the MPI launcher."""
+"""The MPI launcher: whether it fits the library, and getting a rank's last words past it."""
 
 import fcntl
+import importlib.metadata
+import os
+import shutil
 import struct
 import sys
 import termios
 import time
 from contextlib import suppress
+from pathlib import Path
 
 PATIENCE = 10.0  # seconds for the launcher to read
 FORWARDING = 0.5  # seconds for it to pass on what it has read
+LIBRARY = "MPI4PY_LIBMPI"  # names the MPI library for mpi4py, and so for us
+OPEN_MPI = "libmpi.so.40"
+SIZES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"  # in order of trust
+
+
+def wheel_file(package: str, prefix: str) -> Path | None:
+    """Return the first of an installed package's files whose name starts like this."""
+    with suppress(importlib.metadata.PackageNotFoundError):
+        for file in importlib.metadata.files(package) or []:
+            if file.name.startswith(prefix):
+                return Path(str(file.locate())).resolve()
+    return None
+
+
+def follow_launcher() -> None:
+    """Call before mpi4py is imported. It would load the mpich wheel under any launcher."""
+    if SIZES[0] in os.environ and wheel_file("mpich", "libmpi.so."):
+        os.environ.setdefault(LIBRARY, OPEN_MPI)
+
+
+def mismatch(ranks: int) -> str | None:
+    """Return what is wrong if each process that the launcher started believes that it is alone."""
+    started = next((os.environ[name] for name in SIZES if name in os.environ), "1")
+    if ranks > 1 or not started.isdigit() or int(started) < 2:
+        return None
+    library = f"the mpich wheel ({wheel})" if (wheel := _wheel_in_use()) else "the MPI library"
+    return (
+        f"the launcher has started {started} ranks, but {library} sees only one, so the two are "
+        f"not of the same MPI. Use that library's mpiexec, or set {LIBRARY} to the launcher's "
+        "libmpi. The lammps wheel needs an MPI of MPICH's family."
+    )
+
+
+def shadow_warning() -> str | None:
+    """Say so if the mpich wheel, which comes with the lammps wheel, hides a machine's own MPI."""
+    if LIBRARY in os.environ or not (wheel := _wheel_in_use()):
+        return None
+    folders = (
+        each for each in os.get_exec_path() if Path(each).resolve().parent != wheel.parents[1]
+    )
+    other = shutil.which("mpiexec", path=os.pathsep.join(folders))
+    if not (other or "SLURM_JOB_ID" in os.environ):
+        return None
+    named = f" ({other})" if other else ""
+    return (
+        f"MPI is that of the mpich wheel, and not this machine's own{named}, so it may not use the "
+        f"fast network. Set {LIBRARY} to the libmpi that you want, or run `pip uninstall mpich`."
+    )
+
+
+def _wheel_in_use() -> Path | None:
+    wheel = wheel_file("mpich", "libmpi.so.")
+    return wheel if wheel and os.fsencode(wheel) in Path("/proc/self/maps").read_bytes() else None
 
 
 def let_output_arrive() -> None:

@@ -24,7 +24,6 @@ from apserver.ase import InProcessCalculator
 # A rectangular cell in lattice vectors. Its third vector is the Burgers vector.
 CELLS = {"fcc": [[1, 1, -1], [0, 0, 1], [1, -1, 0]], "bcc": [[1, -1, 0], [1, 1, -2], [1, 1, 1]]}
 CELLS["diamond"] = CELLS["fcc"]
-WARM_UP = 50  # steps
 RIM = 16.0  # Å; the free sides are held still and fast, as far as their halo reaches
 
 
@@ -40,13 +39,13 @@ def block_of(element, lattice, constant, count, periods):
     return atoms, burgers / (2 * np.pi) * np.arctan2(y, x)
 
 
-def warm_up(atoms, config, kelvin):
-    """A crystal that starts on its sites first swings too far, so let the fast model do that."""
+def warm_up(atoms, config, kelvin, steps):
+    """Let the fast model take the first swing of the crystal, and the splitting of the core."""
     random = np.random.default_rng(0)
     spread = np.sqrt(2 * units.kB * kelvin * atoms.get_masses()[:, None])  # half goes to the bonds
     atoms.set_momenta(random.normal(0, spread, (len(atoms), 3)))
     with closing(InProcessCalculator(config, only="fast")) as atoms.calc:
-        VelocityVerlet(atoms, 5 * units.fs).run(WARM_UP)
+        VelocityVerlet(atoms, 5 * units.fs).run(steps)
 
 
 def hold_rim(atoms, config):
@@ -69,6 +68,9 @@ def main():
     parser.add_argument("--atoms", type=int, default=100_000)
     parser.add_argument("--periods", type=int, default=1, help="along the line")
     parser.add_argument("--steps", type=int, default=20, help="of 3 fs")
+    parser.add_argument(
+        "--warm-up", type=int, default=400, help="steps of 5 fs, with the fast model"
+    )
     options = parser.parse_args()
 
     report = json.loads((options.calibration / "calibration.json").read_text())
@@ -76,10 +78,10 @@ def main():
     atoms, twist = block_of(*crystal, options.atoms, options.periods)
     shutil.copytree(options.calibration, options.folder, ignore=shutil.ignore_patterns(".*"))
     structure, config = options.folder / "structure.extxyz", options.folder / "apserver.toml"
+    atoms.positions[:, 2] += twist
     ase.io.write(structure, atoms, columns=["symbols", "positions"])
     hold_rim(atoms, config)
-    warm_up(atoms, config, report["temperature"])
-    atoms.positions[:, 2] += twist
+    warm_up(atoms, config, report["temperature"], options.warm_up)
     ase.io.write(structure, atoms, columns=["symbols", "positions"], write_results=False)
 
     with closing(InProcessCalculator(config)) as atoms.calc:

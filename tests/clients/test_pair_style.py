@@ -60,7 +60,7 @@ def all_fast(nickel):
         yield server
 
 
-@pytest.fixture(scope="module", params=[(1, "--server"), (2, "--server"), (2, "--config")], ids=str)
+@pytest.fixture(scope="module", params=[(1, "--server"), (2, "--config")], ids=str)
 def results(request, tmp_path_factory, run_lammps, all_fast, nickel):
     """All inputs in one process, since its start costs more than they do."""
     ranks, option = request.param

@@ -1,5 +1,6 @@
 """The MPI pool: its parcels in this process, and whole jobs under mpiexec."""
 
+import os
 import time
 from contextlib import closing, contextmanager
 
@@ -200,3 +201,10 @@ def test_wrong_input_ends_every_rank(tmp_path):
         assert server.wait(120) == 2
     assert server.log.read_text().count("cannot read") == 1
     assert "Traceback" not in server.log.read_text()
+
+
+def test_a_launcher_of_another_mpi_is_refused():
+    options = "--pool", "mpi", "--ipi", f"unix:{unique_name()}"
+    done = command("serve", "absent.toml", *options, env=os.environ | {"SLURM_STEP_NUM_TASKS": "4"})
+    assert done.returncode == 2
+    assert "has started 4 ranks, but the mpich wheel" in done.stderr

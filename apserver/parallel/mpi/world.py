@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 
 from apserver.errors import InputError
 from apserver.runtime.cores import allowed_cpus, available_cores
-from apserver_clients.launcher import let_output_arrive
+from apserver_clients.launcher import follow_launcher, let_output_arrive, mismatch, shadow_warning
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +39,16 @@ class World:
         self.rank: int = self.comm.rank
         self.in_step = False  # messages are under way, so the ranks cannot be told to stop
         self.members: list[Member] = []
+        if problem := mismatch(self.comm.size):
+            raise InputError(problem)
+        if self.rank == 0:
+            log.info(
+                "MPI library: %s %s",
+                (vendor := self.mpi.get_vendor())[0],
+                ".".join(map(str, vendor[1])),
+            )
+            if warning := shadow_warning():
+                log.warning("%s", warning)
         if self.mpi.Query_thread() < self.mpi.THREAD_SERIALIZED:
             raise InputError("--pool mpi needs an MPI library with MPI_THREAD_SERIALIZED.")
 
@@ -109,6 +119,7 @@ def wait_until(condition: Callable[[], object], longest_nap: float) -> None:
 
 
 def _import_mpi() -> Any:
+    follow_launcher()
     try:
         import mpi4py
 

@@ -3,7 +3,6 @@
 import ctypes.util
 import fcntl
 import hashlib
-import importlib.metadata
 import importlib.util
 import os
 import platform
@@ -19,6 +18,7 @@ import zmq
 
 from apserver_clients.access import private_temporary_folder
 from apserver_clients.errors import ClientError
+from apserver_clients.launcher import wheel_file
 
 SOURCE = Path(__file__).with_name("plugin")
 NAME = "apserverplugin.so"  # LAMMPS_PLUGIN_PATH finds only names that end in plugin.so
@@ -74,15 +74,6 @@ def libzmq_flags() -> list[str]:
         "pair_style apserver needs libzmq. Install it (Debian: libzmq5), or pyzmq's wheel: "
         "pip install --force-reinstall --only-binary pyzmq pyzmq"
     )
-
-
-def wheel_file(package: str, prefix: str) -> Path | None:
-    """Return the first of an installed package's files whose name starts like this."""
-    with suppress(importlib.metadata.PackageNotFoundError):
-        for file in importlib.metadata.files(package) or []:
-            if file.name.startswith(prefix):
-                return Path(str(file.locate())).resolve()
-    return None
 
 
 def _mpi_flags() -> list[str]:

@@ -14,13 +14,14 @@ from apserver_clients.access import default_endpoint
 from apserver_clients.channel import anchored
 from apserver_clients.client import Client
 from apserver_clients.errors import ClientError
-from apserver_clients.lammps.building import built_plugin, wheel_file
+from apserver_clients.lammps.building import built_plugin
 from apserver_clients.lammps.commands import Commands
 from apserver_clients.lammps.coupling import FIX_LINE, LAMBDA_FIX, Coupling, Options
 from apserver_clients.lammps.failing import fail, report
 from apserver_clients.lammps.ranks import Ranks
 from apserver_clients.lammps.script import Script, needs_no_help
 from apserver_clients.lammps.source import Source
+from apserver_clients.launcher import LIBRARY, wheel_file
 
 UPGRADE = "The oldest that works is 2025.7.22.1: pip install --upgrade 'lammps[mpi]'"
 
@@ -147,7 +148,14 @@ def _load_plugin(lammps: Any, elements: list[str] | None) -> None:
 
 def _start_lammps(arguments: list[str]) -> Any:
     # The wheel's library needs the libmpi of the mpich wheel, which is on no search path.
-    if library := wheel_file("mpich", "libmpi.so."):
+    if named := os.environ.get(LIBRARY):
+        try:
+            ctypes.CDLL(named, ctypes.RTLD_GLOBAL)
+        except OSError as error:
+            raise ClientError(
+                f"cannot load {LIBRARY} ({error}). Name one libmpi, or unset it."
+            ) from None
+    elif library := wheel_file("mpich", "libmpi.so."):
         if wheel_file("lammps", "libmpi-"):  # two of them would hang
             raise ClientError(f"this LAMMPS has an MPI of its own, beside mpich's. {UPGRADE}")
         with suppress(OSError):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from apserver_clients.errors import ClientError
-from apserver_clients.launcher import let_output_arrive
+from apserver_clients.launcher import let_output_arrive, mismatch, shadow_warning
 
 
 class Ranks:
@@ -17,6 +17,8 @@ class Ranks:
         self.count = lammps.extract_setting("universe_size")
         self.has_partitions = self.count > lammps.extract_setting("world_size")
         self._world: Any = None
+        if problem := mismatch(self.count):  # separate runs may be what the user wants
+            _warn(f"each process runs the whole input by itself: {problem}")
         if self.count > 1:
             try:
                 from mpi4py import MPI
@@ -25,6 +27,8 @@ class Ranks:
                     "several ranks need mpi4py. Install it with: pip install mpi4py"
                 ) from None
             self._world = MPI.COMM_WORLD
+            if self._world.rank == 0 and (warning := shadow_warning()):
+                _warn(warning)
 
     def gather(self, part: Any) -> list[Any]:
         """Return every rank's part on the first rank, and nothing on the others."""
@@ -60,3 +64,7 @@ class Ranks:
             let_output_arrive()
             self._world.Abort(status)
         os._exit(status)
+
+
+def _warn(text: str) -> None:
+    print(f"apserver-lammps: warning: {text}", file=sys.stderr, flush=True)

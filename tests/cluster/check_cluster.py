@@ -1,0 +1,145 @@
+"""Debian's Open MPI, and two network namespaces that stand for nodes. `make cluster-test` runs it.
+
+It needs root, and the Debian packages openmpi-bin and iproute2.
+"""
+
+import os
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import ase.io
+import numpy as np
+import pytest
+from support.processes import program, zmq_server
+from support.systems import rattled, slab, stored, write_config
+
+import apserver
+from apserver_clients import Client
+
+OPEN_MPI = "/usr/bin/mpiexec.openmpi", "--allow-run-as-root", "--oversubscribe"
+ADDRESSES = "10.231.0.1", "10.231.0.2"
+
+
+@pytest.fixture
+def large(tmp_path):
+    return write_config(tmp_path, slab((8, 8, 7)))
+
+
+@pytest.fixture
+def nodes(tmp_path):
+    """Yield MPICH's launcher for two nodes, and their namespaces. Only a veth pair joins them."""
+    names = [f"ap{os.urandom(3).hex()}" for _ in ADDRESSES]
+
+    def ip(*words):
+        subprocess.run(["ip", *words], check=True)
+
+    with ExitStack() as stack:
+        for name in names:
+            ip("netns", "add", name)
+            stack.callback(ip, "netns", "delete", name)
+        ip("-n", names[0], "link", "add", "wire", "type", "veth", "peer", "wire", "netns", names[1])
+        for name, address in zip(names, ADDRESSES, strict=True):
+            ip("-n", name, "address", "add", f"{address}/30", "dev", "wire")
+            for device in "wire", "lo":
+                ip("-n", name, "link", "set", device, "up")
+        # In place of ssh: each node has its own network, host name and shared memory.
+        (enter := tmp_path / "enter").write_text(
+            '#!/bin/sh\nwhile [ "${1#-}" != "$1" ]; do shift; done\nhost=$1; shift\n'
+            f'[ "$host" = {ADDRESSES[0]} ] && name={names[0]} || name={names[1]}\n'
+            "exec ip netns exec $name unshare --uts --mount sh -c "
+            '"hostname $name; mount -t tmpfs none /dev/shm; $*"\n'
+        )
+        enter.chmod(0o755)
+        launcher = "ip", "netns", "exec", names[0], program("mpiexec"), "-iface", "wire"
+        launcher += "-launcher", "ssh", "-launcher-exec", enter, "-hosts", ",".join(ADDRESSES)
+        yield (*launcher, "-genv", "FI_PROVIDER", "tcp", "-genv", "UCX_TLS", "tcp,self"), names
+
+
+def compare_with_one_process(config, launcher):
+    atoms = stored(config)
+    with (
+        apserver.load(config, cores=1) as alone,
+        zmq_server(config, "--pool", "mpi", launcher=launcher) as server,
+        Client(server.endpoint) as client,
+    ):
+        for seed in range(3):
+            request = rattled(atoms, 0.03, seed).positions, atoms.cell[:]
+            found, expected = client.compute(*request), alone.compute(*request)
+            for key in "energy", "forces", "virial":
+                assert np.abs(getattr(found, key) - getattr(expected, key)).max() < 1e-10
+    return server.log.read_text()
+
+
+def bytes_received_by(node):
+    command = "ip", "netns", "exec", node, "cat", "/sys/class/net/wire/statistics/rx_bytes"
+    return int(subprocess.check_output(command))
+
+
+def test_open_mpi_is_found_although_the_mpich_wheel_is_installed(large):
+    log = compare_with_one_process(large, (*OPEN_MPI, "-n", 3))
+    assert "MPI library: Open MPI" in log and "MPI: ranks 3" in log
+
+
+def test_the_wheels_launcher_warns_of_the_machines_own_mpi(large):
+    log = compare_with_one_process(large, (program("mpiexec"), "-n", 2))
+    assert "MPI is that of the mpich wheel, and not this machine's own (/usr/bin/mpiexec)" in log
+
+
+def test_a_killed_rank_ends_an_open_mpi_job(large):
+    with (
+        zmq_server(large, "--pool", "mpi", launcher=(*OPEN_MPI, "-n", 3)) as server,
+        Client(server.endpoint) as client,
+    ):
+        os.kill(client.status()["workers"][1]["pid"], 9)
+        assert server.wait(60) != 0
+    assert "rank 2" in server.log.read_text()
+
+
+def test_a_server_on_two_nodes(large, nodes):
+    launcher, names = nodes
+    assert "MPI: ranks 4, nodes 2" in compare_with_one_process(large, (*launcher, "-n", 4))
+    assert bytes_received_by(names[1]) > 200_000
+
+
+def test_lammps_on_two_nodes(large, nodes, tmp_path):
+    (launcher, names), atoms = nodes, stored(large)
+    ase.io.write(tmp_path / "data", atoms, format="lammps-data")
+    (tmp_path / "in").write_text(
+        "units metal\nread_data data\npair_style apserver\npair_coeff * * Cu\nrun 0\n"
+        'print "RESULT $(pe:%.15g)"\n'
+    )
+    command = *launcher, "-n", "2", program("apserver-lammps"), "-in", "in", "--config", large
+    output = subprocess.check_output(command, cwd=tmp_path, text=True, timeout=200)
+    with apserver.load(large, cores=1) as alone:
+        expected = alone.compute(atoms.positions, atoms.cell).energy
+    assert float(output.partition("RESULT")[2].split()[0]) == pytest.approx(expected, abs=1e-9)
+    assert bytes_received_by(names[1]) > 50_000
+
+
+OVER_TWO_GIGABYTES = """
+import numpy as np
+from apserver.parallel.divided.dealing import Deal, gather, scatter
+from apserver.parallel.divided.ranks import Ranks
+from apserver.parallel.mpi.world import World
+from apserver.runtime.team import Team
+
+world, count = World(), 95_000_000
+ranks, deal, whole = Ranks(world.mpi, world.comm), None, None
+if ranks.is_first:
+    deal = Deal(np.arange(count, dtype=np.int32), np.array([0, 0, count]), None, None)
+    whole = np.arange(3.0 * count).reshape(-1, 3)
+own = scatter(ranks, Team(), np.empty((count * ranks.rank, 3)), deal, whole)
+assert ranks.is_first or own.nbytes > 2**31
+own += 1.0
+for back in gather(ranks, Team(), [own], deal):
+    back -= whole
+    assert back.min() == back.max() == 1.0
+    print("came back")
+"""
+
+
+@pytest.mark.parametrize("launcher", [OPEN_MPI, (program("mpiexec"),)], ids=["Open MPI", "MPICH"])
+def test_one_rank_gets_and_returns_over_two_gigabytes(launcher):
+    command = *launcher, "-n", "2", sys.executable, "-c", OVER_TWO_GIGABYTES
+    assert "came back" in subprocess.check_output(command, text=True, timeout=300)

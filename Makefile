@@ -6,16 +6,19 @@ PLUGIN = clients/apserver_clients/lammps/plugin
 # pip compiles nothing here, so Python must keep what it compiles, or every process starts slowly.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-networks lint check container-test cluster-test soak clean
+.PHONY: demo test test-slow test-long test-networks lint docs check container-test cluster-test soak clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/apserver demo
 
 test: .venv-test/installed
-	.venv-test/bin/$(PYTEST) -m "not slow and not networks"
+	.venv-test/bin/$(PYTEST) -m "not slow and not long and not networks"
 
 test-slow: .venv-test/installed
-	.venv-test/bin/$(PYTEST) -m "slow and not networks"
+	.venv-test/bin/$(PYTEST) -m "slow and not long and not networks"
+
+test-long: .venv-test/installed
+	.venv-test/bin/$(PYTEST) -m long
 
 # A library that the variable names must be there. Once SevenNet is imported, metatomic can load a
 # model but not build one, so each has a process of its own.
@@ -31,7 +34,10 @@ lint: .venv-test/installed
 	.venv-test/bin/mypy
 	.venv-test/bin/lint-imports
 
-check: lint test test-slow test-networks
+docs: .venv-test/installed
+	.venv-test/bin/mkdocs build
+
+check: lint docs test test-slow test-long test-networks
 
 # The rest take minutes. This one needs root, buildah and debootstrap.
 container-test: .venv-test/installed
@@ -51,4 +57,4 @@ soak: .venv-test/installed
 	touch $@
 
 clean:
-	rm -rf .venv-* build dist *.egg-info
+	rm -rf .venv-* build dist site *.egg-info

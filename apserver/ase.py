@@ -11,7 +11,15 @@ __all__ = ["InProcessCalculator"]
 
 
 class InProcessCalculator(AdaptiveCalculator):
-    """Loads a configuration as `apserver.load` does. λ is in `results["lambda"]`."""
+    """An ASE calculator that needs no server. λ of the latest step is in `results["lambda"]`.
+
+    It gives the energy, forces and stress, and the energy and stress of each atom.
+
+    Args:
+        config: The TOML file, as `apserver calibrate` writes it.
+        cores: The most that are busy at once. By default, all that this process may use.
+        only: "fast" or "precise" uses that model for every atom.
+    """
 
     _error = InputError
 
@@ -28,4 +36,5 @@ class InProcessCalculator(AdaptiveCalculator):
         return self._potential.compute(positions, cell, descriptor=False, **options)
 
     def close(self) -> None:
+        """Stop the workers. A `with` block does that too."""
         self._potential.close()

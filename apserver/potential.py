@@ -42,11 +42,18 @@ class Potential:
     ) -> Result:
         """Evaluate positions (atoms, 3) in a cell whose rows are the lattice vectors, in Å.
 
-        descriptor    False leaves the result's `descriptor` empty, which saves averaging the bulk
-        atom_virials  True fills the result's `atom_virials`
-        numbers       the atomic numbers, whenever the atoms are not those of the structure
-        origins       with `numbers`: each atom's index in the structure, or -1 for a new atom.
-                      By default the atoms of the structure come first, in their order.
+        Args:
+            positions: Those of all atoms, wrapped into the cell or not.
+            cell: The vector of an open direction is ignored.
+            descriptor: False leaves the result's `descriptor` empty, which saves some time.
+            atom_virials: True fills the result's `atom_virials`.
+            numbers: The atomic numbers, whenever the atoms are not those of the structure.
+            origins: With `numbers`, each atom's index in the structure, or -1 for a new atom.
+                By default the atoms of the structure come first, in their order.
+
+        Raises:
+            InputError: The atoms cannot be evaluated, as when two of them overlap.
+            ApserverError: The potential is closed, or the audit has stopped the run.
         """
         positions, cell = _as_rows(positions, "positions"), _as_rows(cell, "cell")
         if len(cell) != 3:
@@ -61,7 +68,7 @@ class Potential:
             return self._run.compute(request)
 
     def close(self) -> None:
-        """Stop the workers."""
+        """Stop the workers. A `with` block does that too."""
         with self._turn:
             self._is_closed = True
             if self._setup is not None:
@@ -118,8 +125,13 @@ def load(
 ) -> Potential:
     """Load a configuration file.
 
-    `cores` defaults to the CPUs that this process may use. `only` may be "fast" or "precise", to
-    use that model for every atom.
+    Args:
+        config: The TOML file, as `apserver calibrate` writes it.
+        cores: The most that are busy at once. By default, all that this process may use.
+        only: "fast" or "precise" uses that model for every atom.
+
+    Raises:
+        InputError: The configuration, or a file that it names, is wrong.
     """
     setup = load_setup(Path(config), cores, only)
     potential = Potential(setup.inputs, cores)

@@ -19,7 +19,7 @@ import sysconfig
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,7 @@ from harness import interleaved, served, structure_of, with_structure
 from scipy.optimize import nnls
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))
+ONE_RANK = Path(__file__).with_name("one_rank.py")
 COPIES = {2: (2, 1, 1), 4: (2, 2, 1), 8: (2, 2, 2), 16: (4, 2, 2), 32: (4, 4, 2)}
 STEPS, MEASURED = 14, 6  # the first steps find the costs, by which the jobs are shared
 QUIET = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}  # or else LAMMPS's own waits spin
@@ -68,37 +69,37 @@ def run_lammps(config: Path, copies: tuple[int, ...], steps: int, command: list[
     return float(re.findall(r"Loop time of (\S+)", done.stdout)[-1]) / steps
 
 
-@cache
-def measure(config: Path, way: str, ranks: int, copies: tuple[int, ...], tail: str = "") -> Any:
-    """Return each figure by rank, as the median of the last steps."""
-    atoms = structure_of(config)
+@contextmanager
+def metered(ranks: int) -> Iterator[tuple[list[str], dict[str, Any]]]:
+    """Yield a command, and a table that afterwards has each figure by rank."""
+    figures: dict[str, Any] = {}
     with tempfile.TemporaryDirectory() as folder:
-        command = [
-            *launcher(ranks),
-            sys.executable,
-            str(Path(__file__).with_name("one_rank.py")),
-            folder,
-        ]
-        if way == "lammps":
-            with unaudited(config, atoms) as own:
-                run_lammps(own, copies, STEPS, [*command, "lammps"])
-        else:
-            atoms = (perfect_like(atoms) if tail else atoms) * copies
-            with (
-                unaudited(config, atoms, tail) as own,
-                served(own, 1, "--pool", "mpi", command=command) as peer,
-            ):
-                request = peer.pack(atoms.positions, atoms.cell)
-                for _ in range(STEPS):
-                    peer.exchange(request)
+        yield [*launcher(ranks), sys.executable, str(ONE_RANK), folder], figures
         found = [json.loads(Path(folder, f"{rank}.json").read_text()) for rank in range(ranks)]
-    figures = {
-        key: np.array(
-            [np.median([step[key] for step in own["steps"][-MEASURED:]]) for own in found]
-        )
-        for key in found[0]["steps"][-1]
-    }
-    return figures | {"peak": np.array([own["peak"] for own in found])}
+    for key in found[0]["steps"][-1]:
+        figures[key] = np.median([[s[key] for s in own["steps"][-MEASURED:]] for own in found], 1)
+    figures["peak"] = np.array([own["peak"] for own in found])
+
+
+@cache
+def in_lammps(config: Path, ranks: int) -> dict[str, Any]:
+    with metered(ranks) as (command, figures), unaudited(config, structure_of(config)) as own:
+        run_lammps(own, COPIES[ranks], STEPS, [*command, "lammps"])
+    return figures
+
+
+def in_turn(config: Path, jobs: list[tuple[int, Any]], tail: str = "") -> list[dict[str, Any]]:
+    """Serve each job's atoms on its ranks. They take turns, as the machine's speed wanders."""
+    steps, found = [], []
+    with ExitStack() as stack:
+        for ranks, atoms in jobs:
+            command, figures = stack.enter_context(metered(ranks))
+            own = stack.enter_context(unaudited(config, atoms, tail))
+            peer = stack.enter_context(served(own, 1, "--pool", "mpi", command=command))
+            steps.append(partial(peer.exchange, peer.pack(atoms.positions, atoms.cell)))
+            found.append(figures)
+        interleaved(steps, STEPS)
+    return found
 
 
 def perfect_like(atoms: Any) -> Any:
@@ -109,18 +110,30 @@ def perfect_like(atoms: Any) -> Any:
     return crystal
 
 
-def show(config: Path, way: str, tail: str = "", counts: Any = tuple(COPIES)) -> None:
-    for ranks in counts:
-        own = measure(config, way, ranks, COPIES[ranks], tail)
-        work = 1e3 * own["seconds"]
-        sent, peak = own["bytes"] / 1e6, own["peak"] / 1e6
-        print(
-            f"{way}{', corner' * bool(tail)}, {ranks} ranks: busiest {work.max():.0f} ms,",
-            f"mean {work.mean():.0f}, first {work[0]:.0f}; {own['ghosts'].max():.0f} ghosts;",
-            f"{sent[1:].max():.1f} MB sent; peak memory {peak[0]:.0f} MB on the first rank",
-            f"and up to {peak[1:].max():.0f} on others",
-            flush=True,
-        )
+def show(name: str, own: dict[str, Any]) -> None:
+    work, sent, peak = 1e3 * own["seconds"], own["bytes"] / 1e6, own["peak"] / 1e6
+    print(
+        f"{name}, {len(work)} ranks: busiest {work.max():.0f} ms, mean {work.mean():.0f},",
+        f"first {work[0]:.0f}; {own['ghosts'].max():.0f} ghosts; {sent[1:].max():.1f} MB sent;",
+        f"peak memory {peak[0]:.0f} MB on the first rank and up to {peak[1:].max():.0f} on others",
+        flush=True,
+    )
+
+
+def serve(config: Path) -> None:
+    for own in in_turn(config, [(n, structure_of(config) * COPIES[n]) for n in (2, 8, 32)]):
+        show("serve", own)
+
+
+def lammps(config: Path) -> None:
+    for ranks in COPIES:
+        show("LAMMPS", in_lammps(config, ranks))
+
+
+def corner(config: Path) -> None:
+    crystal = perfect_like(structure_of(config))
+    for ranks in 8, 32:
+        show("corner", in_turn(config, [(ranks, crystal * COPIES[ranks])], CORNER)[0])
 
 
 def two(config: Path) -> None:
@@ -157,8 +170,8 @@ def two(config: Path) -> None:
 def model(config: Path) -> None:
     """work = fixed + a × atoms + b × ghosts + c × messages, for the mean rank of each run."""
     atoms = structure_of(config)
-    runs = [measure(config, "lammps", ranks, copies) for ranks, copies in COPIES.items()]
-    runs += [measure(config, "serve", ranks, (1, 1, 1)) for ranks in (8, 32)]
+    *small, whole = in_turn(config, [(8, atoms), (32, atoms), (18, atoms * 2)])
+    runs = [*(in_lammps(config, ranks) for ranks in COPIES), *small]
     terms = np.array(
         [[1, *(own[key][1:].mean() for key in ("atoms", "ghosts", "messages"))] for own in runs]
     )
@@ -182,7 +195,6 @@ def model(config: Path) -> None:
         last["seconds"].max() / last["seconds"].mean(),
         last["collectives"].mean(),
     )
-    whole = measure(config, "serve", 32, COPIES[32])
     dealing = whole["seconds"][0] / whole["atoms"].sum()
     print(f"ghosts to {depth:.1f} Å, {rounds:.0f} rounds, {per_ghost:.0f} bytes a ghost,", end=" ")
     print(
@@ -205,12 +217,6 @@ def model(config: Path) -> None:
 
 if __name__ == "__main__":
     given = Path(sys.argv[1]).absolute()
-    studies = {
-        "two": two,
-        "serve": partial(show, way="serve"),
-        "lammps": partial(show, way="lammps"),
-        "corner": partial(show, way="serve", tail=CORNER, counts=(8, 32)),
-        "model": model,
-    }
-    for name in sys.argv[2:] or studies:
-        studies[name](given)
+    for study in two, serve, lammps, corner, model:
+        if study.__name__ in sys.argv[2:] or not sys.argv[2:]:
+            study(given)

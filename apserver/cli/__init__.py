@@ -2,6 +2,7 @@
 
 import os
 import sys
+from typing import Annotated
 
 import typer
 
@@ -22,7 +23,7 @@ from apserver.runtime.logs import start_log
 from apserver.runtime.memory import keep_freed_memory
 
 app = typer.Typer(
-    help="A force server for conservative adaptive-precision (EAM/ACE) molecular dynamics.",
+    help="A force server that gives defects a precise potential, and the bulk a fast one.",
     add_completion=False,
     no_args_is_help=True,
     rich_markup_mode=None,
@@ -38,6 +39,24 @@ app.command("keygen")(keygen)
 app.command("eval")(evaluate)
 app.command("bench")(bench)
 app.command("demo")(demo)
+
+
+def _show_version(is_wanted: bool) -> None:
+    if is_wanted:
+        from importlib.metadata import version
+
+        print(f"apserver {version('apserver')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
+    ] = False,
+) -> None:
+    """Typer takes the options of `apserver` itself from this signature."""
 
 
 def main() -> None:

@@ -79,10 +79,12 @@ def calibrate(
     cores: Cores = None,
 ) -> None:
     """Fit a fast model to a precise one, and choose which atoms get which."""
+    from apserver.runtime.progress import Progress
     from apserver.workflows.calibrate.output import CONFIG, PLOTS
     from apserver.workflows.calibrate.report import report_text
     from apserver.workflows.calibrate.request import Request
     from apserver.workflows.calibrate.run import calibrate
+    from apserver.workflows.calibrate.starters import how_to_run
 
     def listed(text: str | None) -> list[str] | None:
         return None if text is None else [w for w in text.replace(",", " ").split() if w != "none"]
@@ -105,5 +107,9 @@ def calibrate(
         fast_model=fast_model and fast_model.lower(),
         frames=frames and frames.expanduser(),
     )
-    print(f"\n{report_text(calibrate(request, cores))}")
+    with Progress() as progress:
+        report, commands = calibrate(request, cores, progress)
+    print(f"\n{report_text(report)}")
     print(f"\nThe set-up is {request.folder / CONFIG}; the plots are in {request.folder / PLOTS}.")
+    if commands:
+        print(how_to_run(request.folder, commands))

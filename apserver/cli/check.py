@@ -30,6 +30,7 @@ def check(
     import msgspec
 
     from apserver.formats.structure import Structure
+    from apserver.runtime.progress import Progress
     from apserver.setup.advice import Advice
     from apserver.setup.loading import load_setup
     from apserver.workflows.bulk.dynamics import check_temperature
@@ -49,14 +50,25 @@ def check(
             )
         check_temperature(temperature)
     findings = Findings()
-    with without_running_warnings(), closing(load_setup(config, cores)) as setup:
+    with (
+        without_running_warnings(),
+        closing(load_setup(config, cores)) as setup,
+        Progress() as progress,
+    ):
         given: Iterable[Structure] = [setup.adaptive.structure]
         if frames:
             given = frames_in(setup, frames.expanduser(), findings.warnings)
         elif temperature:
+            progress.show("heating the structure")
             given = heated(setup.adaptive, temperature)
-        check(setup, given, findings, advice := Advice.on(setup.adaptive))
+        check(
+            setup,
+            progress.counted(given, "comparing frame"),
+            findings,
+            advice := Advice.on(setup.adaptive),
+        )
         if probes:
+            progress.show("trying a vacancy, slip, strain and heat")
             add_probes(setup, findings, advice)
     print(
         msgspec.json.format(msgspec.json.encode(findings).decode())

@@ -76,7 +76,7 @@ def serve(
         Path | None, typer.Option(metavar="FILE", help="Keep a run record for apserver report.")
     ] = None,
     pool: Annotated[
-        PoolKind, typer.Option(help="ACE workers: processes here, or the other ranks of mpiexec.")
+        PoolKind, typer.Option(help="Work on this machine, or on all ranks of mpiexec.")
     ] = PoolKind.LOCAL,
     worker_timeout: Annotated[
         float,

@@ -13,7 +13,7 @@ from apserver.errors import InputError
 _NOT_OURS = (
     "Give a structure as extended XYZ, or a potential as an EAM table or an ACE file such as .yace"
 )
-_PYTORCH = f"a PyTorch model or checkpoint, which apserver cannot run. {_NOT_OURS}"
+_PYTORCH = f"a PyTorch model or checkpoint, which can serve only as the precise model. {_NOT_OURS}"
 
 # The patterns see decoded text, in which a byte that is not UTF-8 has become U+FFFD.
 _SIGNS = {

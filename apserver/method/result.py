@@ -10,15 +10,25 @@ from apserver.runtime.arrays import Floats
 
 @dataclass(frozen=True)
 class Result:
-    """In eV and Å. The arrays are the caller's to keep, and follow the structure's atom order."""
+    """One evaluation. The arrays are the caller's to keep, and follow the order of the atoms.
+
+    Attributes:
+        energy: In eV.
+        forces: (atoms, 3), in eV/Å.
+        virial: (3, 3), minus the stress times the volume, in eV.
+        atom_energies: (atoms,), in eV.
+        switching: (atoms,) λ, which is 1 for a fast atom and 0 for a precise one.
+        descriptor: (atoms,) d, from which λ follows. It is empty if it was not asked for.
+        atom_virials: (atoms, 6) xx yy zz yz xz xy, which sum to the virial. They are empty if they
+            were not asked for.
+    """
 
     energy: float
-    forces: Floats  # (atoms, 3)
-    virial: Floats  # (3, 3) -stress × volume
-    atom_energies: Floats  # (atoms,)
-    switching: Floats  # (atoms,) λ: 1 is fast, 0 is precise
-    descriptor: Floats  # (atoms,) d, Å²; empty if it was not asked for
-    # (atoms, 6) xx yy zz yz xz xy, which sum to the virial; empty if they were not asked for
+    forces: Floats
+    virial: Floats
+    atom_energies: Floats
+    switching: Floats
+    descriptor: Floats
     atom_virials: Floats = field(default_factory=lambda: np.empty((0, 6)))
 
 

@@ -32,7 +32,7 @@ from apserver.server.session import MAIN, Session
 log = logging.getLogger(__name__)
 
 WRITE_SECONDS = 3.0
-# A sample needs every atom's d, which makes its step dearer. So samples come after this many
+# A sample needs every atom's d, which slows its step. So samples come after this many
 # requests and seconds, or when the number of requests has doubled.
 SAMPLE_REQUESTS, SAMPLE_SECONDS = 100, 10.0
 MOST_SIMULATIONS, IDLE_SECONDS = 16, 60.0  # one that has idled so long may give up its place

@@ -36,10 +36,13 @@ REMEDIES = {
 def check_model(model: str | os.PathLike[str], atoms: Any, **keys: Any) -> dict[str, float]:
     """Test a precise model on a few ASE atoms, and return the error that each test found.
 
-    model  a file, a published name or "FILE.py:CLASS"
-    keys   other keys of [precise], such as backend or dtype
+    Args:
+        model: A file, a published name or "FILE.py:CLASS".
+        atoms: An `ase.Atoms` of some tens of atoms, of which a copy is rattled.
+        **keys: Other keys of the table `[precise]`, such as `backend` or `dtype`.
 
-    It raises an `InputError` if the model is refused, or fails a test.
+    Raises:
+        InputError: The model is refused, or fails a test.
     """
     if not all(hasattr(atoms, name) for name in ("numbers", "cell", "pbc")) or not len(atoms):
         raise InputError(f"atoms is {atoms!r:.80}. Give an ase.Atoms of some tens of atoms.")

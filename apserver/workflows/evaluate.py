@@ -16,6 +16,7 @@ from ase.io.extxyz import write_extxyz
 from apserver.errors import InputError
 from apserver.formats.structure import read_frames
 from apserver.method.result import Result
+from apserver.runtime.progress import Progress
 from apserver.setup.loading import Setup
 from apserver_clients.ase import mismatch, properties_of
 
@@ -35,8 +36,9 @@ def evaluate_file(setup: Setup, frames: Path | None, output: Path, stresses: boo
     if output.resolve() in [path.resolve() for path in inputs]:
         raise InputError(f"the output {output} is also an input. Choose another name for -o.")
     count = 0
-    with _replacing(output) as file:
-        for atoms in islice(read_frames(source, setup.config.types), None if frames else 1):
+    with _replacing(output) as file, Progress() as progress:
+        given = islice(read_frames(source, setup.config.types), None if frames else 1)
+        for atoms in progress.counted(given, "evaluating frame"):
             try:
                 result = _evaluate(setup, atoms, stresses)
             except InputError as error:

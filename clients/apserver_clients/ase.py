@@ -114,7 +114,17 @@ class AdaptiveCalculator(Calculator):
 
 
 class APServerCalculator(AdaptiveCalculator):
-    """Forces from `apserver serve --zmq`. λ of the latest step is in `results["lambda"]`."""
+    """An ASE calculator that asks a server. λ of the latest step is in `results["lambda"]`.
+
+    It gives the energy, forces and stress, and the energy and stress of each atom.
+
+    Args:
+        endpoint: Such as "tcp://node7:5555". By default, this user's private socket.
+        reference: An `ase.Atoms`, or a file on this side. By default, the server's structure.
+        fixed: Entries as in `[[switching.fixed]]`, in place of the server's.
+        timeout: Seconds for one request, which also cover waiting for the server to start.
+        key: A client's file from `apserver keygen`. By default, that of `$APSERVER_KEY`.
+    """
 
     _error = ClientError
 
@@ -127,7 +137,6 @@ class APServerCalculator(AdaptiveCalculator):
         timeout: float = 300.0,
         key: str | os.PathLike[str] | None = None,
     ) -> None:
-        """`reference` is `ase.Atoms` or a file on this side; None takes the server's structure."""
         super().__init__()
         if isinstance(reference, str | os.PathLike):
             from ase.io import read
@@ -150,4 +159,5 @@ class APServerCalculator(AdaptiveCalculator):
         return self._client.compute(positions, cell, want=want, **options)
 
     def close(self) -> None:
+        """End the simulation and the connection. A `with` block does that too."""
         self._client.close()

@@ -24,21 +24,36 @@ _COLUMNS = {"atom_virials": (6,)}
 
 @dataclass(frozen=True)
 class Result:
-    """In eV and Å. The last four are None unless they were asked for."""
+    """One evaluation. The last four are None unless they were asked for.
+
+    Attributes:
+        energy: In eV.
+        forces: (atoms, 3), in eV/Å.
+        virial: (3, 3), minus the stress times the volume, in eV.
+        atom_energies: (atoms,), in eV.
+        switching: (atoms,) λ, which is 1 for a fast atom and 0 for a precise one.
+        descriptor: (atoms,) d, from which λ follows.
+        atom_virials: (atoms, 6) xx yy zz yz xz xy, which sum to the virial.
+    """
 
     energy: float
-    forces: wire.Array  # (atoms, 3)
-    virial: wire.Array  # (3, 3) -stress × volume
+    forces: wire.Array
+    virial: wire.Array
     atom_energies: wire.Array | None = None
-    switching: wire.Array | None = None  # λ: 1 is fast, 0 is precise
-    descriptor: wire.Array | None = None  # d, Å²
-    atom_virials: wire.Array | None = None  # (atoms, 6) xx yy zz yz xz xy; they sum to `virial`
+    switching: wire.Array | None = None
+    descriptor: wire.Array | None = None
+    atom_virials: wire.Array | None = None
 
 
 class Client:
     """One simulation on a server. Use it from one thread at a time.
 
     A copy, whether forked, pickled or made by `copy`, opens its own simulation when first used.
+
+    Args:
+        endpoint: Such as "tcp://node7:5555". By default, this user's private socket.
+        timeout: Seconds for one request, which also cover waiting for the server to start.
+        key: A client's file from `apserver keygen`. By default, that of `$APSERVER_KEY`.
     """
 
     def __init__(
@@ -48,7 +63,6 @@ class Client:
         timeout: float = 300.0,
         key: str | os.PathLike[str] | None = None,
     ) -> None:
-        """`timeout` is in seconds a request. `key` defaults to the file $APSERVER_KEY, if set."""
         self.timeout = timeout
         self._route = Channel(endpoint or default_endpoint(), key or os.environ.get("APSERVER_KEY"))
         self._held: Simulation | None = Simulation(self._route)
@@ -64,9 +78,10 @@ class Client:
     ) -> None:
         """Start a simulation. Without this call, the first `compute` uses the server's structure.
 
-        reference  a `Reference` or `ase.Atoms`; it is copied
-        fixed      entries as in [[switching.fixed]], in place of the server's
-        name       shown by `apserver status`
+        Args:
+            reference: A `Reference` or an `ase.Atoms`, which is copied.
+            fixed: Entries as in `[[switching.fixed]]`, in place of the server's.
+            name: What `apserver status` shows.
         """
         header: wire.Header = {"op": "open", "name": name}
         header["fixed"] = json.loads(json.dumps(fixed, default=_as_list))
@@ -90,10 +105,18 @@ class Client:
     ) -> Result:
         """Evaluate positions (atoms, 3) in a cell whose rows are the lattice vectors, in Å.
 
-        want     may hold "atom_energies", "switching", "descriptor" and "atom_virials"
-        numbers  the atomic numbers, whenever the atoms are not those of the reference
-        origins  with `numbers`: each atom's index in the reference, or -1 for a new atom.
-                 By default the atoms of the reference come first, in their order.
+        Args:
+            positions: Those of all atoms, wrapped into the cell or not.
+            cell: The vector of an open direction is ignored.
+            want: Any of "atom_energies", "switching", "descriptor" and "atom_virials".
+            numbers: The atomic numbers, whenever the atoms are not those of the reference.
+            origins: With `numbers`, each atom's index in the reference, or -1 for a new atom.
+                By default the atoms of the reference come first, in their order.
+
+        Raises:
+            ServerError: The server has refused the request.
+            NoAnswerError: The time has run out.
+            ModelChangedError: The server has come back with another potential.
         """
         geometry = wire.floats(positions), wire.floats(cell)
         if geometry[0].shape[1:] != (3,) or geometry[1].shape != (3, 3):
@@ -133,9 +156,11 @@ class Client:
         return decode_reference(header["structure"], frames)
 
     def status(self) -> dict[str, Any]:
+        """Return what `apserver status --json` shows."""
         return dict(self._ask(wire.encode({"op": "status"}))[0]["status"])
 
     def close(self) -> None:
+        """End the simulation and the connection. A `with` block does that too."""
         own = self._own()
         own.end(own.key)
         self._opened = own.key = None

@@ -12,9 +12,18 @@ from apserver_clients import wire
 
 @dataclass(frozen=True)
 class Reference:
+    """A reference structure, for those who have no ASE.
+
+    Attributes:
+        symbols: Each atom's element.
+        positions: (atoms, 3), in Å.
+        cell: (3, 3), with the lattice vectors as rows, in Å.
+        pbc: Whether each of those vectors is periodic.
+    """
+
     symbols: Sequence[str]
-    positions: ArrayLike  # (atoms, 3) Å
-    cell: ArrayLike  # (3, 3) rows, Å
+    positions: ArrayLike
+    cell: ArrayLike
     pbc: Sequence[bool] = (True, True, True)
 
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # From a structure to a screw dislocation in 100,000 atoms, with SevenNet-0 as the precise model.
-# It needs the extra "sevennet", and takes about a quarter of an hour on two cores.
+# It needs the extra "sevennet", and takes about twenty minutes on two cores.
 set -euo pipefail
 here=$(dirname "$0")
 

@@ -49,6 +49,7 @@ def test_eval_writes_every_frame_and_can_read_its_own_output(
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_cpu_without_wide_vectors_gives_the_same_results(config, slab_potential, tmp_path):
     done = apserver(
         "eval",

@@ -101,6 +101,7 @@ def test_killed_job_steps_lose_and_repeat_nothing(folder, undisturbed):
     assert_each_step_is_there_once(folder, undisturbed)
 
 
+@pytest.mark.long
 def test_a_server_that_fails_to_start_or_is_told_to_stop_is_replaced(folder, undisturbed):
     run_job(folder, "fail 1", "term 13", "whole", PATIENCE="15")
     assert_each_step_is_there_once(folder, undisturbed)
@@ -123,6 +124,7 @@ def test_the_next_job_goes_on_from_the_time_limit(folder, undisturbed):
     assert_each_step_is_there_once(folder, undisturbed)
 
 
+@pytest.mark.long
 def test_after_a_killed_job_the_newest_checkpoint_is_used_with_a_warning(folder, undisturbed):
     with submitted(folder, "kill 5", "hold 33"):  # the first step leaves an older RESTART
         wait_until((folder / "held").exists)
@@ -132,6 +134,7 @@ def test_after_a_killed_job_the_newest_checkpoint_is_used_with_a_warning(folder,
     assert len(steps) <= STEPS + 11
 
 
+@pytest.mark.long
 def test_an_ipi_that_does_not_stop_is_killed_and_resumed_with_a_warning(folder, undisturbed):
     with submitted(folder, "hold 23", "whole", PATIENCE="15") as job:
         wait_until((folder / "held").exists)
@@ -150,6 +153,7 @@ def test_a_restart_file_that_is_cut_off_is_refused(folder):
     assert "RESTART is missing or cut off" in run_job(folder, status=2)
 
 
+@pytest.mark.long
 def test_a_safe_stride_that_repeats_steps_is_warned_of(folder):
     text = (folder / "input.xml").read_text()
     (folder / "input.xml").write_text(text.replace("<simulation", '<simulation safe_stride="10"'))

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from networks.tiny import load, need
 from support.kernels import model_atom_virials, model_results, placement_of
+from support.on_ranks import in_one_process, on_ranks
 from support.oracles import numeric_forces, numeric_virial
 from support.processes import program, wait_until
 from support.systems import CU_EAM, copper, fixed, slab, stored, write_config
@@ -26,6 +27,7 @@ from apserver.runtime.team import Team
 from apserver.server.identity import fingerprints
 from apserver.setup.inputs import read_inputs
 from apserver.setup.loading import Setup
+from apserver.setup.run import Request
 
 pytestmark = pytest.mark.networks
 
@@ -168,3 +170,18 @@ def test_mpi_ranks_take_long_jobs_and_match_one_process(tmp_path, monkeypatch):
     assert np.abs(virial - sum(each.virial for each in expected)).max() < 1e-10
     expected = sum(model_atom_virials(model, atoms, own) for model, own in parts)
     assert np.abs(virials - expected).max() < 1e-11
+
+
+def test_divided_space_gives_a_networks_result_and_audits_it(built, tmp_path):
+    """The surfaces lie across the cut between the two regions."""
+    atoms, file = slab((8, 1, 5)), built("sevennet").name
+    config = write_config(tmp_path, atoms, precise=file, backend="sevennet", offset=0.0)
+    cases = {"slab": (config, [Request(atoms.positions, atoms.cell[:], True, True)])}
+    ((found,), lines), ((expected,), _) = (
+        on_ranks(2, cases, tmp_path)["slab"],
+        in_one_process(cases)["slab"],
+    )
+    assert 0 < np.mean(expected.switching < 1) < 1
+    for key in "energy", "forces", "virial", "atom_virials":
+        np.testing.assert_allclose(getattr(found, key), getattr(expected, key), rtol=0, atol=1e-10)
+    assert any(line.startswith("audit at request 1") for line in lines)

@@ -15,7 +15,7 @@ from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.team import Team
 
 CHUNK = 1 << 14  # atoms
-DEALING = 1 / 40  # the first rank's work on another's atom, as a share of that rank's
+FULL_DEAL = 16  # other threads for each of its own, from which the first rank has only the dealing
 SAMPLE, STRAYS, FAR_DRIFT = 128, 0.1, 5.0  # atoms; the share of them that may drift so far, in Å
 
 
@@ -41,7 +41,7 @@ def new_deal(positions: Floats, basis: Basis, threads: Ints) -> Deal:
     """The atoms go by the ranks' threads. The first gets fewer, so that it is no busier."""
     check_positions(positions)
     shares = threads.astype(np.float64)
-    shares[0] = max(0.0, shares[0] - DEALING * shares[1:].sum())
+    shares[0] *= max(0.0, 1 - (shares[1:].sum() / shares[0] / FULL_DEAL) ** 2)
     partition = Partition(positions, basis, shares)
     sample = evenly(partition.order, SAMPLE)
     return Deal(partition.order, partition.bounds, sample, positions[sample] @ basis.inverse)

@@ -29,8 +29,8 @@ from apserver.runtime.team import Team
 
 T = TypeVar("T")
 
-WORK, BUSY, THREADS = range(3)  # of a rank: core seconds of jobs, seconds of other work, threads
-FIRST_COST = 2e-5  # core seconds a centre, until it has been measured
+WORK, BUSY = 0, 1  # a rank's load: core seconds of jobs, seconds of other work, and then threads
+FIRST_COSTS = 2e-5, 1e-6  # core seconds a centre and seconds a slot, until they are measured
 DAMPING = 0.3  # of a measurement; single steps are noisy
 SLACK, LEAST_GAIN = 0.02, 3e-4  # a rank keeps jobs that delay it by less: a share, and seconds
 
@@ -47,7 +47,7 @@ class SharedJobs:
         self._seated: dict[int, JobEvaluator] = {}  # each on this rank's cores or GPU
         self._cold: set[int] = set()  # keys of the models that have yet to run
         self._jobs, self._centres, self._atom_virials = room_for_jobs(0), 0, False  # as planned
-        self._cost, self._other_cost = FIRST_COST, 0.0  # seconds a centre, and a slot
+        self._cost, self._other_cost = FIRST_COSTS  # seconds a centre, and a slot
         self.busy_seconds = self.seconds = 0.0
         self.replacements = 0
 
@@ -70,8 +70,11 @@ class SharedJobs:
     ) -> tuple[Contribution, T]:
         ranks, courier, start = self._ranks, self._courier, self._worked()
         slots = max(len(placed.atoms), 1)
-        load = self._cost * self._centres, self._other_cost * slots, self._team.size
-        takers, givers = transfers(ranks.table(np.array(load)), ranks.rank)
+        load = self._cost * self._centres, self._other_cost * len(placed.atoms), self._team.size
+        loads = ranks.table(np.array(load))
+        if not loads[0, BUSY]:  # a first rank without atoms is busy dealing them
+            loads[0, BUSY] = loads[:, BUSY].max() + loads[:, WORK].sum()
+        takers, givers = transfers(loads, ranks.rank)
         parcels, replies = self._trade_parcels(key, placed, takers, givers)
         requests = ranks.post({}, replies, REPLIES)
         outcome = meanwhile()

@@ -45,7 +45,7 @@ class Ordinary:
             self._energies[a] = compared.energies[own][usual].mean()
             off.append(errors[usual])
         self.scatter, self._count = float(np.concatenate(off).std()), len(fastest)  # of λ Δ, eV
-        count = min(batches_of(step), len(sample))
+        count = min(FRUGAL_BATCHES if step.is_frugal else BATCHES, len(sample))
         self.stress, self._virial_scatter = measure_stress(
             step, [sample[k::count] for k in range(count)], len(sample)
         )
@@ -63,10 +63,6 @@ class Ordinary:
     def stress_of(self, slots: Ints) -> Stress:
         error, size = self._step.virials(slots) / len(slots)
         return _in_gpa(self._step, error, size, self._virial_scatter / np.sqrt(len(slots)))
-
-
-def batches_of(step: Step) -> int:
-    return FRUGAL_BATCHES if step.is_frugal else BATCHES
 
 
 def measure_stress(step: Step, batches: list[Ints], size: int) -> tuple[Stress, float]:

@@ -18,7 +18,7 @@ from apserver.runtime.simd.values import LANES
 from apserver.setup.audit.comparison import FORCE_REACH, Step
 from apserver.setup.audit.frames import offsets_near
 from apserver.setup.audit.look import AROUND, INNER, Look, look_at
-from apserver.setup.audit.ordinary import SAMPLE, Stress, batches_of, measure_stress
+from apserver.setup.audit.ordinary import BATCHES, SAMPLE, Stress, measure_stress
 from apserver.setup.audit.search import Search, set_usual_energies
 from apserver.setup.audit.survey import Candidates
 
@@ -110,8 +110,9 @@ class _RankSearch(Search):
         ranks, plain = share.ranks, self._shared_random.choice(len(usable), p=usable / usable.sum())
         lookers = list(map(int, (strangeness.argmax(), unfamiliarity.argmax(), plain)))
         atoms, own = self._cut_out(ranks.rank in lookers), None
-        if ranks.rank in lookers:
-            own = self._look_at(atoms, doubt), self._candidates.fingerprint
+        with ranks.together():
+            if ranks.rank in lookers:
+                own = self._look_at(atoms, doubt), self._candidates.fingerprint
         looks: dict[int, tuple[Look, Floats]] = {
             rank: ranks.announce(own, rank) for rank in dict.fromkeys(lookers)
         }
@@ -119,7 +120,11 @@ class _RankSearch(Search):
         self._survey.remember(looks[lookers[1]][1])
         set_usual_energies(share, self._step.result)
         spots = [spot for look, _ in looks.values() for spot in look.spots]
-        return looks[lookers[2]][0]._replace(spots=spots, stress=self._stress(int(usable.sum())))
+        look = looks[lookers[2]][0]._replace(spots=spots)
+        # A costly model cannot afford atoms from all over the system.
+        return (
+            look if self._step.is_frugal else look._replace(stress=self._stress(int(usable.sum())))
+        )
 
     def around(self, atom: int, radius: float) -> tuple[Structure, int]:
         share, (positions, cell, _) = self._share, self._share.latest
@@ -143,8 +148,8 @@ class _RankSearch(Search):
     def _stress(self, usable: int) -> Stress:
         """That of the whole system needs a sample from all of it."""
         step, border = self._step, self._share.border
-        count, slots = min(batches_of(step), usable), np.flatnonzero(step.switch)
-        size = min(SAMPLE // (6 if step.is_frugal else 1), usable) // count
+        count, slots = min(BATCHES, usable), np.flatnonzero(step.switch)
+        size = min(SAMPLE, usable) // count
         batches = []
         for _ in range(count):
             batches.append(border.evenly(self._random.permutation(slots), size))

@@ -23,7 +23,8 @@ class Job(NamedTuple):
     own: Model | None  # the user's fast model
     draft: Path  # the folder to write in
     team: Team
-    say: Callable[[str], None]
+    say: Callable[..., None]  # like the next, a method of `Progress`
+    show: Callable[[str, float], None]
 
     @property
     def source(self) -> str:

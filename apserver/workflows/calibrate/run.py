@@ -1,8 +1,6 @@
 """A whole calibration."""
 
 import shutil
-import sys
-import time
 from contextlib import closing
 from pathlib import Path
 
@@ -12,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from apserver.formats.structure import read_structure
 from apserver.models.registry import check_roles, find_model
 from apserver.runtime.cores import checked_cores
+from apserver.runtime.progress import Progress
 from apserver.runtime.team import Team
 from apserver.setup.audit.settings import tolerances_of
 from apserver.setup.config import read_config
@@ -22,6 +21,7 @@ from apserver.workflows.calibrate.job import Job
 from apserver.workflows.calibrate.paper.run import calibrate_paper
 from apserver.workflows.calibrate.report import Report
 from apserver.workflows.calibrate.request import Request, check_request
+from apserver.workflows.calibrate.starters import write_starters
 from apserver.workflows.calibrate.triplets import labels
 from apserver.workflows.calibrate.triplets.run import calibrate_triplets
 from apserver.workflows.calibrate.validation import bulk_force_error, validate
@@ -30,13 +30,9 @@ from apserver.workflows.check.run import without_running_warnings
 COMMAND = Path("apserver calibrate")  # stands for a configuration in the working folder
 
 
-def calibrate(request: Request, cores: int | None) -> Report:
-    """Write the folder, with progress on standard error."""
-    start, cores = time.monotonic(), checked_cores(cores)
-
-    def say(text: str) -> None:
-        print(f"[{time.monotonic() - start:4.0f} s] {text}", file=sys.stderr, flush=True)
-
+def calibrate(request: Request, cores: int | None, progress: Progress) -> tuple[Report, list[str]]:
+    """Write the folder. Return the report, and the commands for a brief run in the folder."""
+    cores, say = checked_cores(cores), progress.say
     check_request(request)
     with output.drafting(request.folder, request.structure) as draft, without_running_warnings():
         structure = read_structure(request.structure, request.types)
@@ -49,7 +45,7 @@ def calibrate(request: Request, cores: int | None) -> Report:
         precise.check_covers(structure.elements)
         # BLAS's own threads would make the fit's last digits depend on the cores.
         with closing(Team(cores)) as team, threadpool_limits(1):
-            job = Job(request, structure, precise, own, draft, team, say)
+            job = Job(request, structure, precise, own, draft, team, say, progress.show)
             outcome = calibrate_paper(job) if request.is_paper else calibrate_triplets(job)
             error = bulk_force_error(outcome, precise, team)
 
@@ -58,7 +54,7 @@ def calibrate(request: Request, cores: int | None) -> Report:
         precise_keys = precise.config_keys(lambda file: output.copy_in(file, draft))
         given = outcome.fast_keys, precise_keys, outcome.switching, request.temperature
         path.write_text(output.config_text(*given), "utf-8")
-        say("measuring the errors on frames that were not fitted")
+        say("measuring the errors on frames that were not fitted", 0.85)
         inputs = inputs_with(path, read_config(path), outcome.model, precise)
         inputs = inputs._replace(tolerances=tolerances_of(inputs.config.audit, error))
         with closing(Setup(lambda: inputs, cores)) as setup:
@@ -68,6 +64,7 @@ def calibrate(request: Request, cores: int | None) -> Report:
         (draft / output.REPORT).write_bytes(
             msgspec.json.format(msgspec.json.encode(report)) + b"\n"
         )
+        commands = write_starters(draft, structure, request.temperature, precise.is_costly)
     shutil.rmtree(request.folder / labels.FOLDER, ignore_errors=True)
-    say("done")
-    return report
+    say("done", 1.0)
+    return report, commands

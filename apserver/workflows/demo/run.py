@@ -16,14 +16,13 @@ from pathlib import Path
 import numpy as np
 from ase import units
 from ase.data import atomic_masses, atomic_numbers
-from rich.console import Console
-from rich.progress import Progress
 
 from apserver.errors import ApserverError, InputError
 from apserver.formats.text import find_potential
 from apserver.ipi.address import DEFAULT_PREFIX
 from apserver.method.result import Counts
 from apserver.runtime.arrays import Floats
+from apserver.runtime.progress import Progress
 from apserver.workflows.calibrate.request import Request
 from apserver.workflows.calibrate.run import calibrate
 from apserver.workflows.demo.inputs import ATOMIC_VELOCITY, PRECISE, write_inputs
@@ -41,12 +40,10 @@ def run_demo(folder: Path | None, steps: int, cores: int | None) -> None:
     print(
         "Calibrating a fast model for it. The first start compiles for up to a minute.", flush=True
     )
-    report = calibrate(
-        Request(
-            folder / "structure.extxyz", PRECISE, KELVIN, folder, adds_eam=False, runs_probes=False
-        ),
-        cores,
-    )
+    structure = folder / "structure.extxyz"
+    request = Request(structure, PRECISE, KELVIN, folder, adds_eam=False, runs_probes=False)
+    with Progress() as progress:
+        report, _ = calibrate(request, cores, progress)
     found = report.structure
     fast, mixed, precise = (round(found.force_errors[kind].atoms) for kind in Counts._fields)
     serve = ["serve", "apserver.toml", "--ipi", f"unix:{socket}", "--once"]
@@ -109,21 +106,17 @@ def _new_folder(folder: Path | None) -> Path:
 
 
 def _run_both(folder: Path, server: list[str], ipi: list[str], steps: int) -> None:
-    console = Console()
     with ExitStack() as stack:
         processes = {
             log: stack.enter_context(_started(command, folder, log))
             for log, command in (("apserver.log", server), ("i-pi.log", ipi))
         }
-        bar = stack.enter_context(Progress(console=console, disable=not console.is_terminal))
-        task, shown = bar.add_task("NVE", total=steps), 0
+        progress = stack.enter_context(Progress())
         while any(process.poll() is None for process in processes.values()):
             _raise_if_failed(processes, folder)
             time.sleep(0.2)
             done = int(table[-1, STEP]) if len(table := _output(folder)) else 0
-            bar.update(task, completed=done)
-            if not console.is_terminal and done >= shown + steps / 10:
-                print(f"  step {(shown := done)} of {steps}", flush=True)
+            progress.show(f"step {done} of {steps}", done / steps)
         _raise_if_failed(processes, folder)
 
 

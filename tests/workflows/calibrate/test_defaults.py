@@ -136,6 +136,7 @@ def test_the_example_of_a_screw_has_a_mostly_precise_core_in_a_fast_block(folder
     assert np.mean(switching < 1) < 0.1
 
 
+@pytest.mark.long
 def test_hcp_is_fitted_repeatably_with_the_users_frames(tmp_path):
     cell = bulk("Mg", a=3.184, c=5.184, orthorhombic=True)
     own = [rattled(cell * (4, 3, 3), 0.12, seed) for seed in range(3)]

@@ -75,7 +75,7 @@ class Fitter:
                 f"{file.path.name} does not hold the crystal at {self._hot:g} K, as the ACE does. "
                 "Leave out --fast to fit an EAM."
             )
-        self._say("fitting the seam term and the energy offset")
+        self._say("fitting the seam term and the energy offset", 0.7)
         fast = Probe(file, crystal.elements, self._team)
         sources = {"fast": file.digest, "precise": self._job.precise.digest}
         cutoff = round(SEAM_CUTOFFS[crystal.lattice.name] * resting, 2)
@@ -102,7 +102,7 @@ class Fitter:
 
         def on_run(done: int, runs: int) -> None:
             if done % 4 == 0 and done < runs:
-                self._say(f"  {done} of {runs} runs")
+                self._say(f"  {done} of {runs} runs", 0.5 * done / runs)
 
         try:
             samples = sample_bulk(
@@ -139,7 +139,7 @@ class Fitter:
         )
 
     def _is_stable(self, file: Model, sites: Structure, samples: Samples) -> bool:
-        self._say(f"testing the fast model in dynamics at {self._hot:g} K")
+        self._say(f"testing the fast model in dynamics at {self._hot:g} K", 0.6)
         probe, lattice = Probe(file, self._crystal.elements, self._team), self._crystal.lattice
         return is_stable(
             probe, repeated(sites, (2, 2, 1)), lattice, samples.hot, self._hot, self._random

@@ -28,7 +28,7 @@ def calibrate_paper(job: Job) -> Outcome:
     job.say_bulk(found.lattice.name, crystal.elements, found.constant)
     fit = Fitter(job, crystal).fit()
 
-    job.say("choosing the thresholds")
+    job.say("choosing the thresholds", 0.8)
     engine = Engine(fit.model, job.precise, job.team)
     switching = Chooser(engine, request, structure, _evidence(fit, request), solutes).choose()
     _bring_along(switching, job.draft)

@@ -20,7 +20,6 @@ from apserver.runtime.team import Team
 FOLDER = ".labels-1"  # the number is the format's version
 CALL = 8  # atoms that a call costs beside its own
 DECIMALS = 7  # of Å; another number of threads may change the digits beyond them
-SECONDS = 20.0  # between two reports
 
 
 class Labels(Probe):
@@ -30,14 +29,14 @@ class Labels(Probe):
         elements: tuple[str, ...],
         team: Team,
         folder: Path,
-        say: Callable[[str], None],
+        show: Callable[[str, float], None],
     ) -> None:
         super().__init__(model, elements, team)
-        self._folder, self._say = folder, say
+        self._folder, self._show = folder, show
         self._model = repr((model.digest, elements)).encode()
         self.expected = 0  # atoms, in the whole calibration
         self._done = self._paid = 0  # atoms so far, and those of them that were not on disk
-        self._seconds, self._said = 0.0, time.monotonic()
+        self._seconds = 0.0
         folder.mkdir(exist_ok=True)
 
     def __call__(self, structure: Structure, weights: Floats | float = 1.0) -> Answer:
@@ -64,11 +63,10 @@ class Labels(Probe):
         return self._folder / f"{digest.hexdigest()[:24]}.npz"
 
     def _report(self) -> None:
-        if time.monotonic() - self._said < SECONDS:
-            return
-        self._said, left = time.monotonic(), max(self.expected - self._done, 0.02 * self._done)
-        minutes = left * self._seconds / self._paid / 60
-        self._say(
-            f"  {self._done:,} atoms are labelled, {self._done / (self._done + left):.0%} of the "
-            f"work; about {max(round(minutes), 1)} min are left"
+        left = max(self.expected - self._done, 0.02 * self._done)
+        minutes, share = left * self._seconds / self._paid / 60, self._done / (self._done + left)
+        self._show(
+            f"{self._done:,} atoms are labelled, {share:.0%} of the work; about "
+            f"{max(round(minutes), 1)} min are left",
+            share,
         )

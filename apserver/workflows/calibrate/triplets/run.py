@@ -66,7 +66,7 @@ def calibrate_triplets(job: Job) -> Outcome:
     if job.precise.is_costly:
         say("fitting a first fast model, to run the dynamics")
         guide, runner = fit_guide(resting, probe, request.temperature, job.team, random), "that"
-    say(f"sampling the bulk with {runner} at {request.temperature:g} K")
+    say(f"sampling the bulk with {runner} at {request.temperature:g} K", 0.05)
     try:
         frames = Frames(resting, cells.motif.spacing, probe, request.temperature, random, guide)
         unseen = frames.unseen()
@@ -76,16 +76,18 @@ def calibrate_triplets(job: Job) -> Outcome:
     pair_cutoff = request.cutoff or min(PAIR_CUTOFF * frames.spacing, job.precise.reach)
     switching = _switching(job, frames, pair_cutoff)
     trainer = Trainer(frames, job.precise, probe, switching, job.team)
-    say("choosing the size of the fast model")
+    say("choosing the size of the fast model", 0.2)
     thermal = trainer.thermal_samples()
     form = choose_form(frames, thermal[: len(thermal) // 2], pair_cutoff, job.team.size, say)
-    say("fitting it to heat, strain, slip and point defects")
+    say("fitting it to heat, strain, slip and point defects", 0.3)
     problem, path = LeastSquares(form, frames.sites, job.team.size), job.draft / output.TRIPLETS
     model = trainer.fit(
         problem, thermal + trainer.other_samples() + trainer.own_samples(own), path, job.source
     )
     for done in range(rounds := 1 if frames.is_frugal else ROUNDS):
-        say(f"fitting it again with its worst cases, round {done + 1} of {rounds}")
+        say(
+            f"fitting it again with its worst cases, round {done + 1} of {rounds}", 0.5 + 0.1 * done
+        )
         model = trainer.fit(problem, trainer.worst_samples(), path, job.source)
     path.write_text(model.text, "utf-8")
 
@@ -115,7 +117,7 @@ def calibrate_triplets(job: Job) -> Outcome:
 def _labeller(job: Job, cells: Cells, own_frames: int) -> Probe:
     if not job.precise.is_costly:
         return Probe(job.precise, cells.elements, job.team)
-    labels = Labels(job.precise, cells.elements, job.team, job.request.folder / FOLDER, job.say)
+    labels = Labels(job.precise, cells.elements, job.team, job.request.folder / FOLDER, job.show)
     labels.expected = LABELS + OWN_LABELS * own_frames
     labels.expected += (len(cells.elements) > 1) * ALLOY_LABELS[not cells.is_ordered]
     return labels
@@ -162,9 +164,9 @@ def _add_seam(
 def _add_eam(job: Job, elements: tuple[str, ...]) -> None:
     """For fcc and bcc the folder also holds an EAM, with which plain LAMMPS can prepare a run."""
     if bulk := find_bulk(job.structure, CUBIC.get(job.request.lattice or "")):
-        job.say("adding an EAM for plain LAMMPS, which the set-up does not use")
+        job.say("adding an EAM for plain LAMMPS, which the set-up does not use", 0.7)
         try:
-            Fitter(job._replace(say=lambda _: None), Crystal(job.structure, bulk, elements)).fit()
+            Fitter(job._replace(say=lambda *_: None), Crystal(job.structure, bulk, elements)).fit()
         except InputError:
             (job.draft / output.EAM).unlink(missing_ok=True)
             job.say("  no EAM holds this crystal, so none is written")

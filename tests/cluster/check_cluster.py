@@ -11,7 +11,7 @@ from contextlib import ExitStack
 import ase.io
 import numpy as np
 import pytest
-from support.processes import program, zmq_server
+from support.processes import program, wait_until, zmq_server
 from support.systems import rattled, slab, stored, write_config
 
 import apserver
@@ -43,6 +43,8 @@ def nodes(tmp_path):
             ip("-n", name, "address", "add", f"{address}/30", "dev", "wire")
             for device in "wire", "lo":
                 ip("-n", name, "link", "set", device, "up")
+        for name in names:
+            wait_until(lambda name=name: wire_of(name, "operstate") == "up")
         # In place of ssh: each node has its own network, host name and shared memory.
         (enter := tmp_path / "enter").write_text(
             '#!/bin/sh\nwhile [ "${1#-}" != "$1" ]; do shift; done\nhost=$1; shift\n'
@@ -66,14 +68,19 @@ def compare_with_one_process(config, launcher):
         for seed in range(3):
             request = rattled(atoms, 0.03, seed).positions, atoms.cell[:]
             found, expected = client.compute(*request), alone.compute(*request)
-            for key in "energy", "forces", "virial":
+            assert found.energy == pytest.approx(expected.energy, rel=1e-12)  # a sum of 6,000 eV
+            for key in "forces", "virial":
                 assert np.abs(getattr(found, key) - getattr(expected, key)).max() < 1e-10
     return server.log.read_text()
 
 
+def wire_of(node, entry):
+    command = "ip", "netns", "exec", node, "cat", f"/sys/class/net/wire/{entry}"
+    return subprocess.check_output(command, text=True).strip()
+
+
 def bytes_received_by(node):
-    command = "ip", "netns", "exec", node, "cat", "/sys/class/net/wire/statistics/rx_bytes"
-    return int(subprocess.check_output(command))
+    return int(wire_of(node, "statistics/rx_bytes"))
 
 
 def test_open_mpi_is_found_although_the_mpich_wheel_is_installed(large):

@@ -1,0 +1,67 @@
+site_name: apserver
+site_description: A force server that gives defects a precise potential, and the bulk a fast one
+strict: true
+use_directory_urls: false # so that site/index.html can be opened as a file
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - offline
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., clients]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_"]
+
+nav:
+  - Start here: index.md
+  - Tutorials:
+      - tutorials/peierls.md
+      - tutorials/indentation.md
+      - tutorials/vacancy.md
+  - How-to:
+      - calibration.md
+      - lammps.md
+      - python.md
+      - ipi.md
+      - networks.md
+      - audit.md
+      - monitoring.md
+      - cluster.md
+  - Reference:
+      - glossary.md
+      - configuration.md
+      - descriptors.md
+      - files.md
+      - api.md
+      - zeromq.md
+      - licences.md
+  - Method:
+      - method.md
+      - validation.md
+      - performance.md
+      - architecture.md

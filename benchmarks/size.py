@@ -51,7 +51,9 @@ def measure_size(config: Path, millions: float, cores: int) -> None:
                 partial(p.exchange, p.pack(a.positions, a.cell))
                 for p, a in ((first, small), (second, large))
             ]
-            times = interleaved(steps, 4)[1:] / [len(small), len(large)] * 1e6
+            times = (
+                interleaved(steps, 8)[5:] / [len(small), len(large)] * 1e6
+            )  # after the audit's early looks
             print(
                 f"  µs per atom, at {len(small)} and {len(large)}:",
                 np.median(times, axis=0).round(2),

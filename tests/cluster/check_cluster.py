@@ -68,9 +68,10 @@ def compare_with_one_process(config, launcher):
         for seed in range(3):
             request = rattled(atoms, 0.03, seed).positions, atoms.cell[:]
             found, expected = client.compute(*request), alone.compute(*request)
-            assert found.energy == pytest.approx(expected.energy, rel=1e-12)  # a sum of 6,000 eV
-            for key in "forces", "virial":
-                assert np.abs(getattr(found, key) - getattr(expected, key)).max() < 1e-10
+            assert np.abs(found.forces - expected.forces).max() < 1e-10
+            for key in "energy", "virial":
+                error = np.abs(getattr(found, key) - getattr(expected, key)).max()
+                assert error / len(atoms) < 1e-12
     return server.log.read_text()
 
 

@@ -1,5 +1,7 @@
 """Space divided among real MPI ranks, beside one process."""
 
+import json
+
 import ase.io
 import numpy as np
 import pytest
@@ -100,11 +102,14 @@ def cases(tmp_path_factory):
     fast = triplets.write_triplets(folder / "fast.json", ["Ni", "Al"])
     precise = triplets.write_triplets(folder / "precise.json", ["Al", "Ni"])
     add("changes", alloy, lambda atoms: changes(atoms, "Al"), eam, precise)
+    stored_fast = json.loads(fast.read_text())  # a fitted model is close to its precise one
+    stored_fast["coefficients"] = (1.02 * np.array(stored_fast["coefficients"])).tolist()
+    (close := folder / "close.json").write_text(json.dumps(stored_fast))
     novelty = triplets.write_novelty(folder / "novelty.json", ["Ni", "Al"])
     low = float(np.quantile(triplets.novelty(novelty, alloy), 0.8))
     keys = {"descriptor": "novelty", "novelty": str(novelty), "aggregate": "peak", "lattice": None}
     keys |= {"g_lo": low, "g_hi": 1.6 * low, "d_lo": 0.04, "d_hi": 0.45, "r_lo": 0.0, "r_hi": 5.0}
-    add("default", alloy, lambda a: moves(a) + changes(a, "Al"), fast, precise, 0.0, **keys)
+    add("default", alloy, lambda a: moves(a) + changes(a, "Al"), fast, close, 0.0, **keys)
 
     crystal = copper((12, 12, 12), 0)
     crystal.append("Cu")
@@ -137,8 +142,8 @@ def test_ranks_give_the_results_and_refusals_of_one_process(found, expected, nam
             assert answer == right
             continue
         for field in FIELDS:
-            own, size = getattr(answer, field), np.abs(getattr(right, field)).max(initial=1.0)
-            tolerance = 1e-10 * max(1.0, size / 100)  # a total of thousands of eV rounds more
+            own, is_total = getattr(answer, field), field in ("energy", "virial")
+            tolerance = 1e-12 * len(right.forces) if is_total else 1e-10
             np.testing.assert_allclose(
                 own, getattr(right, field), 0, tolerance, err_msg=f"{k} {field}"
             )

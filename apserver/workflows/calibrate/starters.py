@@ -33,6 +33,7 @@ thermo {stride}
 dump frames all custom {steps} lammps.dump id type element x y z c_lambda
 dump_modify frames element {elements} sort id
 
+# Atoms that start on their sites end at about half this temperature.
 velocity all create {kelvin:g} 1 mom yes dist gaussian
 timestep {picoseconds:g}
 fix move all nve
@@ -81,6 +82,7 @@ from apserver.ase import InProcessCalculator
 
 atoms = ase.io.read("structure.extxyz")
 atoms.calc = InProcessCalculator("apserver.toml")
+# Atoms that start on their sites end at about half this temperature.
 spread = np.sqrt(units.kB * {kelvin:g} * atoms.get_masses()[:, None])
 atoms.set_momenta(np.random.default_rng(1).normal(0, spread, (len(atoms), 3)))
 

@@ -15,7 +15,7 @@ test: .venv-test/installed
 	.venv-test/bin/$(PYTEST) -m "not slow and not long and not networks"
 
 test-slow: .venv-test/installed
-	.venv-test/bin/$(PYTEST) -m "slow and not long and not networks"
+	.venv-test/bin/$(PYTEST) --no-loadscope-reorder -m "slow and not long and not networks"
 
 test-long: .venv-test/installed
 	.venv-test/bin/$(PYTEST) -m long

@@ -18,6 +18,14 @@ hypothesis.settings.load_profile("seeded")
 # A shell's background job ignores Ctrl-C, and so would every process that a test interrupts.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+LONGEST_FILES = "test_defaults", "test_calibrate", "test_divided", "test_manual", "test_pair_style"
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the longest files, so that no worker is left alone with one at the end."""
+    places = {name: place for place, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
 
 @pytest.fixture(scope="session")
 def slab_config(tmp_path_factory):

@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 
-class _ToStandardError(logging.StreamHandler):  # type: ignore[type-arg]
+class _ToStandardError(logging.StreamHandler):
     """A progress bar replaces the stream while it lasts, so that lines go above it."""
 
     def emit(self, record: Any) -> None:

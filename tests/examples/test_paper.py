@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -31,7 +31,6 @@ def figure(copper_calibration, tmp_path):
     return results
 
 
-@pytest.mark.long
 def test_indentation_and_the_accuracy_on_it(figure):
     indented = figure("indentation")
     assert indented["depth"] > 2
@@ -43,7 +42,6 @@ def test_indentation_and_the_accuracy_on_it(figure):
     assert with_seam["force"] < 0.5 * min(plain["force"], found["EAM"]["force"])
 
 
-@pytest.mark.long
 def test_more_defects_need_more_ace(figure):
     for rows in figure("speedup")["curves"].values():
         assert rows[0]["share"] < 0.001 < rows[-1]["share"] < 0.5
@@ -61,7 +59,6 @@ def test_the_energy_change_goes_as_the_cube_of_the_step(figure):
     assert found["without ∇λ"]["power"] < 1.7
 
 
-@pytest.mark.long
 def test_a_dislocation_leaves_a_trace_in_fixed_pairs_alone(vacancy_calibration, tmp_path):
     folder = shutil.copytree(vacancy_calibration, tmp_path / "run")
     output = run("dislocation/glide.py", "-o", folder)

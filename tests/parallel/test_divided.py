@@ -152,7 +152,11 @@ def test_ranks_give_the_results_and_refusals_of_one_process(found, expected, nam
 @pytest.mark.slow
 def test_ranks_log_the_same_pairs_gaps_and_warnings(found, expected):
     def said(lines):
-        return [line for line in lines if not line.startswith(("MPI", "audit", "the density"))]
+        return [
+            line
+            for line in lines
+            if not line.startswith(("MPI", "audit", "the density", "compiling"))
+        ]
 
     for name, (_, lines) in expected.items():
         assert said(found[name][1]) == said(lines)

@@ -154,6 +154,7 @@ def test_hcp_is_fitted_repeatably_with_the_users_frames(tmp_path):
     assert_vacancy_energy(folders[0], cell, (10, 6, 6))
 
 
+@pytest.mark.long
 def test_a_random_alloy_is_fitted_and_a_lone_solute_stays_precise(tmp_path):
     atoms = bulk("Ni", a=3.6, cubic=True) * 7
     atoms.symbols = np.random.default_rng(0).choice(["Ni", "Al"], len(atoms), p=[0.85, 0.15])

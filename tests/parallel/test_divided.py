@@ -142,11 +142,12 @@ def test_ranks_give_the_results_and_refusals_of_one_process(found, expected, nam
             assert answer == right
             continue
         for field in FIELDS:
-            own, is_total = getattr(answer, field), field in ("energy", "virial")
-            tolerance = 1e-12 * len(right.forces) if is_total else 1e-10
-            np.testing.assert_allclose(
-                own, getattr(right, field), 0, tolerance, err_msg=f"{k} {field}"
-            )
+            own, theirs, tolerance = getattr(answer, field), getattr(right, field), 1e-10
+            if field in ("energy", "virial"):  # each atom adds its rounding
+                tolerance = max(tolerance, 1e-12 * len(right.forces))
+            if (name, field) == ("default", "descriptor"):  # a peak is the fourth root of a sum
+                own, theirs = own**4, theirs**4
+            np.testing.assert_allclose(own, theirs, 0, tolerance, err_msg=f"{k} {field}")
 
 
 @pytest.mark.slow

@@ -40,7 +40,7 @@ def block_of(element, lattice, constant, count, periods):
 
 
 def warm_up(atoms, config, kelvin, steps):
-    """Let the fast model take the first swing of the crystal, and the splitting of the core."""
+    """A crystal that starts on its sites first swings too far, so let the fast model do that."""
     random = np.random.default_rng(0)
     spread = np.sqrt(2 * units.kB * kelvin * atoms.get_masses()[:, None])  # half goes to the bonds
     atoms.set_momenta(random.normal(0, spread, (len(atoms), 3)))
@@ -68,8 +68,11 @@ def main():
     parser.add_argument("--atoms", type=int, default=100_000)
     parser.add_argument("--periods", type=int, default=1, help="along the line")
     parser.add_argument("--steps", type=int, default=20, help="of 3 fs")
+    parser.add_argument("--warm-up", type=int, default=50, help="steps of 5 fs")
     parser.add_argument(
-        "--warm-up", type=int, default=400, help="steps of 5 fs, with the fast model"
+        "--split",
+        action="store_true",
+        help="warm up with the screw in place, so that it splits; for fcc, whose core is mere slip",
     )
     options = parser.parse_args()
 
@@ -78,10 +81,11 @@ def main():
     atoms, twist = block_of(*crystal, options.atoms, options.periods)
     shutil.copytree(options.calibration, options.folder, ignore=shutil.ignore_patterns(".*"))
     structure, config = options.folder / "structure.extxyz", options.folder / "apserver.toml"
-    atoms.positions[:, 2] += twist
+    atoms.positions[:, 2] += twist if options.split else 0.0
     ase.io.write(structure, atoms, columns=["symbols", "positions"])
     hold_rim(atoms, config)
     warm_up(atoms, config, report["temperature"], options.warm_up)
+    atoms.positions[:, 2] += 0.0 if options.split else twist
     ase.io.write(structure, atoms, columns=["symbols", "positions"], write_results=False)
 
     with closing(InProcessCalculator(config)) as atoms.calc:

@@ -6,5 +6,6 @@ here=$(dirname "$0")
 
 ase build --crystal-structure fcc --lattice-constant 3.62 --cubic --repeat 4 Cu cu.extxyz
 apserver calibrate cu.extxyz --precise 7net-0 --temperature 300 -o calibrated
-python "$here/../dislocation/screw.py" calibrated screw --atoms 100000 --steps 10
+python "$here/../dislocation/screw.py" calibrated screw --atoms 100000 --steps 10 \
+    --split --warm-up 400
 apserver bench screw/apserver.toml --steps 3

@@ -6,7 +6,7 @@ from everything, with which lists are padded to whole vectors.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,30 +15,23 @@ from apserver.geometry.tree import CHILD, END, FIRST
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.lanes import (
-    SET_LANES,
-    Vec3,
     aligned_empty,
     aligned_zeros,
-    append_lanes,
     difference,
-    dot,
     empty_as,
-    lanes_below,
     load,
     load3,
-    maximum,
     splat,
     store,
 )
 from apserver.runtime.simd.records import store_rows4
-from apserver.runtime.simd.tracing import traced
-from apserver.runtime.simd.values import LANES, Vec
+from apserver.runtime.simd.values import LANES
 
 Point = tuple[float, float, float]
-Ends = tuple[int, int, int, int, int, int, int, int]
 Box = tuple[Point, Point]  # the least corner and the greatest
 
 MARGIN = 1e-6  # Å added to a reach, so that rounding in a box never hides a pair
+ROUGHNESS = 2.0**-19  # of a patch's extent: 32 roundings of float32
 SPARE_ENTRIES = 3  # each list has room for the own entry, and to be padded and read in vectors
 FIRST_ROOM = 2048  # entries
 NODE, GROUP_OF, CELLS = range(3)
@@ -49,20 +42,16 @@ class Patch(NamedTuple):
     unshifted: int  # the first so many entries are no images, and are in the order of groups
     entries: Ints  # (size, 5) NODE, GROUP_OF, and from CELLS the image's three cell counts
     positions: Floats  # flat (size + 1, 3, 8) Å
-    boxes: Floats  # flat (⌈size / 8⌉, 6, 8) Å
     middle: Point  # of the box that it was made for
+    rough: Floats  # the positions in float32, from the middle
+    boxes: Floats  # flat (⌈size / 8⌉, 6, 8) Å, of the rough positions
+    slack: float  # Å; a rough distance up to the reach, from within the box, is off by less
 
 
 @inner
 def node_box(placed: Placement, node: int) -> Box:
     b = placed.boxes
     return (b[node, 0], b[node, 1], b[node, 2]), (b[node, 3], b[node, 4], b[node, 5])
-
-
-@inner
-def entry_box(patch: Patch, entry: int) -> Box:
-    b, k = patch.boxes, entry // LANES * 6 * LANES + entry % LANES
-    return (b[k], b[k + 8], b[k + 16]), (b[k + 24], b[k + 32], b[k + 40])
 
 
 @inner
@@ -99,10 +88,15 @@ def gather_patch(placed: Placement, box: Box, reach: float, least_group: int) ->
         size, unshifted = _list_images(placed, box, reach + MARGIN, least_group, entries, levels)
         room *= 4
     positions = aligned_empty((size + 1) * GROUP)
-    boxes = aligned_empty((size + LANES - 1) // LANES * 6 * LANES)
+    like = np.empty(0, np.float32)
+    rough = empty_as(like, (size + 1) * GROUP)
+    boxes = empty_as(like, (size + LANES - 1) // LANES * 6 * LANES)
     (x, y, z), high = box
     middle = 0.5 * (x + high[0]), 0.5 * (y + high[1]), 0.5 * (z + high[2])
-    patch = Patch(size, unshifted, entries, positions, boxes, middle)
+    extent = max(middle[0] - x, middle[1] - y, middle[2] - z) + reach
+    patch = Patch(
+        size, unshifted, entries, positions, middle, rough, boxes, MARGIN + ROUGHNESS * extent
+    )
     _copy_groups(placed, patch)
     return patch
 
@@ -217,102 +211,19 @@ def _copy_groups(placed: Placement, patch: Patch) -> None:
         store(patch.boxes, offset, FAR)
     rows = patch.entries
     for entry in range(patch.size):
-        node, group = rows[entry, NODE], rows[entry, GROUP_OF]
+        node, group = np.uint32(rows[entry, NODE]), rows[entry, GROUP_OF]
         shift = _shift(placed, rows[entry, CELLS], rows[entry, CELLS + 1], rows[entry, CELLS + 2])
         corner = entry // LANES * 6 * LANES + entry % LANES
         for axis in range(3):
             moved = load(placed.positions, group * GROUP + axis * LANES) + shift[axis]
             store(patch.positions, entry * GROUP + axis * LANES, moved)
-            patch.boxes[corner + axis * LANES] = placed.boxes[node, axis] + shift[axis]
-            patch.boxes[corner + (axis + 3) * LANES] = placed.boxes[node, axis + 3] + shift[axis]
+            store(patch.rough, entry * GROUP + axis * LANES, moved - patch.middle[axis])
+            for side in axis, axis + 3:
+                bound = placed.boxes[node, side] + shift[axis]
+                patch.boxes[np.uint32(corner + side * LANES)] = bound - patch.middle[axis]
     for axis in range(3):
         store(patch.positions, patch.size * GROUP + axis * LANES, FAR)
-
-
-@traced
-def nearest2(low: Vec3, high: Vec3, box: Box) -> Vec:
-    """Return the least squared distance between a box and each of eight others, Å²."""
-    gaps = [maximum(maximum(low[k] - box[1][k], box[0][k] - high[k]), 0.0) for k in range(3)]
-    return dot(gaps, gaps)
-
-
-@traced
-def farthest2(low: Vec3, high: Vec3, box: Box) -> Vec:
-    """Return the greatest squared distance between a box and each of eight others, Å²."""
-    spans = [maximum(high[k] - box[0][k], box[1][k] - low[k]) for k in range(3)]
-    return dot(spans, spans)
-
-
-@inner
-def corners(patch: Patch, first_entry: int) -> tuple[Vec3, Vec3]:
-    """Return the boxes of eight entries, from a multiple of eight."""
-    return load3(patch.boxes, first_entry * 6), load3(patch.boxes, first_entry * 6 + GROUP)
-
-
-@inner
-def entries_near(patch: Patch, box: Box, reach: float, found: Ints) -> int:
-    """List the entries whose box is within reach of `box`. `found` needs size + 8 places."""
-    count = 0
-    for first in range(0, patch.size, LANES):
-        low, high = corners(patch, first)
-        near = lanes_below(nearest2(low, high, box), (reach + MARGIN) ** 2)
-        count = append_lanes(found, count, near, first, SET_LANES)
-    return count
-
-
-@inner
-def lanes_near(patch: Patch, entry: int, point: Point, reach: float) -> int:
-    """Return the mask of an entry's lanes that are closer to a point than `reach`."""
-    bond = difference(load3(patch.positions, entry * GROUP), point)
-    return lanes_below(dot(bond, bond), reach * reach)
-
-
-@traced
-def _search_entry(
-    positions: Any, entry: int, centres: Any, reach2: float, lists: Any, ends: Ends, set_lanes: Any
-) -> Ends:
-    sites = load3(positions, entry * GROUP)
-    longer: Any = []
-    for lane, end in enumerate(ends):
-        bond = difference(sites, [centres[lane + axis * LANES] for axis in range(3)])
-        longer.append(
-            append_lanes(lists, end, lanes_below(dot(bond, bond), reach2), entry * LANES, set_lanes)
-        )
-    return longer
-
-
-@helper
-def room_for_lists(patch: Patch) -> Ints:
-    return np.empty((patch.size + SPARE_ENTRIES) * LANES * LANES, np.int32)
-
-
-@inner
-def search_group(
-    patch: Patch, own: int, reach: float, entries: Ints, lists: Ints
-) -> tuple[Ends, Ends]:
-    """For each lane of the entry `own`, list the sites of some other entries that are within reach.
-
-    Return where the eight lists start and end in `lists`, which is from `room_for_lists`.
-    """
-    room = (len(entries) + SPARE_ENTRIES) * LANES
-    starts = ends = 0 * room, room, 2 * room, 3 * room, 4 * room, 5 * room, 6 * room, 7 * room
-    centres = patch.positions[own * GROUP : (own + 1) * GROUP]
-    for entry in entries:
-        ends = _search_entry(patch.positions, entry, centres, reach * reach, lists, ends, SET_LANES)
-    return starts, ends
-
-
-@inner
-def neighbours_of(patch: Patch, site: int, reach: float, entries: Ints, sites: Ints) -> int:
-    """List the other sites within reach of one. `sites` needs 8 × (size + 1) places."""
-    point = point_at(patch.positions, site)
-    count = 0
-    for k in range(entries_near(patch, (point, point), reach, entries)):
-        entry = entries[k]
-        itself = 1 << site % LANES if entry == site // LANES else 0
-        near = lanes_near(patch, entry, point, reach) & ~itself
-        count = append_lanes(sites, count, near, entry * LANES, SET_LANES)
-    return count
+        store(patch.rough, patch.size * GROUP + axis * LANES, FAR)
 
 
 @helper

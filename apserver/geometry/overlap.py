@@ -6,13 +6,9 @@ The models turn their result into NaN when they meet such a pair; this search th
 import numpy as np
 
 from apserver.errors import InputError
-from apserver.geometry.ghosts import (
-    gather_patch,
+from apserver.geometry.ghosts import gather_patch, node_box, point_at, site_of, slot_of
+from apserver.geometry.nearby import (
     neighbours_of,
-    node_box,
-    point_at,
-    site_of,
-    slot_of,
 )
 from apserver.geometry.placement import Placement, groups_of
 from apserver.runtime.jit import as_int, kernel

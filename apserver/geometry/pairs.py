@@ -1,6 +1,7 @@
 """List each pair within the cutoff once, for the eight atoms of a group at a time.
 
 Searching afresh costs no more than filtering a Verlet list would, and can never be out of date.
+As in `nearby`, a listed pair may be a hair beyond the cutoff.
 """
 
 from typing import NamedTuple
@@ -10,23 +11,32 @@ import numpy as np
 from apserver.geometry.ghosts import (
     CELLS,
     GROUP_OF,
-    MARGIN,
     Patch,
+    gather_patch,
+    node_box,
+)
+from apserver.geometry.nearby import (
+    beyond2,
     corners,
     entry_box,
-    gather_patch,
     lanes_near,
     nearest2,
-    node_box,
-    point_at,
     room_for_lists,
     search_group,
 )
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.tally import tally_partners
+from apserver.geometry.tree import BLOCK_ATOMS
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
-from apserver.runtime.simd.lanes import SET_LANES, append_lanes, fill_indices, lanes_below, load
+from apserver.runtime.simd.lanes import (
+    SET_LANES,
+    append_lanes,
+    fill_indices,
+    lanes_below,
+    load,
+    zeros_as,
+)
 from apserver.runtime.simd.values import LANES
 
 
@@ -40,8 +50,8 @@ class PairList(NamedTuple):
     firsts: Ints  # (vectors,) where each starts in `sites`
     owners: Ints  # (vectors,) the site whose partners they are
     entries: Ints  # scratch
-    ranks: Ints  # (patch entries,) a pair belongs to the entry of lower rank
-    weighted: Ints  # (patch entries,) nonzero if any of its atoms has a weight
+    ranks: Floats  # (patch entries,) a pair belongs to the entry of lower rank
+    weighted: Floats  # (patch entries,) nonzero if any of its atoms has a weight
 
 
 @helper
@@ -54,13 +64,14 @@ def half_patch(placed: Placement, block: int, cutoff: float) -> Patch:
 @helper
 def new_pair_list(patch: Patch, weights: Floats) -> PairList:
     room = patch.size + LANES
-    ranks, weighted = np.zeros(room, np.int32), np.zeros(room, np.int32)
+    ranks, weighted = zeros_as(patch.rough, room), zeros_as(patch.rough, room)
     rows = patch.entries
     for entry in range(patch.size):
         # Of two opposite images of a group, only the positive one outranks the group itself.
         cells = (rows[entry, CELLS], rows[entry, CELLS + 1], rows[entry, CELLS + 2])
         leading = cells[0] if cells[0] else cells[1] if cells[1] else cells[2]
-        ranks[entry] = 2 * rows[entry, GROUP_OF] + (leading > 0)
+        later = min(rows[entry, GROUP_OF] - rows[0, GROUP_OF], BLOCK_ATOMS)  # exact in float32
+        ranks[entry] = 2 * later + (leading > 0)
         weighted[entry] = lanes_below(0.0, load(weights, rows[entry, GROUP_OF] * LANES))
     firsts, owners = np.empty(room * LANES, np.int32), np.empty(room * LANES, np.int32)
     entries = np.empty(room, np.int32)
@@ -76,7 +87,7 @@ def list_pairs(placed: Placement, patch: Patch, entry: int, cutoff: float, pairs
     for lane in range(LANES):
         if placed.atoms[patch.entries[entry, GROUP_OF] * LANES + lane] >= 0:
             site = entry * LANES + lane
-            later = lanes_near(patch, entry, point_at(patch.positions, site), cutoff) & (-2 << lane)
+            later = lanes_near(patch, entry, site, cutoff) & (-2 << lane)
             end = append_lanes(pairs.sites, ends[lane], later, entry * LANES, SET_LANES)
             fill_indices(pairs.sites, end, patch.size * LANES, 0)
             count = (end - starts[lane] + LANES - 1) >> 3
@@ -93,9 +104,9 @@ def _partner_entries(patch: Patch, entry: int, cutoff: float, pairs: PairList) -
     box, count = entry_box(patch, entry), 0
     for first in range(0, patch.size, LANES):
         low, high = corners(patch, first)
-        wanted = lanes_below(nearest2(low, high, box), (cutoff + MARGIN) ** 2)
-        wanted &= lanes_below(float(pairs.ranks[entry]), load(pairs.ranks, first))
-        wanted &= lanes_below(-float(pairs.weighted[entry]), load(pairs.weighted, first))
+        wanted = lanes_below(nearest2(low, high, box), beyond2(patch, cutoff))
+        wanted &= lanes_below(pairs.ranks[entry], load(pairs.ranks, first))
+        wanted &= lanes_below(-pairs.weighted[entry], load(pairs.weighted, first))
         count = append_lanes(pairs.entries, count, wanted, first, SET_LANES)
     return count
 

@@ -4,18 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.geometry.ghosts import (
-    Patch,
+from apserver.geometry.ghosts import Patch, gather_patch, node_box, site_of, site_records
+from apserver.geometry.nearby import (
     entries_near,
     entry_box,
-    gather_patch,
     lanes_near,
-    node_box,
-    point_at,
     room_for_lists,
     search_group,
-    site_of,
-    site_records,
 )
 from apserver.geometry.placement import Placement
 from apserver.geometry.tally import tally_rows
@@ -58,7 +53,7 @@ def list_rows(placed: Placement, group: int, reach: float, work: Rows) -> int:
     starts, ends = search_group(patch, entry, reach, work.entries[:others], work.found)
     lengths, rows = work.entries, 0  # the search is over
     for lane in range(LANES):
-        near = lanes_near(patch, entry, point_at(patch.positions, entry * LANES + lane), reach)
+        near = lanes_near(patch, entry, entry * LANES + lane, reach)
         end = append_lanes(work.found, ends[lane], near & ~(1 << lane), entry * LANES, SET_LANES)
         lengths[lane] = end - starts[lane] if placed.atoms[group * LANES + lane] >= 0 else 0
         rows = max(rows, lengths[lane])

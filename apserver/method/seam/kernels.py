@@ -12,16 +12,18 @@ import numpy as np
 from apserver.geometry.ghosts import (
     GROUP_OF,
     Patch,
-    entries_near,
-    entry_box,
     gather_patch,
-    lanes_near,
     node_box,
     point_at,
     site_of,
     site_records,
     site_values,
     site_zeros,
+)
+from apserver.geometry.nearby import (
+    entries_near,
+    entry_box,
+    lanes_within,
 )
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.sums import deposit, keep_virial, site_virial
@@ -160,7 +162,7 @@ def _list_neighbours(work: Work, tables: SeamTables, site: int, near: int) -> in
     for k in range(near):
         entry = work.entries[k]
         itself = 1 << site % LANES if entry == site // LANES else 0
-        found = lanes_near(work.patch, entry, point, tables.cutoff) & ~itself
+        found = lanes_within(work.patch, entry, point, tables.cutoff) & ~itself
         count = append_lanes(work.sites, count, found, entry * LANES, SET_LANES)
     store(work.sites, count, float(work.patch.size * LANES))
     return count

@@ -15,9 +15,10 @@ from apserver.geometry.ghosts import (
     site_values,
     site_zeros,
 )
+from apserver.geometry.kept_pairs import KeptPairs, keep_pairs, restore_pairs, shelf_of
 from apserver.geometry.overlap import OVERLAP
 from apserver.geometry.pairs import PairList, half_patch, list_pairs, new_pair_list, tally_pairs
-from apserver.geometry.placement import FAR, Placement, groups_of
+from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.sums import SCALAR, SUM, deposit, keep_virial, site_virial
 from apserver.geometry.tally import PUSH, Totals, deposit_tally, new_tally
 from apserver.models.eam.tables import PAIR, ROW, EamTables
@@ -75,18 +76,20 @@ def _new_measured(pairs: PairList, like: Floats) -> Measured:
 
 
 @inner
-def _locate(tables: EamTables, r: Vec, own: Vec, other: Vec, bonds: Measured, v: int) -> None:
-    """Note the table rows for distances r between species `own` and `other`."""
+def _locate(tables: EamTables, r2: Vec, own: Vec, other: Vec, bonds: Measured, v: int) -> Vec:
+    """Note the table rows for squared distances between species `own` and `other`. Return r."""
+    r = sqrt(r2)
     elements, points = float(tables.radial.shape[0]), float(tables.radial.shape[2])
     steps = minimum(r * tables.per_distance, points - 1.0)
     row = minimum(truncate(steps), points - 2.0)
     store(bonds.fractions, v * LANES, steps - row)
-    row = if_below(r, 0.5 * FAR, row, points - 1.0)  # padding takes the row of zeros
+    row = if_below(r2, tables.cutoff * tables.cutoff, row, points - 1.0)  # or else the row of zeros
     if elements == 1.0:
         store(bonds.rows, v * LANES, row * float(ROW))
     else:
         store(bonds.rows, v * LANES, ((own * elements + other) * points + row) * float(ROW))
         store(bonds.mirror_rows, v * LANES, ((other * elements + own) * points + row) * float(ROW))
+    return r
 
 
 @kernel
@@ -95,6 +98,7 @@ def sum_densities(
     placed: Placement,
     tables: EamTables,
     weights: Floats,
+    kept: KeptPairs,
     density: Floats,
     locks: Ints,
 ) -> None:
@@ -106,8 +110,10 @@ def sum_densities(
         records = site_records(patch, placed.species, bonds.fractions)
         received = site_zeros(patch, 1)
         first, end = groups_of(placed, block)
+        shelf = shelf_of(kept, patch, first, end)
         for entry in range(end - first):
             vectors = list_pairs(placed, patch, entry, tables.cutoff, pairs)
+            shelf = keep_pairs(kept, first + entry, pairs, vectors, shelf)
             _measure_distances(tables, records, pairs, vectors, bonds)
             _add_densities(tables, pairs, vectors, bonds, received)
         for entry in range(patch.size):
@@ -126,7 +132,7 @@ def _measure_distances(
         centre = splat_row4(records, pairs.owners[v])
         x, y, z, other = gather4(records, pairs.sites, pairs.firsts[v])
         bond = difference((x, y, z), centre)
-        _locate(tables, sqrt(dot(bond, bond)), centre[3], other, bonds, v)
+        _locate(tables, dot(bond, bond), centre[3], other, bonds, v)
 
 
 @inner
@@ -174,6 +180,7 @@ def sum_forces(
     placed: Placement,
     tables: EamTables,
     weights: Floats,
+    kept: KeptPairs,
     slopes: Floats,
     out: Totals,
 ) -> None:
@@ -194,7 +201,9 @@ def sum_forces(
         closest = np.inf
         first, end = groups_of(placed, block)
         for entry in range(end - first):
-            vectors = list_pairs(placed, patch, entry, tables.cutoff, pairs)
+            vectors = restore_pairs(kept, first + entry, pairs)
+            if vectors < 0:
+                vectors = list_pairs(placed, patch, entry, tables.cutoff, pairs)
             closest = min(closest, _measure_bonds(tables, records, species, pairs, vectors, bonds))
             _add_forces(tables, records, site_weights, uniform, pairs, vectors, bonds, received)
             tally_pairs(pairs, vectors, bonds.geometry, as_int(COLUMNS), tally)
@@ -229,11 +238,10 @@ def _measure_bonds(
         site, at = pairs.owners[v], pairs.firsts[v]
         x, y, z, slope = gather4(records, pairs.sites, at)
         x, y, z = difference((x, y, z), splat_row4(records, site))
-        r = sqrt(dot((x, y, z), (x, y, z)))
-        closest = minimum(closest, r)
         if len(tables.radial) > 1:
             own, other = splat_as(species, species[site]), gather(species, pairs.sites, at)
-        _locate(tables, r, own, other, bonds, v)
+        r = _locate(tables, dot((x, y, z), (x, y, z)), own, other, bonds, v)
+        closest = minimum(closest, r)
         store_each(bonds.geometry, v * COLUMNS * LANES, (x, y, z, 1.0 / r, slope))
     return least(closest)
 

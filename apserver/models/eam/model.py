@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from apserver.geometry.border import ALONE, Border
+from apserver.geometry.kept_pairs import room_to_keep
 from apserver.geometry.placement import Placement, light_tasks
 from apserver.geometry.sums import new_locks, total_virial, zero_sums
 from apserver.geometry.tally import as_rows, zero_slot_virials
@@ -53,12 +54,12 @@ class Eam(Evaluator):
         if border.is_shared or has_any(weights):
             given = placed, self._tables, border.filled(weights)
             density, locks = zeros(team, len(weights)), new_locks(placed)
-            tasks = min(threads, len(placed.blocks))
-            team.run(sum_densities, tasks, *given, density, locks)
+            tasks, kept = min(threads, len(placed.blocks)), room_to_keep(placed, self.reach)
+            team.run(sum_densities, tasks, *given, kept, density, locks)
             border.collect(density)
             self._cautions.check_density(border.named(placed), density, weights)
             team.run(embed, min(threads, light_tasks(placed)), *given, density, sums)
             self._cautions.check_cutoff(density, weights, border)
             border.fill(density)
-            team.run(sum_forces, tasks, *given, density, (sums, virials, locks, by_slot))
+            team.run(sum_forces, tasks, *given, kept, density, (sums, virials, locks, by_slot))
         return Contribution(sums, total_virial(virials), as_rows(by_slot))

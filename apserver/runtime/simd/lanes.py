@@ -133,15 +133,19 @@ def sqrt(x: Vec) -> Vec:
 
 
 @traced
+def magnitude(x: Vec) -> Vec:
+    return _call("fabs", x)
+
+
+@traced
 def nearest_integer(x: Vec) -> Vec:
     return _call("rint", x)
 
 
 @traced
 def truncate(x: Vec) -> Vec:
-    """Round towards zero, for |x| < 2³¹."""
-    whole = builder().fptosi(x.value, ir.VectorType(INT32, x.form.lanes))
-    return Vec(builder().sitofp(whole, x.form.vector))
+    """Round towards zero."""
+    return _call("trunc", x)
 
 
 @traced
@@ -217,6 +221,14 @@ def append_lanes(indices: Any, count: int, mask: int, first: int, set_lanes: Any
     indices.write(count, builder().add(lanes, start))
     added: Any = Index(call_llvm("llvm.ctpop.i64", INT64, Index.of(mask).value))
     return count + added
+
+
+@traced
+def copy_indices(target: Any, to: int, source: Any, at: int) -> None:
+    """Copy eight integers, none negative, between a narrower type and a wider one."""
+    values, kind = source.read(at, LANES), ir.VectorType(target.element, LANES)
+    is_wider = target.element.width > source.element.width
+    target.write(to, (builder().zext if is_wider else builder().trunc)(values, kind))
 
 
 @traced

@@ -9,6 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 
+from apserver.runtime.simd.cpu import native_lanes
 from apserver.runtime.simd.lanes import Number, Vec4, splat_as
 from apserver.runtime.simd.tracing import traced
 from apserver.runtime.simd.values import INT32, LANES, SINGLE, Form, Vec, builder, form_of, shuffle
@@ -65,7 +66,18 @@ def _joined(parts: Sequence[ir.Value]) -> ir.Value:
     return shuffle(first, second, range(2 * first.type.count))
 
 
+def _read_in_halves(array: Any, offsets: Sequence[int]) -> Vec4:
+    """With AVX2, a load can fill half of a register, which saves the slow shuffles across it."""
+    columns = []
+    for half in 0, 2:
+        parts = [array.read(offset + half, 2) for offset in offsets]
+        columns += _interleave([_joined(parts[0::2]), _joined(parts[1::2])], 1)
+    return Vec(columns[0]), Vec(columns[1]), Vec(columns[2]), Vec(columns[3])
+
+
 def _read_records(array: Any, offsets: Sequence[int]) -> Vec4:
+    if not array.form.is_single and native_lanes(is_single=False) == 4:
+        return _read_in_halves(array, offsets)
     records = [array.read(offset, 4) for offset in offsets]
     a, b, c, d = _transpose_fours([_joined(records[k::4]) for k in range(4)])
     return Vec(a), Vec(b), Vec(c), Vec(d)

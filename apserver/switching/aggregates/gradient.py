@@ -7,45 +7,80 @@ With ∂E/∂d_i = (E_i^fast - E_i^precise) λ′(d_i), and Ẽ_i that over Σ_k
 The descriptor then turns ∂E/∂g into the rest of the force.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from apserver.geometry.ghosts import (
     Patch,
-    entries_near,
     gather_patch,
     node_box,
-    point_at,
     site_of,
-    site_values,
+    site_records,
     site_zeros,
+)
+from apserver.geometry.nearby import (
+    beyond2,
+    entries_near,
+    site_box,
+    within2,
 )
 from apserver.geometry.placement import GROUP, Placement, any_nonzero, groups_of
 from apserver.geometry.sums import (
     SCALAR,
-    SUM,
-    columns_to_records,
     deposit,
     keep_virial,
     site_virial,
 )
-from apserver.geometry.tally import Totals, deposit_tally, new_tally, tally_entry
+from apserver.geometry.tally import Totals, deposit_tally, new_tally, tally_partners
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import as_int, inner, kernel
+from apserver.runtime.jit import as_int, helper, inner, kernel
 from apserver.runtime.simd.lanes import (
+    SET_LANES,
     add_to,
+    aligned_empty,
+    append_lanes,
     difference,
     dot,
-    load,
+    fill_indices,
+    if_below,
+    lanes_below,
     load3,
     maximum,
     splat,
     sqrt,
+    store_each,
     total,
 )
+from apserver.runtime.simd.records import gather4, scatter_with_recoil, splat_row4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.switching.aggregates.average import Averages, Thresholds
 from apserver.switching.transition import transition, transition_slope
+
+
+class Work(NamedTuple):
+    records: Floats  # flat (sites, 4) x, y, z, g
+    entries: Ints
+    shell: Ints  # the sites between r_lo and r_hi of the atom in hand, padded to whole vectors
+    bonds: Floats  # flat (vectors, 4, 8) x, y, z and f / r of those
+    received: Floats  # flat (sites, 4) the force and ∂E/∂g, from shells
+    inside: Floats  # (sites,) ∂E/∂g from within r_lo
+    tally: Floats
+
+
+@helper
+def _new_work(patch: Patch, g: Floats, slot_virials: Floats) -> Work:
+    room = (patch.size + 1) * LANES
+    return Work(
+        site_records(patch, g, g),
+        np.empty(patch.size + LANES, np.int32),
+        np.empty(room, np.int32),
+        aligned_empty(4 * room),
+        site_zeros(patch, as_int(4)),
+        site_zeros(patch, as_int(1)),
+        new_tally(patch, slot_virials),
+    )
 
 
 @kernel
@@ -68,51 +103,54 @@ def spread_slopes(
         if not any_nonzero(by_average, first, end):
             continue
         patch = gather_patch(placed, node_box(placed, placed.blocks[block]), limits.r_hi, as_int(0))
-        site_g, received = site_values(patch, g, g), site_zeros(patch, 4)
-        tally = new_tally(patch, slot_virials)
-        entries = np.empty(patch.size + LANES, np.int32)
+        work = _new_work(patch, g, slot_virials)
         for slot in range(first * LANES, end * LANES):
             if by_average[slot] != 0.0:
                 strength = by_average[slot] / averages.norms[slot]
                 site, d = site_of(patch, slot), averages.descriptor[slot]
-                _spread(patch, limits, site, strength, d, site_g, entries, received, tally)
-        columns_to_records(patch, received)
-        deposit(patch, received, sums, locks)
-        deposit_tally(patch, tally, slot_virials, locks)
-        keep_virial(site_virial(patch, received), virials, block)
+                count = _spread_inside(patch, limits, site, strength, work)
+                _spread_in_shell(limits, site, strength, d, count, work)
+        for site in range(patch.size * LANES):
+            work.received[4 * site + SCALAR] += work.inside[site]
+        deposit(patch, work.received, sums, locks)
+        deposit_tally(patch, work.tally, slot_virials, locks)
+        keep_virial(site_virial(patch, work.received), virials, block)
 
 
 @inner
-def _spread(
-    patch: Patch,
-    limits: Thresholds,
-    site: int,
-    strength: float,
-    d: float,
-    site_g: Floats,
-    entries: Ints,
-    received: Floats,
-    tally: Floats,
+def _spread_inside(patch: Patch, limits: Thresholds, site: int, strength: float, work: Work) -> int:
+    """Add a mixed atom's Ẽ to the sites where w is 1. List its shell, and return its length."""
+    box, count = site_box(patch, site), 0
+    inner2, outer2 = within2(patch, limits.r_lo), beyond2(patch, limits.r_hi)
+    for k in range(entries_near(patch, box, limits.r_hi, work.entries)):
+        entry = work.entries[k]
+        bond = difference(load3(patch.rough, entry * GROUP), box[0])
+        r2 = dot(bond, bond)
+        add_to(work.inside, entry * LANES, if_below(r2, inner2, 1.0, 0.0) * splat(strength))
+        in_shell = lanes_below(r2, outer2) & ~lanes_below(r2, inner2)
+        count = append_lanes(work.shell, count, in_shell, entry * LANES, SET_LANES)
+    fill_indices(work.shell, count, patch.size * LANES, 0)
+    return count
+
+
+@inner
+def _spread_in_shell(
+    limits: Thresholds, site: int, strength: float, d: float, count: int, work: Work
 ) -> None:
-    """Add one mixed atom's terms to `received`, flat (entries, 4, 8); `strength` is its Ẽ."""
-    centre = point_at(patch.positions, site)
-    own_x = own_y = own_z = splat(0.0)
-    for k in range(entries_near(patch, (centre, centre), limits.r_hi, entries)):
-        entry = entries[k]
-        x, y, z = difference(load3(patch.positions, entry * GROUP), centre)
+    """Add a mixed atom's terms for the listed sites; `strength` is its Ẽ."""
+    centre, given = splat_row4(work.records, site), splat(0.0)
+    for at in range(0, count, LANES):
+        x, y, z, g = gather4(work.records, work.shell, at)
+        x, y, z = difference((x, y, z), centre)
         r = sqrt(maximum(dot((x, y, z), (x, y, z)), 1e-60))  # the atom itself has w′ = 0
-        by_r = (load(site_g, entry * LANES) - d) * transition_slope(r, limits.r_lo, limits.r_hi)
-        push = by_r * -strength / r
-        add_to(received, entry * SUM, push * x)
-        add_to(received, entry * SUM + LANES, push * y)
-        add_to(received, entry * SUM + 2 * LANES, push * z)
-        add_to(
-            received,
-            entry * SUM + SCALAR * LANES,
-            strength * transition(r, limits.r_lo, limits.r_hi),
+        push = (g - d) * transition_slope(r, limits.r_lo, limits.r_hi) * -strength / r
+        by_g = strength * transition(r, limits.r_lo, limits.r_hi)
+        scatter_with_recoil(
+            work.received, work.shell, at, site, (push * x, push * y, push * z, by_g)
         )
-        own_x, own_y, own_z = own_x - push * x, own_y - push * y, own_z - push * z
-        if len(tally):
-            tally_entry(tally, site, entry, (x, y, z), push)
-    for axis, own in enumerate((own_x, own_y, own_z)):
-        received[site // LANES * SUM + axis * LANES + site % LANES] += total(own)
+        store_each(work.bonds, 4 * at, (x, y, z, push))
+        given += by_g
+    work.received[4 * site + SCALAR] -= total(given)  # ∂E/∂g has no recoil
+    if len(work.tally):
+        span = as_int(0), count
+        tally_partners(work.tally, site, work.shell, span, work.bonds, as_int(4))

@@ -12,13 +12,16 @@ from apserver.geometry.border import ALONE, Border
 from apserver.geometry.ghosts import (
     GROUP_OF,
     Patch,
-    entries_near,
     gather_patch,
     node_box,
     point_at,
     site_of,
     site_values,
     site_zeros,
+)
+from apserver.geometry.nearby import (
+    entries_near,
+    site_box,
 )
 from apserver.geometry.placement import GROUP, Placement, any_nonzero, groups_of
 from apserver.geometry.sums import (
@@ -143,7 +146,7 @@ def _shine(
     patch: Patch, spread: Spread, site: int, source: float, entries: Ints, received: Floats
 ) -> None:
     centre = point_at(patch.positions, site)
-    for k in range(entries_near(patch, (centre, centre), spread[2], entries)):
+    for k in range(entries_near(patch, site_box(patch, site), spread[2], entries)):
         bond = difference(load3(patch.positions, entries[k] * GROUP), centre)
         weight = _weight(sqrt(dot(bond, bond)), spread)
         add_to(received, entries[k] * LANES, weight * source)
@@ -202,7 +205,7 @@ def _pull(
     """Add one source's forces to `received`, flat (entries, 4, 8), and return its ∂E/∂S."""
     centre = point_at(patch.positions, site)
     own_x = own_y = own_z = by_source = splat(0.0)
-    for k in range(entries_near(patch, (centre, centre), spread[2], entries)):
+    for k in range(entries_near(patch, site_box(patch, site), spread[2], entries)):
         entry = entries[k]
         by_d = load(site_by_d, entry * LANES)
         if lanes_below(0.0, by_d * by_d):

@@ -5,14 +5,17 @@ import numpy as np
 from apserver.geometry.ghosts import (
     Box,
     Patch,
-    entries_near,
-    entry_box,
     gather_patch,
-    nearest2,
     node_box,
     point_at,
     site_of,
     site_values,
+)
+from apserver.geometry.nearby import (
+    beyond2,
+    entries_near,
+    entry_box,
+    extreme2,
 )
 from apserver.geometry.placement import GROUP, Placement, groups_of
 from apserver.runtime.arrays import Floats, Ints
@@ -68,8 +71,8 @@ def find_vector_averages(
 def _sites_near(patch: Patch, box: Box, reach: float, entries: Ints, sites: Ints) -> int:
     count = 0
     for k in range(entries_near(patch, box, reach, entries)):
-        points = load3(patch.positions, entries[k] * GROUP)
-        near = lanes_below(nearest2(points, points, box), reach * reach)
+        points = load3(patch.rough, entries[k] * GROUP)
+        near = lanes_below(extreme2(points, box, -1.0), beyond2(patch, reach))
         count = append_lanes(sites, count, near, entries[k] * LANES, SET_LANES)
     return count
 

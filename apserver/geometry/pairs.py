@@ -79,6 +79,15 @@ def new_pair_list(patch: Patch, weights: Floats) -> PairList:
 
 
 @inner
+def has_weights(pairs: PairList) -> bool:
+    """Say if any atom of the patch has a weight."""
+    found = 0
+    for at in range(0, len(pairs.weighted) - LANES, LANES):
+        found |= lanes_below(0.0, load(pairs.weighted, at))
+    return found != 0
+
+
+@inner
 def list_pairs(placed: Placement, patch: Patch, entry: int, cutoff: float, pairs: PairList) -> int:
     """Fill `pairs` for one of the block's own entries, and return the number of vectors."""
     others = pairs.entries[: _partner_entries(patch, entry, cutoff, pairs)]

@@ -72,13 +72,15 @@ def mix(
     through_switch  (groups, 4, 8) the part of the ∇λ force that is by slot
     usual           (species,) the E_i from which `Extremes.energy` is measured
     out             forces (atoms, 3), which hold the rest of the ∇λ force; E_i and λ_i (atoms,)
-    totals          (blocks, 5) Σ E_i; Σ |F|, which is finite only if every force is; `Extremes`
+    totals          (blocks, 6) Σ E_i; Σ |F|, which is finite only if every force is; `Extremes`;
+                    and the atom with that `switching_force`
     """
     fast, precise = energies.fast, energies.precise
     forces, atom_energies, switching = out
     for block in claimed(tickets, len(placed.blocks)):
         energy = size = strongest = of_switch = strangest = 0.0
         first, end = groups_of(placed, block)
+        most_pushed = placed.atoms[first * LANES]
         for slot in range(first * LANES, end * LANES):
             atom, group, lane = placed.atoms[slot], slot // LANES, slot % LANES
             if atom < 0:
@@ -92,9 +94,12 @@ def mix(
             strangest = max(strangest, weights.fast[slot] * abs(own - usual[placed.species[slot]]))
             for axis in range(3):
                 at = group, axis, lane
-                of_switch = max(of_switch, abs(forces[atom, axis] + through_switch[at]))
+                push = abs(forces[atom, axis] + through_switch[at])
+                most_pushed = atom if push > of_switch else most_pushed
+                of_switch = max(of_switch, push)
                 forces[atom, axis] += fast[at] + precise[at] + through_switch[at]
                 size += abs(forces[atom, axis])
                 strongest = max(strongest, weights.fast[slot] * abs(forces[atom, axis]))
         for column, value in enumerate((energy, size, strongest, of_switch, strangest)):
             totals[block, column] = value
+        totals[block, 5] = most_pushed

@@ -81,6 +81,7 @@ class Mixture:
         self.clock = Clock()
         self.counts = Counts(0, 0, 0)  # in the latest result
         self.extremes = Extremes(0.0, 0.0, 0.0)
+        self.most_pushed = 0  # of the own atoms, the one with the largest ∇λ force
         self.switching_virial: Floats = np.zeros((3, 3))  # the part that comes from ∇λ
         self.usual_energies: Floats = np.zeros(len(structure.elements))  # for `extremes` alone
         self._has_run = False  # the first step runs every kernel, so that none compiles later
@@ -125,14 +126,15 @@ class Mixture:
         self.clock.lap("gradient")
 
         out = forces.by_atom, np.empty(len(positions)), np.empty(len(positions))
-        totals = np.empty((len(placed.blocks), 5))
+        totals = np.empty((len(placed.blocks), 6))
         given = placed, weights, energies, forces.by_slot, self.usual_energies
         self.team.run(mix, light_tasks(placed), *given, out, totals)
         own = [totals[:, 0].sum(), totals[:, 1].sum()], energies.virial.ravel(), of_switch.ravel()
         if not np.isfinite((sums := border.total(np.concatenate(own))).sum()):
             raise self._not_finite(placed)
         virial, self.switching_virial = sums[2:].reshape(2, 3, 3)
-        self.extremes = Extremes(*border.greatest(totals[:, 2:].max(axis=0, initial=0.0)).tolist())
+        self.extremes = Extremes(*border.greatest(totals[:, 2:5].max(axis=0, initial=0.0)).tolist())
+        self.most_pushed = int(totals[totals[:, 3].argmax(), 5]) if len(totals) else 0
         self.counts = Counts(
             count - need_precise, need_fast + need_precise - count, count - need_fast
         )

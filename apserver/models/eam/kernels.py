@@ -17,7 +17,14 @@ from apserver.geometry.ghosts import (
 )
 from apserver.geometry.kept_pairs import KeptPairs, keep_pairs, restore_pairs, shelf_of
 from apserver.geometry.overlap import OVERLAP
-from apserver.geometry.pairs import PairList, half_patch, list_pairs, new_pair_list, tally_pairs
+from apserver.geometry.pairs import (
+    PairList,
+    half_patch,
+    has_weights,
+    list_pairs,
+    new_pair_list,
+    tally_pairs,
+)
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.sums import SCALAR, SUM, deposit, keep_virial, site_virial
 from apserver.geometry.tally import PUSH, Totals, deposit_tally, new_tally
@@ -106,6 +113,8 @@ def sum_densities(
     for block in claimed(tickets, len(placed.blocks)):
         patch = half_patch(placed, block, tables.cutoff)
         pairs = new_pair_list(patch, weights)
+        if not has_weights(pairs):
+            continue
         bonds = _new_measured(pairs, tables.radial[0, 0, 0])
         records = site_records(patch, placed.species, bonds.fractions)
         received = site_zeros(patch, 1)
@@ -192,6 +201,8 @@ def sum_forces(
     for block in claimed(tickets, len(placed.blocks)):
         patch = half_patch(placed, block, tables.cutoff)
         pairs = new_pair_list(patch, weights)
+        if not has_weights(pairs):
+            continue
         like = tables.radial[0, 0, 0]
         bonds, records = _new_measured(pairs, like), site_records(patch, slopes, like)
         species = site_values(patch, placed.species, like)

@@ -102,9 +102,5 @@ class Step:
         return border.total(np.array([fast.virial - precise.virial, precise.virial]))
 
     def most_pushed(self) -> int:
-        """Return the slot on which the ∇λ force is largest. It takes about one step."""
-        placed = self.placed
-        held = self.adaptive.energies(placed, self.switch, self.is_atom - self.switch, True)
-        forces = (held.fast + held.precise)[:, :SCALAR].swapaxes(1, 2).reshape(-1, 3)
-        rest = np.abs(self.result.forces[placed.atoms] - forces).sum(axis=1)
-        return int(np.argmax(np.where(self.is_own, rest, -1.0)))
+        """Return the slot on which the ∇λ force is largest."""
+        return int(np.argmax(self.is_own & (self.placed.atoms == self.adaptive.most_pushed)))

@@ -6,7 +6,7 @@ Each lane is another centre atom. `monomials` defines the real moments a_nlm.
 from typing import Any
 
 from apserver.models.ace.shape import Shape
-from apserver.runtime.simd.lanes import Vec3, add_to, dot, forget_loads, load, load3, splat, store
+from apserver.runtime.simd.lanes import Vec3, add_to, dot, load, load3, settle, splat, store
 from apserver.runtime.simd.records import transpose
 from apserver.runtime.simd.tracing import traced
 from apserver.runtime.simd.values import Vec
@@ -119,39 +119,57 @@ def bond_gradient(
 ) -> Vec3:
     """Return ∂E/∂(bond vector) = Σ_nlm (∂E/∂a_nlm) ∇(R_nl Q_lm azimuth_m) for one row, eV/Å."""
     x, y, z = load3(directions, row * (DIRECTION * shape.lanes))
-    azimuths = _azimuths(x, y, shape.lmax)
-    legendre = [_legendre(z, m, shape.lmax) for m in range(shape.lmax + 2)]
-    by_r = by_z = _nothing()
-    by_azimuth = dict.fromkeys(azimuths, _nothing())
-    for l in (l for l in range(shape.lmax + 1) if shape.channels[l]):
-        forget_loads()
-        values = _channels(shape, radial, row, l)
-        by_channel = [_nothing()] * len(values)
-        for m in range(-l, l + 1):
-            first = at + shape.moment(l, m, 0) * shape.lanes
-            adjoint = [load(adjoints, first + n * shape.lanes) for n in range(len(values))]
-            harmonic = legendre[abs(m)][l] * azimuths[m]
-            by_channel = [b + a * harmonic for b, a in zip(by_channel, adjoint, strict=True)]
-            by_harmonic = dot(adjoint, values)
-            by_azimuth[m] += by_harmonic * legendre[abs(m)][l]
-            if abs(m) < l:  # dQ_lm/dz = (l - m) Q_l,m+1
-                by_z += by_harmonic * azimuths[m] * (legendre[abs(m) + 1][l] * float(l - abs(m)))
-        by_r += dot(by_channel, _channels(shape, radial, row, l, derivative=1))
-    by_x, by_y = _through_azimuths(by_azimuth, azimuths, shape.lmax)
+    legendre, azimuths = _legendre(z, 0, shape.lmax), _azimuths(x, y, shape.lmax)
+    by_r = by_x = by_y = by_z = _nothing()
+    for size in range(shape.lmax + 1):
+        following = _legendre(z, size + 1, shape.lmax)
+        sums = _sums_over_l(shape, radial, row, adjoints, at, size, legendre, following)
+        for m, (_, along_r, along_z) in sums.items():
+            by_r, by_z = by_r + along_r * azimuths[m], by_z + along_z * azimuths[m]
+        if size:  # d(x + iy)^m = m (x + iy)^(m-1) (dx + i dy)
+            cosine, sine = sums[size][0], sums[-size][0]
+            if size > 1:
+                real, imaginary = azimuths[size - 1], azimuths[1 - size]
+                cosine, sine = cosine * real + sine * imaginary, sine * real - cosine * imaginary
+            by_x, by_y = by_x + cosine * float(size), by_y + sine * float(size)
+        settle((by_r, by_x, by_y, by_z))
+        legendre = following
     # Only the part of ∂E/∂r̂ that lies across the bond turns it.
     per_r = load(directions, (row * DIRECTION + 3) * shape.lanes)
     along = by_r - dot((by_x, by_y, by_z), (x, y, z)) * per_r
     return along * x + by_x * per_r, along * y + by_y * per_r, along * z + by_z * per_r
 
 
-def _through_azimuths(adjoint: dict[int, Vec], parts: dict[int, Vec], lmax: int) -> tuple[Vec, Vec]:
-    """Return ∂E/∂x̂ and ∂E/∂ŷ, by d(x + iy)^m = m (x + iy)^(m-1) (dx + i dy)."""
-    by_x, by_y = adjoint[1], adjoint[-1]
-    for m in range(2, lmax + 1):
-        real, imaginary = parts[m - 1], parts[1 - m]
-        by_x += (adjoint[m] * real + adjoint[-m] * imaginary) * float(m)
-        by_y += (adjoint[-m] * real - adjoint[m] * imaginary) * float(m)
-    return by_x, by_y
+def _sums_over_l(
+    shape: Shape,
+    radial: Any,
+    row: int,
+    adjoints: Any,
+    at: int,
+    size: int,
+    legendre: dict[int, Vec],
+    following: dict[int, Vec],
+) -> dict[int, Vec3]:
+    """For m = ±size, return Σ_nl (∂E/∂a_nlm) times R Q, R′ Q and R Q′.
+
+    `legendre` has the Q_l|m|, and `following` those of |m| + 1. The sums fit the registers.
+    """
+    sums = dict.fromkeys({size, -size}, (_nothing(), _nothing(), _nothing()))
+    for l in (l for l in range(size, shape.lmax + 1) if shape.channels[l]):
+        of_value, of_slope = dict.fromkeys(sums, _nothing()), dict.fromkeys(sums, _nothing())
+        for n in range(shape.channels[l]):
+            value, slope = (load(radial, _place(shape, row, shape.column(l, n), k)) for k in (0, 1))
+            for m in sums:
+                adjoint = load(adjoints, at + shape.moment(l, m, n) * shape.lanes)
+                of_value[m] += adjoint * value
+                of_slope[m] += adjoint * slope
+        q = legendre[l]
+        for m, (plain, by_r, by_z) in sums.items():
+            if l > size:  # dQ_lm/dz = (l - m) Q_l,m+1
+                by_z += of_value[m] * (following[l] * float(l - size))
+            sums[m] = plain + of_value[m] * q, by_r + of_slope[m] * q, by_z
+        settle(part for parts in sums.values() for part in parts)
+    return sums
 
 
 def _nothing() -> Vec:

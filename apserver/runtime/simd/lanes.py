@@ -1,6 +1,6 @@
 """Operations on `Vec`. Offsets count elements of the flattened array; nothing checks bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from llvmlite import ir
 
 from apserver.runtime.arrays import Floats
 from apserver.runtime.jit import helper
+from apserver.runtime.simd.cpu import has_avx2, native_lanes
 from apserver.runtime.simd.tracing import in_lanes, traced, traced_like_array
 from apserver.runtime.simd.values import (
     INT32,
@@ -15,6 +16,7 @@ from apserver.runtime.simd.values import (
     LANES,
     Form,
     Index,
+    Uniform,
     Vec,
     alike,
     builder,
@@ -239,6 +241,15 @@ def fill_indices(indices: Any, at: int, first: int, step: int) -> None:
     indices.write(at, builder().add(start, builder().mul(steps, start.type(list(range(LANES))))))
 
 
-def forget_loads() -> None:
-    """Make the compiler read memory again, where keeping values would overflow the registers."""
-    builder().asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
+def _fills_a_register(x: Vec) -> bool:
+    return not isinstance(x, Uniform) and x.form.lanes == native_lanes(x.form.is_single)
+
+
+def settle(values: Iterable[Vec]) -> None:
+    """Make the compiler finish some vectors now, and then read memory anew.
+
+    Left alone, it loads early and computes late, which overflows the registers.
+    """
+    given = [each.value for each in values if has_avx2() and _fills_a_register(each)]
+    kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+    builder().asm(kind, "", "v," * len(given) + "~{memory}", given, side_effect=True)

@@ -138,8 +138,8 @@ class Placer:
         )
         sizes = np.empty(groups)
         tasks = light_tasks(placed)
-        self._team.run(_fill_groups, tasks, placed, positions, anchors, tree.leaves, sizes)
-        fit_parents(tree.nodes, placed.boxes)
+        self._team.run(_fill_groups, tasks, placed, positions, anchors, tree, sizes)
+        fit_parents(tree.nodes, tree.above_blocks, placed.boxes)
         return placed, sizes
 
 
@@ -197,7 +197,7 @@ def _fill_groups(
     placed: Placement,
     positions: Floats,
     anchors: Floats,
-    leaves: Ints,
+    tree: Tree,
     sizes: Floats,
 ) -> None:
     for block in claimed(tickets, len(placed.blocks)):
@@ -205,8 +205,9 @@ def _fill_groups(
         for group in range(first, end):
             usable = _copy_group(placed, positions, group)
             _wrap_group(placed, anchors, group)
-            size = _fit_leaf(placed, group, leaves[group])
+            size = _fit_leaf(placed, group, tree.leaves[group])
             sizes[group] = size if usable else np.nan
+        _fit(placed.nodes, tree.within_blocks[first - block : end - block - 1], placed.boxes)
 
 
 @inner
@@ -254,10 +255,15 @@ def _fit_leaf(placed: Placement, group: int, node: int) -> float:
 
 
 @kernel
-def fit_parents(nodes: Ints, boxes: Floats) -> None:
-    for node in range(len(nodes) - 1, -1, -1):
+def fit_parents(nodes: Ints, parents: Ints, boxes: Floats) -> None:
+    """Set the boxes of some nodes, each of which comes after its children."""
+    _fit(nodes, parents, boxes)
+
+
+@inner
+def _fit(nodes: Ints, parents: Ints, boxes: Floats) -> None:
+    for node in parents:
         child = nodes[node, CHILD]
-        if child >= 0:
-            for axis in range(3):
-                boxes[node, axis] = min(boxes[child, axis], boxes[child + 1, axis])
-                boxes[node, axis + 3] = max(boxes[child, axis + 3], boxes[child + 1, axis + 3])
+        for axis in range(3):
+            boxes[node, axis] = min(boxes[child, axis], boxes[child + 1, axis])
+            boxes[node, axis + 3] = max(boxes[child, axis + 3], boxes[child + 1, axis + 3])

@@ -29,6 +29,9 @@ class Tree(NamedTuple):
     nodes: Ints  # (nodes, 3) CHILD (the other follows it; -1 for a leaf), FIRST and END group
     leaves: Ints  # (groups,) node of each group
     blocks: Ints  # (blocks,) node of each block, in slot order
+    # The other nodes, each after its children. A block of n groups has n - 1 of the first kind.
+    within_blocks: Ints
+    above_blocks: Ints
 
 
 def build_tree(positions: Floats, team: Team) -> Tree:
@@ -63,7 +66,11 @@ def _number_groups(order: Ints, children: Ints, spans: Ints, is_block: Flags) ->
     atoms = np.full((len(leaves), LANES), -1, np.int32)
     atoms[np.arange(LANES) < (stops - starts)[:, None]] = order
     nodes = np.column_stack([children, np.searchsorted(starts, spans)]).astype(np.int32)
-    return Tree(atoms.ravel(), nodes, leaves, in_slot_order(is_block))
+    blocks, parents = in_slot_order(is_block), np.flatnonzero(children >= 0)[::-1].astype(np.int32)
+    home = np.searchsorted(nodes[blocks, FIRST], nodes[parents, FIRST], "right") - 1
+    is_within = nodes[parents, END] <= nodes[blocks[home], END]
+    within = parents[is_within][np.argsort(home[is_within], kind="stable")]
+    return Tree(atoms.ravel(), nodes, leaves, blocks, within, parents[~is_within])
 
 
 @kernel

@@ -7,7 +7,9 @@ import numpy as np
 
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import kernel
+from apserver.runtime.simd.lanes import greatest, least, load, maximum, minimum, splat
 from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
 
 CHUNK = 1 << 14  # floats
@@ -31,6 +33,15 @@ def scale(team: Team, source: Floats, factor: float, target: Floats) -> None:
         team.run(_scale, source.size // FEW, source.ravel(), factor, target.ravel())
 
 
+def extent(team: Team, values: Floats) -> tuple[float, float]:
+    """Return the least and the greatest of 0 and the values, (slots,)."""
+    if len(values) <= FEW:
+        return values.min(initial=0.0), values.max(initial=0.0)
+    ends = np.empty((2, -(-len(values) // CHUNK)))
+    team.run(_find_ends, len(values) // FEW, values, ends)
+    return ends[0].min(), ends[1].max()
+
+
 def has_any(values: Floats) -> bool:
     """Like `values.any()`, but quick if an early one is not 0."""
     return any(values[at : at + CHUNK].any() for at in range(0, len(values), CHUNK))
@@ -42,6 +53,15 @@ def _clear(tickets: Ints, values: Floats) -> None:
         own = values[chunk * CHUNK : (chunk + 1) * CHUNK]
         for k in range(len(own)):
             own[k] = 0.0
+
+
+@kernel
+def _find_ends(tickets: Ints, values: Floats, ends: Floats) -> None:
+    for chunk in claimed(tickets, ends.shape[1]):
+        low = high = splat(0.0)
+        for at in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(values)), LANES):
+            low, high = minimum(load(values, at), low), maximum(load(values, at), high)
+        ends[0, chunk], ends[1, chunk] = least(low), greatest(high)
 
 
 @kernel

@@ -8,6 +8,8 @@ from apserver.geometry.border import Border
 from apserver.geometry.placement import Placement
 from apserver.models.eam.spec import EamFile
 from apserver.runtime.arrays import Floats
+from apserver.runtime.streams import extent
+from apserver.runtime.team import Team
 
 log = logging.getLogger(__name__)
 
@@ -21,12 +23,15 @@ class Cautions:
         self._name = " with ".join(map(str, (file.path, *file.other_paths)))
         self._watches_density = self._watches_cutoff = True
 
-    def check_density(self, placed: Placement, density: Floats, weights: Floats) -> None:
+    def check_density(
+        self, placed: Placement, density: Floats, weights: Floats, team: Team
+    ) -> None:
         """`density` (slots,) is ρ_i, which is complete where the weight is above 0."""
         low, high = -self._file.density_step, self._file.density_max
         if not self._watches_density:
             return
-        if low <= density.min(initial=0.0) and density.max(initial=0.0) <= high:
+        least, greatest = extent(team, density)
+        if low <= least and greatest <= high:
             return
         if len(outside := np.flatnonzero(((density < low) | (density > high)) & (weights > 0))):
             slot = outside[np.argmax(np.abs(density[outside]))]

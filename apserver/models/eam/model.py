@@ -57,7 +57,7 @@ class Eam(Evaluator):
             tasks, kept = min(threads, len(placed.blocks)), room_to_keep(placed, self.reach)
             team.run(sum_densities, tasks, *given, kept, density, locks)
             border.collect(density)
-            self._cautions.check_density(border.named(placed), density, weights)
+            self._cautions.check_density(border.named(placed), density, weights, team)
             team.run(embed, min(threads, light_tasks(placed)), *given, density, sums)
             self._cautions.check_cutoff(density, weights, border)
             border.fill(density)

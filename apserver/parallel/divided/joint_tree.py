@@ -54,7 +54,8 @@ def fit_boxes(placed: Placement, team: Team) -> None:
     team.run(
         _fit_leaves, 1 + len(placed.nodes) // CHUNK, placed.positions, placed.nodes, placed.boxes
     )
-    fit_parents(placed.nodes, placed.boxes)
+    parents = np.flatnonzero(placed.nodes[:, CHILD] >= 0)[::-1].astype(np.int32)
+    fit_parents(placed.nodes, parents, placed.boxes)
 
 
 @kernel

@@ -47,7 +47,14 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 @dataclass(frozen=True)
 class Static:
-    """Base of arguments that are fixed at compile time: each value gets its own machine code."""
+    """Base of arguments that are fixed at compile time: each value gets its own machine code.
+
+    Pass one to a kernel by itself. Inside a tuple, numba takes 0.1 ms a call to find its type.
+    """
+
+    @property
+    def _numba_type_(self) -> types.Type:
+        return _static_type(self)
 
 
 @dataclass(frozen=True)

@@ -64,8 +64,8 @@ def _atomic_spacing(placed: Placement, team: Team, border: Border) -> float:
     """Return the cube root of the volume that an atom has, vacuum aside, in Å."""
     sources, counts = np.zeros((2, len(placed.atoms)))
     sources[border.evenly(np.flatnonzero(border.own(placed).atoms >= 0), 64)] = 1.0
-    spread = Falloff(), *COUNTED
-    team.run(sum_sources, len(placed.blocks), placed, spread, sources, counts, new_locks(placed))
+    spread = Falloff(), COUNTED
+    team.run(sum_sources, len(placed.blocks), placed, *spread, sources, counts, new_locks(placed))
     centres, neighbours = border.total(np.array([sources.sum(), counts[placed.atoms >= 0].sum()]))
     volume = 4 / 3 * np.pi * np.mean(COUNTED) ** 3 * centres / neighbours
     return min(float(np.cbrt(volume)), WIDEST_SPACING)

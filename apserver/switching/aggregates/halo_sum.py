@@ -89,8 +89,8 @@ def within(
 ) -> Flags:
     """Return, by slot, the atoms that are marked or within a radius of one that is."""
     sums = np.zeros(len(marked))
-    sources, spread = marked.astype(np.float64), (Falloff(), radius, radius + 1e-6)
-    team.run(sum_sources, len(placed.blocks), placed, spread, sources, sums, new_locks(placed))
+    given = Falloff(), (radius, radius + 1e-6), marked.astype(np.float64)
+    team.run(sum_sources, len(placed.blocks), placed, *given, sums, new_locks(placed))
     border.collect(sums)
     return np.asarray((sums > 0.5) & (placed.atoms >= 0))
 
@@ -122,9 +122,16 @@ def find_sources(
 
 @kernel
 def sum_sources(
-    tickets: Ints, placed: Placement, spread: Spread, sources: Floats, sums: Floats, locks: Ints
+    tickets: Ints,
+    placed: Placement,
+    falloff: Falloff,
+    radii: Range,
+    sources: Floats,
+    sums: Floats,
+    locks: Ints,
 ) -> None:
     """Add Σ_k w(r_ik) S_k to `sums` (slots,)."""
+    spread = falloff, radii[0], radii[1]
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         if not any_nonzero(sources, first, end):
@@ -156,7 +163,8 @@ def _shine(
 def pull_back_sources(
     tickets: Ints,
     placed: Placement,
-    spread: Spread,
+    falloff: Falloff,
+    radii: Range,
     sources: Floats,
     slopes: tuple[Floats, Floats],
     by_d: Floats,
@@ -167,7 +175,7 @@ def pull_back_sources(
 
     `slopes` has x and S′ / |x|. `by_x` gets ∂E/∂x at the sources, and `out` the force through w.
     """
-    x, per_size = slopes
+    (x, per_size), spread = slopes, (falloff, radii[0], radii[1])
     sums, virials, locks, slot_virials = out
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)

@@ -101,21 +101,21 @@ class HaloSum:
 
     def __init__(self, given: Given, step: Range) -> None:
         placed, limits, x, team, border = self._given = given
-        self._spread = self._falloff, limits.r_lo, limits.r_hi
+        self._spread = self._falloff, (limits.r_lo, limits.r_hi)
         self.sources, self._slopes = np.empty(x.shape[1]), np.empty(x.shape[1])
         self.descriptor: Floats = zeros(team, x.shape[1])
         tasks, locks = len(placed.blocks), new_locks(placed)
         team.run(
             self._find_sources, light_tasks(placed), placed, step, x, self.sources, self._slopes
         )
-        team.run(sum_sources, tasks, placed, self._spread, self.sources, self.descriptor, locks)
+        team.run(sum_sources, tasks, placed, *self._spread, self.sources, self.descriptor, locks)
         border.collect(self.descriptor)
 
     def pull_back(self, by_d: Floats, forces: Forces, tasks: int) -> tuple[Floats, Floats]:
         placed, _, x, team, border = self._given
         border.fill(by_d)
         by_x, out = zeros(team, *x.shape), forces.totals(placed)
-        given = self._spread, self.sources, (x, self._slopes), by_d
+        given = *self._spread, self.sources, (x, self._slopes), by_d
         team.run(pull_back_sources, tasks, placed, *given, by_x, out)
         return by_x, total_virial(out[1])
 

@@ -1,4 +1,4 @@
-"""Atoms that fly off cannot make the tree ever deeper."""
+"""The tree's boxes, and its depth when atoms fly off."""
 
 import numpy as np
 from ase import Atoms
@@ -44,3 +44,12 @@ def test_a_tree_that_fits_is_cut_at_every_vacuum():
     first, end = placed.nodes[placed.blocks[0], [FIRST, END]]
     block = placed.atoms.reshape(-1, 8)[first:end]
     assert sorted(block[block >= 0]) == list(range(len(cluster)))
+
+
+def test_every_box_is_that_of_the_atoms_below_it():
+    placed = placement_of(with_spray(copper(7), 1e3))[1]
+    points = np.where(placed.atoms.reshape(-1, 1, 8) < 0, np.nan, placed.positions)
+    assert len(placed.blocks) > 5
+    for (_, first, end), box in zip(placed.nodes, placed.boxes, strict=True):
+        ends = [pick(points[first:end], axis=(0, 2)) for pick in (np.nanmin, np.nanmax)]
+        assert (box == np.concatenate(ends)).all()

@@ -228,6 +228,17 @@ def test_skipping_the_descriptor_changes_no_bit(system):
     assert (quick.forces == full.forces).all()
 
 
+def test_the_most_pushed_atom_is_that_of_the_largest_switching_force(system):
+    potential, atoms, result = system
+    adaptive, frame = potential._setup.adaptive, (atoms.positions, np.array(atoms.cell))
+    adaptive.compute(*frame)
+    atom, before = adaptive.most_pushed, adaptive.fixed
+    adaptive.hold(result.switching)
+    pushes = np.abs(result.forces - adaptive.compute(*frame).forces).max(axis=1)
+    adaptive.hold(before)
+    assert pushes[atom] == pytest.approx(pushes.max(), abs=1e-9) and pushes[atom] > 1e-4
+
+
 def with_atom_virials(potential, positions, cell):
     return potential._setup.adaptive.compute(positions, np.array(cell), atom_virials=True)
 

@@ -71,6 +71,17 @@ def test_the_bounds_never_clear_an_atom_that_is_not_fast(simulate, d_lo, r_hi, s
     assert (switch(simulation, atoms, False)[2] == switch(simulation, atoms)[2]).all()
 
 
+@pytest.mark.parametrize(("r_lo", "r_hi"), [(0.0, 5.0), (4.0, 4.001), (8.0, 8.001), (9.0, 10.0)])
+def test_the_rounding_of_the_bounds_clears_no_atom_a_hair_above_d_lo(simulate, r_lo, r_hi):
+    """All atoms have the same g here, so every term of a bound is next to nothing."""
+    atoms = copper(5, 0)
+    simulation = simulate(atoms, r_lo=r_lo, r_hi=r_hi)
+    atoms.positions[np.rint(atoms.positions[:, 2] / 1.815) % 2 == 0, 0] += 0.2
+    d = switch(simulation, atoms)[1]
+    simulation.limits = simulation.limits._replace(d_lo=d.min() * (1 - 1e-10))
+    assert (switch(simulation, atoms, False)[1] == d).all()
+
+
 def test_the_bounds_clear_thermal_bulk(simulate):
     atoms = copper(8)
     assert not switch(simulate(atoms, r_lo=15.0, r_hi=16.0), atoms, False)[1].any()

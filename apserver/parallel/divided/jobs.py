@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from apserver.geometry.placement import Placement
 from apserver.geometry.sums import total_virial, zero_sums
 from apserver.geometry.tally import as_rows, zero_slot_virials
 from apserver.models.contract import Contribution, JobEvaluator
-from apserver.models.jobs import Jobs, room_for_jobs
+from apserver.models.jobs import Jobs
 from apserver.parallel.divided.pulse import Pulse
 from apserver.parallel.divided.ranks import REPLIES, Ranks
 from apserver.parallel.mpi.parcel import (
@@ -23,7 +23,7 @@ from apserver.parallel.mpi.parcel import (
     unpack,
     view_reply,
 )
-from apserver.parallel.mpi.shares import Courier
+from apserver.parallel.mpi.rank_pool import RankPool
 from apserver.runtime.arrays import Floats
 from apserver.runtime.team import Team
 
@@ -35,35 +35,14 @@ DAMPING = 0.3  # of a measurement; single steps are noisy
 SLACK, LEAST_GAIN = 0.02, 3e-4  # a rank keeps jobs that delay it by less: a share, and seconds
 
 
-class SharedJobs:
+class SharedJobs(RankPool):
     """A `Pool` of every rank's threads. Who evaluates a job changes no bit."""
 
-    shares_cores = False
-
     def __init__(self, ranks: Ranks, team: Team, pulse: Pulse) -> None:
-        self._ranks, self._team, self._pulse = ranks, team, pulse
-        self._courier = Courier(team)
-        self._models: list[JobEvaluator] = []
+        super().__init__(ranks.members, ranks.size, team)
+        self._ranks, self._pulse = ranks, pulse
         self._seated: dict[int, JobEvaluator] = {}  # each on this rank's cores or GPU
-        self._cold: set[int] = set()  # keys of the models that have yet to run
-        self._jobs, self._centres, self._atom_virials = room_for_jobs(0), 0, False  # as planned
         self._cost, self._other_cost = FIRST_COSTS  # seconds a centre, and a slot
-        self.busy_seconds = self.seconds = 0.0
-        self.replacements = 0
-
-    def add_model(self, model: JobEvaluator) -> int:
-        self._models.append(model)
-        self._cold.add(key := len(self._models) - 1)
-        return key
-
-    def plan(self, key: int, placed: Placement, weights: Floats, atom_virials: bool = False) -> int:
-        if atom_virials:
-            self._models[key].check_atom_virials()
-        if len(weights) > len(self._jobs.slots):
-            self._jobs = room_for_jobs(len(weights))
-        self._centres = self._models[key].plan(placed, weights, self._jobs, self._ranks.size)
-        self._atom_virials = atom_virials
-        return self._centres
 
     def compute(
         self, key: int, placed: Placement, meanwhile: Callable[[], T], cores_meanwhile: int
@@ -97,18 +76,6 @@ class SharedJobs:
                 self._cost += DAMPING * (self.busy_seconds / self._centres - self._cost)
         self._cold.discard(key)
         return contribution, outcome
-
-    def status(self) -> list[dict[str, Any]]:
-        return [
-            {"pid": member.pid, "alive": True, "rank": rank, "host": member.host}
-            for rank, member in enumerate(self._ranks.members[1:], 1)
-        ]
-
-    def close(self) -> None:
-        """It owns no process."""
-
-    def disown(self) -> None:
-        """The ranks have no tie to a child."""
 
     def _trade_parcels(
         self, key: int, placed: Placement, takers: dict[int, float], givers: list[int]

@@ -10,13 +10,11 @@ import numpy as np
 
 from apserver.geometry.placement import Placement
 from apserver.models.contract import Contribution, JobEvaluator, no_contribution
-from apserver.models.jobs import room_for_jobs
 from apserver.parallel.hangs import longest_silence, look_interval
 from apserver.parallel.mpi.balance import Balance
 from apserver.parallel.mpi.parcel import CENTRES, JOBS
-from apserver.parallel.mpi.shares import Courier
+from apserver.parallel.mpi.rank_pool import RankPool
 from apserver.parallel.mpi.world import ALIVE, MODEL, REPLY, SHORT_NAP, STEP, World, naps
-from apserver.runtime.arrays import Floats
 from apserver.runtime.team import Team
 
 T = TypeVar("T")
@@ -24,21 +22,14 @@ T = TypeVar("T")
 BALANCES = 64  # systems whose costs are remembered
 
 
-class MpiPool:
-    """A `Pool`, on the first rank. A rank that fails ends the job."""
-
-    shares_cores = False
+class MpiPool(RankPool):
+    """A `Pool`, on the first rank."""
 
     def __init__(self, world: World, team: Team, timeout: float) -> None:
-        self._world, self._team, self._timeout = world, team, timeout
+        self._world, self._timeout = world, timeout
         self._ranks = ranks = range(1, world.comm.size)
-        self._courier = Courier(team)
-        self._models: list[JobEvaluator] = []
-        self._cold: set[int] = set()  # keys of the models that the ranks have yet to run
-        self._jobs, self._atom_virials = room_for_jobs(0), False  # as planned
+        super().__init__(world.members, len(ranks), team)
         self._balance_of = lru_cache(BALANCES)(lambda *_: Balance(len(ranks)))
-        self.busy_seconds = self.seconds = 0.0
-        self.replacements = 0
 
     def add_model(self, model: JobEvaluator) -> int:
         data = pickle.dumps((model, self._world.seats()))
@@ -46,17 +37,7 @@ class MpiPool:
         sends = {rank: self._world.comm.Isend(data, rank, MODEL) for rank in self._ranks}
         self._finish(sends, loading=True)
         self._world.in_step = False
-        self._models.append(model)
-        self._cold.add(key := len(self._models) - 1)
-        return key
-
-    def plan(self, key: int, placed: Placement, weights: Floats, atom_virials: bool = False) -> int:
-        if atom_virials:
-            self._models[key].check_atom_virials()
-        if len(weights) > len(self._jobs.slots):
-            self._jobs = room_for_jobs(len(weights))
-        self._atom_virials = atom_virials
-        return self._models[key].plan(placed, weights, self._jobs, len(self._ranks))
+        return super().add_model(model)
 
     def compute(
         self, key: int, placed: Placement, meanwhile: Callable[[], T], cores_meanwhile: int
@@ -86,18 +67,6 @@ class MpiPool:
             balance.record(sizes[:, CENTRES], seconds)
         self._cold.discard(key)
         return courier.merge(placed), outcome
-
-    def status(self) -> list[dict[str, Any]]:
-        return [
-            {"pid": member.pid, "alive": True, "rank": rank, "host": member.host}
-            for rank, member in enumerate(self._world.members[1:], 1)
-        ]
-
-    def close(self) -> None:
-        """The ranks are dismissed by whoever joined the world, since loading may fail before."""
-
-    def disown(self) -> None:
-        """The ranks have no tie to a child of the server."""
 
     def _finish(self, requests: dict[int, Any], loading: bool) -> None:
         """Wait for a message to or from each rank, for as long as the rank shows signs of life."""

@@ -1,6 +1,5 @@
 """One rank's part of a LAMMPS run: from its own atoms to their forces."""
 
-import logging
 import time
 
 import numpy as np
@@ -28,8 +27,6 @@ from apserver.setup.divided.search import DividedSearch
 from apserver.setup.lookout import INTERVAL, SETTLED
 from apserver.switching.descriptors.shell import constant_of
 from apserver.switching.fixed import NO_ENTRY, entries_by_place, followed_values, is_by_place
-
-log = logging.getLogger(__name__)
 
 LARGEST_ID = 2**31 - 1
 

@@ -14,7 +14,7 @@ from apserver.method.result import Result
 from apserver.runtime.arrays import Floats
 from apserver.runtime.clock import Clock
 from apserver.setup.advice import Advice
-from apserver.setup.audit.comparison import FORCE_REACH
+from apserver.setup.audit.comparison import force_reach
 from apserver.setup.audit.figures import Figures
 from apserver.setup.audit.frames import CORE_RADIUS, MOST_ATOMS, FrameFile, ball_around, whole
 from apserver.setup.audit.look import Look
@@ -150,8 +150,8 @@ class Audit:
         stops = self._stops and excess.cause != HELD
         if len(self.warnings) >= MOST_WARNINGS and not stops:
             return
-        precise, core = adaptive.engine.precise, CORE_RADIUS * self._search.spacing
-        radius = core + min(precise.reach, FORCE_REACH * precise.bond_cutoff)
+        core = CORE_RADIUS * self._search.spacing
+        radius = core + force_reach(adaptive.engine.precise)
         is_small = sum(adaptive.counts) <= MOST_ATOMS
         frame, place = self._search.around(excess.atom, np.inf if is_small else radius)
         saved = None

@@ -13,7 +13,7 @@ from apserver.geometry.sums import SCALAR
 from apserver.geometry.tree import END, FIRST
 from apserver.method.mixture import Mixture
 from apserver.method.result import Result
-from apserver.models.contract import Contribution, Evaluator
+from apserver.models.contract import Contribution, Evaluator, Model
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
@@ -21,6 +21,11 @@ from apserver.switching.aggregates.halo_sum import within
 
 # Bond cutoffs. Farther atoms of a message-passing model add little to a force, at a great cost.
 FORCE_REACH = 2.0
+
+
+def force_reach(precise: Model) -> float:
+    """Return the distance, in Å, of the atoms whose precise energies give the force on one."""
+    return min(precise.reach, FORCE_REACH * precise.bond_cutoff)
 
 
 class Compared(NamedTuple):
@@ -79,8 +84,7 @@ class Step:
 
     def within_reach(self, marked: Flags) -> Flags:
         """Return the atoms whose precise energies give the forces on the marked ones."""
-        precise = self.adaptive.engine.precise
-        reach = min(precise.reach, FORCE_REACH * precise.bond_cutoff)
+        reach = force_reach(self.adaptive.engine.precise)
         return within(self.placed, marked, reach, self.adaptive.team)
 
     def compare(self, chosen: Flags) -> Compared:

@@ -28,8 +28,7 @@ class Search:
 
     def load_kernels(self, adaptive: Mixture) -> None:
         """Compile now, so that neither a request nor the budget pays for that."""
-        placed = adaptive.place(adaptive.structure.positions, adaptive.structure.cell)
-        self._survey_for(adaptive, placed).invariants.of(placed, np.arange(len(placed.blocks))[:1])
+        self._load_for(adaptive, adaptive.structure.positions, adaptive.structure.cell)
 
     def begin(self, adaptive: Mixture, positions: Floats, cell: Floats, result: Result) -> bool:
         """Search every atom. Say if one is unlike the ordinary, and unlike those looked at."""
@@ -53,6 +52,10 @@ class Search:
     def end(self) -> None:
         for name in "_frame", "_step", "_candidates":  # they are as large as the system
             vars(self).pop(name, None)
+
+    def _load_for(self, adaptive: Mixture, positions: Floats, cell: Floats) -> None:
+        placed = adaptive.place(positions, cell)
+        self._survey_for(adaptive, placed).invariants.of(placed, np.arange(len(placed.blocks))[:1])
 
     def _survey_for(self, adaptive: Mixture, placed: Placement) -> Survey:
         if self._survey is None or self._elements != adaptive.structure.elements:

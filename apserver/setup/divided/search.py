@@ -15,7 +15,7 @@ from apserver.parallel.divided.crew import Crew, Kept
 from apserver.parallel.divided.neighbours import groups_to_lend
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.simd.values import LANES
-from apserver.setup.audit.comparison import FORCE_REACH, Step
+from apserver.setup.audit.comparison import Step, force_reach
 from apserver.setup.audit.frames import offsets_near
 from apserver.setup.audit.look import AROUND, INNER, Look, look_at
 from apserver.setup.audit.ordinary import BATCHES, SAMPLE, Stress, measure_stress
@@ -86,8 +86,7 @@ class _RankSearch(Search):
         self._shared_random = np.random.default_rng(1)  # it draws the same on every rank
 
     def load(self, share: Share) -> None:
-        placed = share.place(*share.latest[:2])
-        self._survey_for(share, placed).invariants.of(placed, np.arange(len(placed.blocks))[:1])
+        self._load_for(share, *share.latest[:2])
 
     def search(self, share: Share) -> bool:
         positions, cell, result = share.latest
@@ -160,9 +159,7 @@ class _RankSearch(Search):
         """Return the own atoms, and after them those of the regions around."""
         share, (positions, _, result) = self._share, self._share.latest
         ranks, own, precise = share.ranks, share.border.latest, share.engine.precise
-        looked_at = (INNER + AROUND) * self.spacing + min(
-            precise.reach, FORCE_REACH * precise.bond_cutoff
-        )
+        looked_at = (INNER + AROUND) * self.spacing + force_reach(precise)
         whole = groups_to_lend(ranks, own, looked_at + DEFECT, wants)
         lent = groups_to_lend(ranks, own, looked_at + DEFECT + share.depth, wants)
 

@@ -28,6 +28,7 @@ from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.tracing import traced
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
+from apserver.runtime.team_kernel import team_kernel
 
 FAR = 1e30  # Å; where empty lanes sit, out of every cutoff
 LARGEST_COORDINATE = 1e8  # Å; beyond it, rounding reaches 1e-8 Å
@@ -191,7 +192,7 @@ def times_matrix(row: Vec3, matrix: Floats) -> Vec3:
     return x, y, z
 
 
-@kernel
+@team_kernel
 def _fill_groups(
     tickets: Ints,
     placed: Placement,

@@ -20,6 +20,7 @@ from apserver.runtime.simd.tracing import traced
 from apserver.runtime.simd.values import LANES, Vec
 from apserver.runtime.streams import zeros
 from apserver.runtime.team import Team
+from apserver.runtime.team_kernel import team_kernel
 
 SUM = 4 * LANES  # floats in one group's sums
 SCALAR = 3
@@ -36,7 +37,7 @@ def new_locks(placed: Placement) -> Ints:
     return np.zeros(len(placed.positions), np.int32)
 
 
-@kernel
+@team_kernel
 def take_scalars(tickets: Ints, placed: Placement, sums: Floats, scalars: Floats) -> None:
     """Move the scalars out of the sums, into (slots,)."""
     for block in claimed(tickets, len(placed.blocks)):

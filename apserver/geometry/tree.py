@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.runtime.arrays import Flags, Floats, Ints
-from apserver.runtime.jit import helper, inner, kernel
+from apserver.runtime.jit import helper, inner
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
+from apserver.runtime.team_kernel import team_kernel
 
 BLOCK_ATOMS = 256
 VACUUM = 5.0  # Å; a gap this wide parts groups and blocks, which keeps their boxes small
@@ -73,7 +74,7 @@ def _number_groups(order: Ints, children: Ints, spans: Ints, is_block: Flags) ->
     return Tree(atoms.ravel(), nodes, leaves, blocks, within, parents[~is_within])
 
 
-@kernel
+@team_kernel
 def _split_level(
     tickets: Ints, points: Floats, spans: Ints, seek_vacuum: bool, cuts: Ints, at_vacuum: Flags
 ) -> None:

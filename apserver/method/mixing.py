@@ -5,9 +5,10 @@ from typing import NamedTuple
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.sums import SCALAR
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import inner, kernel
+from apserver.runtime.jit import inner
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
+from apserver.runtime.team_kernel import team_kernel
 from apserver.switching.weights import Weights
 
 
@@ -38,7 +39,7 @@ def _fast_energy(placed: Placement, energies: Energies, slot: int) -> float:
     return float(own)
 
 
-@kernel
+@team_kernel
 def weigh_gaps(
     tickets: Ints, placed: Placement, weights: Weights, energies: Energies, by_d: Floats
 ) -> None:
@@ -56,7 +57,7 @@ def weigh_gaps(
                 by_d[slot] = gap * weights.slopes[slot]
 
 
-@kernel
+@team_kernel
 def mix(
     tickets: Ints,
     placed: Placement,

@@ -35,11 +35,12 @@ from apserver.models.triplets.moments import (
     new_moments,
 )
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import as_int, kernel
+from apserver.runtime.jit import as_int
 from apserver.runtime.simd.lanes import if_below, lanes_below, load
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
+from apserver.runtime.team_kernel import team_kernel
 from apserver.switching.descriptors.field import Field
 from apserver.switching.descriptors.novelty import Novelty, features_of
 from apserver.switching.descriptors.novelty_kernels import Features, each_species, new_scratch
@@ -154,7 +155,7 @@ def _begin(placed: Placement, team: Team, atom_virials: bool = False) -> _Begun:
     return _Begun(placed, np.zeros(blocks, np.int32), out)
 
 
-@kernel
+@team_kernel
 def _strike_partial_blocks(
     tickets: Ints, placed: Placement, weights: Floats, is_whole: Ints
 ) -> None:
@@ -167,7 +168,7 @@ def _strike_partial_blocks(
                 is_whole[block] = 0
 
 
-@kernel
+@team_kernel
 def _follow_orders(
     tickets: Ints,
     degree: Degree,

@@ -1,4 +1,4 @@
-"""The three decorators that compile Python with numba."""
+"""The decorators that compile Python with numba."""
 
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -67,14 +67,20 @@ _HELPER = {**_COMMON, "no_cpython_wrapper": True, "pipeline_class": _HelperCompi
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    dispatcher = numba.njit(nogil=True, pipeline_class=_KernelCompiler, **_COMMON)(function)
-    dispatcher._cache = KernelCache(function)
-    return cast(F, dispatcher)
+    return cast(F, cached_as(function, function))
+
+
+def cached_as(source: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a kernel, whose entries in the cache go by the name and the module of `source`."""
+    decorate = numba.njit(nogil=True, pipeline_class=_KernelCompiler, **_COMMON, **options)
+    dispatcher = decorate(function)
+    dispatcher._cache = KernelCache(source)
+    return dispatcher
 
 
 def helper(function: F) -> F:
     """Compile a function that only compiled code calls, and that may allocate arrays."""
-    return cast(F, numba.njit(**_HELPER)(function))
+    return cast(F, numba.njit(_nrt=True, **_HELPER)(function))
 
 
 def inner(function: F) -> F:

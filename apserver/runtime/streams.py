@@ -6,11 +6,11 @@ The threads are also the first to touch new memory, which spreads it over a node
 import numpy as np
 
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import kernel
 from apserver.runtime.simd.lanes import greatest, least, load, maximum, minimum, splat
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
+from apserver.runtime.team_kernel import team_kernel
 
 CHUNK = 1 << 14  # floats
 FEW = 4 * CHUNK  # up to here, waking threads costs more than it saves
@@ -47,7 +47,7 @@ def has_any(values: Floats) -> bool:
     return any(values[at : at + CHUNK].any() for at in range(0, len(values), CHUNK))
 
 
-@kernel
+@team_kernel
 def _clear(tickets: Ints, values: Floats) -> None:
     for chunk in claimed(tickets, (len(values) + CHUNK - 1) // CHUNK):
         own = values[chunk * CHUNK : (chunk + 1) * CHUNK]
@@ -55,7 +55,7 @@ def _clear(tickets: Ints, values: Floats) -> None:
             own[k] = 0.0
 
 
-@kernel
+@team_kernel
 def _find_ends(tickets: Ints, values: Floats, ends: Floats) -> None:
     for chunk in claimed(tickets, ends.shape[1]):
         low = high = splat(0.0)
@@ -64,7 +64,7 @@ def _find_ends(tickets: Ints, values: Floats, ends: Floats) -> None:
         ends[0, chunk], ends[1, chunk] = least(low), greatest(high)
 
 
-@kernel
+@team_kernel
 def _scale(tickets: Ints, source: Floats, factor: float, target: Floats) -> None:
     for chunk in claimed(tickets, (len(source) + CHUNK - 1) // CHUNK):
         own, out = source[chunk * CHUNK : (chunk + 1) * CHUNK], target[chunk * CHUNK :]

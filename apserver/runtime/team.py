@@ -1,29 +1,40 @@
 """Threads that run one kernel together and sleep in between."""
 
+import ctypes
 import threading
 import time
 from collections.abc import Callable
 from functools import partial
-from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
 
-from apserver.runtime.arrays import Ints
-from apserver.runtime.jit import kernel
-from apserver.runtime.simd.atomics import has_changed
+from apserver.runtime.board import (
+    ALARM,
+    APART,
+    PATIENCE,
+    RESTS,
+    WANTED,
+    begin_from_python,
+    close_board,
+    end_from_python,
+    new_board,
+    stand_by,
+)
 
-# Waking a core that has gone to sleep can take milliseconds, on a virtual machine above all. So a
-# thread stays awake this long where more work is about to come, and its core has no other use.
-PATIENCE = 4000  # yields to the scheduler, about 2 ms
+_Callback = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
+_allocate = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_allocate_lock", ctypes.pythonapi))
+_free = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(("PyThread_free_lock", ctypes.pythonapi))
+_acquire = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int)(
+    ("PyThread_acquire_lock", ctypes.pythonapi)
+)
 
 
 class _Shift:
-    """One call of `Team.run`. All its state is here, so none can be mistaken for the next's."""
+    """One run of a Python function. All its state is here, so none is mistaken for the next's."""
 
     def __init__(self, work: Callable[..., None], arguments: tuple[Any, ...]) -> None:
-        self.tickets = np.zeros(1, np.int64)
-        self.call: Callable[[], None] | None = partial(work, self.tickets, *arguments)
+        self.call = partial(work, np.zeros(1, np.int64), *arguments)
         self.errors: list[BaseException] = []
 
 
@@ -33,86 +44,72 @@ class Team:
     def __init__(self, size: int = 1) -> None:
         self.size = size
         self.seconds = 0.0  # spent in `run` so far: the part of the work that threads share
-        self._calls: SimpleQueue[_Shift | None] = SimpleQueue()
         self._shift: _Shift | None = None  # one that the others may still be working on
-        self._posted, self._finished = np.zeros(1, np.int64), np.zeros(1, np.int64)
-        self._resting = True
-        self._busy = [threading.Lock() for _ in range(size - 1)]  # each is held during a call
+        self._board = board = new_board(size - 1)
+        self._callback = _Callback(self._take_part)
         self._threads = [
-            threading.Thread(target=self._serve, args=[busy], daemon=True) for busy in self._busy
+            threading.Thread(target=stand_by, args=[board, k], daemon=True) for k in range(size - 1)
         ]
         if self._threads:
-            _await_change(self._posted, 0, 0)  # compile it before it is needed
-        for thread in self._threads:
+            close_board(closed := new_board(0), 0)  # these two compile here, and not on a thread
+            stand_by(closed, 0)
+        for k, thread in enumerate(self._threads):
+            board[ALARM + k * APART] = alarm = _allocate()
+            _acquire(alarm, 1)
             thread.start()
 
     def run(self, work: Callable[..., None], tasks: int, *arguments: Any) -> None:
         """Call work(tickets, *arguments) on up to `tasks` threads, and wait until it is done.
 
-        The kernel takes task numbers from `claimed(tickets, ...)`.
+        It takes task numbers from `claimed(tickets, ...)`. A `team_kernel` is the quickest.
         """
         start = time.perf_counter()
         self._join()
         if (others := min(self.size, tasks) - 1) <= 0:
             work(np.zeros(1, np.int64), *arguments)
         else:
-            self._shift = shift = _Shift(work, arguments)
-            self._resting = False
-            try:
-                for _ in range(others):
-                    self._calls.put(shift)
-                self._posted[0] += 1
-                work(shift.tickets, *arguments)
-            finally:
-                self._join()
-            if shift.errors:
-                raise shift.errors[0]
+            self._board[WANTED] = others
+            if hasattr(work, "leads_team"):
+                work(self._board, *arguments)
+            else:
+                self._run_in_python(_Shift(work, arguments))
         self.seconds += time.perf_counter() - start
 
     def rest(self) -> None:
         """Let the threads sleep at once: their cores are needed, or no work is coming."""
-        if not self._resting:
-            self._resting = True
-            self._posted[0] += 1
+        self._board[RESTS] += 1
 
     def close(self) -> None:
-        self.rest()
-        for _ in self._threads:
-            self._calls.put(None)
-        for thread in self._threads:
+        threads, self._threads, self.size = self._threads, [], 1
+        if threads:
+            close_board(self._board, len(threads))
+        for thread in threads:
             thread.join()
-        self._threads, self.size = [], 1
+        for alarm in self._board[ALARM::APART][: len(threads)].tolist():
+            _free(alarm)
+
+    def _run_in_python(self, shift: _Shift) -> None:
+        self._shift = shift
+        try:
+            begin_from_python(self._board, ctypes.cast(self._callback, ctypes.c_void_p).value or 0)
+            shift.call()
+        finally:
+            self._join()
+        if shift.errors:
+            raise shift.errors[0]
 
     def _join(self) -> None:
         """End the shift. If this is interrupted, it can be called again."""
-        if self._shift is None:
-            return
-        self._shift.call = None  # a thread that has not woken yet would find nothing left to do
-        for busy in self._busy:
-            seen = int(self._finished[0])
-            if busy.locked():
-                _await_change(self._finished, seen, PATIENCE)
-                with busy:
-                    pass
+        patience = PATIENCE
+        while self._shift is not None and not end_from_python(self._board, patience):
+            patience = 1
         self._shift = None
 
-    def _serve(self, busy: threading.Lock) -> None:
-        while (shift := self._calls.get()) is not None:
-            with busy:
-                try:
-                    if (call := shift.call) is not None:
-                        call()
-                except BaseException as error:
-                    shift.errors.append(error)
-                call = None  # it holds the step's arrays
-            self._finished[0] += 1
-            seen = int(self._posted[0])
-            if self._calls.empty() and not self._resting:
-                _await_change(self._posted, seen, PATIENCE)
-
-
-@kernel
-def _await_change(counter: Ints, seen: int, patience: int) -> None:
-    for _ in range(patience):
-        if has_changed(counter, seen):
-            break
+    def _take_part(self, _: int) -> int:
+        shift = self._shift
+        assert shift is not None
+        try:
+            shift.call()
+        except BaseException as error:
+            shift.errors.append(error)
+        return 0

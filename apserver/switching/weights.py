@@ -6,11 +6,11 @@ import numpy as np
 
 from apserver.geometry.placement import Placement, groups_of
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import kernel
 from apserver.runtime.simd.lanes import if_below, load, maximum, minimum, splat, store, total
 from apserver.runtime.simd.records import gather
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
+from apserver.runtime.team_kernel import team_kernel
 from apserver.switching.aggregates.average import Thresholds
 from apserver.switching.transition import transition, transition_slope
 
@@ -31,7 +31,7 @@ def empty_weights(placed: Placement) -> Weights:
     )
 
 
-@kernel
+@team_kernel
 def find_weights(
     tickets: Ints,
     placed: Placement,

@@ -30,7 +30,7 @@ from apserver.geometry.sums import deposit, keep_virial, site_virial
 from apserver.geometry.tally import PUSH, Totals, deposit_tally, new_tally, tally_partners
 from apserver.models.hermite import cubic, cubic_slope
 from apserver.runtime.arrays import Flags, Floats, Ints
-from apserver.runtime.jit import as_int, helper, inner, kernel
+from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.lanes import (
     SET_LANES,
     Vec4,
@@ -54,6 +54,7 @@ from apserver.runtime.simd.lanes import (
 from apserver.runtime.simd.records import gather, gather4, gather4_from, scatter_add4, store_rows4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES, Vec
+from apserver.runtime.team_kernel import team_kernel
 
 ROW = 16  # floats: the cubics of b_0, b_1, c_0 and c_1
 B0, B1, C0, C1 = 0, 4, 8, 12
@@ -115,7 +116,7 @@ def _varies(placed: Placement, switch: Floats, patch: Patch, entries: Ints) -> b
     return least(low) < 1.0 and greatest(high) > 0.0
 
 
-@kernel
+@team_kernel
 def find_levels(
     tickets: Ints, placed: Placement, tables: SeamTables, switch: Floats, state: State
 ) -> None:
@@ -224,7 +225,7 @@ def _sum_levels(
     state.q[0, slot], state.q[1, slot] = total(q0), total(q1)
 
 
-@kernel
+@team_kernel
 def add_forces(
     tickets: Ints,
     placed: Placement,

@@ -31,7 +31,7 @@ from apserver.geometry.tally import PUSH, Totals, deposit_tally, new_tally
 from apserver.models.eam.tables import PAIR, ROW, EamTables
 from apserver.models.hermite import cubic, cubic_slope
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import as_int, helper, inner, kernel
+from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.atomics import QUANTUM, lock, quantise, unlock
 from apserver.runtime.simd.lanes import (
     add_to,
@@ -62,6 +62,7 @@ from apserver.runtime.simd.records import (
 )
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES, Vec
+from apserver.runtime.team_kernel import team_kernel
 
 COLUMNS = 5  # of a measured bond: x, y, z to the partner, 1/r (then f / r), and its w F′
 
@@ -99,7 +100,7 @@ def _locate(tables: EamTables, r2: Vec, own: Vec, other: Vec, bonds: Measured, v
     return r
 
 
-@kernel
+@team_kernel
 def sum_densities(
     tickets: Ints,
     placed: Placement,
@@ -157,7 +158,7 @@ def _add_densities(
         received[pairs.owners[v]] += total(splat_as(received, own))
 
 
-@kernel
+@team_kernel
 def embed(
     tickets: Ints,
     placed: Placement,
@@ -183,7 +184,7 @@ def embed(
             store(density, group * LANES, slope * load(weights, group * LANES))
 
 
-@kernel
+@team_kernel
 def sum_forces(
     tickets: Ints,
     placed: Placement,

@@ -17,11 +17,12 @@ from apserver.models.triplets.moments import (
     push_neighbours,
 )
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import as_int, inner, kernel
+from apserver.runtime.jit import as_int, inner
 from apserver.runtime.simd.lanes import add_to, if_below, load, splat, splat_as
 from apserver.runtime.simd.records import load_rows4, store_rows4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES, Vec
+from apserver.runtime.team_kernel import team_kernel
 
 
 class Terms(NamedTuple):
@@ -31,7 +32,7 @@ class Terms(NamedTuple):
     density: float  # ρ⁰
 
 
-@kernel
+@team_kernel
 def add_triplets(
     tickets: Ints,
     degree: Degree,

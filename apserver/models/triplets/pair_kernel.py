@@ -12,7 +12,7 @@ from apserver.geometry.sums import SCALAR, deposit, keep_virial, site_virial
 from apserver.geometry.tally import PUSH, Totals, deposit_tally, new_tally
 from apserver.models.hermite import cubic, cubic_slope
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import as_int, inner, kernel
+from apserver.runtime.jit import as_int, inner
 from apserver.runtime.simd.lanes import (
     difference,
     dot,
@@ -36,6 +36,7 @@ from apserver.runtime.simd.records import (
 )
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
+from apserver.runtime.team_kernel import team_kernel
 
 ROW = 8  # floats: the cubics of φ_ab and of φ_ba
 COLUMNS = 6  # of a measured bond: x, y, z, 1/r (then f / r), t and the partner's weight
@@ -47,7 +48,7 @@ class PairTable(NamedTuple):
     cutoff: float  # Å
 
 
-@kernel
+@team_kernel
 def add_pairs(
     tickets: Ints,
     table: PairTable,

@@ -10,9 +10,9 @@ from apserver.geometry.placement import check_positions
 from apserver.parallel.divided.partition import Partition
 from apserver.parallel.divided.ranks import Array, Ranks
 from apserver.runtime.arrays import Floats, Ints, evenly
-from apserver.runtime.jit import kernel
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.team import Team
+from apserver.runtime.team_kernel import team_kernel
 
 CHUNK = 1 << 14  # atoms
 FULL_DEAL = 16  # other threads for each of its own, from which the first rank has only the dealing
@@ -85,7 +85,7 @@ def _move(team: Team, source: Floats, order: Ints, target: Floats, is_back: bool
     )
 
 
-@kernel
+@team_kernel
 def _move_rows(
     tickets: Ints, source: Floats, order: Ints, width: int, target: Floats, is_back: bool
 ) -> None:

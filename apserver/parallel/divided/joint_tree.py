@@ -17,6 +17,7 @@ from apserver.runtime.simd.lanes import greatest, if_below, least, load
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
+from apserver.runtime.team_kernel import team_kernel
 
 CHUNK = 2048  # nodes
 
@@ -74,7 +75,7 @@ def _split(partings: Ints, nodes: Ints) -> None:
             count += 2
 
 
-@kernel
+@team_kernel
 def _fit_leaves(tickets: Ints, positions: Floats, nodes: Ints, boxes: Floats) -> None:
     for chunk in claimed(tickets, (len(nodes) + CHUNK - 1) // CHUNK):
         for node in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(nodes))):

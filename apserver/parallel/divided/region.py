@@ -29,7 +29,6 @@ from apserver.parallel.divided.links import Links, spans_of
 from apserver.parallel.divided.neighbours import groups_to_lend
 from apserver.parallel.divided.ranks import Array, Ranks
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import kernel
 from apserver.runtime.simd.lanes import (
     difference,
     dot,
@@ -44,6 +43,7 @@ from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.streams import scale
 from apserver.runtime.team import Team
+from apserver.runtime.team_kernel import team_kernel
 
 SKIN = 2.0  # Å by which ghosts reach farther than needed, so that the choice lasts
 
@@ -192,7 +192,7 @@ def _with_ghosts(own: Ints, links: Links, place: slice, slots: int) -> Ints:
     return table.ravel()
 
 
-@kernel
+@team_kernel
 def _find_drifts(
     tickets: Ints, placed: Placement, before: Floats, deformation: Floats, drifts: Floats
 ) -> None:

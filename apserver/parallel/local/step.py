@@ -9,10 +9,10 @@ from apserver.geometry.sums import SUM
 from apserver.models.jobs import Jobs
 from apserver.parallel.local.arena import Arena, Layout
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import kernel
 from apserver.runtime.simd.lanes import load, store
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
+from apserver.runtime.team_kernel import team_kernel
 
 
 class Step(NamedTuple):
@@ -43,7 +43,7 @@ def view_step(arena: Arena, layout: Layout) -> Step:
     return Step(tickets, placed, jobs, sums, virials, slot_virials)
 
 
-@kernel
+@team_kernel
 def publish(tickets: Ints, placed: Placement, step: Step) -> None:
     """Copy the atoms into the arena and clear the output, a share of each array for each block."""
     shared, blocks = step.placed, len(placed.blocks)

@@ -29,12 +29,13 @@ from apserver.parallel.mpi.parcel import (
     view_parcel,
 )
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import as_int, helper, inner, kernel
+from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.atomics import lock, unlock
 from apserver.runtime.simd.lanes import add_to, load, store
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
+from apserver.runtime.team_kernel import team_kernel
 
 
 class Shares(NamedTuple):
@@ -117,7 +118,7 @@ def _cut(jobs: Jobs, portions: Floats) -> tuple[Ints, Ints, Ints]:
     return order, cuts, np.diff(starts[cuts])
 
 
-@kernel
+@team_kernel
 def _choose_groups(
     tickets: Ints, placed: Placement, jobs: Jobs, cutoff: float, shares: Shares
 ) -> None:
@@ -159,7 +160,7 @@ def _add_groups_near(
     return count
 
 
-@kernel
+@team_kernel
 def _pack(
     tickets: Ints, placed: Placement, jobs: Jobs, shares: Shares, outgoing: Bytes, starts: Ints
 ) -> None:
@@ -205,7 +206,7 @@ def _pack_jobs(jobs: Jobs, own: Ints, groups: Ints, parcel: Parcel) -> None:
         parcel.bounds[k + 1] = count
 
 
-@kernel
+@team_kernel
 def _merge(
     tickets: Ints,
     shares: Shares,

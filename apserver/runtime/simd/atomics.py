@@ -11,7 +11,7 @@ from apserver.runtime.arrays import Ints
 from apserver.runtime.jit import inner
 from apserver.runtime.simd.lanes import Number, nearest_integer
 from apserver.runtime.simd.tracing import traced
-from apserver.runtime.simd.values import DOUBLE, INT32, INT64, Index, Vec, builder, call_llvm
+from apserver.runtime.simd.values import DOUBLE, INT32, INT64, Index, Vec, builder
 
 QUANTUM = 2.0**-44  # 5.7e-14
 
@@ -48,8 +48,18 @@ def unlock(locks: Any, index: int) -> None:
 
 
 @traced
-def has_changed(counter: Any, seen: int) -> int:
-    """Offer the core to others, then say whether an int64 differs from what was seen."""
-    call_llvm("sched_yield", INT32)
-    now = builder().load_atomic(counter.address(0, INT64), "acquire", 8, typ=INT64)
-    return builder().zext(builder().icmp_signed("!=", now, Index.of(seen).value), INT64)
+def fetch(cells: Any, index: int) -> int:
+    """Read an int64. All threads see the accesses of these three functions in one order."""
+    return builder().load_atomic(cells.address(index, INT64), "seq_cst", 8, typ=INT64)
+
+
+@traced
+def exchange(cells: Any, index: int, value: int) -> int:
+    """Write an int64, and return what it was."""
+    address = cells.address(index, INT64)
+    return builder().atomic_rmw("xchg", address, Index.of(value).value, "seq_cst")
+
+
+@traced
+def increase(cells: Any, index: int, by: int) -> None:
+    builder().atomic_rmw("add", cells.address(index, INT64), Index.of(by).value, "seq_cst")

@@ -20,11 +20,12 @@ from apserver.models.triplets.moments import (
     new_moments,
 )
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import as_int, kernel
+from apserver.runtime.jit import as_int
 from apserver.runtime.simd.lanes import load, splat, sqrt, store
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
+from apserver.runtime.team_kernel import team_kernel
 from apserver.switching.aggregates.halo_sum import Falloff, sum_sources
 
 DEGREES, ELEMENT_DEGREE = (5, 4), 2  # the highest l of each radial function
@@ -71,7 +72,7 @@ def _atomic_spacing(placed: Placement, team: Team, border: Border) -> float:
     return min(float(np.cbrt(volume)), WIDEST_SPACING)
 
 
-@kernel
+@team_kernel
 def _find_invariants(
     tickets: Ints,
     degree: Degree,

@@ -26,7 +26,7 @@ from apserver.geometry.nearby import (
 )
 from apserver.geometry.placement import GROUP, Placement, groups_of
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import as_int, inner, kernel
+from apserver.runtime.jit import as_int, inner
 from apserver.runtime.simd.lanes import (
     SET_LANES,
     append_lanes,
@@ -46,6 +46,7 @@ from apserver.runtime.simd.lanes import (
 from apserver.runtime.simd.records import load_rows4, splat_row4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES, Vec
+from apserver.runtime.team_kernel import team_kernel
 from apserver.switching.aggregates.bounds import (
     Excess,
     excess_of,
@@ -72,7 +73,7 @@ class Averages(NamedTuple):
     norms: Floats  # Σ_k w
 
 
-@kernel
+@team_kernel
 def find_averages(
     tickets: Ints,
     placed: Placement,

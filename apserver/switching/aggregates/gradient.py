@@ -34,7 +34,7 @@ from apserver.geometry.sums import (
 )
 from apserver.geometry.tally import Totals, deposit_tally, new_tally, tally_partners
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import as_int, helper, inner, kernel
+from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.lanes import (
     SET_LANES,
     add_to,
@@ -55,6 +55,7 @@ from apserver.runtime.simd.lanes import (
 from apserver.runtime.simd.records import gather4, scatter_with_recoil, splat_row4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
+from apserver.runtime.team_kernel import team_kernel
 from apserver.switching.aggregates.average import Averages, Thresholds
 from apserver.switching.transition import transition, transition_slope
 
@@ -83,7 +84,7 @@ def _new_work(patch: Patch, g: Floats, slot_virials: Floats) -> Work:
     )
 
 
-@kernel
+@team_kernel
 def spread_slopes(
     tickets: Ints,
     placed: Placement,

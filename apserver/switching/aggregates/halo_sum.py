@@ -34,7 +34,7 @@ from apserver.geometry.sums import (
 )
 from apserver.geometry.tally import Totals, deposit_tally, new_tally, tally_entry
 from apserver.runtime.arrays import Flags, Floats, Ints
-from apserver.runtime.jit import as_int, inner, kernel
+from apserver.runtime.jit import as_int, inner
 from apserver.runtime.simd.atomics import QUANTUM, lock, quantise, unlock
 from apserver.runtime.simd.lanes import (
     Number,
@@ -55,6 +55,7 @@ from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.tracing import Static, traced
 from apserver.runtime.simd.values import LANES, Vec
 from apserver.runtime.team import Team
+from apserver.runtime.team_kernel import team_kernel
 from apserver.switching.transition import transition, transition_slope
 
 Range = tuple[float, float]
@@ -105,7 +106,7 @@ def size_of(placed: Placement, x: Floats, at: int) -> Vec:
     return if_below(load(placed.atoms, at), 0.0, 0.0, sqrt(square))
 
 
-@kernel
+@team_kernel
 def find_sources(
     tickets: Ints, placed: Placement, step: Range, x: Floats, sources: Floats, slopes: Floats
 ) -> None:
@@ -120,7 +121,7 @@ def find_sources(
             store(sources, at, if_below(step[0], size, source, 0.0))
 
 
-@kernel
+@team_kernel
 def sum_sources(
     tickets: Ints,
     placed: Placement,
@@ -159,7 +160,7 @@ def _shine(
         add_to(received, entries[k] * LANES, weight * source)
 
 
-@kernel
+@team_kernel
 def pull_back_sources(
     tickets: Ints,
     placed: Placement,

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 from apserver.geometry.placement import Placement, groups_of
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import kernel
 from apserver.runtime.simd.lanes import Number, if_below, load, maximum, minimum, splat, sqrt, store
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES, Vec
+from apserver.runtime.team_kernel import team_kernel
 from apserver.switching.aggregates.halo_sum import Falloff, Range, size_of
 
 HIGHEST = 1e30  # y; keeps its fourth power finite
@@ -40,7 +40,7 @@ def _along(r: Vec, low: Number, high: Number) -> tuple[Vec, Vec]:
     return minimum(maximum((r - low) * scale, 0.0), 1.0), scale
 
 
-@kernel
+@team_kernel
 def find_peak_sources(
     tickets: Ints, placed: Placement, step: Range, x: Floats, sources: Floats, slopes: Floats
 ) -> None:
@@ -57,7 +57,7 @@ def find_peak_sources(
             store(slopes, at, if_below(step[0], size, slope, 0.0))
 
 
-@kernel
+@team_kernel
 def take_fourth_roots(tickets: Ints, placed: Placement, values: Floats) -> None:
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
@@ -65,7 +65,7 @@ def take_fourth_roots(tickets: Ints, placed: Placement, values: Floats) -> None:
             store(values, at, sqrt(sqrt(load(values, at))))
 
 
-@kernel
+@team_kernel
 def through_fourth_roots(tickets: Ints, placed: Placement, d: Floats, by_d: Floats) -> None:
     """Turn ∂E/∂d into ∂E/∂d⁴."""
     for block in claimed(tickets, len(placed.blocks)):

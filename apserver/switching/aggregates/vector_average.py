@@ -19,7 +19,7 @@ from apserver.geometry.nearby import (
 )
 from apserver.geometry.placement import GROUP, Placement, groups_of
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import as_int, inner, kernel
+from apserver.runtime.jit import as_int, inner
 from apserver.runtime.simd.lanes import (
     SET_LANES,
     Vec3,
@@ -37,11 +37,12 @@ from apserver.runtime.simd.lanes import (
 )
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES, Vec
+from apserver.runtime.team_kernel import team_kernel
 from apserver.switching.aggregates.average import Averages, Thresholds
 from apserver.switching.transition import transition
 
 
-@kernel
+@team_kernel
 def find_vector_averages(
     tickets: Ints, placed: Placement, limits: Thresholds, x: Floats, means: Floats, out: Averages
 ) -> None:

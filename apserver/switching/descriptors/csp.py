@@ -10,13 +10,14 @@ from apserver.geometry.placement import Placement, groups_of, light_tasks, times
 from apserver.geometry.sums import add_outer, keep_virial, total_virial, zero_virial
 from apserver.geometry.tally import halves_of
 from apserver.runtime.arrays import Flags, Floats, Ints
-from apserver.runtime.jit import inner, kernel
+from apserver.runtime.jit import inner
 from apserver.runtime.simd.atomics import atomic_add
 from apserver.runtime.simd.lanes import Vec3, dot, load3, nearest_integer, store, total
 from apserver.runtime.simd.records import gather4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
+from apserver.runtime.team_kernel import team_kernel
 from apserver.switching.descriptors.carrying import carry_pairs
 from apserver.switching.descriptors.field import Field, Forces
 from apserver.switching.descriptors.pairs import BOND_SCALE, Pairs, choose_pairs, fingerprint
@@ -84,7 +85,7 @@ class Csp:
         return Field(values, add_forces)
 
 
-@kernel
+@team_kernel
 def _to_fractional(tickets: Ints, positions: Floats, inverse: Floats, fractional: Floats) -> None:
     for chunk in claimed(tickets, (len(positions) + CHUNK - 1) // CHUNK):
         for atom in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(positions))):
@@ -115,7 +116,7 @@ def _pair_sums(placed: Placement, pairs: Pairs, fractional: Floats, atom: int, v
     return times_matrix((j[0] + k[0], j[1] + k[1], j[2] + k[2]), placed.vectors)
 
 
-@kernel
+@team_kernel
 def _find_values(
     tickets: Ints, placed: Placement, pairs: Pairs, fractional: Floats, values: Floats
 ) -> None:
@@ -131,7 +132,7 @@ def _find_values(
             values[slot] = value
 
 
-@kernel
+@team_kernel
 def _add_forces(
     tickets: Ints,
     placed: Placement,

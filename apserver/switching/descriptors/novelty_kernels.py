@@ -17,7 +17,7 @@ from apserver.models.triplets.moments import (
     push_neighbours,
 )
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import as_int, helper, inner, kernel
+from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.lanes import (
     add_to,
     empty_as,
@@ -31,6 +31,7 @@ from apserver.runtime.simd.lanes import (
 )
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES, Vec
+from apserver.runtime.team_kernel import team_kernel
 
 UNKNOWN = 1000.0  # the g of an element that the file lacks
 
@@ -61,7 +62,7 @@ def new_scratch(features: Features, like: Floats) -> _Scratch:
     )
 
 
-@kernel
+@team_kernel
 def find_novelty(
     tickets: Ints,
     degree: Degree,

@@ -16,10 +16,11 @@ from apserver.geometry.nearby import (
 )
 from apserver.geometry.placement import Placement, groups_of
 from apserver.runtime.arrays import Flags, Floats, Ints
-from apserver.runtime.jit import as_int, helper, inner, kernel
+from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
+from apserver.runtime.team_kernel import team_kernel
 
 SEARCH_RADII = (3.9, 5.0, 7.0, 10.0)  # Å; the last is part of the rule, the others save time
 TIE = 2.0**-23  # Å; above the rounding of eight decimals, and no round decimal itself
@@ -57,7 +58,7 @@ def choose_pairs(
     return pairs
 
 
-@kernel
+@team_kernel
 def _choose(
     tickets: Ints, placed: Placement, wanted: int, to_user_cell: Floats, pairs: Pairs
 ) -> None:

@@ -10,7 +10,7 @@ from apserver.geometry.rows import Rows, add_to_centres, list_rows, rows_of_bloc
 from apserver.geometry.sums import deposit, keep_virial, site_virial
 from apserver.geometry.tally import Totals, deposit_tally, new_tally
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import as_int, inner, kernel
+from apserver.runtime.jit import as_int, inner
 from apserver.runtime.simd.gradients import Tracked, gradient
 from apserver.runtime.simd.lanes import (
     Vec3,
@@ -26,13 +26,14 @@ from apserver.runtime.simd.records import gather4, scatter_add4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.tracing import traced
 from apserver.runtime.simd.values import LANES
+from apserver.runtime.team_kernel import team_kernel
 from apserver.switching.descriptors.shell_terms import Shell, Terms, sum_of_squares
 from apserver.switching.transition import transition, transition_slope
 
 MOST_SUMS = 24
 
 
-@kernel
+@team_kernel
 def find_values(
     tickets: Ints, terms: Terms, shell: Shell, constant: float, placed: Placement, values: Floats
 ) -> None:
@@ -46,7 +47,7 @@ def find_values(
             _combine(terms, shell, sums, placed.atoms, values, group * LANES, values.shape[1])
 
 
-@kernel
+@team_kernel
 def add_forces(
     tickets: Ints,
     terms: Terms,

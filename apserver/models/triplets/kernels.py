@@ -18,7 +18,7 @@ from apserver.models.triplets.moments import (
 )
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, inner
-from apserver.runtime.simd.lanes import add_to, if_below, load, splat, splat_as
+from apserver.runtime.simd.lanes import add_to, if_below, in_double, load, splat, splat_as
 from apserver.runtime.simd.records import load_rows4, store_rows4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES, Vec
@@ -90,26 +90,29 @@ def add_group(
 
 @inner
 def _contract(terms: Terms, species: Vec, weight: Vec, work: Moments) -> Vec:
-    """Return E_i, and put ∂(w_i E_i)/∂A in `work.adjoints`."""
+    """Return E_i, and put ∂(w_i E_i)/∂A in `work.adjoints`.
+
+    E_i is summed in float64: its terms cancel, and noise in it stops a minimiser.
+    """
     clear_adjoints(work)
     like = work.values
     isolated = splat(terms.isolated[0])
-    density = load(work.values, 0) - terms.density
-    zero = energy = by_density = splat_as(like, 0.0)
+    density = in_double(load(work.values, 0)) - terms.density
+    zero = energy = by_density = splat(0.0)
     for a in range(1, len(terms.isolated)):
         isolated = if_below(species, a - 0.5, isolated, terms.isolated[a])
     for t in range(len(terms.moments)):
-        plain = splat_as(like, terms.coefficients[0, t, 0])
-        by_rho = splat_as(like, terms.coefficients[0, t, 1])
+        plain = splat(terms.coefficients[0, t, 0])
+        by_rho = splat(terms.coefficients[0, t, 1])
         for a in range(1, len(terms.isolated)):
             plain = if_below(species, a - 0.5, plain, terms.coefficients[a, t, 0])
             by_rho = if_below(species, a - 0.5, by_rho, terms.coefficients[a, t, 1])
         coefficient = plain + by_rho * density
         one, other, product = terms.moments[t, 0], terms.moments[t, 1], zero
-        weighted = weight * coefficient
+        weighted = weight * splat_as(like, coefficient)
         for at in range(0, terms.moments[t, 2], LANES):
             left, right = load(work.values, one + at), load(work.values, other + at)
-            product += left * right
+            product += in_double(left) * right
             add_to(work.adjoints, one + at, weighted * right)
             add_to(work.adjoints, other + at, weighted * left)
         energy += coefficient * product

@@ -9,7 +9,7 @@ from llvmlite import ir
 from apserver.runtime.arrays import Floats
 from apserver.runtime.jit import helper
 from apserver.runtime.simd.cpu import has_avx2, native_lanes
-from apserver.runtime.simd.tracing import in_lanes, traced, traced_like_array
+from apserver.runtime.simd.tracing import in_lanes, traced, traced_in_double, traced_like_array
 from apserver.runtime.simd.values import (
     INT32,
     INT64,
@@ -84,6 +84,11 @@ def splat(value: Number) -> Vec:
 def splat_as(array: Any, value: Number) -> Vec:
     """Return a number in every lane, or a vector, in the precision and the lanes of the array."""
     return Vec(Vec.of(value).in_form(array.form))
+
+
+@traced_in_double
+def in_double(x: Vec) -> Vec:
+    return Vec(x.in_form(Form(x.form.lanes)))
 
 
 @traced

@@ -116,6 +116,11 @@ def traced_like_array(function: F) -> F:
     return _traced(function, lambda args: _array_form(args[0]))
 
 
+def traced_in_double(function: F) -> F:
+    """Like `traced`, for a function whose vectors are float64 whatever it is given."""
+    return _traced(function, lambda args: Form(_usual_form(args).lanes))
+
+
 def _traced(function: F, form: Callable[[Any], Form]) -> F:
     returns = typing.get_type_hints(function)["return"]
     _declare(function, lambda args: _numba_type(returns, form(args)))

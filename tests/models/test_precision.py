@@ -1,5 +1,7 @@
 """Bonds in float32, and the lanes of other CPUs, against float64 on this one."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from ase.build import bulk
@@ -73,3 +75,16 @@ def test_the_lanes_of_any_cpu_change_only_the_rounding(is_single, lanes, tmp_pat
     ours = model_results(model, atoms, weights).forces, model_atom_virials(model, atoms, weights)
     for own, other in zip(ours, exact, strict=True):
         assert rms(own - other) < (2e-5 if is_single else 1e-13) * rms(other)
+
+
+@pytest.mark.slow
+def test_triplet_terms_that_cancel_leave_no_noise_in_the_energy(tmp_path):
+    """A fit can give terms far larger than their sum. Here two of a million eV cancel exactly."""
+    model = read_model([write_triplets(tmp_path / "triplets.json")], "fast").in_mixed_precision()
+    atoms, file = alloy()[0], model.file
+    plain = model_results(model, atoms).energies
+    large = np.broadcast_to([[1e6, 0], [-1e6, 0]], (len(file.elements), 2, 2))
+    terms, coefficients = [*file.terms, *file.terms[:1] * 2], np.hstack([file.coefficients, large])
+    model.file = SimpleNamespace(**{**vars(file), "terms": terms, "coefficients": coefficients})
+    model.file.reach = file.reach
+    np.testing.assert_allclose(model_results(model, atoms).energies, plain, rtol=0, atol=1e-6)

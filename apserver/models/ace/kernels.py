@@ -54,7 +54,7 @@ from apserver.runtime.simd.lanes import (
 )
 from apserver.runtime.simd.records import gather, gather4, scatter_add4
 from apserver.runtime.simd.tickets import claimed
-from apserver.runtime.simd.tracing import Lanes, in_lanes
+from apserver.runtime.simd.tracing import in_lanes
 from apserver.runtime.simd.values import LANES
 
 
@@ -83,7 +83,7 @@ class Batch(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Work space for the polynomial, in float64. A vector may hold only half of a batch."""
+    """Work space for the polynomial, in float64."""
 
     values: Floats  # moments, 1 and products
     adjoints: Floats  # ∂(w E)/∂values
@@ -92,8 +92,8 @@ class Sums(NamedTuple):
 
 
 @helper
-def _new_sums(in_double: Lanes, tables: AceTables) -> Sums:
-    like, polynomial = in_lanes(in_double, tables.cutoffs), tables.polynomial
+def _new_sums(shape: Shape, tables: AceTables) -> Sums:
+    like, polynomial = in_lanes(shape, tables.cutoffs), tables.polynomial
     lanes = lanes_of(like)
     values = (len(tables.cutoffs) * tables.moments + len(polynomial.products) + WIDTH) * lanes
     partials = len(polynomial.coefficients) * len(polynomial.bundles) * BUNDLE * lanes
@@ -132,7 +132,6 @@ def _new_batch(shape: Shape, tables: AceTables, rows: int) -> Batch:
 def evaluate_jobs(
     tickets: Ints,
     shape: Shape,
-    in_double: Lanes,
     tables: AceTables,
     placed: Placement,
     jobs: Jobs,
@@ -142,7 +141,7 @@ def evaluate_jobs(
 ) -> None:
     """Add forces and each E_i to `sums`. `virials` (jobs, 6) gets NaN if atoms overlap."""
     batch, rows = _new_batch(shape, tables, as_int(0)), 0
-    lanes, work = lanes_of(batch.moments), _new_sums(in_double, tables)
+    lanes, work = lanes_of(batch.moments), _new_sums(shape, tables)
     for job in claimed(tickets, jobs.total[0]):
         first, end = jobs.bounds[job], jobs.bounds[job + 1]
         slots = jobs.slots[first:end]
@@ -165,8 +164,7 @@ def evaluate_jobs(
             fill_rows(found, members, patch.size * LANES, batch.sites, batch.row_bounds)
             closest = min(closest, _measure_bonds(tables, species, records_in_lanes, batch))
             _find_moments(shape, tables, batch)
-            for first_lane in range(0, lanes, lanes_of(work.values)):
-                _find_energies(tables, species, batch, first_lane, work, forces)
+            _find_energies(tables, species, batch, work, forces)
             _find_forces(shape, tables, batch, forces)
             if len(tally):
                 _tally_bonds(tables, records_in_lanes, batch, tally)
@@ -225,54 +223,42 @@ def _find_moments(shape: Shape, tables: AceTables, batch: Batch) -> None:
 
 
 @inner
-def _take_moments(tables: AceTables, batch: Batch, first: int, values: Floats) -> None:
-    """Copy the moments of as many lanes as `values` has, from `first`."""
-    lanes, all_lanes, species = lanes_of(values), lanes_of(batch.moments), len(tables.cutoffs)
-    moments, plain_sums = in_lanes(values, batch.moments), in_lanes(values, batch.plain_sums)
-    plain = tables.plain_channels
-    for other in range(species):
+def _take_moments(tables: AceTables, batch: Batch, values: Floats) -> None:
+    """Put the plain sums and the other moments together, in float64."""
+    lanes, plain = lanes_of(values), tables.plain_channels
+    for other in range(len(tables.cutoffs)):
         start = other * tables.moments
         for k in range(plain):
-            at = (other * plain + k) * all_lanes + first
-            store(values, (start + k) * lanes, load(plain_sums, at))
+            store(values, (start + k) * lanes, load(batch.plain_sums, (other * plain + k) * lanes))
         for k in range(start + plain, start + tables.moments):
-            store(values, k * lanes, load(moments, k * all_lanes + first))
+            store(values, k * lanes, load(batch.moments, k * lanes))
 
 
 @inner
 def _find_energies(
-    tables: AceTables, species: int, batch: Batch, first: int, work: Sums, forces: Floats
+    tables: AceTables, species: int, batch: Batch, work: Sums, forces: Floats
 ) -> None:
-    """Find E_i = f E_embedding + (1 or 1 - f) Σ_j V + E0, and ∂(w_i E_i)/∂a in `by_moments`.
-
-    That is for as many lanes as `work` has, from `first`.
-    """
+    """Find E_i = f E_embedding + (1 or 1 - f) Σ_j V + E0, and ∂(w_i E_i)/∂a in `by_moments`."""
     embeddings, lanes = tables.embeddings, lanes_of(work.values)
     size = tables.moments * lanes
     one = len(tables.cutoffs) * size
-    by_moments = in_lanes(work.values, batch.by_moments)
-    stride = lanes_of(batch.moments) // lanes
-    _take_moments(tables, batch, first, work.values)
+    _take_moments(tables, batch, work.values)
     find_densities(tables.polynomial, species, work.values, one, work.partials, work.densities)
     for at in range(0, len(work.adjoints), lanes):
         store(work.adjoints, at, 0.0)
     for lane in range(lanes):
-        weight, core = batch.weights[first + lane], 0.0
+        weight, core = batch.weights[lane], 0.0
         for at in range(CORE_CHANNEL * lanes + lane, one, size):
             core += work.values[at]
         embedding = embed(embeddings, species, work.densities, lane)
         if embeddings.zbl:
-            f = _fade_to_zbl(
-                tables, species, batch, first + lane, weight * (embedding - core), forces
-            )
+            f = _fade_to_zbl(tables, species, batch, lane, weight * (embedding - core), forces)
             core_share = by_core = 1.0 - f
         else:
             end, width = embeddings.core[species, 0], embeddings.core[species, 1]
             f, slope = smooth_step(core, end, width) if core < end else (0.0, 0.0)
             core_share, by_core = 1.0, 1.0 + slope * embedding
-        batch.energies[first + lane] = (
-            f * embedding + core_share * core + embeddings.isolated[species]
-        )
+        batch.energies[lane] = f * embedding + core_share * core + embeddings.isolated[species]
         for at in range(lane, len(work.densities), lanes):
             work.densities[at] *= weight * f
         for at in range(CORE_CHANNEL * lanes + lane, one, size):
@@ -287,7 +273,7 @@ def _find_energies(
         work.adjoints,
     )
     for at in range(0, one, lanes):
-        store(by_moments, at * stride + first, load(work.adjoints, at))
+        store(batch.by_moments, at, load(work.adjoints, at))
 
 
 @inner

@@ -44,14 +44,4 @@ class Ace(JobEvaluator):
         virials: Floats,
         slot_virials: Floats,
     ) -> None:
-        evaluate_jobs(
-            tickets,
-            self.shape,
-            self.shape.in_double,
-            self.tables,
-            placed,
-            jobs,
-            sums,
-            virials,
-            slot_virials,
-        )
+        evaluate_jobs(tickets, self.shape, self.tables, placed, jobs, sums, virials, slot_virials)

@@ -62,18 +62,18 @@ def build_polynomial(by_species: list[Monomials], shape: Shape, densities: int) 
     for part in rows:
         firsts, places, counts = np.unique(part.firsts, return_index=True, return_counts=True)
         bundles.append(
-            np.column_stack([firsts * shape.in_double.lanes, done + places, done + places + counts])
+            np.column_stack([firsts * shape.lanes, done + places, done + places + counts])
         )
         done += len(part.firsts)
     products = [product for own in prefixes for product in own.products]
     coefficients = np.concatenate([part.coefficients for part in rows]).reshape(done, -1, 2, WIDTH)
     return Polynomial(
         _bounds([len(own.products) for own in prefixes]),
-        np.array(products, np.int32).reshape(-1, 2) * np.int32(shape.in_double.lanes),
+        np.array(products, np.int32).reshape(-1, 2) * np.int32(shape.lanes),
         _bounds([len(own) for own in bundles]),
         np.concatenate(bundles).astype(np.int32),
         _bounds(np.concatenate([part.sizes for part in rows])),
-        (np.concatenate(terms) * shape.in_double.lanes).astype(np.int32),
+        (np.concatenate(terms) * shape.lanes).astype(np.int32),
         np.concatenate([part.scales for part in rows]),
         np.ascontiguousarray(coefficients.transpose(1, 0, 2, 3)),
     )

@@ -27,11 +27,6 @@ class Shape(Lanes):
         return len(self.channels) - 1
 
     @property
-    def in_double(self) -> Lanes:
-        """The lanes that the same registers have in float64."""
-        return Lanes(self.lanes // 2 if self.is_single else self.lanes)
-
-    @property
     def column_vectors(self) -> int:
         return -(-sum(self.channels) // self.lanes)
 

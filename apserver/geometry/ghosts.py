@@ -93,10 +93,8 @@ def gather_patch(placed: Placement, box: Box, reach: float, least_group: int) ->
     boxes = empty_as(like, (size + LANES - 1) // LANES * 6 * LANES)
     (x, y, z), high = box
     middle = 0.5 * (x + high[0]), 0.5 * (y + high[1]), 0.5 * (z + high[2])
-    extent = max(middle[0] - x, middle[1] - y, middle[2] - z) + reach
-    patch = Patch(
-        size, unshifted, entries, positions, middle, rough, boxes, MARGIN + ROUGHNESS * extent
-    )
+    slack = MARGIN + ROUGHNESS * (max(middle[0] - x, middle[1] - y, middle[2] - z) + reach)
+    patch = Patch(size, unshifted, entries, positions, middle, rough, boxes, slack)
     _copy_groups(placed, patch)
     return patch
 

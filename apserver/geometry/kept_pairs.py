@@ -1,7 +1,7 @@
 """Hand the pairs of one pass to a later pass of the same step, which then need not search.
 
-Each block has a shelf of its own. The room is bounded, so that a large system takes no more memory
-than without it; a group whose pairs do not fit is simply searched again.
+Each block has a shelf of its own. The room is bounded, since it would add a quarter to the memory
+of a large system. A group whose pairs do not fit is simply searched again.
 """
 
 from typing import NamedTuple

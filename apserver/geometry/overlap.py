@@ -7,9 +7,7 @@ import numpy as np
 
 from apserver.errors import InputError
 from apserver.geometry.ghosts import gather_patch, node_box, point_at, site_of, slot_of
-from apserver.geometry.nearby import (
-    neighbours_of,
-)
+from apserver.geometry.nearby import neighbours_of
 from apserver.geometry.placement import Placement, groups_of
 from apserver.runtime.jit import as_int, kernel
 from apserver.runtime.simd.values import LANES

@@ -8,13 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.geometry.ghosts import (
-    CELLS,
-    GROUP_OF,
-    Patch,
-    gather_patch,
-    node_box,
-)
+from apserver.geometry.ghosts import CELLS, GROUP_OF, Patch, gather_patch, node_box
 from apserver.geometry.nearby import (
     beyond2,
     corners,

@@ -1,7 +1,7 @@
 """How a team's threads are called to work, in compiled code and without the interpreter's lock.
 
-Through Python, each thread would hold that lock for some 20 µs a phase. On a hundred cores, that
-is more than the work. So the leader posts a *call*, a function and its arguments, on a board of
+Through Python, each thread would hold that lock for 3 to 20 µs a phase. On a hundred cores, that
+is as long as the work. So the leader posts a *call*, a function and its arguments, on a board of
 int64. The others watch it for a while after each call, and then sleep until they are woken.
 """
 

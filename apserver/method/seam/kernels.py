@@ -20,11 +20,7 @@ from apserver.geometry.ghosts import (
     site_values,
     site_zeros,
 )
-from apserver.geometry.nearby import (
-    entries_near,
-    entry_box,
-    lanes_within,
-)
+from apserver.geometry.nearby import entries_near, entry_box, lanes_within
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.sums import deposit, keep_virial, site_virial
 from apserver.geometry.tally import PUSH, Totals, deposit_tally, new_tally, tally_partners

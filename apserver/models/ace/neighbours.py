@@ -10,9 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.geometry.ghosts import Patch, gather_patch, point_at, site_of
-from apserver.geometry.nearby import (
-    neighbours_of,
-)
+from apserver.geometry.nearby import neighbours_of
 from apserver.geometry.placement import Placement
 from apserver.models.ace.bond_terms import TOGETHER
 from apserver.runtime.arrays import Floats, Ints

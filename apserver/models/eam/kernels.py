@@ -8,13 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.geometry.ghosts import (
-    GROUP_OF,
-    Patch,
-    site_records,
-    site_values,
-    site_zeros,
-)
+from apserver.geometry.ghosts import GROUP_OF, Patch, site_records, site_values, site_zeros
 from apserver.geometry.kept_pairs import KeptPairs, keep_pairs, restore_pairs, shelf_of
 from apserver.geometry.overlap import OVERLAP
 from apserver.geometry.pairs import (

@@ -5,10 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.geometry.ghosts import GROUP_OF, site_of
-from apserver.geometry.nearby import (
-    entries_near,
-    entry_box,
-)
+from apserver.geometry.nearby import entries_near, entry_box
 from apserver.geometry.placement import GROUP, Placement
 from apserver.geometry.sums import SUM, new_locks, total_virial
 from apserver.geometry.tally import as_rows

@@ -17,13 +17,7 @@ from apserver.geometry.ghosts import (
     site_records,
     site_values,
 )
-from apserver.geometry.nearby import (
-    beyond2,
-    entries_near,
-    entry_box,
-    extreme2,
-    within2,
-)
+from apserver.geometry.nearby import beyond2, entries_near, entry_box, extreme2, within2
 from apserver.geometry.placement import GROUP, Placement, groups_of
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, inner

@@ -19,19 +19,9 @@ from apserver.geometry.ghosts import (
     site_records,
     site_zeros,
 )
-from apserver.geometry.nearby import (
-    beyond2,
-    entries_near,
-    site_box,
-    within2,
-)
+from apserver.geometry.nearby import beyond2, entries_near, site_box, within2
 from apserver.geometry.placement import GROUP, Placement, any_nonzero, groups_of
-from apserver.geometry.sums import (
-    SCALAR,
-    deposit,
-    keep_virial,
-    site_virial,
-)
+from apserver.geometry.sums import SCALAR, deposit, keep_virial, site_virial
 from apserver.geometry.tally import Totals, deposit_tally, new_tally, tally_partners
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner

@@ -19,10 +19,7 @@ from apserver.geometry.ghosts import (
     site_values,
     site_zeros,
 )
-from apserver.geometry.nearby import (
-    entries_near,
-    site_box,
-)
+from apserver.geometry.nearby import entries_near, site_box
 from apserver.geometry.placement import GROUP, Placement, any_nonzero, groups_of
 from apserver.geometry.sums import (
     SUM,

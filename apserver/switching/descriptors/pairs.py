@@ -11,9 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.geometry.ghosts import Patch, gather_patch, node_box, point_at, site_of, slot_of
-from apserver.geometry.nearby import (
-    neighbours_of,
-)
+from apserver.geometry.nearby import neighbours_of
 from apserver.geometry.placement import Placement, groups_of
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from apserver.geometry.ghosts import (
-    site_zeros,
-)
+from apserver.geometry.ghosts import site_zeros
 from apserver.geometry.placement import GROUP, Placement, any_nonzero, groups_of
 from apserver.geometry.rows import Rows, add_to_centres, list_rows, rows_of_block, tally_group
 from apserver.geometry.sums import deposit, keep_virial, site_virial

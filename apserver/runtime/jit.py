@@ -48,6 +48,16 @@ class _LinkedOnly(_OptimisedOnce):
         return SimpleNamespace(set_env=lambda *_: None)
 
 
+class _NeverInlined(_LinkedOnly):
+    """LLVM optimises a function again wherever it is inlined, which gains only in hot loops."""
+
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if function.name.startswith("_ZN") and not function.is_declaration:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
+
 class _KernelCompiler(Compiler):
     library: type[JITCodeLibrary] = _OptimisedOnce
 
@@ -58,11 +68,15 @@ class _KernelCompiler(Compiler):
             return super().compile_extra(function)
 
 
-class _HelperCompiler(_KernelCompiler):
+class _InnerCompiler(_KernelCompiler):
     library = _LinkedOnly
 
 
-_HELPER = {**_COMMON, "no_cpython_wrapper": True, "pipeline_class": _HelperCompiler}
+class _HelperCompiler(_KernelCompiler):
+    library = _NeverInlined
+
+
+_HELPER = {**_COMMON, "no_cpython_wrapper": True}
 
 
 def kernel(function: F) -> F:
@@ -80,9 +94,9 @@ def cached_as(source: Callable[..., Any], function: Callable[..., Any], **option
 
 def helper(function: F) -> F:
     """Compile a function that only compiled code calls, and that may allocate arrays."""
-    return cast(F, numba.njit(_nrt=True, **_HELPER)(function))
+    return cast(F, numba.njit(_nrt=True, pipeline_class=_HelperCompiler, **_HELPER)(function))
 
 
 def inner(function: F) -> F:
     """Like `helper`, for hot loops: no reference counting, so it cannot allocate or keep arrays."""
-    return cast(F, numba.njit(_nrt=False, **_HELPER)(function))
+    return cast(F, numba.njit(_nrt=False, pipeline_class=_InnerCompiler, **_HELPER)(function))

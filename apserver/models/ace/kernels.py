@@ -205,6 +205,7 @@ def _measure_bonds(tables: AceTables, species: int, records: Floats, batch: Batc
 
 @inner
 def _find_moments(shape: Shape, tables: AceTables, batch: Batch) -> None:
+    """The far bonds come first: in float32, their small terms would each round a large sum."""
     table, lanes = in_lanes(shape, tables.radial.values), lanes_of(batch.moments)
     size = tables.moments * lanes
     for at in range(0, len(tables.cutoffs) * size, lanes):
@@ -212,14 +213,11 @@ def _find_moments(shape: Shape, tables: AceTables, batch: Batch) -> None:
     for at in range(0, len(batch.plain_sums), lanes):
         store(batch.plain_sums, at, 0.0)
     for other in range(len(tables.cutoffs)):
-        for row in range(batch.row_bounds[other], batch.row_bounds[other + 1]):
+        for row in range(batch.row_bounds[other + 1] - 1, batch.row_bounds[other] - 1, -1):
             look_up_radial(shape, table, batch.pieces, batch.offsets, row, batch.radial)
-            if row % TOGETHER == TOGETHER - 1:
-                first = row + 1 - TOGETHER
-                add_plain_sums(shape, batch.radial, first, batch.plain_sums, other)
-                add_moments(
-                    shape, batch.directions, batch.radial, first, batch.moments, other * size
-                )
+            if row % TOGETHER == 0:
+                add_plain_sums(shape, batch.radial, row, batch.plain_sums, other)
+                add_moments(shape, batch.directions, batch.radial, row, batch.moments, other * size)
 
 
 @inner
@@ -309,7 +307,7 @@ def _find_forces(shape: Shape, tables: AceTables, batch: Batch, forces: Floats) 
     own_x = own_y = own_z = splat_as(batch.distances, 0.0)
     for other in range(len(tables.cutoffs) - 1, -1, -1):
         at = other * tables.moments * lanes
-        for row in range(batch.row_bounds[other + 1] - 1, batch.row_bounds[other] - 1, -1):
+        for row in range(batch.row_bounds[other], batch.row_bounds[other + 1]):
             x, y, z = bond_gradient(
                 shape, batch.directions, batch.radial, row, batch.by_moments, at
             )

@@ -20,13 +20,14 @@ Array = NDArray[Any]
 
 _MORE = int(zmq.SNDMORE)  # pyzmq's enums and multipart calls cost more than a small message does
 _SOCKET: Any = zmq.backend.Socket
+_LARGEST_COPY = 1 << 20  # bytes; to release a frame that was not copied, pyzmq wakes a thread
 
 
 def send(socket: Any, frames: list[Any], copy: bool = False) -> None:
     """Large arrays are not copied, so leave them unchanged until the other side has answered."""
-    for frame in frames[:-1]:
-        _SOCKET.send(socket, frame, _MORE, copy or len(frame) < 2048)
-    _SOCKET.send(socket, frames[-1], 0, copy or len(frames[-1]) < 2048)
+    for left, frame in zip(range(len(frames) - 1, -1, -1), frames, strict=True):
+        is_small = getattr(frame, "nbytes", 0) < _LARGEST_COPY
+        _SOCKET.send(socket, frame, _MORE if left else 0, copy or is_small)
 
 
 def receive(socket: Any, most: int = 1024) -> list[Any]:

@@ -34,6 +34,7 @@ class Periodicity:
         self._atom_count = atom_count
         self._complete(cell)  # reduction needs independent vectors
         self.reduction = np.asarray(minkowski_reduce(cell, periodic)[1], np.float64)
+        self._following = b"", np.empty((3, 3))
         self._latest = (cell.tobytes(), self._build(cell))
 
     def with_atom_count(self, count: int) -> "Periodicity":
@@ -48,7 +49,9 @@ class Periodicity:
 
     def following(self, cell: Floats) -> Floats:
         """Return what the reference's compact vectors have become, if the basis is the same."""
-        return self._complete(self.reduction @ cell)
+        if (key := cell.tobytes()) != self._following[0]:
+            self._following = key, self._complete(self.reduction @ cell)
+        return self._following[1]
 
     def _build(self, cell: Floats) -> Basis:
         vectors = self.following(cell)

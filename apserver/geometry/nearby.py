@@ -148,10 +148,15 @@ def search_group(
 @inner
 def neighbours_of(patch: Patch, site: int, reach: float, entries: Ints, sites: Ints) -> int:
     """List exactly the other sites within reach of one. `sites` needs 8 × (size + 1) places."""
-    point = point_at(patch.positions, site)
-    count = 0
-    for k in range(entries_near(patch, site_box(patch, site), reach, entries)):
-        entry = entries[k]
+    near = entries_near(patch, site_box(patch, site), reach, entries)
+    return neighbours_among(patch, site, reach, entries[:near], sites)
+
+
+@inner
+def neighbours_among(patch: Patch, site: int, reach: float, entries: Ints, sites: Ints) -> int:
+    """Like `neighbours_of`, in the given entries alone."""
+    point, count = point_at(patch.positions, site), 0
+    for entry in entries:
         itself = 1 << site % LANES if entry == site // LANES else 0
         near = lanes_within(patch, entry, point, reach) & ~itself
         count = append_lanes(sites, count, near, entry * LANES, SET_LANES)

@@ -13,7 +13,17 @@ from apserver.geometry.placement import GROUP, Placement, groups_of
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import inner, kernel
 from apserver.runtime.simd.atomics import QUANTUM, atomic_add, lock, quantise, unlock
-from apserver.runtime.simd.lanes import Vec3, add_to, load, load3, splat, store, total
+from apserver.runtime.simd.lanes import (
+    Vec3,
+    add_to,
+    lanes_below,
+    load,
+    load3,
+    magnitude,
+    splat,
+    store,
+    total,
+)
 from apserver.runtime.simd.records import load_rows4, store_rows4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.tracing import traced
@@ -24,6 +34,7 @@ from apserver.runtime.team_kernel import team_kernel
 
 SUM = 4 * LANES  # floats in one group's sums
 SCALAR = 3
+ALL_LANES = 2**LANES - 1
 VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])  # xx yy zz yz xz xy as a matrix
 
 Vec6 = tuple[Vec, Vec, Vec, Vec, Vec, Vec]
@@ -39,22 +50,26 @@ def new_locks(placed: Placement) -> Ints:
 
 @team_kernel
 def take_scalars(tickets: Ints, placed: Placement, sums: Floats, scalars: Floats) -> None:
-    """Move the scalars out of the sums, into (slots,)."""
+    """Move the scalars out of the sums, into (slots,) that are 0. It writes only where it must."""
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         for group in range(first, end):
-            store(scalars, group * LANES, load(sums, group * SUM + SCALAR * LANES))
-            store(sums, group * SUM + SCALAR * LANES, 0.0)
+            own = load(sums, group * SUM + SCALAR * LANES)
+            if lanes_below(magnitude(own), QUANTUM) != ALL_LANES:
+                store(scalars, group * LANES, own)
+                store(sums, group * SUM + SCALAR * LANES, 0.0)
 
 
 @kernel
 def total_virial(per_task: Floats) -> Floats:
     """Sum (tasks, 6) virials, in the order of the tasks, into a (3, 3) matrix."""
-    virial = np.zeros((3, 3))
+    sums, virial = np.zeros(6), np.empty((3, 3))
     for task in range(len(per_task)):
-        for i in range(3):
-            for j in range(3):
-                virial[i, j] += per_task[task, VOIGT[i, j]]
+        for component in range(6):
+            sums[component] += per_task[task, component]
+    for i in range(3):
+        for j in range(3):
+            virial[i, j] = sums[VOIGT[i, j]]
     return virial
 
 

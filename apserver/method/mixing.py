@@ -45,7 +45,7 @@ def weigh_gaps(
 ) -> None:
     """Set ∂E/∂d_i = (E_i^fast + offset + G_i - E_i^precise) λ′(d_i) for the mixed atoms."""
     for block in claimed(tickets, len(placed.blocks)):
-        if weights.counts[block, 2] == 0.0:
+        if weights.counts[2, block] == 0.0:
             continue
         first, end = groups_of(placed, block)
         for slot in range(first * LANES, end * LANES):
@@ -73,7 +73,7 @@ def mix(
     through_switch  (groups, 4, 8) the part of the ∇λ force that is by slot
     usual           (species,) the E_i from which `Extremes.energy` is measured
     out             forces (atoms, 3), which hold the rest of the ∇λ force; E_i and λ_i (atoms,)
-    totals          (blocks, 6) Σ E_i; Σ |F|, which is finite only if every force is; `Extremes`;
+    totals          (6, blocks) Σ E_i; Σ |F|, which is finite only if every force is; `Extremes`;
                     and the atom with that `switching_force`
     """
     fast, precise = energies.fast, energies.precise
@@ -101,6 +101,6 @@ def mix(
                 forces[atom, axis] += fast[at] + precise[at] + through_switch[at]
                 size += abs(forces[atom, axis])
                 strongest = max(strongest, weights.fast[slot] * abs(forces[atom, axis]))
-        for column, value in enumerate((energy, size, strongest, of_switch, strangest)):
-            totals[block, column] = value
-        totals[block, 5] = most_pushed
+        for row, value in enumerate((energy, size, strongest, of_switch, strangest)):
+            totals[row, block] = value
+        totals[5, block] = most_pushed

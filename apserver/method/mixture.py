@@ -113,8 +113,8 @@ class Mixture:
         switch = self.switch(positions, cell, descriptor)
         placed, weights, border = switch.placed, switch.weights, self.border
         self.coverage.check(placed, weights.fast, border)
-        counts = border.total(np.append(weights.counts.sum(axis=0), len(positions)))
-        need_fast, need_precise, sloping, count = map(int, counts)
+        counts = border.total(np.array([*weights.counts.sum(axis=1).tolist(), len(positions)]))
+        need_fast, need_precise, sloping, count = map(int, counts.tolist())
 
         has_seam = (need_fast > 0 and need_precise > 0) or not self._has_run
         energies = self.energies(placed, weights.fast, weights.precise, has_seam, atom_virials)
@@ -126,15 +126,15 @@ class Mixture:
         self.clock.lap("gradient")
 
         out = forces.by_atom, np.empty(len(positions)), np.empty(len(positions))
-        totals = np.empty((len(placed.blocks), 6))
+        totals = np.empty((6, len(placed.blocks)))
         given = placed, weights, energies, forces.by_slot, self.usual_energies
         self.team.run(mix, light_tasks(placed), *given, out, totals)
-        own = [totals[:, 0].sum(), totals[:, 1].sum()], energies.virial.ravel(), of_switch.ravel()
+        own = totals[:2].sum(axis=1), energies.virial.ravel(), of_switch.ravel()
         if not np.isfinite((sums := border.total(np.concatenate(own))).sum()):
             raise self._not_finite(placed)
         virial, self.switching_virial = sums[2:].reshape(2, 3, 3)
-        self.extremes = Extremes(*border.greatest(totals[:, 2:5].max(axis=0, initial=0.0)).tolist())
-        self.most_pushed = int(totals[totals[:, 3].argmax(), 5]) if len(totals) else 0
+        self.extremes = Extremes(*border.greatest(totals[2:5].max(axis=1, initial=0.0)).tolist())
+        self.most_pushed = int(totals[5, totals[3].argmax()]) if totals.size else 0
         self.counts = Counts(
             count - need_precise, need_fast + need_precise - count, count - need_fast
         )
@@ -261,7 +261,7 @@ class Mixture:
     def _add_switching_forces(self, switch: Switch, energies: Energies, forces: Forces) -> Floats:
         """Equation B4, from the gaps through d and g to the atoms. Return the virial."""
         placed, field, aggregate, _, weights = switch
-        tasks = int(np.count_nonzero(weights.counts[:, 2]))
+        tasks = int(np.count_nonzero(weights.counts[2]))
         if field is None or aggregate is None:
             return np.zeros((3, 3))
         by_d = zeros(self.team, len(placed.atoms))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from apserver.geometry.ghosts import point_at
 from apserver.geometry.placement import Placement
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, inner, kernel
@@ -38,13 +39,13 @@ def plan_jobs(placed: Placement, weights: Floats, jobs: Jobs) -> int:
     centres, species = as_int(0), as_int(0)
     while species >= 0:
         centres, species = _list_species(placed, weights, species, jobs, centres)
-    count = first = 0
-    for k in range(centres):
+    count = first = as_int(0)
+    flat = placed.positions.ravel()
+    while first < centres:
         # The last jobs shrink, so that the workers finish together.
         size = min(JOB_ATOMS, ((centres - first) // (4 * LANES) + 1) * LANES)
-        if k == 0 or k - first == size or _are_apart(placed, jobs.slots[first], jobs.slots[k]):
-            jobs.bounds[count] = first = k
-            count += 1
+        jobs.bounds[count], count = first, count + 1
+        first += _count_together(placed, flat, jobs.slots[first : min(first + size, centres)])
     jobs.total[0], jobs.bounds[count] = count, centres
     return centres
 
@@ -68,9 +69,17 @@ def _list_species(
 
 
 @inner
-def _are_apart(placed: Placement, one: int, other: int) -> bool:
-    apart = placed.species[one] != placed.species[other]
-    for axis in range(3):
-        origin = placed.positions[one // LANES, axis, one % LANES]
-        apart |= abs(placed.positions[other // LANES, axis, other % LANES] - origin) > JOB_WIDTH
-    return bool(apart)
+def _count_together(placed: Placement, flat: Floats, slots: Ints) -> int:
+    """Return how many of the slots, from the first, can share a job."""
+    species = placed.species[slots[0]]
+    x, y, z = point_at(flat, slots[0])
+    for k in range(1, len(slots)):
+        if placed.species[np.uint32(slots[k])] != species:
+            return k
+        if (
+            slots[k] // LANES != slots[k - 1] // LANES
+        ):  # a group is small, so one atom speaks for it
+            other = point_at(flat, slots[k])
+            if max(abs(other[0] - x), abs(other[1] - y), abs(other[2] - z)) > JOB_WIDTH:
+                return k
+    return len(slots)

@@ -3,9 +3,12 @@
 The threads are also the first to touch new memory, which spreads it over a node's sockets.
 """
 
+import math
+
 import numpy as np
 
 from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.memory import MAPPED_BYTES
 from apserver.runtime.simd.lanes import greatest, least, load, maximum, minimum, splat
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
@@ -17,6 +20,8 @@ FEW = 4 * CHUNK  # up to here, waking threads costs more than it saves
 
 
 def zeros(team: Team, *shape: int) -> Floats:
+    if 8 * math.prod(shape) > MAPPED_BYTES:  # fresh pages are zero, and free until they are written
+        return np.zeros(shape)
     values = np.empty(shape)
     if values.size <= FEW:
         values.fill(0.0)

@@ -21,13 +21,13 @@ class Weights(NamedTuple):
     fast: Floats  # λ
     precise: Floats  # 1 - λ
     slopes: Floats  # dλ/dd, Å⁻²; 0 unless the atom is free and mixed
-    counts: Floats  # (blocks, 3) atoms with λ > 0, with λ < 1, and with a slope
+    counts: Floats  # (3, blocks) atoms with λ > 0, with λ < 1, and with a slope
 
 
 def empty_weights(placed: Placement) -> Weights:
     slots = len(placed.atoms)
     return Weights(
-        np.empty(slots), np.empty(slots), np.empty(slots), np.empty((len(placed.blocks), 3))
+        np.empty(slots), np.empty(slots), np.empty(slots), np.empty((3, len(placed.blocks)))
     )
 
 
@@ -66,5 +66,5 @@ def find_weights(
             need_fast += if_below(0.0, fast, 1.0, 0.0)
             need_precise += if_below(0.0, precise, 1.0, 0.0)
             sloping += if_below(slope, 0.0, 1.0, 0.0)
-        for column, count in enumerate((need_fast, need_precise, sloping)):
-            out.counts[block, column] = total(count)
+        for row, count in enumerate((need_fast, need_precise, sloping)):
+            out.counts[row, block] = total(count)

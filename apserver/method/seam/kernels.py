@@ -20,7 +20,7 @@ from apserver.geometry.ghosts import (
     site_values,
     site_zeros,
 )
-from apserver.geometry.nearby import entries_near, entry_box, lanes_within
+from apserver.geometry.nearby import entries_near, entry_box, neighbours_among
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.sums import deposit, keep_virial, site_virial
 from apserver.geometry.tally import PUSH, Totals, deposit_tally, new_tally, tally_partners
@@ -28,10 +28,8 @@ from apserver.models.hermite import cubic, cubic_slope
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.lanes import (
-    SET_LANES,
     Vec4,
     aligned_empty,
-    append_lanes,
     difference,
     dot,
     greatest,
@@ -155,12 +153,7 @@ def _entries_near(work: Work, tables: SeamTables, group: int) -> tuple[int, int]
 
 @inner
 def _list_neighbours(work: Work, tables: SeamTables, site: int, near: int) -> int:
-    point, count = point_at(work.patch.positions, site), 0
-    for k in range(near):
-        entry = work.entries[k]
-        itself = 1 << site % LANES if entry == site // LANES else 0
-        found = lanes_within(work.patch, entry, point, tables.cutoff) & ~itself
-        count = append_lanes(work.sites, count, found, entry * LANES, SET_LANES)
+    count = neighbours_among(work.patch, site, tables.cutoff, work.entries[:near], work.sites)
     store(work.sites, count, float(work.patch.size * LANES))
     return count
 

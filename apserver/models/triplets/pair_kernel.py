@@ -6,7 +6,14 @@ import numpy as np
 
 from apserver.geometry.ghosts import site_records, site_values, site_zeros
 from apserver.geometry.overlap import OVERLAP
-from apserver.geometry.pairs import PairList, half_patch, list_pairs, new_pair_list, tally_pairs
+from apserver.geometry.pairs import (
+    PairList,
+    half_patch,
+    has_weights,
+    list_pairs,
+    new_pair_list,
+    tally_pairs,
+)
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.sums import SCALAR, deposit, keep_virial, site_virial
 from apserver.geometry.tally import PUSH, Totals, deposit_tally, new_tally
@@ -60,7 +67,10 @@ def add_pairs(
     sums, virials, locks, slot_virials = out
     for block in claimed(tickets, len(placed.blocks)):
         patch = half_patch(placed, block, table.cutoff)
-        pairs, received = new_pair_list(patch, weights), site_zeros(patch, 4)
+        pairs = new_pair_list(patch, weights)
+        if not has_weights(pairs):
+            continue
+        received = site_zeros(patch, 4)
         like, room = table.cubics[0, 0, 0], len(pairs.sites)
         records = site_records(patch, weights, like)
         species = site_values(patch, placed.species, like)

@@ -51,11 +51,15 @@ def blocks_in(nodes: Ints, own: Placement, first_group: int) -> Ints:
     return order[np.searchsorted(spans[order], first << 32 | end)].astype(np.int32)
 
 
-def fit_boxes(placed: Placement, team: Team) -> None:
+def parents_in(nodes: Ints) -> Ints:
+    """Return the nodes that are no leaves, each after its children."""
+    return np.flatnonzero(nodes[:, CHILD] >= 0)[::-1].astype(np.int32)
+
+
+def fit_boxes(placed: Placement, parents: Ints, team: Team) -> None:
     team.run(
         _fit_leaves, 1 + len(placed.nodes) // CHUNK, placed.positions, placed.nodes, placed.boxes
     )
-    parents = np.flatnonzero(placed.nodes[:, CHILD] >= 0)[::-1].astype(np.int32)
     fit_parents(placed.nodes, parents, placed.boxes)
 
 

@@ -22,6 +22,7 @@ from apserver.parallel.divided.joint_tree import (
     blocks_in,
     fit_boxes,
     join_trees,
+    parents_in,
     partings_among,
     partings_of,
 )
@@ -55,6 +56,7 @@ class _Plan(NamedTuple):
     links: Links  # by groups
     place: slice  # of the own groups
     nodes: Ints
+    parents: Ints
     blocks: Ints
     labels: Ints  # (slots,); like the next two, -1 in empty lanes
     atoms: Ints  # a ghost has 0, which can index any array of the own atoms
@@ -104,7 +106,7 @@ class Region(Border):
         placed = Placement(
             everyone, self._species, plan.atoms, plan.nodes, plan.blocks, boxes, *basis
         )
-        fit_boxes(placed, self._team)
+        fit_boxes(placed, plan.parents, self._team)
         return placed
 
     def fill(self, *values: Floats) -> None:
@@ -182,7 +184,7 @@ class Region(Border):
             each[LANES * place.start : LANES * place.stop] = own.atoms
         self.ghosts = ranks.total(np.array([slots / LANES - len(partings)]))[0]
         blocks = blocks_in(nodes, own, place.start)
-        return _Plan(own, links, place, nodes, blocks, labels, atoms, own_atoms)
+        return _Plan(own, links, place, nodes, parents_in(nodes), blocks, labels, atoms, own_atoms)
 
 
 def _with_ghosts(own: Ints, links: Links, place: slice, slots: int) -> Ints:

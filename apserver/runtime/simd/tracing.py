@@ -27,7 +27,6 @@ from numba.extending import (
     lower_builtin,
     models,
     register_model,
-    typeof_impl,
     unbox,
 )
 
@@ -102,7 +101,6 @@ class _VecModel(models.PrimitiveModel):
 register_model(_LaneArray)(models.ArrayModel)
 register_model(_StaticType)(models.OpaqueModel)
 _static_type = cache(_StaticType)  # numba asks on every call
-typeof_impl.register(Static)(lambda value, _: _static_type(value))
 unbox(_StaticType)(lambda _kind, _object, c: NativeValue(c.context.get_dummy_value()))
 
 

@@ -82,11 +82,14 @@ def look_at(step: Step, candidates: Candidates, doubt: float, random: np.random.
 
     plain = _plainest(step, random.permutation(sample), candidates.is_defect)
     inner = step.around(step.marked(plain[0]), INNER)
+    del compared  # each is as large as the system
     compared = step.compare(np.any([step.within_reach(inner), *(p.region for p in places)], axis=0))
-    if (bulk := _bulk(step, compared, inner, plain[0])).error > doubt and not step.is_frugal:
+    bulk = _bulk(step, compared, inner, plain[0])
+    spots = [_spot(step, compared, ordinary, place, candidates.is_defect) for place in places]
+    del compared
+    if bulk.error > doubt and not step.is_frugal:
         inner |= step.around(step.marked(plain[: 1 + SECOND_OPINION]), INNER)
         bulk = _bulk(step, step.compare(step.within_reach(inner)), inner, plain[0])
-    spots = [_spot(step, compared, ordinary, place, candidates.is_defect) for place in places]
     return Look(bulk, spots, ordinary.stress, mean_gap, ordinary.scatter)
 
 

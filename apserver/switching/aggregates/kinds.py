@@ -89,7 +89,7 @@ def _spread(
     out = forces.totals(placed)
     team.run(spread_slopes, tasks, placed, limits, x[component], averages, by_mean, out)
     border.collect(forces.by_slot)
-    by_x = np.empty(len(placed.atoms))
+    by_x = zeros(team, len(placed.atoms))
     team.run(take_scalars, light_tasks(placed), placed, forces.by_slot, by_x)
     return by_x, total_virial(out[1])
 

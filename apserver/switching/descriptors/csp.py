@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from apserver.geometry.cell import Basis, Periodicity
+from apserver.geometry.ghosts import Point
 from apserver.geometry.placement import Placement, groups_of, light_tasks, times_matrix
 from apserver.geometry.sums import add_outer, keep_virial, total_virial, zero_virial
 from apserver.geometry.tally import halves_of
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.jit import inner
-from apserver.runtime.simd.atomics import atomic_add
+from apserver.runtime.simd.atomics import QUANTUM, atomic_add, lock, quantise, unlock
 from apserver.runtime.simd.lanes import Vec3, dot, load3, nearest_integer, store, total
 from apserver.runtime.simd.records import gather4
 from apserver.runtime.simd.tickets import claimed
@@ -79,7 +80,8 @@ class Csp:
 
         def add_forces(by_g: Floats, forces: Forces, tasks: int) -> Floats:
             virials = np.empty((len(placed.blocks), 6))
-            team.run(_add_forces, tasks, placed, pairs, fractional, by_g[0], forces, virials)
+            locks = np.zeros(len(positions) // LANES + 1, np.int32)
+            team.run(_add_forces, tasks, placed, pairs, fractional, by_g[0], forces, virials, locks)
             return total_virial(virials)
 
         return Field(values, add_forces)
@@ -141,6 +143,7 @@ def _add_forces(
     slopes: Floats,
     out: Forces,
     virials: Floats,
+    locks: Ints,
 ) -> None:
     """With s = r_ij + r_ik, each partner gets -2 s ∂E/∂g and the centre the opposite of both."""
     forces, pushes, halves = out.by_atom, np.empty((3, LANES)), np.empty((6, LANES))
@@ -156,18 +159,34 @@ def _add_forces(
                 push = (s[0] * (-2 * by_g), s[1] * (-2 * by_g), s[2] * (-2 * by_g))
                 virial = add_outer(virial, s, push)
                 for axis in range(3):
-                    store(pushes, axis * LANES, push[axis])
-                    atomic_add(forces, 3 * atom + axis, -2 * total(push[axis]))
-                for lane in range(LANES):
-                    for side in range(2):
-                        partner = pairs.partners[atom, vector, side, lane]
-                        for axis in range(3):
-                            if pushes[axis, lane] != 0.0:
-                                atomic_add(forces, 3 * partner + axis, pushes[axis, lane])
+                    store(pushes, axis * LANES, quantise(push[axis], QUANTUM))
+                _push_pairs(pairs.partners[atom, vector], atom, pushes, forces, locks)
                 if len(out.atom_virials):
                     given = placed, pairs, fractional, atom, vector
                     _add_atom_virials(*given, push, halves, out.atom_virials)
         keep_virial(virial, virials, block)
+
+
+@inner
+def _push_pairs(partners: Ints, atom: int, pushes: Floats, forces: Floats, locks: Ints) -> None:
+    """Add `pushes` (3, 8) to both of `partners` (2, 8), and the recoil to the atom."""
+    for lane in range(LANES):
+        if partners[0, lane] != atom or partners[1, lane] != atom:
+            push = pushes[0, lane], pushes[1, lane], pushes[2, lane]
+            _push(forces, locks, partners[0, lane], push)
+            _push(forces, locks, partners[1, lane], push)
+        else:  # a spare lane, or two images of the atom itself
+            pushes[0, lane] = pushes[1, lane] = pushes[2, lane] = 0.0
+    x, y, z = load3(pushes, 0)
+    _push(forces, locks, atom, (-2 * total(x), -2 * total(y), -2 * total(z)))
+
+
+@inner
+def _push(forces: Floats, locks: Ints, atom: int, push: Point) -> None:
+    lock(locks, atom // LANES)
+    for axis in range(3):
+        forces[np.uint32(atom), axis] += push[axis]
+    unlock(locks, atom // LANES)
 
 
 @inner

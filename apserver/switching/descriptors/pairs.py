@@ -50,9 +50,9 @@ def choose_pairs(
         np.zeros((atom_count, vectors, 2, 3, LANES), np.int16),
         np.ones(atom_count, np.bool_),
     )
-    pairs.partners[:] = np.arange(atom_count)[:, None, None, None]
     to_user_cell = placed.inverse @ reduction
     team.run(_choose, len(placed.blocks), placed, neighbours, to_user_cell, pairs)
+    pairs.partners[pairs.unpaired] = np.flatnonzero(pairs.unpaired)[:, None, None, None]
     return pairs
 
 
@@ -181,6 +181,9 @@ def _take_pairs(
         while lengths[best] > limit:
             best += 1
         lengths[best] = np.inf
+    for vector in range(pairs.partners.shape[1]):
+        for lane in range(LANES):
+            pairs.partners[atom, vector, 0, lane] = pairs.partners[atom, vector, 1, lane] = atom
     count = kept = 0
     for j in range(wanted):
         for k in range(j + 1, wanted):

@@ -34,7 +34,7 @@ class Periodicity:
         self._atom_count = atom_count
         self._complete(cell)  # reduction needs independent vectors
         self.reduction = np.asarray(minkowski_reduce(cell, periodic)[1], np.float64)
-        self._following = b"", np.empty((3, 3))
+        self._following: tuple[bytes, Floats] = b"", np.empty((3, 3))
         self._latest = (cell.tobytes(), self._build(cell))
 
     def with_atom_count(self, count: int) -> "Periodicity":

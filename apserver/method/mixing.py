@@ -65,6 +65,7 @@ def mix(
     energies: Energies,
     through_switch: Floats,
     usual: Floats,
+    still: float,
     out: tuple[Floats, Floats, Floats],
     totals: Floats,
 ) -> None:
@@ -72,14 +73,15 @@ def mix(
 
     through_switch  (groups, 4, 8) the part of the ∇λ force that is by slot
     usual           (species,) the E_i from which `Extremes.energy` is measured
+    still           eV/Å; an atom is still if every component of its force is below it
     out             forces (atoms, 3), which hold the rest of the ∇λ force; E_i and λ_i (atoms,)
-    totals          (6, blocks) Σ E_i; Σ |F|, which is finite only if every force is; `Extremes`;
-                    and the atom with that `switching_force`
+    totals          (7, blocks) Σ E_i; Σ |F|, which is finite only if every force is; the still
+                    atoms; `Extremes`; and the atom with that `switching_force`
     """
     fast, precise = energies.fast, energies.precise
     forces, atom_energies, switching = out
     for block in claimed(tickets, len(placed.blocks)):
-        energy = size = strongest = of_switch = strangest = 0.0
+        energy = size = resting = strongest = of_switch = strangest = 0.0
         first, end = groups_of(placed, block)
         most_pushed = placed.atoms[first * LANES]
         for slot in range(first * LANES, end * LANES):
@@ -93,6 +95,7 @@ def mix(
             atom_energies[atom], switching[atom] = own, weights.fast[slot]
             energy += own
             strangest = max(strangest, weights.fast[slot] * abs(own - usual[placed.species[slot]]))
+            largest = 0.0
             for axis in range(3):
                 at = group, axis, lane
                 push = abs(forces[atom, axis] + through_switch[at])
@@ -100,7 +103,9 @@ def mix(
                 of_switch = max(of_switch, push)
                 forces[atom, axis] += fast[at] + precise[at] + through_switch[at]
                 size += abs(forces[atom, axis])
-                strongest = max(strongest, weights.fast[slot] * abs(forces[atom, axis]))
-        for row, value in enumerate((energy, size, strongest, of_switch, strangest)):
+                largest = max(largest, abs(forces[atom, axis]))
+            strongest = max(strongest, weights.fast[slot] * largest)
+            resting += largest < still
+        for row, value in enumerate((energy, size, resting, strongest, of_switch, strangest)):
             totals[row, block] = value
-        totals[5, block] = most_pushed
+        totals[6, block] = most_pushed

@@ -3,7 +3,10 @@
 Immel, Drautz and Sutmann, arXiv:2512.07693; the equation numbers here are that paper's.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,12 +20,13 @@ from apserver.geometry.placement import Placement, in_atom_order, light_tasks
 from apserver.geometry.sums import SCALAR
 from apserver.geometry.tally import as_rows, zero_slot_virials
 from apserver.method.mixing import Energies, Extremes, mix, weigh_gaps
+from apserver.method.rest import Rest
 from apserver.method.result import Counts, Result
 from apserver.method.seam.file import SeamFile
 from apserver.method.seam.model import Seam
 from apserver.method.shared_moments import SharedMoments
 from apserver.models.triplets.model import Triplets
-from apserver.parallel.engine import Engine
+from apserver.parallel.engine import Engine, Evaluators
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.clock import Clock
 from apserver.runtime.simd.values import LANES
@@ -59,6 +63,7 @@ class Mixture:
     """The two models and the switch between them, for all atoms or those of one rank."""
 
     border: Border = ALONE
+    models: Evaluators
     descriptors: Descriptors
     periodicity: Periodicity
     fixed: Floats  # (atoms,) λ, or -1 for an atom that is free
@@ -73,11 +78,12 @@ class Mixture:
         self.structure, self.settings = structure, settings
         # By elements. Changed potentials share these, so that a swap builds no table.
         self._prepared: dict[tuple[str, ...], tuple[Coverage, Seam | None]] = {}
-        self._shared_moments: dict[tuple[str, ...], SharedMoments] = {}
+        self._shared_moments: dict[tuple[Triplets, Novelty], SharedMoments] = {}
         self._seam_file = seam
         self._take_elements(structure.elements)
         self.offsets: Floats = np.zeros(len(structure.elements))  # eV on the fast model
         self.limits = Thresholds(settings.d_lo, settings.d_hi, settings.inner_radius, settings.r_hi)
+        self.rest = Rest() if engine.is_mixed else None
         self.clock = Clock()
         self.counts = Counts(0, 0, 0)  # in the latest result
         self.extremes = Extremes(0.0, 0.0, 0.0)
@@ -110,6 +116,26 @@ class Mixture:
         self, positions: Floats, cell: Floats, descriptor: bool = False, atom_virials: bool = False
     ) -> Result:
         """Positions (atoms, 3) and cell (3, 3) are C-ordered float64, in Å."""
+        evaluate = partial(self._evaluate, positions, cell, descriptor, atom_virials)
+        if self.rest is None:
+            return evaluate(0.0)[0]
+        return self.rest.choose(evaluate, self._in_double)
+
+    @contextmanager
+    def _in_double(self) -> Iterator[None]:
+        usual = self.models
+        try:
+            self.models = self.engine.evaluators_in_double(self.structure.elements)
+            self._shared = self._share_moments()
+            yield
+        finally:
+            self.models = usual
+            self._shared = self._share_moments()
+
+    def _evaluate(
+        self, positions: Floats, cell: Floats, descriptor: bool, atom_virials: bool, still: float
+    ) -> tuple[Result, float]:
+        """Also return the share of the atoms whose force is below `still`."""
         switch = self.switch(positions, cell, descriptor)
         placed, weights, border = switch.placed, switch.weights, self.border
         self.coverage.check(placed, weights.fast, border)
@@ -126,15 +152,15 @@ class Mixture:
         self.clock.lap("gradient")
 
         out = forces.by_atom, np.empty(len(positions)), np.empty(len(positions))
-        totals = np.empty((6, len(placed.blocks)))
-        given = placed, weights, energies, forces.by_slot, self.usual_energies
+        totals = np.empty((7, len(placed.blocks)))
+        given = placed, weights, energies, forces.by_slot, self.usual_energies, still
         self.team.run(mix, light_tasks(placed), *given, out, totals)
-        own = totals[:2].sum(axis=1), energies.virial.ravel(), of_switch.ravel()
+        own = totals[:3].sum(axis=1), energies.virial.ravel(), of_switch.ravel()
         if not np.isfinite((sums := border.total(np.concatenate(own))).sum()):
             raise self._not_finite(placed)
-        virial, self.switching_virial = sums[2:].reshape(2, 3, 3)
-        self.extremes = Extremes(*border.greatest(totals[2:5].max(axis=1, initial=0.0)).tolist())
-        self.most_pushed = int(totals[5, totals[3].argmax()]) if totals.size else 0
+        virial, self.switching_virial = sums[3:].reshape(2, 3, 3)
+        self.extremes = Extremes(*border.greatest(totals[3:6].max(axis=1, initial=0.0)).tolist())
+        self.most_pushed = int(totals[6, totals[4].argmax()]) if totals.size else 0
         self.counts = Counts(
             count - need_precise, need_fast + need_precise - count, count - need_fast
         )
@@ -145,7 +171,8 @@ class Mixture:
             border.collect(by_slot := energies.atom_virials + as_rows(forces.slot_virials))
             by_atom += in_atom_order(border.own(placed), by_slot)
         self.clock.lap("mix")
-        return Result(float(sums[0]), out[0], virial + self.switching_virial, *out[1:], d, by_atom)
+        virial = virial + self.switching_virial
+        return Result(float(sums[0]), out[0], virial, *out[1:], d, by_atom), sums[2] / max(count, 1)
 
     def switch(self, positions: Floats, cell: Floats, descriptor: bool) -> Switch:
         """Find g, d and λ. Without `descriptor`, d is found only where λ depends on it."""
@@ -201,7 +228,8 @@ class Mixture:
         names = border.named(placed).atoms
         is_chosen = np.isin(names, atoms) & (border.own(placed).atoms >= 0)
         weights = 0.5 * is_chosen  # as mixed atoms, which have a G
-        energies = self.energies(placed, weights, weights, has_seam=True)
+        with self._in_double():
+            energies = self.energies(placed, weights, weights, has_seam=True)
         gaps: Floats = (energies.fast[:, SCALAR] - energies.precise[:, SCALAR]).ravel()
         gaps += energies.seam[0] if len(energies.seam) else 0.0
         names, gaps = border.joined(names[is_chosen]), border.joined(gaps[is_chosen])
@@ -238,15 +266,16 @@ class Mixture:
         return np.array([known.get(element, 0.0) for element in elements])
 
     def _share_moments(self) -> SharedMoments | None:
-        fast, members, elements = self.models.fast, self.descriptors.in_use, self.structure.elements
-        for k, member in enumerate(members):
+        fast, descriptors = self.models.fast, self.descriptors
+        for k, member in enumerate(descriptors.members):
             if not (isinstance(fast, Triplets) and isinstance(member, Novelty)):
                 continue
-            if SharedMoments.suits(fast, member):
-                if elements not in self._shared_moments:
-                    self._shared_moments[elements] = SharedMoments(fast, member, self.team)
-                members[k] = shared = self._shared_moments[elements]
-                return shared
+            if (key := (fast, member)) not in self._shared_moments:
+                if not SharedMoments.suits(fast, member):
+                    continue
+                self._shared_moments[key] = SharedMoments(fast, member, self.team)
+            descriptors.in_use[k] = shared = self._shared_moments[key]
+            return shared
         return None
 
     def _aggregate(self, given: Given, everywhere: bool) -> Aggregate:
@@ -255,7 +284,7 @@ class Mixture:
         if self.settings.aggregate == "peak":
             return Peak(given, self.settings.step)
         if self.descriptors.is_one_positive:
-            return PlainMean(given, self.fixed, everywhere, self.engine.fast.is_single)
+            return PlainMean(given, self.fixed, everywhere, self.models.is_single)
         return VectorMean(given)
 
     def _add_switching_forces(self, switch: Switch, energies: Energies, forces: Forces) -> Floats:

@@ -147,6 +147,14 @@ class Model(ABC):
         other.is_single, other.rounding = True, float(np.finfo(np.float32).eps)
         return other
 
+    def in_double_precision(self) -> Self:
+        """Undo `in_mixed_precision`."""
+        if not self.is_single:
+            return self
+        other = copy(self)
+        other.is_single, other.rounding = False, Model.rounding
+        return other
+
     def config_keys(self, name_of: Callable[[Path], str]) -> dict[str, str | float]:
         """Return the keys of [precise] that give this model.
 

@@ -22,12 +22,27 @@ class Engine:
 
     def __init__(self, fast: Model, precise: Model, team: Team, pool: Pool | None = None) -> None:
         self.fast, self.precise, self.team, self.pool = fast, precise, team, pool
+        self.is_mixed = fast.is_single or precise.is_single  # its precision
         self._evaluators: dict[tuple[str, ...], Evaluators] = {}
+        self._in_double: dict[tuple[str, ...], Evaluators] = {}
 
     def evaluators_for(self, elements: tuple[str, ...]) -> "Evaluators":
         if elements not in self._evaluators:
             self._evaluators[elements] = Evaluators(self, elements)
         return self._evaluators[elements]
+
+    def evaluators_in_double(self, elements: tuple[str, ...]) -> "Evaluators":
+        """Only a model in mixed precision is set up again, and so no network."""
+        if not self.is_mixed:
+            return self.evaluators_for(elements)
+        if elements not in self._in_double:
+            other = copy(self.evaluators_for(elements))
+            if self.fast.is_single:
+                other.take_fast(self.fast.in_double_precision(), elements)
+            if self.precise.is_single:
+                other.take_precise(self.precise.in_double_precision(), elements, self.pool)
+            self._in_double[elements] = other
+        return self._in_double[elements]
 
 
 class Evaluators:
@@ -35,15 +50,21 @@ class Evaluators:
 
     def __init__(self, engine: Engine, elements: Sequence[str]) -> None:
         self._team = engine.team
-        self._precise = precise = engine.precise.evaluator(elements)
-        self.fast = evaluator_ignoring_unknown(engine.fast, elements)
-        self._pool, self._takes_turns = None, False
-        if engine.pool is not None and isinstance(precise, JobEvaluator):
-            self._pool, self._key = engine.pool, engine.pool.add_model(precise)
-            self._takes_turns = precise.is_threaded  # each model then has all cores in its turn
+        self.take_precise(engine.precise, elements, engine.pool)
+        self.take_fast(engine.fast, elements)
         # Core seconds an atom, from the latest step. They share out the cores and change no result.
         self._fast_cost = self._precise_cost = 1.0
         self.fast_seconds = 0.0  # in the latest step
+
+    def take_fast(self, model: Model, elements: Sequence[str]) -> None:
+        self.fast, self.is_single = evaluator_ignoring_unknown(model, elements), model.is_single
+
+    def take_precise(self, model: Model, elements: Sequence[str], pool: Pool | None) -> None:
+        self._precise = precise = model.evaluator(elements)
+        self._pool, self._takes_turns = None, False
+        if pool is not None and isinstance(precise, JobEvaluator):
+            self._pool, self._key = pool, pool.add_model(precise)
+            self._takes_turns = precise.is_threaded  # each model then has all cores in its turn
 
     def without_pool(self) -> "Evaluators":
         other = copy(self)

@@ -74,7 +74,7 @@ def inputs_with(
     check_roles(fast, precise)
     if config.precision == "mixed":
         fast, precise = fast.in_mixed_precision(), precise.in_mixed_precision()
-        log.info("mixed precision: bonds are in float32")
+        log.info("mixed precision: bonds are in float32, except in a structure at rest")
     structure_path, structure = structure_path_of(path, config), NO_STRUCTURE
     if reads_structure:
         structure = read_structure(structure_path, config.types)

@@ -42,10 +42,14 @@ def time_steps(setup: Setup, steps: int | None = None, seconds: float = SECONDS)
     shared = -engine.team.seconds - setup.pool.seconds
     deadline = time.perf_counter() + seconds
     fewest = 1 if engine.precise.is_costly else FEWEST_STEPS
-    while len(durations) < (steps or fewest) or (not steps and time.perf_counter() < deadline):
-        start = time.perf_counter()
-        adaptive.compute(structure.positions, structure.cell)
-        durations.append(time.perf_counter() - start)
+    rest, adaptive.rest = adaptive.rest, None  # the structure may be at rest, but its MD is not
+    try:
+        while len(durations) < (steps or fewest) or (not steps and time.perf_counter() < deadline):
+            start = time.perf_counter()
+            adaptive.compute(structure.positions, structure.cell)
+            durations.append(time.perf_counter() - start)
+    finally:
+        adaptive.rest = rest
     shared += engine.team.seconds + setup.pool.seconds
     serial = max(0.0, sum(durations) - shared)
     phases = {phase: adaptive.clock.seconds[phase] / len(durations) for phase in PHASES}

@@ -18,11 +18,12 @@ MADE_UP = {
     "triplets": lambda folder: write_triplets(folder / "triplets.json"),
     "ACE": lambda folder: write_yace(folder / "random.yace"),
 }
+DIAMOND = EXTRA / "C_Qamar2023.yace"
 CRYSTALS = {
     CU_EAM: bulk("Cu", cubic=True),
     CU_ACE: bulk("Cu", cubic=True),
     EXTRA / "Fe_Zhang2024.yace": bulk("Fe", cubic=True),
-    EXTRA / "C_Qamar2023.yace": bulk("C", cubic=True),
+    DIAMOND: bulk("C", cubic=True),
 }
 
 
@@ -60,6 +61,16 @@ def test_published_models_hold_far_from_the_origin(path):
     exact, ours = (model_results(each, atoms) for each in (model, model.in_mixed_precision()))
     assert 0 < rms(ours.forces - exact.forces) < 1e-4
     assert rms(ours.energies - exact.energies) < 2e-5
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not DIAMOND.exists(), reason="it needs the ACE of carbon")
+def test_the_many_far_bonds_of_diamond_add_little_rounding():
+    """Summed after the near ones, they would leave an error of 1e-5 eV."""
+    atoms, model = CRYSTALS[DIAMOND] * 3, read_model([DIAMOND], "precise")
+    for frame in atoms, rattled(atoms, 1e-3):
+        exact, ours = (model_results(each, frame) for each in (model, model.in_mixed_precision()))
+        assert rms(ours.energies - exact.energies) < 5e-6
 
 
 @pytest.mark.slow

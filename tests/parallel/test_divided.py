@@ -98,6 +98,10 @@ def cases(tmp_path_factory):
     add("few atoms", copper(1, 0.2), lambda atoms: [request_for(atoms, True)])
     add("halo", slab((6, 6, 8)), moves, descriptor="moments", seam=seam, **HALO)
 
+    add("at rest", slab((4, 4, 14), 1e-4), lambda a: [request_for(a, True)] * 2)
+    config = found["at rest"][0]
+    config.write_text('precision = "mixed"\n' + config.read_text())
+
     alloy, eam = nickel_aluminium((6, 4, 8)), WHEEL / "NiAlH_jea.eam.alloy"
     fast = triplets.write_triplets(folder / "fast.json", ["Ni", "Al"])
     precise = triplets.write_triplets(folder / "precise.json", ["Al", "Ni"])
@@ -131,7 +135,8 @@ def found(request, cases, expected, tmp_path_factory):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["csp", "thin", "particle", "few atoms", "halo", "changes", "default", "audit"]
+    "name",
+    ["csp", "thin", "particle", "few atoms", "halo", "at rest", "changes", "default", "audit"],
 )
 def test_ranks_give_the_results_and_refusals_of_one_process(found, expected, name):
     (answers, _), (wanted, _) = found[name], expected[name]
@@ -156,7 +161,7 @@ def test_ranks_log_the_same_pairs_gaps_and_warnings(found, expected):
         return [
             line
             for line in lines
-            if not line.startswith(("MPI", "audit", "the density", "compiling"))
+            if not line.startswith(("MPI", "audit", "the density")) and "compiling" not in line
         ]
 
     for name, (_, lines) in expected.items():

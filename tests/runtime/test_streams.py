@@ -3,11 +3,12 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from apserver.runtime.memory import MAPPED_BYTES
 from apserver.runtime.streams import FEW, extent, has_any, scale, zeros
 from apserver.runtime.team import Team
 
 
-@pytest.mark.parametrize("rows", [5, FEW + 7])
+@pytest.mark.parametrize("rows", [5, FEW + 7, MAPPED_BYTES // 24 + 1])
 def test_threads_do_what_numpy_does(rows):
     source = np.random.default_rng(0).normal(size=(rows, 3))
     with closing(Team(2)) as team:

@@ -12,12 +12,15 @@ from support import oracles
 from support.systems import CU_ACE, CU_EAM, copper, rattled, rotation, slab
 
 from apserver.formats.structure import Structure
-from apserver.geometry.placement import in_atom_order
+from apserver.geometry.cell import Periodicity
+from apserver.geometry.placement import Placer, in_atom_order
 from apserver.method.adaptive import AdaptivePotential
 from apserver.models.registry import read_model
 from apserver.parallel.engine import Engine
 from apserver.runtime.team import Team
 from apserver.setup.config import Switching
+from apserver.switching.aggregates.average import Thresholds
+from apserver.switching.aggregates.kinds import Given, PlainMean
 
 
 @pytest.fixture(scope="module")
@@ -80,6 +83,20 @@ def test_the_rounding_of_the_bounds_clears_no_atom_a_hair_above_d_lo(simulate, r
     d = switch(simulation, atoms)[1]
     simulation.limits = simulation.limits._replace(d_lo=d.min() * (1 - 1e-10))
     assert (switch(simulation, atoms, False)[1] == d).all()
+
+
+@pytest.mark.parametrize(("r_lo", "r_hi"), [(30.0, 31.0), (6.5, 6.501)])
+def test_terms_of_a_bound_that_all_but_cancel_clear_no_atom(r_lo, r_hi):
+    """Every w is 1 in this cluster, so the bound is the sum itself, which is a hair above 0."""
+    cluster, random = bulk("Cu", a=2.2, cubic=True) * 2, np.random.default_rng(0)
+    cluster.pbc = False
+    with closing(Team()) as team:
+        basis = Periodicity(cluster.cell[:], cluster.pbc, len(cluster)).basis(cluster.cell[:])
+        placed = Placer(np.zeros(len(cluster), np.int32), team).place(cluster.positions, basis)
+        for g in random.uniform(0, 2, (50, 1, len(cluster))):
+            limits = Thresholds(g.mean() * (1 - 1e-12), 5.0, r_lo, r_hi)
+            mean = PlainMean(Given(placed, limits, g, team), -np.ones(len(cluster)), False, False)
+            np.testing.assert_allclose(mean.descriptor, g.mean(), rtol=1e-14)
 
 
 def test_the_bounds_clear_thermal_bulk(simulate):

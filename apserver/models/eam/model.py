@@ -28,17 +28,25 @@ class EamModel(Model):
         self.file = file = parse_eam(paths, texts)
         super().__init__(paths, file.text, file.elements, file.cutoff)
         self.masses = dict(zip(file.elements, file.masses, strict=True))
+        self._cautions: dict[tuple[int, ...], Cautions] = {}  # both precisions share them
 
     def _build(self, chosen: list[int]) -> Evaluator:
-        return Eam(self.file, chosen, self.is_single)
+        cautions = self._cautions.setdefault(tuple(chosen), Cautions(self.file, chosen))
+        return Eam(self.file, chosen, self.is_single, cautions)
 
 
 class Eam(Evaluator):
-    def __init__(self, file: EamFile, chosen: list[int], is_single: bool = False) -> None:
+    def __init__(
+        self,
+        file: EamFile,
+        chosen: list[int],
+        is_single: bool = False,
+        cautions: Cautions | None = None,
+    ) -> None:
         self.reach = file.cutoff
         with np.errstate(over="ignore", invalid="ignore"):  # a result that overflows is refused
             self._tables = build_tables(file, chosen, is_single)
-        self._cautions = Cautions(file, chosen)
+        self._cautions = cautions or Cautions(file, chosen)
 
     def compute(
         self,

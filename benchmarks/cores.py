@@ -52,7 +52,7 @@ def measure(config: Path) -> None:
             other.result()
 
         times = interleaved(
-            [partial(one.exchange, request), partial(two.exchange, request), both], 9, 3
+            [partial(one.exchange, request), partial(two.exchange, request), both], 25, 2
         )
     with closing(load_setup(config, 1)) as setup:
         timing = time_steps(setup)

@@ -123,6 +123,7 @@ class Mixture:
 
     @contextmanager
     def _in_double(self) -> Iterator[None]:
+        """Use the models in double precision meanwhile."""
         usual = self.models
         try:
             self.models = self.engine.evaluators_in_double(self.structure.elements)

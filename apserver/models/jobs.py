@@ -76,9 +76,8 @@ def _count_together(placed: Placement, flat: Floats, slots: Ints) -> int:
     for k in range(1, len(slots)):
         if placed.species[np.uint32(slots[k])] != species:
             return k
-        if (
-            slots[k] // LANES != slots[k - 1] // LANES
-        ):  # a group is small, so one atom speaks for it
+        # A group is small, so its first atom speaks for it.
+        if slots[k] // LANES != slots[k - 1] // LANES:
             other = point_at(flat, slots[k])
             if max(abs(other[0] - x), abs(other[1] - y), abs(other[2] - z)) > JOB_WIDTH:
                 return k

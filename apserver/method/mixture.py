@@ -150,6 +150,8 @@ class Mixture:
         of_switch: Floats = np.zeros((3, 3))
         if sloping or not self._has_run:
             of_switch = self._add_switching_forces(switch, energies, forces)
+        d_by_slot = switch.descriptor
+        del switch  # the descriptor's arrays make room for the result
         self.clock.lap("gradient")
 
         out = forces.by_atom, np.empty(len(positions)), np.empty(len(positions))
@@ -166,7 +168,7 @@ class Mixture:
             count - need_precise, need_fast + need_precise - count, count - need_fast
         )
         self._has_run = True
-        d = in_atom_order(border.own(placed), switch.descriptor) if descriptor else np.empty(0)
+        d = in_atom_order(border.own(placed), d_by_slot) if descriptor else np.empty(0)
         by_atom = forces.atom_virials
         if atom_virials:
             border.collect(by_slot := energies.atom_virials + as_rows(forces.slot_virials))

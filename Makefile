@@ -23,7 +23,7 @@ test-long: .venv-test/installed
 # A library that the variable names must be there. Once SevenNet is imported, metatomic can load a
 # model but not build one, so each has a process of its own.
 test-networks: .venv-test-networks/installed .venv-test-mace/installed
-	APSERVER_TEST_NETWORKS="custom sevennet" .venv-test-networks/bin/$(PYTEST) tests/networks
+	APSERVER_TEST_NETWORKS="custom sevennet" .venv-test-networks/bin/$(PYTEST) -m networks tests/networks tests/released
 	APSERVER_TEST_NETWORKS="metatomic pet" .venv-test-networks/bin/pytest $(BACKEND_TESTS)
 	APSERVER_TEST_NETWORKS=mace .venv-test-mace/bin/pytest $(BACKEND_TESTS)
 

@@ -11,9 +11,9 @@ import ase.io
 import numpy as np
 import zmq
 from ase.build import bulk
-from support.processes import program
+from support.processes import program, zmq_server
 
-STORED = Path(__file__).parent / "e835f33"
+STORED, SECOND = (Path(__file__).parent / commit for commit in ("e835f33", "25cded0"))
 FIELDS = "energy", "forces", "virial", "atom_energies", "switching", "descriptor"
 _PRIME = 1009
 
@@ -59,6 +59,13 @@ def raw_socket(endpoint):
         yield socket
 
 
+def fingerprints_of(config):
+    with zmq_server(config, "--cores", 1) as server, raw_socket(server.endpoint) as socket:
+        socket.send_json({"protocol": 1, "op": "open"})
+        reply = socket.recv_json()
+    return {key: reply[key] for key in ("model", "pairs")}
+
+
 def packed(frames):
     return [frames[0].decode(), *(base64.b64encode(frame).decode() for frame in frames[1:])]
 
@@ -87,6 +94,24 @@ def lammps_energy(folder, endpoint, *options):
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stdout[-1500:] + done.stderr
     return float((folder / "energy").read_text())
+
+
+def restart_energy(folder, name, ranks, between=""):
+    """Return the energy after `read_restart` and any commands `between`."""
+    (folder / "read.lmp").write_text(
+        f"read_restart {name}\n{between}pair_style apserver\npair_coeff * * Cu\nrun 0\n"
+        'print "$(pe:%.17g)" file energy\n'
+    )
+    command = [program("mpiexec"), "-n", str(ranks), program("apserver-lammps"), "-in", "read.lmp"]
+    command += ["--config", "apserver.toml"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=240)
+    assert done.returncode == 0, done.stdout[-1500:] + done.stderr
+    return float((folder / "energy").read_text())
+
+
+def assert_close(found, expected, what=""):
+    assert np.shape(found) == np.shape(expected), what
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-10, err_msg=what)
 
 
 def read_json(path):

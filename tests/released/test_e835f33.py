@@ -14,6 +14,8 @@ import pytest
 from released.common import (
     FIELDS,
     STORED,
+    assert_close,
+    fingerprints_of,
     keys_of,
     lammps_energy,
     metrics_at,
@@ -35,11 +37,6 @@ from apserver_clients.ase import APServerCalculator
 EXPECTED = read_json(STORED / "expected.json")
 with np.load(STORED / "results.npz") as file:
     RESULTS = dict(file)
-
-
-def assert_close(found, expected, what=""):
-    assert np.shape(found) == np.shape(expected), what
-    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-10, err_msg=what)
 
 
 def assert_results(folder, name, fields):
@@ -86,13 +83,7 @@ def test_the_energy_gap_samples_the_same_atoms_of_a_large_structure(folder):
 @pytest.mark.parametrize("name", EXPECTED["fingerprints"])
 @pytest.mark.slow
 def test_a_client_finds_the_same_fingerprints_after_an_upgrade(folder, name):
-    with (
-        zmq_server(folder / f"{name}.toml", "--cores", 1) as server,
-        raw_socket(server.endpoint) as socket,
-    ):
-        socket.send_json({"protocol": 1, "op": "open"})
-        reply = socket.recv_json()
-    assert {key: reply[key] for key in ("model", "pairs")} == EXPECTED["fingerprints"][name]
+    assert fingerprints_of(folder / f"{name}.toml") == EXPECTED["fingerprints"][name]
 
 
 def test_recorded_requests_get_the_recorded_replies(server):

@@ -32,6 +32,7 @@ from released.common import (
     FIELDS,
     STORED,
     displaced,
+    fingerprints_of,
     keys_of,
     lammps_energy,
     metrics_at,
@@ -254,16 +255,6 @@ def serve():
     return found
 
 
-def fingerprints(name):
-    with (
-        zmq_server(Path(f"{name}.toml"), "--cores", 1) as server,
-        raw_socket(server.endpoint) as socket,
-    ):
-        socket.send_json({"protocol": 1, "op": "open"})
-        reply = socket.recv_json()
-    return {key: reply[key] for key in ("model", "pairs")}
-
-
 def phases():
     """Only a set-up with a seam term has them all."""
     atoms = request_for(config := Path("calibrated/apserver.toml"))
@@ -284,7 +275,7 @@ def main(work):
     expected = {"cases": [*CASES, "calibrated/apserver"], "calibration": calibrate(work)}
     write_results()
     expected |= serve()
-    expected["fingerprints"] = {name: fingerprints(name) for name in SERVED}
+    expected["fingerprints"] = {name: fingerprints_of(Path(f"{name}.toml")) for name in SERVED}
     expected["wheel"] = {
         name: hashlib.sha256((CU_ACE.parent / name).read_bytes()).hexdigest()
         for name in (*COPPER, ALLOY[0])

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 from apserver.errors import ApserverError, InputError
 
 if TYPE_CHECKING:
-    from apserver.potential import Potential, Result, load
+    from apserver.method.result import Result
+    from apserver.potential import Potential, load
     from apserver.setup.model_check import check_model
 
 __all__ = ["ApserverError", "InputError", "Potential", "Result", "check_model", "load"]

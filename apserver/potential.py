@@ -13,8 +13,9 @@ from apserver.errors import ApserverError, InputError
 from apserver.method.result import Result
 from apserver.runtime.arrays import Floats
 from apserver.setup.inputs import Inputs
-from apserver.setup.loading import Setup, load_setup
-from apserver.setup.run import Change, Request, Run
+from apserver.setup.loading import load_system, start_system
+from apserver.setup.request import Change, Request
+from apserver.setup.system import System
 
 
 class Potential:
@@ -26,7 +27,7 @@ class Potential:
 
     def __init__(self, inputs: Inputs, cores: int | None, is_closed: bool = False) -> None:
         self._inputs, self._cores, self._is_closed = inputs, cores, is_closed
-        self._setup: Setup | None = None
+        self._system: System | None = None
         self._turn = threading.Lock()
         _POTENTIALS.add(self)
 
@@ -63,15 +64,13 @@ class Potential:
         with self._turn:
             if self._is_closed:
                 raise ApserverError("this potential is closed. Load it again.")
-            if self._setup is None:
-                self._start_copy()
-            return self._run.compute(request)
+            return (self._system or self._start_copy()).compute(request)
 
     def close(self) -> None:
         """Stop the workers. A `with` block does that too."""
         with self._turn:
             self._is_closed = True
-            if self._setup is not None:
+            if self._system is not None:
                 self._release()
 
     def __enter__(self) -> Self:
@@ -86,12 +85,11 @@ class Potential:
     def __deepcopy__(self, _: object) -> "Potential":
         return Potential(self._inputs, self._cores, self._is_closed)  # the inputs never change
 
-    def _own(self, setup: Setup) -> None:
-        self._release = weakref.finalize(self, setup.close)
-        self._run = Run(setup, setup.adaptive, setup.config.switching.fixed)
-        self._setup = setup
+    def _own(self, system: System) -> System:
+        self._release, self._system = weakref.finalize(self, system.close), system
+        return system
 
-    def _start_copy(self) -> None:
+    def _start_copy(self) -> System:
         inputs = self._inputs
         if inputs.config.extra:
             raise ApserverError(
@@ -99,14 +97,14 @@ class Potential:
                 "was loaded, and not a copy or a forked child. Load a configuration with another "
                 "address for each, or share one `apserver serve`."
             )
-        self._own(Setup(lambda: inputs, self._cores))
+        return self._own(start_system(lambda: inputs, self._cores))
 
     def _leave_to_parent(self) -> None:
         """After a fork, the workers and their memory are the parent's, and no thread has come."""
         self._turn = threading.Lock()
-        if self._setup is not None and self._release.detach():
-            self._setup.pool.disown()
-        self._setup = None
+        if self._system is not None and self._release.detach():
+            self._system.setup.pool.disown()
+        self._system = None
 
 
 _POTENTIALS: weakref.WeakSet[Potential] = weakref.WeakSet()
@@ -133,9 +131,9 @@ def load(
     Raises:
         InputError: The configuration, or a file that it names, is wrong.
     """
-    setup = load_setup(Path(config), cores, only)
-    potential = Potential(setup.inputs, cores)
-    potential._own(setup)
+    system = load_system(Path(config), cores, only)
+    potential = Potential(system.setup.inputs, cores)
+    potential._own(system)
     return potential
 
 

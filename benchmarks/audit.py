@@ -20,19 +20,19 @@ def measure(config: Path, kelvin: float, steps: int, repeat: int) -> None:
         with_structure(config, structure_of(config) * repeat) as scratch,
         apserver.load(scratch, cores=1) as potential,
     ):
-        adaptive, audit = potential._run.reference, potential._run.audit
+        system, audit = potential._system, potential._system.run.audit
         frames = thermal_frames(
             lambda f: potential.compute(f.positions, f.cell, descriptor=False).forces,
-            adaptive.structure,
+            system.structure,
             kelvin,
             np.random.default_rng(0),
             stride=1,
         )
         worst = max(audit.latest.excess for _ in islice(frames, steps - SETTLING + 1))
-    seconds = dict(adaptive.clock.seconds)
+    seconds = dict(system.run.clock.seconds)
     share = seconds.pop("audit") / sum(seconds.values())
     print(
-        f"{config}: {len(adaptive.fixed)} atoms, {audit.requests} steps, {audit.looks} looks; "
+        f"{config}: {sum(system.run.counts)} atoms, {audit.requests} steps, {audit.looks} looks; "
         f"the audit adds {share:.2%}; worst error {worst:.0%} of its tolerance; "
         f"{len(audit.warnings)} warnings"
     )

@@ -12,8 +12,8 @@ import numpy as np
 from harness import interleaved, served, structure_of
 
 from apserver.ipi.wire import Wire
-from apserver.runtime.memory import keep_freed_memory
-from apserver.setup.loading import load_setup
+from apserver.runtime.process import keep_freed_memory
+from apserver.setup.loading import load_system
 from apserver.workflows.bench import time_steps
 
 
@@ -54,8 +54,8 @@ def measure(config: Path) -> None:
         times = interleaved(
             [partial(one.exchange, request), partial(two.exchange, request), both], 25, 2
         )
-    with closing(load_setup(config, 1)) as setup:
-        timing = time_steps(setup)
+    with closing(load_system(config, 1)) as system:
+        timing = time_steps(system.mixture)
     gain, limit = np.median(times[:, :1] / times[:, [1, 2]], axis=0)
     print(
         f"{config.parent.name}: two cores give {gain:.2f}, two separate servers {2 * limit:.2f};",

@@ -50,7 +50,7 @@ def measure(folder: Path) -> None:
 
 def step(potential: apserver.Potential, atoms: Atoms) -> None:
     potential.compute(atoms.positions, atoms.cell, descriptor=False)
-    if potential._run.current.counts.precise_share > 0.001:
+    if potential._system.run.counts.precise_share > 0.001:
         sys.exit("the crystal is not all fast")
 
 

@@ -18,9 +18,11 @@ from ase.build import bulk
 from harness import lammps_eam, potentials_of, seconds, structure_of, use_one_core
 
 from apserver.models.ace.pyace_import import import_pyace
-from apserver.runtime.memory import keep_freed_memory
+from apserver.runtime.process import keep_freed_memory
 from apserver.runtime.simd.lanes import splat, total
-from apserver.setup.loading import Setup, load_setup
+from apserver.setup.loading import load_system
+from apserver.setup.request import Request
+from apserver.setup.system import System
 from apserver.workflows.bench import time_all_precise, time_steps
 
 CSP_PAIR, AVERAGE_BOND, GRADIENT_BOND, EAM_PAIR = 54, 23, 45, 74  # operations
@@ -53,9 +55,12 @@ def neighbours(atoms: Any, centres: Any, radius: float) -> int:
     return int(np.mean(counts or [0]) * np.count_nonzero(centres))
 
 
-def operations(setup: Setup, atoms: Any) -> dict[str, float]:
-    switching = setup.adaptive.compute(atoms.positions, atoms.cell[:]).switching
-    ace = setup.engine.precise.evaluator(setup.adaptive.structure.elements)
+def operations(system: System, atoms: Any) -> dict[str, float]:
+    setup, switching = (
+        system.setup,
+        system.compute(Request(atoms.positions, atoms.cell[:])).switching,
+    )
+    ace = setup.engine.precise.evaluator(system.structure.elements)
     shape, polynomial, r_hi = ace.shape, ace.tables.polynomial, setup.config.switching.r_hi
     bond = (
         2 * (2 * shape.terms - 3) * sum(shape.channels)
@@ -89,11 +94,11 @@ def pyace(symbol: str, path: Path) -> float:
 def measure(config: Path, peak: float) -> None:
     atoms, (fast, precise) = structure_of(config), potentials_of(config)
     per_atom = 1e6 / len(atoms)
-    with closing(load_setup(config, 1)) as setup:
+    with closing(load_system(config, 1)) as system:
         timing, all_ace, counted = (
-            time_steps(setup),
-            time_all_precise(setup),
-            operations(setup, atoms),
+            time_steps(system.mixture),
+            time_all_precise(system),
+            operations(system, atoms),
         )
     print(
         f"{config.parent.name}, µs per atom: apserver {timing.seconds * per_atom:.2f},",
@@ -102,7 +107,7 @@ def measure(config: Path, peak: float) -> None:
         f"pyace {pyace(atoms.symbols[0], precise) * 1e6:.0f}",
     )
     for phase, count in counted.items():
-        if phase != "ace" and setup.adaptive.fixed.min() >= 0:
+        if phase != "ace" and system.mixture.is_all_fixed:
             continue
         time = timing.phases[phase]
         print(f"  {phase:9}{time * per_atom:7.2f} µs{count / time / peak:7.1%} of peak", flush=True)

@@ -14,10 +14,10 @@ import numpy as np
 from ase.build import bulk
 from harness import COMMAND, interleaved, seconds, served, use_one_core, variant
 
-from apserver.parallel.local.arena import Arena
-from apserver.parallel.local.step import view_step
-from apserver.runtime.memory import keep_freed_memory
-from apserver.setup.loading import load_setup
+from apserver.method.step import evaluate
+from apserver.parallel.local.arena import Arena, view_arrays
+from apserver.runtime.process import keep_freed_memory
+from apserver.setup.loading import load_system
 
 SOME_PRECISE = "[[switching.fixed]]\nindices = [0, 1, 2, 3, 4, 5, 6, 7]\nvalue = 0.0\n"
 
@@ -26,10 +26,10 @@ class InProcess:
     """Stands in for a worker, to give the time of a step that has no pool."""
 
     def __init__(self, arena: Arena) -> None:
-        self._arena, self._step = arena, None
+        self._arena, self._step, self.refusal = arena, None, None
 
     def begin(self, _: int, model: Any, layout: Any) -> None:
-        self._step = self._step or view_step(self._arena, layout)
+        self._step = self._step or view_arrays(self._arena, layout)
         model.evaluate(*self._step)
 
     def wait(self) -> float:
@@ -40,11 +40,11 @@ class InProcess:
 
 
 def measure_overhead(config: Path, atoms: Any, name: str) -> None:
-    with closing(load_setup(config, 1)) as setup, served(config, 1) as peer:
-        pool = setup.engine.pool
+    with closing(load_system(config, 1)) as system, served(config, 1) as peer:
+        pool = system.setup.pool
         pool.workers[0].stop()
         pool.workers[0] = InProcess(pool._arena)
-        direct = partial(setup.adaptive.compute, atoms.positions, atoms.cell[:])
+        direct = partial(evaluate, system.mixture, atoms.positions, atoms.cell[:])
         times = interleaved(
             [direct, partial(peer.exchange, peer.pack(atoms.positions, atoms.cell))], 60, 30
         )

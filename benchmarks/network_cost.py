@@ -11,10 +11,10 @@ from ase.build import bulk
 
 from apserver.formats.structure import Structure
 from apserver.models.networks.libraries import quietly
-from apserver.models.options import Options
+from apserver.models.options import ModelOptions
 from apserver.models.registry import find_model
 from apserver.parallel.probe import Probe
-from apserver.runtime.memory import keep_freed_memory
+from apserver.runtime.process import keep_freed_memory
 from apserver.runtime.team import Team
 
 
@@ -41,7 +41,7 @@ def main():
     disc = np.linalg.norm((sheet.positions - sheet.positions.mean(axis=0))[:, :2], axis=1) < 15
     crystal, thin, forces = structure_of(small), structure_of(sheet), {}
     for dtype in "float64", "float32":
-        model = find_model("7net-0", Path(__file__), "model", options=Options(dtype=dtype))
+        model = find_model("7net-0", Path(__file__), "model", options=ModelOptions(dtype=dtype))
         probe = Probe(model, ["Cu"], Team())
         forces[dtype] = probe(crystal).forces
         whole = seconds(lambda probe=probe: probe(crystal), 3) / len(small)

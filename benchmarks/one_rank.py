@@ -10,10 +10,10 @@ import sys
 import time
 from pathlib import Path
 
-from apserver.parallel.divided.crew import Crew
-from apserver.parallel.divided.ranks import Ranks
-from apserver.parallel.divided.region import Region
-from apserver.server.lammps.host import Host, Kind
+from apserver.parallel.leader import Leader
+from apserver.parallel.mpi.ranks import MpiRanks
+from apserver.parallel.mpi.subdomain import Subdomain
+from apserver.server.lammps.host import CallKind, Host
 
 COPYING = 3e-5  # seconds; a longer test for messages has moved some, and is no mere waiting
 KEYS = "seconds", "bytes", "messages", "collectives"
@@ -28,7 +28,7 @@ def around(owner, name):
     return install
 
 
-@around(Ranks, "_are_done")
+@around(MpiRanks, "_are_done")
 def count_copying(original, *given):
     start = time.thread_time()
     is_done = original(*given)
@@ -37,20 +37,20 @@ def count_copying(original, *given):
     return is_done
 
 
-@around(Ranks, "post")
+@around(MpiRanks, "post")
 def count_bytes(original, ranks, outgoing, *given):
     meters["bytes"] += sum(each.nbytes for each in outgoing.values())
     meters["messages"] += len(outgoing)
     return original(ranks, outgoing, *given)
 
 
-@around(Ranks, "_collective")
+@around(MpiRanks, "_collective")
 def count_collectives(original, *given, **more):
     meters["collectives"] += 1
     return original(*given, **more)
 
 
-@around(Region, "place")
+@around(Subdomain, "place")
 def count_ghosts(original, region, positions, basis):
     placed = original(region, positions, basis)
     ghosts = int((placed.atoms >= 0).sum()) - len(positions) if len(steps) < 3 else seen["ghosts"]
@@ -66,18 +66,18 @@ def metered(ranks, step):
     return result
 
 
-@around(Crew, "_obey")
-def meter_serve(original, crew, order, own):
-    if order.function.__name__ != "_compute":
-        return original(crew, order, own)
-    return metered(crew.ranks, lambda: original(crew, order, own))
+@around(Leader, "_obey")
+def meter_serve(original, leader, function, *given):
+    if function.__name__ != "_step":
+        return original(leader, function, *given)
+    return metered(leader.ranks, lambda: original(leader, function, *given))
 
 
 @around(Host, "_follow")
 def meter_lammps(original, host, call):
-    if call.kind != Kind.STEP:
+    if call.kind != CallKind.STEP:
         return original(host, call)
-    return metered(host._crew.ranks, lambda: original(host, call))
+    return metered(host._ranks, lambda: original(host, call))
 
 
 @atexit.register

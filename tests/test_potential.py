@@ -51,7 +51,10 @@ def test_a_wrong_only_is_named(config):
 def test_forked_children_and_their_parent_all_get_the_serial_forces(config):
     with apserver.load(config, cores=2) as potential:
         INHERITED["potential"] = potential
-        serial, workers = [forces_for(seed) for seed in range(8)], potential._setup.pool.status()
+        serial, workers = (
+            [forces_for(seed) for seed in range(8)],
+            potential._system.setup.pool.status(),
+        )
         with potential._turn:  # as if another thread were in a step
             pool = multiprocessing.get_context("fork").Pool(2)
         with pool:
@@ -59,7 +62,7 @@ def test_forked_children_and_their_parent_all_get_the_serial_forces(config):
             meanwhile = [forces_for(seed) for seed in range(8)]
             np.testing.assert_allclose(forked.get(200), serial, rtol=0, atol=1e-10)
         np.testing.assert_allclose(meanwhile, serial, rtol=0, atol=1e-10)
-        assert potential._setup.pool.status() == workers
+        assert potential._system.setup.pool.status() == workers
 
 
 def test_a_child_neither_stops_the_parents_workers_nor_keeps_them_alive(config):
@@ -72,7 +75,7 @@ if os.fork() == 0:
 os.wait()
 if (child := os.fork()) == 0:
     time.sleep(200)
-print(child, *(w["pid"] for w in potential._setup.pool.status() if w["alive"]), flush=True)
+print(child, *(w["pid"] for w in potential._system.setup.pool.status() if w["alive"]), flush=True)
 time.sleep(200)
 """
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as parent:

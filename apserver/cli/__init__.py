@@ -18,9 +18,7 @@ from apserver.cli.serve import serve
 from apserver.cli.status import status
 from apserver.errors import ApserverError, InputError
 from apserver.runtime.cores import ONE_THREAD_EACH
-from apserver.runtime.garbage import skip_last_collection
-from apserver.runtime.logs import start_log
-from apserver.runtime.memory import keep_freed_memory
+from apserver.runtime.process import keep_freed_memory, skip_last_collection, start_log
 
 app = typer.Typer(
     help="A force server that gives defects a precise potential, and the bulk a fast one.",

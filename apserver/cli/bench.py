@@ -17,14 +17,14 @@ def bench(
     only: Only = None,
 ) -> None:
     """Time the configured system by phase, and against the precise model alone."""
-    from apserver.setup.loading import load_setup
+    from apserver.setup.loading import load_system
     from apserver.workflows.bench import PHASES, time_all_precise, time_steps
 
-    with closing(load_setup(config, cores, only)) as setup:
-        counts, used = setup.adaptive.counts, setup.engine.team.size
-        timed = time_steps(setup, steps)
-        precise = None if only else time_all_precise(setup, steps)
-        kind, fast_kind = setup.engine.precise.kind, setup.engine.fast.kind
+    with closing(load_system(config, cores, only)) as system:
+        counts, used = system.run.counts, (engine := system.setup.engine).team.size
+        timed = time_steps(system.mixture, steps)
+        precise = None if only else time_all_precise(system, steps)
+        kind, fast_kind = engine.precise.kind, engine.fast.kind
     per_atom, whole = 1e6 / sum(counts), sum(timed.phases.values())
     print(f"{sum(counts)} atoms, {counts.precise_share:.1%} need {kind}, on {used} core(s)")
     print(f"{'phase':24}{'ms a step':>12}{'µs per atom':>14}{'share':>8}")

@@ -82,14 +82,14 @@ def calibrate(
     from apserver.runtime.progress import Progress
     from apserver.workflows.calibrate.output import CONFIG, PLOTS
     from apserver.workflows.calibrate.report import report_text
-    from apserver.workflows.calibrate.request import Request
+    from apserver.workflows.calibrate.request import CalibrationRequest
     from apserver.workflows.calibrate.run import calibrate
     from apserver.workflows.calibrate.starters import how_to_run
 
     def listed(text: str | None) -> list[str] | None:
         return None if text is None else [w for w in text.replace(",", " ").split() if w != "none"]
 
-    request = Request(
+    request = CalibrationRequest(
         structure.expanduser(),
         precise,
         temperature,

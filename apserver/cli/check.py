@@ -29,12 +29,11 @@ def check(
     """Measure a set-up against its precise model, and warn of what would spoil a run."""
     import msgspec
 
+    from apserver.accuracy.findings import Findings, as_text
     from apserver.formats.structure import Structure
     from apserver.runtime.progress import Progress
-    from apserver.setup.advice import Advice
-    from apserver.setup.loading import load_setup
+    from apserver.setup.loading import load_system
     from apserver.workflows.bulk.dynamics import check_temperature
-    from apserver.workflows.check.findings import Findings, as_text
     from apserver.workflows.check.run import (
         add_probes,
         check,
@@ -52,24 +51,24 @@ def check(
     findings = Findings()
     with (
         without_running_warnings(),
-        closing(load_setup(config, cores)) as setup,
+        closing(load_system(config, cores)) as system,
         Progress() as progress,
     ):
-        given: Iterable[Structure] = [setup.adaptive.structure]
+        given: Iterable[Structure] = [system.structure]
         if frames:
-            given = frames_in(setup, frames.expanduser(), findings.warnings)
+            given = frames_in(system, frames.expanduser(), findings.warnings)
         elif temperature:
             progress.show("heating the structure")
-            given = heated(setup.adaptive, temperature)
+            given = heated(system.mixture, temperature)
         check(
-            setup,
+            system,
             progress.counted(given, "comparing frame"),
             findings,
-            advice := Advice.on(setup.adaptive),
+            advice := system.setup.inputs.advice,
         )
         if probes:
             progress.show("trying a vacancy, slip, strain and heat")
-            add_probes(setup, findings, advice)
+            add_probes(system, findings, advice)
     print(
         msgspec.json.format(msgspec.json.encode(findings).decode())
         if as_json

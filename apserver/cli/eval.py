@@ -27,8 +27,8 @@ def evaluate(
     only: Only = None,
 ) -> None:
     """Write energies, forces, stress, λ and d as extended XYZ."""
-    from apserver.setup.loading import load_setup
+    from apserver.setup.loading import load_system
     from apserver.workflows.evaluate import evaluate_file
 
-    with closing(load_setup(config, cores, only)) as setup:
-        evaluate_file(setup, frames and frames.expanduser(), output.expanduser(), stresses)
+    with closing(load_system(config, cores, only)) as system:
+        evaluate_file(system, frames and frames.expanduser(), output.expanduser(), stresses)

@@ -8,6 +8,8 @@ import typer
 
 
 class Role(StrEnum):
+    """The values of --only."""
+
     FAST = "fast"
     PRECISE = "precise"
 

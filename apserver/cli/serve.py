@@ -10,13 +10,14 @@ from apserver.cli.options import ConfigFile, Cores, Only
 from apserver.errors import InputError
 from apserver.ipi.address import DEFAULT_PREFIX, parse_address
 from apserver.parallel.hangs import TIMEOUT
-from apserver.server.options import Options
-from apserver.server.zeromq.limits import Limits
+from apserver.server.options import Limits, ServerOptions
 
 _LIMITS = Limits()
 
 
 class PoolKind(StrEnum):
+    """The values of --pool."""
+
     LOCAL = "local"
     MPI = "mpi"
 
@@ -99,7 +100,7 @@ def serve(
         raise InputError(f"--worker-timeout is {worker_timeout}. Give 0.1 seconds or more, or inf.")
     from apserver.server.main import run_server
 
-    options = Options(
+    options = ServerOptions(
         ipi=[parse_address(text, ipi_prefix) for text in ipi or []],
         zmq=zmq or [],
         once=once,

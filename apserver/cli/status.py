@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import msgspec
 import typer
 
-from apserver.setup.audit.figures import Figures
+from apserver.accuracy.findings import AuditFigures
 
 
 def status(
@@ -57,7 +57,7 @@ def _as_text(report: dict[str, Any]) -> str:
             )
             lines.append(f"  time by phase: {', '.join(shares)}")
         if (audit := each.get("audit")) and audit["latest"]:
-            lines.append(f"  {msgspec.convert(audit['latest'], Figures)}")
+            lines.append(f"  {msgspec.convert(audit['latest'], AuditFigures)}")
             lines += [f"  warning: {warning}" for warning in audit["warnings"]]
             lines += ["  stopped by the audit"] * audit["has_stopped"]
     return "\n".join(lines)

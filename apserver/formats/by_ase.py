@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from apserver.errors import InputError
-from apserver.formats.snapshot import Snapshot
-from apserver.formats.source import CHECK_FILE, Source
+from apserver.formats.snapshot import CHECK_FILE, NumberedLines, Snapshot
 from apserver.formats.text import read_text
 
 GIVE_A_FORMAT = (
@@ -54,20 +53,20 @@ def is_text_format(name: str) -> bool:
     return bool(ioformats[name].acceptsfd and not ioformats[name].isbinary)
 
 
-def read_named(source: Source, name: str) -> Iterator[Snapshot]:
+def read_named(source: NumberedLines, name: str) -> Iterator[Snapshot]:
     """ASE knows neither byte-order marks nor UTF-16, so it is given a plain copy of such a file."""
     if source.encoding == "utf-8":
         return _read_guessed(source, _absolute(source.path), name)
     return read_copy(source, read_text(source.path), name)
 
 
-def read_copy(source: Source, text: str, name: str) -> Iterator[Snapshot]:
+def read_copy(source: NumberedLines, text: str, name: str) -> Iterator[Snapshot]:
     with tempfile.TemporaryDirectory() as folder:
         (copy := Path(folder) / "copy").write_text(text, encoding="utf-8")
         yield from _read_guessed(source, str(copy), name)
 
 
-def _read_guessed(source: Source, path: str, name: str) -> Iterator[Snapshot]:
+def _read_guessed(source: NumberedLines, path: str, name: str) -> Iterator[Snapshot]:
     from ase.io.formats import open_with_compression
 
     if not is_text_format(name):
@@ -77,7 +76,9 @@ def _read_guessed(source: Source, path: str, name: str) -> Iterator[Snapshot]:
         yield from frames_of(source, file, name, _GUESSED)
 
 
-def frames_of(source: Source, file: Any, name: str, remedy: str = CHECK_FILE) -> Iterator[Snapshot]:
+def frames_of(
+    source: NumberedLines, file: Any, name: str, remedy: str = CHECK_FILE
+) -> Iterator[Snapshot]:
     import ase.io
 
     frames = ase.io.iread(file, ":", format=name, parallel=False, do_not_split_by_at_sign=True)
@@ -85,7 +86,7 @@ def frames_of(source: Source, file: Any, name: str, remedy: str = CHECK_FILE) ->
 
 
 def snapshots_of(
-    source: Source, frames: Iterator[Any], name: str, remedy: str = CHECK_FILE
+    source: NumberedLines, frames: Iterator[Any], name: str, remedy: str = CHECK_FILE
 ) -> Iterator[Snapshot]:
     """Turn ASE's exceptions and warnings into messages that name the file."""
     source.line = 0  # ASE does not say where it fails
@@ -104,7 +105,7 @@ def snapshots_of(
             raise failure
 
 
-def _next(source: Source, frames: Iterator[Any], name: str, remedy: str) -> Any:
+def _next(source: NumberedLines, frames: Iterator[Any], name: str, remedy: str) -> Any:
     try:
         with warnings.catch_warnings(record=True) as remarks:
             warnings.simplefilter("always")

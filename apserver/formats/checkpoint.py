@@ -8,15 +8,14 @@ import numpy as np
 from apserver.formats.elements import for_each_kind, of_name
 from apserver.formats.ipi_header import length_unit
 from apserver.formats.numerals import shown, to_number
-from apserver.formats.snapshot import Snapshot
-from apserver.formats.source import Source
+from apserver.formats.snapshot import NumberedLines, Snapshot
 from apserver.formats.table import ROWS_AT_ONCE, SYMBOL
 from apserver.runtime.arrays import Floats
 
 LARGEST_CHECKPOINT = 1_000_000_000  # characters
 
 
-def read_checkpoint(source: Source) -> Iterator[Snapshot]:
+def read_checkpoint(source: NumberedLines) -> Iterator[Snapshot]:
     systems = [
         system for system in _parse(source).iter("system") if system.find("beads/q") is not None
     ]
@@ -32,7 +31,7 @@ def read_checkpoint(source: Source) -> Iterator[Snapshot]:
         yield snapshot
 
 
-def _parse(source: Source) -> Element:
+def _parse(source: NumberedLines) -> Element:
     parser, size = XMLParser(), 0
     try:
         while lines := source.take(ROWS_AT_ONCE):
@@ -49,7 +48,7 @@ def _parse(source: Source) -> Element:
         raise source.fail(problem, line=min(error.position[0], source.line)) from None
 
 
-def _system(source: Source, system: Element) -> Snapshot:
+def _system(source: NumberedLines, system: Element) -> Snapshot:
     names = np.array(_text(source, system, "beads/names").replace(",", " ").split(), SYMBOL)
     positions = _lengths(source, system, "beads/q")
     if not len(names) or not len(positions) or len(positions) % (3 * len(names)):
@@ -66,13 +65,13 @@ def _system(source: Source, system: Element) -> Snapshot:
     return Snapshot(numbers, beads.mean(axis=0), _cell(source, system), np.ones(3, np.bool_))
 
 
-def _cell(source: Source, system: Element) -> Floats:
+def _cell(source: NumberedLines, system: Element) -> Floats:
     if len(values := _lengths(source, system, "cell")) != 9:
         raise source.fail(f"<cell> has {len(values)} values and not 9")
     return values.reshape(3, 3).T.copy()
 
 
-def _text(source: Source, system: Element, name: str) -> str:
+def _text(source: NumberedLines, system: Element, name: str) -> str:
     if (element := system.find(name)) is None:
         raise source.fail(f"<system> has no {name}")
     if (mode := element.get("mode", "manual")) != "manual":
@@ -80,7 +79,7 @@ def _text(source: Source, system: Element, name: str) -> str:
     return (element.text or "").strip().strip("[]")
 
 
-def _lengths(source: Source, system: Element, name: str) -> Floats:
+def _lengths(source: NumberedLines, system: Element, name: str) -> Floats:
     """Return an array's values in Å. It is split in pieces, since words take far more memory."""
     text, pieces, start = _text(source, system, name), [np.empty(0)], 0
     while start < len(text):

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from apserver.formats.by_ase import snapshots_of
-from apserver.formats.snapshot import Snapshot
-from apserver.formats.source import Source
+from apserver.formats.snapshot import NumberedLines, Snapshot
 from apserver.formats.text import read_text
 
 SAME_SITE = 1e-3  # of the cell, as in ASE
 
 
-def read_cif(source: Source) -> Iterator[Snapshot]:
+def read_cif(source: NumberedLines) -> Iterator[Snapshot]:
     content = io.BytesIO(read_text(source.path).encode("latin-1", "replace"))
     yield from snapshots_of(source, _structures(content), "cif")
 

@@ -10,7 +10,7 @@ from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 from numpy.typing import NDArray
 
 from apserver.formats.numerals import to_whole
-from apserver.formats.source import Source
+from apserver.formats.snapshot import NumberedLines
 from apserver.runtime.arrays import Ints
 
 ADD_TYPES = (
@@ -27,7 +27,7 @@ _MASSES = {float(atomic_masses[z]): z for z in range(1, 97) if z != 84} | {2.014
 
 
 def for_each_kind(
-    source: Source, kinds: NDArray[Any], lines: Ints, number_of: Callable[[Any, int], int]
+    source: NumberedLines, kinds: NDArray[Any], lines: Ints, number_of: Callable[[Any, int], int]
 ) -> Ints:
     """Call `number_of` with each distinct value and its first line, and spread the answers."""
     numbers, left = np.empty(len(kinds), np.int64), np.ones(len(kinds), np.bool_)
@@ -45,7 +45,7 @@ def type_number(name: str) -> int | None:
     return int(match[1]) if (match := _OVITO_TYPE.fullmatch(name)) else to_whole(name)
 
 
-def of_name(source: Source, name: str, line: int) -> int:
+def of_name(source: NumberedLines, name: str, line: int) -> int:
     """Return the element that a symbol, or a type's number in its place, stands for."""
     if (kind := type_number(name)) is not None:
         return of_type(source, kind, line)
@@ -56,7 +56,11 @@ def of_name(source: Source, name: str, line: int) -> int:
 
 
 def of_type(
-    source: Source, kind: int | None, line: int, label: str | None = None, mass: float | None = None
+    source: NumberedLines,
+    kind: int | None,
+    line: int,
+    label: str | None = None,
+    mass: float | None = None,
 ) -> int:
     """Return the element of a LAMMPS type: by the `types` key, else by its label or its mass."""
     labelled = type_number(label) if label else None
@@ -90,7 +94,7 @@ def of_type(
     raise source.fail(f"the element of {name} is not known, as {reason}", remedy, line)
 
 
-def _listed(source: Source, kind: int, line: int) -> int:
+def _listed(source: NumberedLines, kind: int, line: int) -> int:
     types = list(source.types or ())
     if not 1 <= kind <= len(types):
         problem = f"it has type {kind}, but the configuration's types is {types}"

@@ -7,8 +7,7 @@ import re
 import numpy as np
 from ase.data import covalent_radii
 
-from apserver.formats.snapshot import Snapshot
-from apserver.formats.source import Source
+from apserver.formats.snapshot import NumberedLines, Snapshot
 from apserver.formats.units import BOHR
 from apserver.runtime.arrays import Floats
 
@@ -33,7 +32,7 @@ def has_ipi_cell(comment: str) -> bool:
     return _CELL.search(comment) is not None
 
 
-def ipi_geometry(source: Source, comment: str) -> tuple[Floats, Floats | None]:
+def ipi_geometry(source: NumberedLines, comment: str) -> tuple[Floats, Floats | None]:
     """Return the cell's rows in the file's unit, and the rotation that i-PI gives the positions."""
     kind, rest = _CELL.split(comment, 1)[1:]
     values = source.numbers(rest.split(), 6 if kind == "abcABC" else 9, f"CELL({kind})")
@@ -49,7 +48,7 @@ def ipi_geometry(source: Source, comment: str) -> tuple[Floats, Floats | None]:
         raise source.fail("the vectors of CELL(GENH) span no volume", "Correct them.") from None
 
 
-def cell_of(source: Source, parameters: list[float]) -> Floats:
+def cell_of(source: NumberedLines, parameters: list[float]) -> Floats:
     """Return the rows of the cell with three lengths and three angles in degrees."""
     cos_a, cos_b, cos_c = (0.0 if x == 90 else math.cos(math.radians(x)) for x in parameters[3:])
     sin_c = math.sin(math.radians(parameters[5]))
@@ -57,10 +56,10 @@ def cell_of(source: Source, parameters: list[float]) -> Floats:
     if min(parameters) <= 0 or (z2 := 1 - cos_b**2 - y**2) <= 0:
         raise source.fail(f"no cell has the lengths and angles {parameters}", "Correct them.")
     directions = np.array([[1, 0, 0], [cos_c, sin_c, 0], [cos_b, y, math.sqrt(z2)]])
-    return directions * np.array(parameters[:3])[:, None]
+    return np.asarray(directions * np.array(parameters[:3])[:, None])
 
 
-def length_unit(source: Source, name: str, line: int | None = None) -> float:
+def length_unit(source: NumberedLines, name: str, line: int | None = None) -> float:
     """Return one of i-PI's units in Å."""
     for prefix, factor in _PREFIXES.items():
         if name.startswith(prefix) and (base := _LENGTHS.get(name[len(prefix) :].lower())):
@@ -70,7 +69,7 @@ def length_unit(source: Source, name: str, line: int | None = None) -> float:
 
 
 def convert_units(
-    source: Source, snapshot: Snapshot, comment: str, default: str, line: int
+    source: NumberedLines, snapshot: Snapshot, comment: str, default: str, line: int
 ) -> None:
     """Convert to Å, by tags such as positions{angstrom} and cell{angstrom}."""
     tags = {name: unit for name, unit in _TAG.findall(comment) if name != "CELL"}

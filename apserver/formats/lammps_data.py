@@ -10,8 +10,7 @@ import numpy as np
 from apserver.formats.elements import for_each_kind, of_type
 from apserver.formats.lammps import sorted_by_id, velocity_unit
 from apserver.formats.numerals import to_number, to_whole
-from apserver.formats.snapshot import Snapshot
-from apserver.formats.source import Source
+from apserver.formats.snapshot import NumberedLines, Snapshot
 from apserver.formats.table import NUMBER, WHOLE, WORD, Table, read_table, vectors
 from apserver.runtime.arrays import Floats, Ints
 
@@ -44,18 +43,20 @@ class DataFile:
 
 @dataclass
 class _Types:
+    """What a data file says of its atom types."""
+
     labels: dict[int, str] = field(default_factory=dict)
     masses: dict[str, tuple[float, str | None]] = field(default_factory=dict)  # with the comment
 
 
-def read_data(source: Source) -> Iterator[Snapshot]:
+def read_data(source: NumberedLines) -> Iterator[Snapshot]:
     data = read_data_file(source)
     source.note("a data file does not state its periodicity; all three directions are periodic")
     _warn_if_shrink_wrapped(source, data.positions, data.origin, data.snapshot.cell)
     yield data.snapshot
 
 
-def read_data_file(source: Source, style: str | None = None) -> DataFile:
+def read_data_file(source: NumberedLines, style: str | None = None) -> DataFile:
     """`style` is the atom style, if it is known from elsewhere."""
     title = source.next_line("the title")
     stated = re.search(r"\bunits = (\w+)", title)
@@ -85,7 +86,7 @@ def read_data_file(source: Source, style: str | None = None) -> DataFile:
     return data
 
 
-def _header(source: Source) -> tuple[int, Floats, Floats]:
+def _header(source: NumberedLines) -> tuple[int, Floats, Floats]:
     """Return the number of atoms, the box's origin and its rows."""
     count, box = None, {"xy xz yz": [0.0] * 3, "abc origin": [0.0] * 3}
     while (line := source.upcoming()) is not None and not line.lstrip()[0].isalpha():
@@ -115,7 +116,7 @@ def _header(source: Source) -> tuple[int, Floats, Floats]:
     return count, low, cell
 
 
-def _atoms(source: Source, count: int, hint: str) -> Table:
+def _atoms(source: NumberedLines, count: int, hint: str) -> Table:
     first = (source.upcoming() or "").partition("#")[0].split()
     style = (hint.split() or [""])[0].removesuffix("/kk").lower()
     at_type, at_x, width = _layout(source, style, first)
@@ -127,7 +128,7 @@ def _atoms(source: Source, count: int, hint: str) -> Table:
     return sorted_by_id(source, read_table(source, count, columns, len(first)))
 
 
-def _layout(source: Source, style: str, row: list[str]) -> tuple[int, int, int]:
+def _layout(source: NumberedLines, style: str, row: list[str]) -> tuple[int, int, int]:
     line = source.line + 1
     if not row:
         raise source.fail("the file ends before the first atom")
@@ -149,7 +150,7 @@ def _layout(source: Source, style: str, row: list[str]) -> tuple[int, int, int]:
     return STYLES[style]
 
 
-def _other_section(source: Source, name: str, known: _Types) -> None:
+def _other_section(source: NumberedLines, name: str, known: _Types) -> None:
     """Take the rows up to the next heading, and note what they say of the types."""
     while (line := source.upcoming()) is not None:
         text, _, comment = line.partition("#")
@@ -168,7 +169,7 @@ def _other_section(source: Source, name: str, known: _Types) -> None:
 
 
 def _assemble(
-    source: Source, table: Table, known: _Types, origin: Floats, cell: Floats
+    source: NumberedLines, table: Table, known: _Types, origin: Floats, cell: Floats
 ) -> DataFile:
     def type_of(word: str, line: int) -> int:
         kinds = (kind for kind, label in known.labels.items() if label == word)
@@ -201,7 +202,7 @@ def _assemble(
 
 
 def _warn_if_shrink_wrapped(
-    source: Source, positions: Floats, origin: Floats, cell: Floats
+    source: NumberedLines, positions: Floats, origin: Floats, cell: Floats
 ) -> None:
     """`boundary s` leaves the same tiny gap at both faces, which then touch as periodic images."""
     sides = np.diag(cell)

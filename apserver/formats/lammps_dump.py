@@ -8,8 +8,7 @@ import numpy as np
 from apserver.formats.elements import for_each_kind, of_type
 from apserver.formats.lammps import sorted_by_id, velocity_unit
 from apserver.formats.numerals import to_whole
-from apserver.formats.snapshot import Snapshot
-from apserver.formats.source import Source
+from apserver.formats.snapshot import NumberedLines, Snapshot
 from apserver.formats.table import DETAIL, NUMBER, WHOLE, WORD, Column, Table, read_table, vectors
 from apserver.runtime.arrays import Flags, Floats, Ints
 
@@ -18,7 +17,7 @@ _VELOCITY = ("vx", "vy", "vz")
 _COMPUTED = ("c_", "f_", "v_", "d_", "d2_", "i_", "i2_")
 
 
-def read_dump(source: Source) -> Iterator[Snapshot]:
+def read_dump(source: NumberedLines) -> Iterator[Snapshot]:
     per_velocity = velocity_unit(source, "metal")
     count, box, info = None, None, {}
     while source.upcoming() is not None:
@@ -53,7 +52,7 @@ def read_dump(source: Source) -> Iterator[Snapshot]:
     raise source.fail("the file ends before ITEM: ATOMS")
 
 
-def _box(source: Source, words: list[str]) -> tuple[Floats, Floats, Flags]:
+def _box(source: NumberedLines, words: list[str]) -> tuple[Floats, Floats, Flags]:
     """Return the origin, the rows of the cell and the periodicity."""
     flags = [word for word in words if len(word) == 2 and set(word) <= set("pfsm")]
     if len(flags) not in (0, 3):
@@ -79,7 +78,7 @@ def _box(source: Source, words: list[str]) -> tuple[Floats, Floats, Flags]:
 
 
 def _atoms(
-    source: Source,
+    source: NumberedLines,
     count: int,
     names: list[str],
     box: tuple[Floats, Floats, Flags],
@@ -107,7 +106,7 @@ def _atoms(
     return snapshot
 
 
-def _columns(source: Source, names: list[str], axes: tuple[str, ...]) -> dict[str, Column]:
+def _columns(source: NumberedLines, names: list[str], axes: tuple[str, ...]) -> dict[str, Column]:
     first = dict(zip(names, (source.upcoming() or "").split(), strict=False))
     kinds = dict.fromkeys((*axes, "mass"), NUMBER) | {
         "id": WHOLE,
@@ -121,7 +120,7 @@ def _columns(source: Source, names: list[str], axes: tuple[str, ...]) -> dict[st
     return {name: (place, kinds[name]) for place, name in enumerate(names) if name in kinds}
 
 
-def _elements(source: Source, table: Table) -> Ints:
+def _elements(source: NumberedLines, table: Table) -> Ints:
     has_types = "type" in table and table["type"].dtype == WHOLE
     label = next((name for name in ("typelabel", "element", "type") if name in table), None)
     label = None if has_types and label == "type" else label

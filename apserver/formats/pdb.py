@@ -9,15 +9,14 @@ from ase.data import atomic_numbers
 
 from apserver.formats.ipi_header import cell_of, convert_units
 from apserver.formats.numerals import to_number
-from apserver.formats.snapshot import Snapshot
-from apserver.formats.source import Source
+from apserver.formats.snapshot import NumberedLines, Snapshot
 from apserver.runtime.arrays import Floats
 
 _ATOM = ("ATOM", "HETATM")
 _HIDDEN_RECORD = re.compile(r"(?![A-Z]{3}).{0,10}(?i:ATOM|HETATM|CRYST1)\s+\d")
 
 
-def read_pdb(source: Source) -> Iterator[Snapshot]:
+def read_pdb(source: NumberedLines) -> Iterator[Snapshot]:
     cell, title, title_line = None, "", 0  # both hold until they are given again
     numbers, positions = array("q"), array("d")
     whole = None  # a frame that waits until it is known whether another follows
@@ -52,7 +51,7 @@ def read_pdb(source: Source) -> Iterator[Snapshot]:
         yield whole
 
 
-def _cell(source: Source, line: str) -> Floats | None:
+def _cell(source: NumberedLines, line: str) -> Floats | None:
     line = line.expandtabs()
     words = [line[a:b] for a, b in ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))]
     spaced = line.split()[1:7]
@@ -62,7 +61,7 @@ def _cell(source: Source, line: str) -> Floats | None:
     return None if parameters[:3] == [1, 1, 1] else cell_of(source, parameters)
 
 
-def _position(source: Source, line: str) -> list[float]:
+def _position(source: NumberedLines, line: str) -> list[float]:
     """The standard's columns start at 31. i-PI reads from 32, so its users' files may too."""
     line = line.expandtabs()
     for start in (30, 31):
@@ -74,7 +73,7 @@ def _position(source: Source, line: str) -> list[float]:
     raise source.fail(problem, "Check that the line is complete, and its columns aligned.")
 
 
-def _element(source: Source, line: str) -> int:
+def _element(source: NumberedLines, line: str) -> int:
     line = line.expandtabs()
     for label in (line[76:78].strip(), line[12:16].strip()):
         for symbol in (label[:2].capitalize(), label[:1].upper()):

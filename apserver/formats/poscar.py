@@ -9,8 +9,7 @@ from ase.data import chemical_symbols
 from apserver.formats.by_ase import frames_of
 from apserver.formats.elements import ADD_TYPES, of_name, of_type, type_number
 from apserver.formats.numerals import to_number, to_whole
-from apserver.formats.snapshot import Snapshot
-from apserver.formats.source import Source
+from apserver.formats.snapshot import NumberedLines, Snapshot
 from apserver.formats.table import NUMBER, ROWS_AT_ONCE, read_table
 
 
@@ -32,7 +31,7 @@ def words_of(line: str) -> list[str]:
     return re.split("[!#]", line, maxsplit=1)[0].split()
 
 
-def read_poscar(source: Source) -> Iterator[Snapshot]:
+def read_poscar(source: NumberedLines) -> Iterator[Snapshot]:
     title = source.next_line("the title")
     scale = words_of(source.next_line("the scale"))
     has_three = len(scale) > 2 and to_number(scale[1]) is not None
@@ -64,7 +63,7 @@ def read_poscar(source: Source) -> Iterator[Snapshot]:
     yield from frames_of(source, file, "vasp", **remedy)
 
 
-def _elements(source: Source) -> tuple[list[str], list[int]]:
+def _elements(source: NumberedLines) -> tuple[list[str], list[int]]:
     """Return the symbols, which VASP 4 does not write, and the number of atoms of each."""
     words = words_of(source.next_line("the elements"))
     numbers = []

@@ -17,12 +17,11 @@ from apserver.formats.lammps_dump import read_dump
 from apserver.formats.numbered import read_aims, read_netcdf
 from apserver.formats.pdb import read_pdb
 from apserver.formats.poscar import is_poscar, read_poscar
-from apserver.formats.snapshot import MOST_ATOMS, Snapshot
-from apserver.formats.source import Source
+from apserver.formats.snapshot import MOST_ATOMS, NumberedLines, Snapshot
 from apserver.formats.text import open_text
 from apserver.formats.xyz import read_xyz
 
-Reader = Callable[[Source], Iterator[Snapshot]]
+Reader = Callable[[NumberedLines], Iterator[Snapshot]]
 
 _SPACE = r"[^\S\n]"
 _COMMENTS = r"\A(?:\s*+#.*+)*+\s*+"
@@ -53,7 +52,7 @@ def read_snapshots(
     path: Path, types: Sequence[str] | None, wants_details: bool
 ) -> Generator[Snapshot, None, None]:
     with open_text(path) as file:
-        source = Source(path, file, types, wants_details)
+        source = NumberedLines(path, file, types, wants_details)
         snapshots = _reader_for(source)(source)
         while (snapshot := _next_checked(source, snapshots)) is not None:
             yield snapshot
@@ -62,7 +61,7 @@ def read_snapshots(
         raise InputError(f"{path} holds no atoms. Give a structure file, such as extended XYZ.")
 
 
-def _reader_for(source: Source) -> Reader:
+def _reader_for(source: NumberedLines) -> Reader:
     if not source.head.strip():
         raise source.fail("the file is empty")
     if source.head.count("\0", 0, 1000) < 8:  # else it is binary
@@ -85,7 +84,7 @@ def _reader_for(source: Source) -> Reader:
 
 
 @np.errstate(all="ignore")  # what overflows is refused below
-def _next_checked(source: Source, snapshots: Iterator[Snapshot]) -> Snapshot | None:
+def _next_checked(source: NumberedLines, snapshots: Iterator[Snapshot]) -> Snapshot | None:
     if (snapshot := next(snapshots, None)) is None:
         return None
     if len(snapshot.numbers) > MOST_ATOMS:

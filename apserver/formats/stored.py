@@ -17,11 +17,15 @@ T = TypeVar("T")
 
 
 class _Header(msgspec.Struct):
+    """The keys that every stored file has."""
+
     format: str
     version: int
 
 
 class StoredFormat(NamedTuple):
+    """A kind of versioned JSON file."""
+
     name: str  # in the file's "format"
     version: int
     key: str  # of the configuration, which names such a file

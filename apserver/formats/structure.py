@@ -13,12 +13,15 @@ from ase.data import atomic_numbers, chemical_symbols
 from apserver.errors import InputError
 from apserver.formats.reader import read_snapshots
 from apserver.runtime.arrays import Flags, Floats, Ints
+from apserver.runtime.ranks import ONE_RANK, Ranks
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Structure:
+    """Atoms in a cell."""
+
     elements: tuple[str, ...]  # by atomic number
     species: Ints  # (atoms,) index into `elements`
     positions: Floats  # (atoms, 3) Å
@@ -26,8 +29,13 @@ class Structure:
     periodic: Flags  # (3,)
 
     @staticmethod
-    def of(numbers: Ints, positions: Floats, cell: Floats, periodic: Flags) -> "Structure":
-        is_present = np.bincount(np.asarray(numbers, np.int64)) > 0  # a swap cannot wait for a sort
+    def of(
+        numbers: Ints, positions: Floats, cell: Floats, periodic: Flags, ranks: Ranks = ONE_RANK
+    ) -> "Structure":
+        """If it is one rank's part of a structure, it gets the elements of all ranks."""
+        # A swap of elements cannot wait for a sort.
+        counts = np.bincount(np.asarray(numbers, np.int64), minlength=len(chemical_symbols))
+        is_present = ranks.greatest(counts.astype(np.float64)) > 0
         present, species = np.flatnonzero(is_present), (np.cumsum(is_present) - 1)[numbers]
         return Structure(
             tuple(chemical_symbols[number] for number in present),

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from apserver.formats.numerals import shown, to_number, to_whole
-from apserver.formats.source import Source
+from apserver.formats.snapshot import NumberedLines
 
 NUMBER, WHOLE, WORD = "f8", "i8", "U24"
 DETAIL = "float64"  # a number that no result depends on, which need not be finite
@@ -26,7 +26,9 @@ Column = tuple[int, str]  # its place in a row, and its kind
 Table = dict[str, NDArray[Any]]  # by name; "line" has each row's line number
 
 
-def read_table(source: Source, count: int, columns: Mapping[str, Column], width: int) -> Table:
+def read_table(
+    source: NumberedLines, count: int, columns: Mapping[str, Column], width: int
+) -> Table:
     """Read `count` rows of at least `width` words. Blank lines and # comments do not count."""
     parts = [_narrowed(_one_by_one(source, [], columns, width), columns)]
     done = 0
@@ -52,7 +54,7 @@ def _narrowed(table: Table, columns: Mapping[str, Column]) -> Table:
 
 
 def _in_bulk(
-    source: Source, lines: list[str], columns: Mapping[str, Column], width: int
+    source: NumberedLines, lines: list[str], columns: Mapping[str, Column], width: int
 ) -> Table | None:
     places = [place for place, _ in columns.values()]
     kinds = [kind for _, kind in columns.values()]
@@ -69,7 +71,7 @@ def _in_bulk(
 
 
 def _one_by_one(
-    source: Source, lines: list[str], columns: Mapping[str, Column], width: int
+    source: NumberedLines, lines: list[str], columns: Mapping[str, Column], width: int
 ) -> Table:
     values: dict[str, list[Any]] = {name: [] for name in columns}
     numbers = []

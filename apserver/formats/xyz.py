@@ -12,8 +12,7 @@ from ase.data import chemical_symbols
 from apserver.formats.elements import for_each_kind, of_name
 from apserver.formats.ipi_header import convert_units, has_ipi_cell, ipi_geometry
 from apserver.formats.numerals import to_number, to_whole
-from apserver.formats.snapshot import Snapshot
-from apserver.formats.source import Source
+from apserver.formats.snapshot import NumberedLines, Snapshot
 from apserver.formats.table import NUMBER, SYMBOL, WHOLE, Column, Table, read_table, vectors
 from apserver.runtime.arrays import Flags, Floats, Ints
 
@@ -26,7 +25,7 @@ _PAIR = re.compile(
 _FLAGS = dict.fromkeys(("t", "true", "1"), True) | dict.fromkeys(("f", "false", "0"), False)
 
 
-def read_xyz(source: Source) -> Iterator[Snapshot]:
+def read_xyz(source: NumberedLines) -> Iterator[Snapshot]:
     while source.upcoming() is not None:
         count = source.atom_count(source.next_line("the number of atoms").split()[0])
         if count == 0:
@@ -43,7 +42,7 @@ def read_xyz(source: Source) -> Iterator[Snapshot]:
         yield snapshot
 
 
-def _frame(source: Source, count: int, comment: str) -> Snapshot:
+def _frame(source: NumberedLines, count: int, comment: str) -> Snapshot:
     pairs = ((key.strip('"').lower(), value) for key, value in _PAIR.findall(comment))
     keys = {key: value for key, value in pairs if key in ("lattice", "pbc", "properties")}
     is_ipi = "lattice" not in keys and has_ipi_cell(comment)
@@ -72,7 +71,7 @@ def _items(value: str) -> list[str]:
     return re.findall(r"""[^\s,"'\[\]{}]+""", value)
 
 
-def _lattice(source: Source, keys: dict[str, str]) -> Floats:
+def _lattice(source: NumberedLines, keys: dict[str, str]) -> Floats:
     if "lattice" not in keys:
         return np.zeros((3, 3))
     if len(words := _items(keys["lattice"])) != 9:
@@ -83,7 +82,7 @@ def _lattice(source: Source, keys: dict[str, str]) -> Floats:
     return np.reshape(source.numbers(words, 9, "Lattice"), (3, 3))
 
 
-def _periodicity(source: Source, keys: dict[str, str]) -> Flags | None:
+def _periodicity(source: NumberedLines, keys: dict[str, str]) -> Flags | None:
     if "pbc" not in keys:
         return np.ones(3, np.bool_) if "lattice" in keys else None
     flags = [_FLAGS.get(word.strip(".").lower()) for word in _items(keys["pbc"])]
@@ -92,7 +91,7 @@ def _periodicity(source: Source, keys: dict[str, str]) -> Flags | None:
     return np.resize(np.array(flags, np.bool_), 3)
 
 
-def _columns(source: Source, properties: str | None) -> tuple[dict[str, Column], int]:
+def _columns(source: NumberedLines, properties: str | None) -> tuple[dict[str, Column], int]:
     """Return the columns that are needed, and the number of all."""
     text = (properties or "species:S:1:pos:R:3").strip("\"'")
     fields = text.split(":")
@@ -118,7 +117,7 @@ def _columns(source: Source, properties: str | None) -> tuple[dict[str, Column],
     return element | {axis: (start + k, NUMBER) for k, axis in enumerate("xyz")}, width
 
 
-def _numbers(source: Source, table: Table) -> Ints:
+def _numbers(source: NumberedLines, table: Table) -> Ints:
     if "species" in table:
         names = table.pop("species")
         return for_each_kind(source, names, table["line"], lambda *at: of_name(source, *at))
@@ -128,7 +127,7 @@ def _numbers(source: Source, table: Table) -> Ints:
     return table["Z"]
 
 
-def _read_vec_lines(source: Source, snapshot: Snapshot) -> None:
+def _read_vec_lines(source: NumberedLines, snapshot: Snapshot) -> None:
     """AMS writes the cell after the atoms, as VEC1 to VEC3."""
     for axis in range(3):
         if (source.upcoming() or "").split()[:1] != [f"VEC{axis + 1}"]:

@@ -11,7 +11,7 @@ from apserver.runtime.arrays import Floats, Ints
 
 
 class Bonds(NamedTuple):
-    """Each bond is listed from both ends."""
+    """A list of bonds, each from both of its ends."""
 
     centres: Ints
     partners: Ints
@@ -55,17 +55,23 @@ class Surroundings:
         _, found = self.tree.query(self.points[centres], count + 1, 0, 2, self._reach)
         bonds = self.points.take(found[:, 1:], axis=0, mode="clip") - self.points[centres, None]
         bonds[found[:, 1:] == len(self.points)] = np.nan
-        return bonds
+        return np.asarray(bonds)
 
 
 def find_bonds(structure: Structure, cutoff: float) -> Bonds:
     return Surroundings(structure, cutoff).bonds(np.arange(len(structure.positions)))
 
 
+def distances_to(structure: Structure, centre: Floats, atoms: Ints) -> Floats:
+    """Return how far some atoms are from a point, rounded so that every machine finds the same."""
+    count = max(len(structure.positions), 1)
+    basis = Periodicity(structure.cell, structure.periodic, count).basis(structure.cell)
+    spans = (structure.positions[atoms] - centre) @ basis.inverse
+    spans -= np.rint(spans) * basis.periodic
+    return np.asarray(np.linalg.norm(spans @ basis.vectors, axis=1).round(6))
+
+
 def nearest_to(structure: Structure, atom: int, among: Ints, count: int) -> Ints:
     """Return at most so many of some atoms: those that are closest to one."""
-    periodicity = Periodicity(structure.cell, structure.periodic, len(structure.positions))
-    basis = periodicity.basis(structure.cell)
-    spans = (structure.positions[among] - structure.positions[atom]) @ basis.inverse
-    distances = np.linalg.norm((spans - np.rint(spans) * basis.periodic) @ basis.vectors, axis=1)
-    return among[np.argsort(distances.round(6), kind="stable")[:count]]
+    distances = distances_to(structure, structure.positions[atom], among)
+    return among[np.argsort(distances, kind="stable")[:count]]

@@ -4,25 +4,23 @@ A rank's placement then holds *ghosts*: copies of its neighbours' groups. Its bl
 own groups, so a kernel takes only those as centres, but it may read and add to the ghosts' slots.
 """
 
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeVar
+from copy import copy
+from typing import Self
 
-import numpy as np
-from numpy.typing import NDArray
-
-from apserver.geometry.placement import Placement
-from apserver.runtime.arrays import Floats, Ints, evenly
-
-Rows = TypeVar("Rows", bound=NDArray[Any])
+from apserver.geometry.cell import Basis
+from apserver.geometry.placement import Placement, Placer
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.ranks import ONE_RANK
+from apserver.runtime.team import Team
 
 
 class Border:
-    """This one is for a process that has every atom. In a subclass, all ranks call together.
+    """The border of a rank's atoms. This class has none; in a subclass, all ranks call together.
 
     The first axis of `values` runs over the slots or the groups.
     """
 
-    is_first, is_shared = True, False
+    ranks = ONE_RANK
 
     def fill(self, *values: Floats) -> None:
         """Give the ghosts their owners' values."""
@@ -45,26 +43,24 @@ class Border:
         """Return the placement with the atoms numbered as the user knows them, for messages."""
         return placed
 
-    def total(self, values: Floats) -> Floats:
-        return values
-
-    def greatest(self, values: Floats) -> Floats:
-        return values
-
-    def any(self, holds: object) -> bool:
-        return bool(self.greatest(np.array([1.0 if holds else 0.0]))[0])
-
-    def joined(self, rows: Rows) -> Rows:
-        """Return the rows of all ranks, which must be few."""
-        return rows
-
-    def evenly(self, values: Ints, most: int) -> Ints:
-        """Return this rank's part of a sample at even steps through the values of all."""
-        return evenly(values, most)
-
-    def together(self) -> AbstractContextManager[None]:
-        """An `InputError` on any rank is raised on all. No rank may wait for another within."""
-        return nullcontext()
-
 
 ALONE = Border()
+
+
+class Domain(Border):
+    """A rank's atoms in space. This class has them all, and `Subdomain` a part with its ghosts."""
+
+    ghosts = 0.0  # groups, on all ranks together
+
+    def __init__(self, species: Ints, team: Team, reach: float, labels: Ints | None = None) -> None:
+        """`reach` is the widest search, Å. `labels` (atoms,) number the atoms of all ranks."""
+        self.placer = Placer(species, team, reach, labels)
+
+    def with_species(self, species: Ints) -> Self:
+        """Return the domain of the same atoms, which need not be sorted again."""
+        other = copy(self)
+        other.placer = self.placer.with_species(species)
+        return other
+
+    def place(self, positions: Floats, basis: Basis) -> Placement:
+        return self.placer.place(positions, basis)

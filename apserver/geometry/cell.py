@@ -34,27 +34,28 @@ class Periodicity:
         self._atom_count = atom_count
         self._complete(cell)  # reduction needs independent vectors
         self.reduction = np.asarray(minkowski_reduce(cell, periodic)[1], np.float64)
-        self._following: tuple[bytes, Floats] = b"", np.empty((3, 3))
-        self._latest = (cell.tobytes(), self._build(cell))
+        self._latest: dict[bytes, tuple[Floats, Basis]] = {}  # for one cell
+        self._at(cell)
 
     def with_atom_count(self, count: int) -> "Periodicity":
         other = copy(self)
-        other._atom_count, other._latest = count, (b"", self._latest[1])
+        other._atom_count, other._latest = count, {}
         return other
 
     def basis(self, cell: Floats) -> Basis:
-        if (key := cell.tobytes()) != self._latest[0]:
-            self._latest = (key, self._build(cell))
-        return self._latest[1]
+        return self._at(cell)[1]
 
     def following(self, cell: Floats) -> Floats:
         """Return what the reference's compact vectors have become, if the basis is the same."""
-        if (key := cell.tobytes()) != self._following[0]:
-            self._following = key, self._complete(self.reduction @ cell)
-        return self._following[1]
+        return self._at(cell)[0]
 
-    def _build(self, cell: Floats) -> Basis:
-        vectors = self.following(cell)
+    def _at(self, cell: Floats) -> tuple[Floats, Basis]:
+        if (key := cell.tobytes()) not in self._latest:
+            vectors = self._complete(self.reduction @ cell)
+            self._latest = {key: (vectors, self._compact(cell, vectors))}
+        return self._latest[key]
+
+    def _compact(self, cell: Floats, vectors: Floats) -> Basis:
         inverse = np.linalg.inv(vectors)
         if (np.linalg.norm(inverse, axis=0) * np.linalg.norm(vectors, axis=1)).max() > 1 / UPRIGHT:
             vectors = np.array(minkowski_reduce(vectors, self.periodic)[0], order="C")

@@ -19,7 +19,7 @@ VOTERS, MELT = 40, 0.25  # atoms; and the share of them that look perfect in a m
 
 
 class Cubic(NamedTuple):
-    """Lengths are in lattice constants."""
+    """A cubic lattice. Lengths are in lattice constants."""
 
     name: str
     basis: tuple[tuple[int, int, int], ...]  # in halves
@@ -33,19 +33,21 @@ BCC = Cubic("bcc", ((0, 0, 0), (1, 1, 1)), 14, 0.75**0.5, (8 * 0.75**0.5 + 6) / 
 CUBIC = {"fcc": FCC, "bcc": BCC}
 
 
-class Bulk(NamedTuple):
+class CubicBulk(NamedTuple):
+    """The fcc or bcc crystal that a structure's atoms sit in, whatever their elements."""
+
     lattice: Cubic
     constant: float  # Å
     atoms: Ints  # those of a sample that sit in perfect crystal
 
 
-def find_bulk(structure: Structure, lattice: Cubic | None = None) -> Bulk | None:
+def find_bulk(structure: Structure, lattice: Cubic | None = None) -> CubicBulk | None:
     """Return the given lattice or the commoner one, or None if no atom sits in it."""
     sample = evenly(np.arange(len(structure.positions)), SAMPLE)
     return bulk_of(Surroundings(structure, REACH).nearest(sample, NEAREST), sample, lattice)
 
 
-def bulk_of(bonds: Floats, sample: Ints, lattice: Cubic | None) -> Bulk | None:
+def bulk_of(bonds: Floats, sample: Ints, lattice: Cubic | None) -> CubicBulk | None:
     """`bonds` (sample, NEAREST, 3) are in the order of their lengths."""
     lengths = np.linalg.norm(bonds, axis=2)
     # The 13th and 14th neighbours lie with the next four in fcc, and with the first 12 in bcc.
@@ -56,7 +58,7 @@ def bulk_of(bonds: Floats, sample: Ints, lattice: Cubic | None) -> Bulk | None:
         constants = lengths[:, : each.neighbours].mean(axis=1) / each.mean_distance
         disorder = _centrosymmetry(bonds[:, : each.neighbours]) / (each.nearest * constants) ** 2
         if (fits := (is_fcc == (each is FCC)) & (disorder < ORDERED)).any():
-            found.append(Bulk(each, float(np.median(constants[fits])), sample[fits]))
+            found.append(CubicBulk(each, float(np.median(constants[fits])), sample[fits]))
     return max(found, key=lambda bulk: len(bulk.atoms), default=None)
 
 
@@ -83,9 +85,3 @@ def _centrosymmetry(bonds: Floats) -> Floats:
     """Pair each bond with its best opposite, Å²."""
     sums = ((bonds[:, :, None] + bonds[:, None]) ** 2).sum(axis=3)
     return np.asarray(0.5 * sums.min(axis=2).sum(axis=1))
-
-
-def half_sites(lattice: Cubic, cells: tuple[int, int, int]) -> Ints:
-    """Return the (sites, 3) of a block of cubes, in halves of the lattice constant."""
-    corners = 2 * np.indices(cells).reshape(3, -1).T
-    return np.asarray((corners[:, None] + np.array(lattice.basis)).reshape(-1, 3))

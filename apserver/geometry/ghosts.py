@@ -38,6 +38,8 @@ NODE, GROUP_OF, CELLS = range(3)
 
 
 class Patch(NamedTuple):
+    """A copy of the groups, with their periodic images, that are within reach of a box."""
+
     size: int  # entries
     unshifted: int  # the first so many entries are no images, and are in the order of groups
     entries: Ints  # (size, 5) NODE, GROUP_OF, and from CELLS the image's three cell counts
@@ -63,7 +65,8 @@ def point_at(positions: Floats, site: int) -> Point:
 
 @inner
 def slot_of(patch: Patch, site: int) -> int:
-    return patch.entries[site // LANES, GROUP_OF] * LANES + site % LANES
+    group: int = patch.entries[site // LANES, GROUP_OF]
+    return group * LANES + site % LANES
 
 
 @inner

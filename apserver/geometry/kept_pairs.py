@@ -24,6 +24,8 @@ Shelf = tuple[int, int]  # the first free vector, and the one after the last
 
 
 class KeptPairs(NamedTuple):
+    """The pairs that one pass has found, for a later one."""
+
     spans: Ints  # (groups, 2) the first vector and the number of them, or -1 if they are not kept
     sites: Ints  # (vectors, 8) as in `PairList`, but int16
     owners: Ints  # (vectors,)

@@ -5,14 +5,14 @@ lies a hair beyond it may be listed, and the kernel must give that no weight.
 Boxes and points are rough here: they count from the middle of the patch.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from apserver.geometry.ghosts import SPARE_ENTRIES, Box, Patch, Point, point_at
-from apserver.geometry.placement import GROUP
+from apserver.geometry.ghosts import SPARE_ENTRIES, Box, Patch, Point, gather_patch, point_at
+from apserver.geometry.placement import GROUP, Placement
 from apserver.runtime.arrays import Ints
-from apserver.runtime.jit import helper, inner
+from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.lanes import (
     SET_LANES,
     Number,
@@ -121,7 +121,7 @@ def _search_entry(
         longer.append(
             append_lanes(lists, end, lanes_below(dot(bond, bond), reach2), entry * LANES, set_lanes)
         )
-    return longer
+    return cast(Ends, longer)
 
 
 @helper
@@ -161,3 +161,14 @@ def neighbours_among(patch: Patch, site: int, reach: float, entries: Ints, sites
         near = lanes_within(patch, entry, point, reach) & ~itself
         count = append_lanes(sites, count, near, entry * LANES, SET_LANES)
     return count
+
+
+@helper
+def patch_of_slots(placed: Placement, slots: Ints, cutoff: float) -> Patch:
+    """Return the patch with all that is within a cutoff of some slots."""
+    low = high = point_at(placed.positions.ravel(), slots[0])
+    for slot in slots:
+        x, y, z = point_at(placed.positions.ravel(), slot)
+        low = min(low[0], x), min(low[1], y), min(low[2], z)
+        high = max(high[0], x), max(high[1], y), max(high[2], z)
+    return gather_patch(placed, (low, high), cutoff, as_int(0))

@@ -62,6 +62,8 @@ NO_ATOMS = Placement(
 
 
 class _Sorting(NamedTuple):
+    """A tree, with what tells when it has grown too loose."""
+
     tree: Tree
     anchors: Floats  # (groups, 3) fractional position of each group's first atom
     sizes: Floats  # (groups,) the sum of the sides of each box, Å
@@ -77,7 +79,7 @@ class _Order:
 
 
 class Placer:
-    """Turns positions into placements, and keeps the tree for as long as it stays compact."""
+    """A maker of placements, which keeps its tree for as long as that stays compact."""
 
     def __init__(
         self, species: Ints, team: Team, reach: float = 0.0, labels: Ints | None = None

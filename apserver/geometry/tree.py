@@ -26,6 +26,8 @@ CHILD, FIRST, END = range(3)
 
 
 class Tree(NamedTuple):
+    """A k-d tree of the atoms, whose leaves are the groups."""
+
     atoms: Ints  # (slots,) the atom in each slot; -1 fills the last lanes of a short group
     nodes: Ints  # (nodes, 3) CHILD (the other follows it; -1 for a leaf), FIRST and END group
     leaves: Ints  # (groups,) node of each group

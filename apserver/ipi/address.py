@@ -19,6 +19,8 @@ STALE_SECONDS = 2.0  # far longer than i-PI takes between making its socket and 
 
 @dataclass(frozen=True)
 class Address:
+    """The unix socket or the TCP port of an i-PI integrator."""
+
     text: str  # as the user wrote it
     path: str = ""
     host: str = ""

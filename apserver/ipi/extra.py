@@ -32,6 +32,8 @@ class Extra(msgspec.Struct):
 
 
 class ExtraForce:
+    """The connection to one [[extra]] force provider."""
+
     def __init__(self, settings: Extra, name: str) -> None:
         self._settings = settings
         self._address = address = parse_address(settings.address, name=f"{name}.address")

@@ -7,6 +7,7 @@ import socket
 import stat
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from typing import cast
 
 from apserver.errors import InputError
 
@@ -104,7 +105,7 @@ def accept_first(listeners: list[socket.socket], seconds: float) -> socket.socke
         for listener in listeners:
             selector.register(listener, selectors.EVENT_READ, listener)
         for key, _ in selector.select(seconds):
-            return key.data.accept()[0]
+            return cast(socket.socket, key.data.accept()[0])
     raise TimeoutError
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from apserver.errors import InputError
 from apserver.runtime.arrays import Floats
-from apserver.runtime.timeouts import wake_after
+from apserver.runtime.process import wake_after
 
 HEADER = 12
 LONGEST_TEXT = 1 << 20  # bytes

@@ -1,1 +1,1 @@
-"""The paper's method, in its order: λ, both models, the seam term and ∇λ."""
+"""The paper's method. `step.py` is one evaluation, and `mixture.py` all that it works with."""

@@ -33,6 +33,8 @@ class Result:
 
 
 class Counts(NamedTuple):
+    """How many atoms there are of each kind."""
+
     fast: int  # λ = 1
     mixed: int
     precise: int  # λ = 0

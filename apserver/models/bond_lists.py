@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from apserver.geometry.ghosts import point_at, site_records, slot_of
+from apserver.geometry.nearby import patch_of_slots
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import SUM
 from apserver.geometry.tally import voigt_outer
-from apserver.models.ace.neighbours import find_neighbours, patch_of_slots
+from apserver.models.ace.neighbours import find_neighbours
 from apserver.models.jobs import Jobs
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import kernel
@@ -34,7 +35,7 @@ def add_bond_forces(
     for own, three in zip(slot_virials, np.hsplit(virials, 2), strict=True):
         for slots in (starts, ends) if own.size else ():
             add_forces(own, slots, np.ascontiguousarray(0.5 * three))
-    return virials.sum(axis=0)
+    return np.asarray(virials.sum(axis=0))
 
 
 @kernel

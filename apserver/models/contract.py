@@ -42,7 +42,7 @@ def no_contribution(placed: Placement, atom_virials: bool, team: Team) -> Contri
 
 
 class Evaluator(ABC):
-    """It works through the whole system on the threads of this process."""
+    """A model made ready for some elements. It works on the threads of this process."""
 
     reach: float  # Å; among its elements, no E_i depends on an atom that is farther away
 
@@ -63,10 +63,11 @@ class Evaluator(ABC):
 
 
 class JobEvaluator(Evaluator):
-    """Its work can be cut into small jobs, which workers can take. It is pickled for them."""
+    """An evaluator whose work can be cut into small jobs for workers, who get it pickled."""
 
     is_threaded = False  # whether one worker can use many cores
     is_thread_safe = True  # whether the threads of a process can take jobs side by side
+    may_refuse = False  # whether `evaluate` may raise an `InputError`
     longest_job = 0.0  # seconds of processor time, where that may exceed the pool's time-out
 
     def plan(self, placed: Placement, weights: Floats, jobs: Jobs, workers: int) -> int:
@@ -121,11 +122,12 @@ class JobEvaluator(Evaluator):
 
 
 class Model(ABC):
-    """It never changes, and it can be pickled."""
+    """A potential, as its files describe it. It never changes, and it can be pickled."""
 
     kind: str  # as users call it, such as "EAM"
     is_cheap: ClassVar[bool]  # whether it is made to be the fast model
-    is_costly: ClassVar[bool] = False  # whether an atom takes milliseconds
+    is_network: ClassVar[bool] = False  # whether it may pass messages between atoms
+    cost: ClassVar[float] = 2e-5  # seconds for an atom on one core, roughly; see models/budget.py
     backend = "numba"
     rounding = float(np.finfo(np.float64).eps)  # relative, of one operation
     is_single = False  # whether its kernels work on bonds in float32
@@ -149,8 +151,6 @@ class Model(ABC):
 
     def in_double_precision(self) -> Self:
         """Undo `in_mixed_precision`."""
-        if not self.is_single:
-            return self
         other = copy(self)
         other.is_single, other.rounding = False, Model.rounding
         return other

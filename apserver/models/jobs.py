@@ -20,7 +20,7 @@ JOB_WIDTH = 24.0  # Å; a wider job would copy a patch that it mostly does not u
 
 
 class Jobs(NamedTuple):
-    """Each job is a few nearby centres of one species. The arrays have room for every slot."""
+    """A list of jobs, each a few nearby centres of one species. It has room for every slot."""
 
     total: Ints  # (1,) how many jobs there are
     bounds: Ints  # of each job, in the next two

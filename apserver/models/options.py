@@ -9,7 +9,9 @@ NETWORKS = {"sevennet": "SevenNet", "mace": "MACE", "metatomic": "metatomic"}  #
 BACKENDS = ("numba", "pyace", *NETWORKS)
 
 
-class Options(msgspec.Struct, kw_only=True):
+class ModelOptions(msgspec.Struct, kw_only=True):
+    """The keys of [precise] that say how a model is evaluated."""
+
     backend: str | None = None  # by default, whichever the name or the file calls for
     device: str = "cpu"
     dtype: str = "float64"
@@ -18,7 +20,7 @@ class Options(msgspec.Struct, kw_only=True):
 
     def changed(self) -> dict[str, str | float]:
         """Return the keys that only networks have, where they are not at their defaults."""
-        usual = msgspec.structs.asdict(Options(backend=self.backend))
+        usual = msgspec.structs.asdict(ModelOptions(backend=self.backend))
         return {key: getattr(self, key) for key in usual if getattr(self, key) != usual[key]}
 
 
@@ -26,7 +28,7 @@ def names_a_class(name: str | None) -> bool:
     return bool(re.fullmatch(r".+\.py:\w+", name or ""))
 
 
-def option_problems(options: Options, prefix: str) -> Iterator[str]:
+def option_problems(options: ModelOptions, prefix: str) -> Iterator[str]:
     if options.backend not in (None, *BACKENDS) and not names_a_class(options.backend):
         choices = ", ".join(f'"{backend}"' for backend in BACKENDS)
         yield f'{prefix}backend is {options.backend!r}. Choose {choices} or "FILE.py:CLASS".'

@@ -13,6 +13,8 @@ from apserver.runtime.team import Team
 
 
 class _Partial(Evaluator):
+    """An evaluator from which the atoms of unknown elements are hidden."""
+
     def __init__(self, model: Model, elements: Sequence[str]) -> None:
         self._is_known = np.isin(elements, model.elements)
         self._renumbered = np.maximum(np.cumsum(self._is_known) - 1, 0).astype(np.int32)

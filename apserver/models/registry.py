@@ -12,34 +12,36 @@ from apserver.models.contract import Model
 from apserver.models.eam.model import EamModel
 from apserver.models.eam.reader import looks_like_eam
 from apserver.models.networks.source import backend_of, find_source
-from apserver.models.options import NETWORKS, Options, option_problems
+from apserver.models.options import NETWORKS, ModelOptions, option_problems
 from apserver.models.triplets.file import looks_like_triplets
 from apserver.models.triplets.model import TripletsModel
 
 Role = Literal["fast", "precise"]
 
 
-class Kind(NamedTuple):
+class ModelKind(NamedTuple):
+    """A kind of model: how to recognise its files, and how to read them."""
+
     recognises: Callable[[str], bool]  # by a file's text
     read: Callable[[Sequence[Path], Sequence[str]], Model]  # from the paths and their texts
     usual_role: Role | None = None  # there it also gets unknown files, and says what is wrong
 
 
 KINDS = (
-    Kind(looks_like_triplets, TripletsModel),
-    Kind(looks_like_ace, AceModel, "precise"),
-    Kind(looks_like_eam, EamModel, "fast"),
+    ModelKind(looks_like_triplets, TripletsModel),
+    ModelKind(looks_like_ace, AceModel, "precise"),
+    ModelKind(looks_like_eam, EamModel, "fast"),
 )
 
 
 def find_model(
-    name: str, beside: Path, field: str, role: Role = "precise", options: Options | None = None
+    name: str, beside: Path, field: str, role: Role = "precise", options: ModelOptions | None = None
 ) -> Model:
     """Return the model of a file, a published name or FILE.py:CLASS.
 
     Files lie relative to the folder of `beside`. Messages name that file, and `field`.
     """
-    options = options or Options()
+    options = options or ModelOptions()
     for problem in option_problems(options, f"{role}."):
         raise InputError(problem)
     if role == "precise" and (source := find_source(name, beside, field, options)):

@@ -29,7 +29,7 @@ def processor_seconds(pid: int) -> float:
 
 
 class HangDetector:
-    """Follows one worker through one step.
+    """A watch on one worker through one step.
 
     It counts looks and not the time of day, so a job that is suspended whole loses no worker.
     """

@@ -15,13 +15,15 @@ from apserver.runtime.team import Team
 
 
 class Answer(NamedTuple):
+    """What one model gives for a structure, in the atoms' order."""
+
     energies: Floats  # (atoms,) unweighted, eV; known only where the weight is above 0
     forces: Floats  # (atoms, 3) of Σ w E
     virial: Floats  # (3, 3)
 
 
 class Probe:
-    """It keeps its spatial order for as long as the structures share one array of species."""
+    """One model by itself. It keeps its tree while the structures share one array of species."""
 
     def __init__(self, model: Model, elements: Sequence[str], team: Team) -> None:
         self._evaluator, self._team = model.evaluator(elements), team

@@ -16,6 +16,8 @@ _ELECTRONVOLTS = {"": HARTREE, "atomic_unit": HARTREE, "electronvolt": 1.0}
 
 
 class Conserved(NamedTuple):
+    """The conserved quantity of an i-PI run, by step."""
+
     source: str
     steps: Floats
     steps_label: str

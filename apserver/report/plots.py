@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from apserver.report.ipi_output import Conserved
-from apserver.report.record import History, Sample
+from apserver.report.record import History, RecordedFrame
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#666666"
 MOST_POINTS = 2000
@@ -75,7 +75,7 @@ def _plot_looks(
 def descriptor_histogram(history: History) -> str:
     axes, latest = _new_axes("descriptor d", "atoms"), history.latest.histogram
 
-    def draw(sample: Sample, **style: Any) -> None:
+    def draw(sample: RecordedFrame, **style: Any) -> None:
         own = sample.histogram
         edges = np.linspace(own.low, own.high, len(own.counts) + 1)
         axes.stairs(own.counts, edges, label=f"request {sample.request:,}", **style)

@@ -7,9 +7,9 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
+from apserver.accuracy.findings import AuditFigures
 from apserver.errors import InputError
 from apserver.formats.text import unreadable
-from apserver.setup.audit.figures import Figures
 
 FORMAT, VERSION = "apserver run record", 1
 MOST_SPANS = 512
@@ -21,7 +21,7 @@ Time = Annotated[float, Meta(ge=0, le=1e11)]  # seconds since 1970
 
 
 class Span(Struct):
-    """Sums over successive requests."""
+    """The sums over some successive requests."""
 
     requests: Positive
     precise_share: float
@@ -36,7 +36,7 @@ class Span(Struct):
 
 
 class Histogram(Struct):
-    """Of d, in equal bins. The last also holds all that lies above `high`."""
+    """A histogram of d, in equal bins. The last also holds all that lies above `high`."""
 
     low: float
     high: float
@@ -46,6 +46,8 @@ class Histogram(Struct):
 
 
 class Slice(Struct):
+    """The λ of the atoms in a thin layer through the structure."""
+
     normal: Annotated[int, Meta(ge=0, le=2)]  # the Cartesian axis across it
     middle: float  # Å
     thickness: float  # Å
@@ -53,7 +55,9 @@ class Slice(Struct):
     atoms: Annotated[list[tuple[float, float, float]], Meta(min_length=1)]  # two axes in Å, and λ
 
 
-class Sample(Struct):
+class RecordedFrame(Struct):
+    """What the record keeps of one request."""
+
     request: Positive
     histogram: Histogram
     slice: Slice
@@ -66,15 +70,15 @@ class History(Struct):
     name: str
     atoms: Positive
     updated: Time
-    first: Sample
-    latest: Sample
+    first: RecordedFrame
+    latest: RecordedFrame
     requests: Count = 0
     stride: Positive = 1  # requests in a full span
     spans: list[Span] = []
     restarts: list[Count] = []  # the requests that came before each new server
-    looks: list[Figures] = []  # of the audit
+    looks: list[AuditFigures] = []  # of the audit
 
-    def add_look(self, figures: Figures) -> None:
+    def add_look(self, figures: AuditFigures) -> None:
         """It belongs to the latest request. Where there is no room, the worse of two is kept."""
         if len(self.looks) >= MOST_SPANS:
             spans = [
@@ -106,6 +110,8 @@ class Message(Struct):
 
 
 class Record(Struct):
+    """The record of a run, over all starts of its server."""
+
     format: str
     version: int
     apserver: str
@@ -121,6 +127,8 @@ class Record(Struct):
 
 
 class _Label(Struct):
+    """The keys that say what a file is."""
+
     format: str
     version: int
 

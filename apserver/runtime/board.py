@@ -5,7 +5,7 @@ is as long as the work. So the leader posts a *call*, a function and its argumen
 int64. The others watch it for a while after each call, and then sleep until they are woken.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from llvmlite import ir
@@ -42,7 +42,7 @@ def call_at(function: int, arguments: int) -> int:
     kind = ir.FunctionType(INT64, [INT64]).as_pointer()
     callee = builder().inttoptr(Index.of(function).value, kind)
     result: Any = Index(builder().call(callee, [Index.of(arguments).value]))
-    return result
+    return cast(int, result)
 
 
 @traced

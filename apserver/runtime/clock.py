@@ -5,9 +5,11 @@ from collections import defaultdict
 
 
 class Clock:
+    """A stopwatch that adds up the seconds of each phase."""
+
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)  # by phase, since the start
-        self._last = 0.0
+        self.start()
 
     def start(self) -> None:
         self._last = time.perf_counter()
@@ -21,3 +23,7 @@ class Clock:
     def move(self, seconds: float, source: str, target: str) -> None:
         self.seconds[target] += seconds
         self.seconds[source] -= seconds
+
+    def add(self, seconds: dict[str, float]) -> None:
+        for phase, each in seconds.items():
+            self.seconds[phase] += each

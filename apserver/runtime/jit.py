@@ -1,15 +1,17 @@
 """The decorators that compile Python with numba."""
 
+import time
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-from apserver.runtime.garbage import collector_paused
 from apserver.runtime.kernel_cache import KernelCache
+from apserver.runtime.process import collector_paused
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -18,6 +20,14 @@ _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 # An int64 that is neither a literal nor narrower: each of those would compile its callee again.
 as_int: Callable[[Any], int] = numba.int64
+
+_compiling = event.TimingListener()
+event.register("numba:compiler_lock", _compiling)
+
+
+def running_time() -> float:
+    """Return the seconds on a clock that stands still while kernels are compiled or loaded."""
+    return time.perf_counter() - (float(_compiling.duration) if _compiling.done else 0.0)
 
 
 class _OptimisedOnce(JITCodeLibrary):
@@ -49,7 +59,7 @@ class _LinkedOnly(_OptimisedOnce):
 
 
 class _NeverInlined(_LinkedOnly):
-    """LLVM optimises a function again wherever it is inlined, which gains only in hot loops."""
+    """A helper's code that LLVM does not inline, and so does not optimise again."""
 
     def add_ir_module(self, module: Any) -> None:
         for function in module.functions:
@@ -59,6 +69,8 @@ class _NeverInlined(_LinkedOnly):
 
 
 class _KernelCompiler(Compiler):
+    """The compiler of a kernel."""
+
     library: type[JITCodeLibrary] = _OptimisedOnce
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
@@ -69,10 +81,14 @@ class _KernelCompiler(Compiler):
 
 
 class _InnerCompiler(_KernelCompiler):
+    """The compiler of a function in a hot loop."""
+
     library = _LinkedOnly
 
 
 class _HelperCompiler(_KernelCompiler):
+    """The compiler of a helper."""
+
     library = _NeverInlined
 
 

@@ -11,7 +11,7 @@ QUIET_SECONDS = 20.0  # before a log gets another count
 
 
 class Progress:
-    """All goes to standard error."""
+    """The progress of a long command, on standard error."""
 
     def __init__(self) -> None:
         self._start = self._said = time.monotonic()

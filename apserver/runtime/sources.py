@@ -47,23 +47,25 @@ def check_against_server(modules: list[str]) -> None:
             )
 
 
-class _Source(NamedTuple):
+class _SourceFile(NamedTuple):
+    """One source file, as it was loaded."""
+
     path: Path
     text: str
     digest: str
     modified: int  # ns; it tells an upgrade that was undone
 
 
-def _read_source(module: str, path: Path) -> _Source | None:
+def _read_source(module: str, path: Path) -> _SourceFile | None:
     try:
         content, modified = path.read_bytes(), path.stat().st_mtime_ns
     except OSError:
         return None
     digest = hashlib.sha256(module.encode() + b"\0" + content).hexdigest()[:16]
-    return _Source(path, content.decode(errors="replace"), digest, modified)
+    return _SourceFile(path, content.decode(errors="replace"), digest, modified)
 
 
-def _read_sources() -> dict[str, _Source]:
+def _read_sources() -> dict[str, _SourceFile]:
     """Read the whole package, but for modules that were loaded from files changed since."""
     imported = getattr(sys.modules["apserver"], "_IMPORTED_NS", 0)
     sources = {}

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.memory import MAPPED_BYTES
+from apserver.runtime.process import MAPPED_BYTES
 from apserver.runtime.simd.lanes import greatest, least, load, maximum, minimum, splat
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES

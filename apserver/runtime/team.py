@@ -5,10 +5,11 @@ import threading
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVarTuple
 
 import numpy as np
 
+from apserver.runtime.arrays import Ints
 from apserver.runtime.board import (
     ALARM,
     APART,
@@ -22,6 +23,7 @@ from apserver.runtime.board import (
     stand_by,
 )
 
+Ts = TypeVarTuple("Ts")
 _Callback = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 _allocate = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_allocate_lock", ctypes.pythonapi))
 _free = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(("PyThread_free_lock", ctypes.pythonapi))
@@ -58,7 +60,7 @@ class Team:
             _acquire(alarm, 1)
             thread.start()
 
-    def run(self, work: Callable[..., None], tasks: int, *arguments: Any) -> None:
+    def run(self, work: Callable[[Ints, *Ts], None], tasks: int, *arguments: *Ts) -> None:
         """Call work(tickets, *arguments) on up to `tasks` threads, and wait until it is done.
 
         It takes task numbers from `claimed(tickets, ...)`. A `team_kernel` is the quickest.

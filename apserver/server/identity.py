@@ -6,31 +6,34 @@ from typing import Any
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers
 
-from apserver.method.adaptive import AdaptivePotential
 from apserver.parallel.engine import Engine
-from apserver.setup.loading import Setup
-from apserver.switching.descriptors.custom import Custom
+from apserver.setup.inputs import ONLY
+from apserver.setup.system import System
+from apserver.switching.aggregates.kinds import thresholds_of
+from apserver.switching.descriptors.custom import CustomDescriptor
 from apserver.switching.descriptors.novelty import Novelty
+from apserver.switching.fixed import entries_by_place, followed_values
 from apserver.switching.settings import Part
 
 
-def fingerprints(setup: Setup, adaptive: AdaptivePotential) -> tuple[str, str]:
+def fingerprints(system: System) -> tuple[str, str]:
     """Return those of the model and of the pairs.
 
     They hash inputs and not results, whose last bits may differ on another CPU.
     """
-    config, engine, structure = setup.config, setup.engine, adaptive.structure
+    setup, structure, reference = system.setup, system.structure, system.run.reference
+    config, engine, switching = setup.config, setup.engine, reference.settings
     offset, seam, own = config.fast.energy_offset, setup.inputs.seam, setup.inputs.structure
     settings = (
         engine.fast.text,
         engine.precise.text,
         sorted(offset.items()) if isinstance(offset, dict) else offset,
-        tuple(adaptive.limits),
+        tuple(thresholds_of(switching)),
         structure.elements,
         len(config.extra),
     )
     digest = hashlib.sha256(repr(settings).encode())
-    descriptors, switching = adaptive.descriptors, adaptive.settings
+    descriptors = system.mixture.descriptors
     if seam or descriptors.parts != [Part("csp")] or switching.g_hi or switching.nonconservative:
         more = (
             seam and seam.text,
@@ -41,9 +44,9 @@ def fingerprints(setup: Setup, adaptive: AdaptivePotential) -> tuple[str, str]:
             [
                 member.source
                 for member in descriptors.members
-                if isinstance(member, Custom | Novelty)
+                if isinstance(member, CustomDescriptor | Novelty)
             ],
-            (switching.lattice_name, descriptors.lattice_constant),
+            (switching.lattice_name, switching.lattice_constant),
             (switching.aggregate, switching.step, switching.nonconservative),
         )
         digest.update(repr(more).encode())
@@ -51,14 +54,17 @@ def fingerprints(setup: Setup, adaptive: AdaptivePotential) -> tuple[str, str]:
         digest.update(config.precise.dtype.encode())
     if config.precision != "double":
         digest.update(config.precision.encode())
-    arrays = [structure.species, structure.periodic, adaptive.fixed]
+    by_place = entries_by_place(reference.entries, structure, np.arange(len(structure.species)))
+    fixed = followed_values(reference.entries, by_place, structure.numbers)
+    if setup.inputs.only:
+        fixed[:] = ONLY[setup.inputs.only]
+    arrays = [structure.species, structure.periodic, fixed]
     if offset == "auto":
         arrays += [own.positions, own.cell]
         arrays += [] if np.array_equal(own.numbers, structure.numbers) else [own.numbers]
     for array in arrays:
         digest.update(np.ascontiguousarray(array).data)
-    pairs = descriptors.csp.summary()[0] if descriptors.csp else "none"
-    return digest.hexdigest()[:16], pairs
+    return digest.hexdigest()[:16], reference.pairs_summary[0]
 
 
 def model_facts(engine: Engine) -> dict[str, Any]:

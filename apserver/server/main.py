@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from apserver.errors import ApserverError
-from apserver.server.options import Options
-from apserver.server.stop import Stop
+from apserver.server.options import ServerOptions
+from apserver.server.threads import Stop
 
 if TYPE_CHECKING:
     from apserver.server.service import Service
-    from apserver.setup.loading import Setup
+    from apserver.setup.system import System
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ GRACE_SECONDS = 8.0  # for a transport to deliver its last reply and hang up
 Transport = Callable[[], None]
 
 
-def run_server(config: Path, cores: int | None, options: Options) -> None:
+def run_server(config: Path, cores: int | None, options: ServerOptions) -> None:
     """Libraries are imported as they are needed, after the signals have been taken over."""
     stop = Stop()
     interruptible = options.pool != "mpi"  # ranks can leave only between two steps
@@ -40,13 +40,13 @@ def run_server(config: Path, cores: int | None, options: Options) -> None:
     signal.signal(signal.SIGTERM, on_signal)
     with ExitStack() as stack:
         stack.callback(_abandon_full_log)
-        load = _load_here
+        load = partial(_load_here, config, cores, options)
         if options.pool == "mpi":
-            from apserver.server.mpi import Job
+            from apserver.setup.loading import MpiJob
 
-            if not (job := Job(stack, options.worker_timeout)).is_server:
+            if not (job := MpiJob(stack, options.worker_timeout)).ranks.is_first:
                 return job.work()
-            load = job.load
+            load = partial(job.load, config, cores, options.only)
         listener = None
         if options.zmq or not options.ipi:  # bound first: a bad endpoint shows before a long load
             from apserver.server.zeromq.listener import Listener
@@ -56,7 +56,7 @@ def run_server(config: Path, cores: int | None, options: Options) -> None:
                 options.zmq or [default_endpoint()], options.keys, options.limits.message_bytes
             )
             stack.callback(listener.close)
-        service = _start_service(stack, config, partial(load, config, cores, options), options)
+        service = _start_service(stack, config, load, options)
         interruptible = False
 
         from apserver.server.ipi.provider import Provider
@@ -75,13 +75,10 @@ def run_server(config: Path, cores: int | None, options: Options) -> None:
         _run_transports(runs + others, runs if options.once else runs + others, service, stop)
 
 
-def _load_here(config: Path, cores: int | None, options: Options) -> "Setup":
-    from apserver.parallel.local.pool import LocalPool
-    from apserver.setup.loading import load_setup
+def _load_here(config: Path, cores: int | None, options: ServerOptions) -> "System":
+    from apserver.setup.loading import load_system
 
-    return load_setup(
-        config, cores, options.only, partial(LocalPool, timeout=options.worker_timeout)
-    )
+    return load_system(config, cores, options.only, options.worker_timeout)
 
 
 def _abandon_full_log() -> None:
@@ -95,7 +92,7 @@ def _abandon_full_log() -> None:
 
 
 def _start_service(
-    stack: ExitStack, config: Path, load: Callable[[], "Setup"], options: Options
+    stack: ExitStack, config: Path, load: Callable[[], "System"], options: ServerOptions
 ) -> "Service":
     from apserver.server.refusals import Refusals
     from apserver.server.service import Service
@@ -114,10 +111,10 @@ def _start_service(
 
         recorder = Recorder(options.record, config)
         stack.callback(recorder.finish)
-    setup = stack.enter_context(closing(load()))
+    system = stack.enter_context(closing(load()))
     refusals = Refusals(options.refused or config.parent / "apserver-refused")
     stack.callback(refusals.wait)
-    service = Service(setup, snapshots, refusals, recorder)
+    service = Service(system, snapshots, refusals, recorder)
     if metrics is not None:
         metrics.service = service
     return service

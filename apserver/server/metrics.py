@@ -9,7 +9,7 @@ from apserver.server.service import Service
 
 
 class Metrics:
-    """Listens at once, so that a bad address shows before the models load."""
+    """A Prometheus endpoint. It listens at once, so that a bad address shows before loading."""
 
     def __init__(self, address: str) -> None:
         try:

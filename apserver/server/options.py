@@ -5,10 +5,23 @@ from typing import NamedTuple
 
 from apserver.ipi.address import Address
 from apserver.parallel.hangs import TIMEOUT
-from apserver.server.zeromq.limits import Limits
 
 
-class Options(NamedTuple):
+class Limits(NamedTuple):
+    """What the ZeroMQ clients of one server may ask for."""
+
+    message_megabytes: int = 1024  # 44 million atoms
+    simulations: int = 256
+    idle_seconds: float = 3600.0  # a Python client opens again by itself
+
+    @property
+    def message_bytes(self) -> int:
+        return self.message_megabytes << 20
+
+
+class ServerOptions(NamedTuple):
+    """The options of `apserver serve`."""
+
     ipi: list[Address]
     zmq: list[str]
     once: bool

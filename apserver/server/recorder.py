@@ -20,7 +20,7 @@ from apserver.report.record import (
     History,
     Message,
     Record,
-    Sample,
+    RecordedFrame,
     Span,
     read_record,
     replace_whole,
@@ -41,7 +41,7 @@ MOST_RESTARTS = 100
 
 
 class Recorder(logging.Handler):
-    """It goes on with the record that it finds, since a restarted server goes on with the run."""
+    """The keeper of a run record. It goes on with one that it finds, as after a restart."""
 
     def __init__(self, path: Path, config: Path) -> None:
         super().__init__(logging.WARNING)
@@ -125,7 +125,7 @@ class Recorder(logging.Handler):
         own, limit = self._histories.get(MAIN), time.time() - IDLE_SECONDS
         return [h for h in self._record.simulations if h.updated < limit and h is not own]
 
-    def _begin(self, session: Session, sample: Sample) -> History:
+    def _begin(self, session: Session, sample: RecordedFrame) -> History:
         known = self._record.simulations
         label = session.key, _printable(session.name), sum(session.counts)
         if history := next((h for h in known if (h.id, h.name, h.atoms) == label), None):
@@ -194,9 +194,9 @@ def _continued(path: Path, config: Path) -> Record:
     return record
 
 
-def _sample_of(session: Session, positions: Floats, cell: Floats, result: Result) -> Sample:
-    limits, periodic = session.adaptive.limits, session.adaptive.structure.periodic
-    return Sample(
+def _sample_of(session: Session, positions: Floats, cell: Floats, result: Result) -> RecordedFrame:
+    limits, periodic = session.run.reference.settings, session.system.structure.periodic
+    return RecordedFrame(
         1,
         histogram_of(result.descriptor, float(limits.d_lo), float(limits.d_hi)),
         slice_of(positions, cell, periodic, result.switching),

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from apserver.runtime.arrays import Flags
 from apserver.server.session import Session
-from apserver.setup.run import Request
+from apserver.setup.request import Request
 
 log = logging.getLogger(__name__)
 
@@ -34,8 +34,8 @@ def most_saved(atoms: int) -> int:
     return max(2 * atoms, 100_000)
 
 
-class _Request(NamedTuple):
-    """A copy, since the buffers and the session move on before it is written."""
+class _RefusedRequest(NamedTuple):
+    """A copy of a request, since the buffers and the session move on before it is saved."""
 
     geometry: bytes  # the positions, then the cell
     numbers: NDArray[np.uint8]  # 0 if the atom count is wrong
@@ -54,16 +54,16 @@ class Refusals:
         self._folder = folder
         self._spare: Path | None = None
         self._changed = threading.Condition()
-        self._unsaved: list[_Request] = []  # the first is being written
+        self._unsaved: list[_RefusedRequest] = []  # the first is being written
 
     def save(self, session: Session, asked: Request, reason: str) -> None:
         """Return without waiting for the disk. A request that comes again is saved once."""
-        structure = session.adaptive.structure
+        structure = session.system.structure
         positions, cell = asked.positions[: most_saved(len(structure.species))], asked.cell
         numbers = structure.numbers if asked.change is None else asked.change.numbers
         if len(numbers) != len(positions) or not np.all((numbers > 0) & (numbers < ELEMENTS)):
             numbers = np.zeros(len(positions), np.int32)
-        request = _Request(
+        request = _RefusedRequest(
             positions.tobytes() + cell.tobytes(),
             numbers.astype(np.uint8),
             structure.periodic,
@@ -116,7 +116,7 @@ class Refusals:
                 more = bool(self._unsaved)
                 self._changed.notify_all()
 
-    def _store(self, request: _Request) -> None:
+    def _store(self, request: _RefusedRequest) -> None:
         name = f"request-{hashlib.sha256(request.geometry).hexdigest()[:12]}.extxyz"
         try:
             path = _keep(self._folder / name, request)
@@ -127,7 +127,7 @@ class Refusals:
         log.info("a refused request of simulation %s is saved as %s", request.simulation, path)
 
 
-def _keep(path: Path, request: _Request) -> Path:
+def _keep(path: Path, request: _RefusedRequest) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     if not path.exists():
         partial = path.with_suffix(f".{os.urandom(4).hex()}.partial")
@@ -144,7 +144,7 @@ def _keep(path: Path, request: _Request) -> Path:
     return path
 
 
-def _write(file: IO[str], request: _Request) -> None:
+def _write(file: IO[str], request: _RefusedRequest) -> None:
     """Unlike ASE's writer it keeps every digit, which a fault may depend on."""
     positions, cell = np.split(np.frombuffer(request.geometry).reshape(-1, 3), [-3])
     keys = {

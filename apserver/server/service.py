@@ -4,6 +4,7 @@ import importlib.metadata
 import logging
 import secrets
 import time
+from contextlib import nullcontext
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -12,19 +13,18 @@ import numpy as np
 
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
-from apserver.method.adaptive import AdaptivePotential
+from apserver.method.reference import ReferenceStructure
 from apserver.method.result import Counts, Result
 from apserver.runtime.arrays import Floats
 from apserver.runtime.streams import scale
 from apserver.server.identity import fingerprints, model_facts
-from apserver.server.progress import Progress
 from apserver.server.refusals import Refusals
-from apserver.server.session import MAIN, Session
-from apserver.server.turns import Turns
-from apserver.setup.config import Fixed
-from apserver.setup.loading import Setup
-from apserver.setup.run import Request, Run
-from apserver.switching.fixed import is_by_place
+from apserver.server.session import MAIN, RateLog, Session
+from apserver.server.threads import Turns
+from apserver.setup.request import Request
+from apserver.setup.system import System
+from apserver.switching.fixed import fixed_values, is_by_place
+from apserver.switching.settings import Fixed
 
 if TYPE_CHECKING:
     from apserver.server.recorder import Recorder
@@ -40,7 +40,7 @@ def _version() -> str:
 
 
 class Units(NamedTuple):
-    """For a client with other units. The threads convert, so that must happen in its turn."""
+    """The units of a client that has others. The threads convert, so that happens in its turn."""
 
     positions: Floats  # as sent; times `length` they fill those of the request
     length: float
@@ -49,65 +49,65 @@ class Units(NamedTuple):
 
 
 class Service:
+    """The simulations of a server, which every transport evaluates in turn."""
+
     def __init__(
         self,
-        setup: Setup,
+        system: System,
         snapshots: "Snapshots | None",
         refusals: Refusals,
         recorder: "Recorder | None" = None,
     ) -> None:
-        self.setup, self.refusals = setup, refusals
+        self.setup, self.refusals = system.setup, refusals
         self.turns = Turns()
-        run = Run(setup, setup.adaptive, setup.config.switching.fixed)
-        self.main = Session(MAIN, setup.inputs.structure_path.name, run)
+        self.main = Session(MAIN, self.setup.inputs.structure_path.name, system)
         self.sessions = {self.main.key: self.main}
-        self._fingerprints: WeakKeyDictionary[AdaptivePotential, tuple[str, str]] = (
+        self._fingerprints: WeakKeyDictionary[ReferenceStructure, tuple[str, str]] = (
             WeakKeyDictionary()
         )
-        log.info("model fingerprint %s", self.fingerprints(setup.adaptive)[0])
+        log.info("model fingerprint %s", self.fingerprints(system)[0])
         self.problems: dict[object, str] = {}  # by transport: why it has ended or stays away
         self.is_loading = False  # a simulation
         self._snapshots, self._recorder = snapshots, recorder
-        self._progress = Progress()
+        self._progress = RateLog()
         self._started = time.monotonic()
         self._busy_since: float | None = None
 
     def open(self, name: str, structure: Structure | None, fixed: list[Fixed] | None) -> Session:
         """None stands for the configuration's structure, or its fixed atoms."""
-        adaptive = self.main.adaptive
-        entries = self.setup.config.switching.fixed if fixed is None else fixed
-        if structure is not None or fixed is not None:
-            structure = structure or adaptive.structure
-            if self.setup.config.extra and not self._has_main_atoms(structure):
-                raise InputError(
-                    "this server adds [[extra]] forces, which are set up for the atoms of its own "
-                    "structure. Use those atoms, in their order, or another server."
-                )
-            fixed = self._inherited(structure) if fixed is None else fixed
-            with self.turns:
-                self.is_loading = True
-                try:
-                    adaptive = self.setup.prepare(structure, fixed, "the reference", "fixed")
-                finally:
-                    self.is_loading = False
-        session = Session(secrets.token_hex(8), name, Run(self.setup, adaptive, entries))
+        main = self.main.system
+        if structure is None and fixed is None:
+            # Other ranks take part only in turn. One process need not wait for a step.
+            with self.turns if self.setup.ranks.size > 1 else nullcontext():
+                system = main.another()
+        else:
+            system = self._open_other(structure or main.structure, fixed)
+        session = Session(secrets.token_hex(8), name, system)
         self.sessions[session.key] = session
         log.info("opened simulation %s (%s), %d atoms", session.key, name, sum(session.counts))
         return session
 
-    def fingerprints(self, adaptive: AdaptivePotential) -> tuple[str, str]:
-        if adaptive not in self._fingerprints:
-            self._fingerprints[adaptive] = fingerprints(self.setup, adaptive)
-        return self._fingerprints[adaptive]
+    def fingerprints(self, system: System) -> tuple[str, str]:
+        if (reference := system.run.reference) not in self._fingerprints:
+            self._fingerprints[reference] = fingerprints(system)
+        return self._fingerprints[reference]
+
+    def resume(self) -> None:
+        """Let the configuration's own simulation begin again, if the audit has stopped it."""
+        with self.turns:
+            self.main.system.resume()
 
     def opened(self) -> list[Session]:
         return list(self.sessions.values())[1:]
 
     def atoms(self) -> int:
         """Return the atoms of all simulations, counting once those that sessions share."""
-        simulations = {session.adaptive for session in list(self.sessions.values())}
-        simulations |= {session.run.current for session in list(self.sessions.values())}
-        return sum(len(adaptive.structure.species) for adaptive in simulations)
+        counts = {}
+        for system in [session.system for session in list(self.sessions.values())]:
+            counts[id(system.run.reference)] = len(system.structure.species)
+            if system.current is not system.structure:
+                counts[id(system)] = len(system.current.species)
+        return sum(counts.values())
 
     def close(self, session: Session, reason: str) -> None:
         if self.sessions.pop(session.key, None):
@@ -139,13 +139,12 @@ class Service:
             recorder = self._recorder
             before = {} if recorder is None else dict(session.clock.seconds)
             sample = recorder is not None and recorder.wants_sample(session)
-            session.adaptive.clock = session.clock  # sessions may share a simulation
             try:
                 if sample or snapshots:
                     request = request._replace(descriptor=True)
                 if snapshots:
                     request = request._replace(atom_virials=True)
-                result = session.run.compute(request)
+                result = session.system.compute(request)
                 if snapshots:
                     snapshots.write(session, positions, cell, result)
             finally:
@@ -183,8 +182,23 @@ class Service:
             "simulations": [session.status() for session in list(self.sessions.values())],
         }
 
+    def _open_other(self, structure: Structure, fixed: list[Fixed] | None) -> System:
+        if self.setup.config.extra and not self._has_main_atoms(structure):
+            raise InputError(
+                "this server adds [[extra]] forces, which are set up for the atoms of its own "
+                "structure. Use those atoms, in their order, or another server."
+            )
+        fixed_values(self._inherited(structure) if fixed is None else fixed, structure, "fixed")
+        entries = self.setup.config.switching.fixed if fixed is None else fixed
+        with self.turns:
+            self.is_loading = True
+            try:
+                return self.main.system.open(structure, entries, "the reference")
+            finally:
+                self.is_loading = False
+
     def _has_main_atoms(self, structure: Structure) -> bool:
-        return np.array_equal(structure.numbers, self.main.adaptive.structure.numbers)
+        return np.array_equal(structure.numbers, self.main.system.structure.numbers)
 
     def _inherited(self, structure: Structure) -> list[Fixed]:
         """Return the configuration's fixed atoms, as far as they can hold for another structure."""

@@ -1,22 +1,26 @@
-"""A simulation as one client sees it, with a record of its requests."""
+"""What a server keeps of its requests: for each client's status, and for the running log."""
 
+import logging
 import time
 from collections import deque
 from typing import Any
 
 from apserver.method.result import Counts
-from apserver.runtime.clock import Clock
-from apserver.setup.run import Run
+from apserver.setup.system import System
 
 MAIN = "structure"  # the key of the configuration's own simulation
 RECENT = 50  # requests over which rates are taken
+log = logging.getLogger(__name__)
+FIRST_REPORT = 10.0  # seconds; the interval then doubles
+LONGEST_INTERVAL = 600.0
 
 
 class Session:
-    def __init__(self, key: str, name: str, run: Run) -> None:
-        self.key, self.name, self.run, self.adaptive = key, name, run, run.reference
-        self.clock = Clock()
-        self.counts: Counts = self.adaptive.counts
+    """A simulation as one client sees it, with a record of its requests."""
+
+    def __init__(self, key: str, name: str, system: System) -> None:
+        self.key, self.name, self.system, self.run = key, name, system, system.run
+        self.clock, self.counts = self.run.clock, self.run.counts
         self.requests = self._warnings_told = 0
         self.last_used = time.monotonic()
         self._recent: deque[tuple[float, float]] = deque(maxlen=RECENT)  # start and end
@@ -24,7 +28,7 @@ class Session:
     def record(self, start: float) -> None:
         self.last_used = time.monotonic()
         self._recent.append((start, self.last_used))
-        self.counts = self.run.current.counts
+        self.counts = self.run.counts
         self.requests += 1
 
     def new_warnings(self) -> list[str]:
@@ -50,3 +54,41 @@ class Session:
             "phase_seconds": dict(self.clock.seconds),
             "audit": self.run.audit and self.run.audit.status(),
         }
+
+
+class RateLog:
+    """A log of the rate and the precise share, written now and again."""
+
+    def __init__(self) -> None:
+        self.requests = 0
+        self._interval = FIRST_REPORT
+        self._restart()
+
+    def _restart(self) -> None:
+        self._since = 0.0
+        self._recent = self._atoms = self._precise = 0
+        self._busy = 0.0
+
+    def record(self, counts: Counts, seconds: float) -> None:
+        now = time.monotonic()
+        if not self._recent:
+            self._since = now - seconds
+        self.requests += 1
+        self._recent += 1
+        self._atoms += sum(counts)
+        self._precise += counts.mixed + counts.precise
+        self._busy += seconds
+        if now - self._since >= self._interval:
+            self._interval = min(2 * self._interval, LONGEST_INTERVAL)
+            self.report()
+
+    def report(self) -> None:
+        if self._recent:
+            log.info(
+                "%d requests; lately %.3g a second, %.3g µs an atom, precise share %.1f%%",
+                self.requests,
+                self._recent / (time.monotonic() - self._since),
+                1e6 * self._busy / self._atoms,
+                100 * self._precise / self._atoms,
+            )
+            self._restart()

@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 
 
 class Snapshots:
+    """The folder of `--snapshots`."""
+
     def __init__(self, folder: Path, every: int) -> None:
         self._folder, self._every = folder, every
         self._failing = False
@@ -31,7 +33,7 @@ class Snapshots:
 
     def write(self, session: Session, positions: Floats, cell: Floats, result: Result) -> None:
         """Append a frame. The server makes the file's name; a failure never stops the forces."""
-        structure, path = session.run.current.structure, self._folder / f"{session.key}.extxyz"
+        structure, path = session.system.current, self._folder / f"{session.key}.extxyz"
         atoms = Atoms(structure.numbers, positions, cell=cell, pbc=structure.periodic)
         atoms.info["request"] = session.requests
         try:

@@ -1,1 +1,1 @@
-"""From a configuration to a loaded potential, and the warnings about it."""
+"""From a configuration to a running simulation: its files, its `Run`, and the whole `System`."""

@@ -7,15 +7,15 @@ import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import msgspec
 
+from apserver.accuracy.tolerances import AuditKeys, audit_problems
 from apserver.errors import InputError
 from apserver.formats.text import read_text
 from apserver.ipi.extra import Extra
-from apserver.models.options import Options, names_a_class, option_problems
-from apserver.setup.audit.settings import AuditKeys, audit_problems
+from apserver.models.options import ModelOptions, names_a_class, option_problems
 from apserver.switching.settings import Fixed as Fixed
 from apserver.switching.settings import Part, Region, Switching, switching_problems
 from apserver.switching.settings import fixed_problems as fixed_problems
@@ -24,6 +24,8 @@ FORMAT_VERSION = 1
 
 
 class Fast(msgspec.Struct):
+    """The [fast] table."""
+
     file: str | list[str]
     energy_offset: float | dict[str, float] | str = 0.0
     seam: str | None = None
@@ -33,11 +35,15 @@ class Fast(msgspec.Struct):
         return [self.file] if isinstance(self.file, str) else self.file
 
 
-class Precise(Options):
+class Precise(ModelOptions):
+    """The [precise] table."""
+
     file: str = ""  # a user's class need not have one
 
 
 class Config(msgspec.Struct):
+    """A configuration file."""
+
     structure: str
     fast: Fast
     precise: Precise
@@ -85,7 +91,7 @@ def read_config(path: Path) -> Config:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     config.switching.descriptor = [_located(part, path.parent) for part in config.switching.parts]
-    return config
+    return cast(Config, config)
 
 
 def _located(part: Part, folder: Path) -> Part:

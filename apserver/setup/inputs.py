@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from apserver.accuracy.remedies import Advice
+from apserver.accuracy.tolerances import Tolerances, calibrated_error, tolerances_of
 from apserver.errors import InputError
 from apserver.formats.structure import Structure, read_structure
 from apserver.formats.text import find_potential
 from apserver.method.seam.file import SeamFile, read_seam
 from apserver.models.contract import Model
 from apserver.models.registry import check_roles, find_model, read_model
-from apserver.setup.audit.settings import Tolerances, calibrated_error, tolerances_of
+from apserver.runtime.arrays import Floats
 from apserver.setup.config import Config, read_config
 from apserver.switching.descriptors.custom import with_source
 from apserver.switching.settings import Part, PartWithSource
@@ -46,12 +48,33 @@ class Inputs(NamedTuple):
         """One model by itself is a reference, and is not."""
         return not self.only and self.config.audit.mode != "off"
 
+    @property
+    def advice(self) -> Advice:
+        is_auto = self.config.fast.energy_offset == "auto"
+        return Advice(self.path, self.fast.kind == "triplets", is_auto)
 
-def read_inputs(path: Path, only: str | None = None, reads_structure: bool = True) -> Inputs:
-    """Without `reads_structure`, the structure has no atoms."""
+    def offsets_of(self, elements: tuple[str, ...]) -> Floats | None:
+        """Return the offset of each species, or None if they are to be measured."""
+        if isinstance(given := self.config.fast.energy_offset, str):
+            return None
+        if not isinstance(given, dict):
+            return np.full(len(elements), given)
+        covered = [element for element in elements if element in self.fast.elements]
+        if missing := [element for element in covered if element not in given]:
+            raise InputError(
+                f"{self.path}: fast.energy_offset is {given}, with no value for "
+                f"{', '.join(missing)}. Give one for each element of the structure, 0.0 if none."
+            )
+        return np.array([given.get(element, 0.0) for element in elements])
+
+
+def read_inputs(
+    path: Path, only: str | None = None, config: Config | None = None, reads_structure: bool = True
+) -> Inputs:
+    """The caller may have the `config`. Without `reads_structure`, the structure has no atoms."""
     if only is not None and not (isinstance(only, str) and only in ONLY):
         raise InputError(f'only is {only!r}. Give "fast" or "precise", or leave it out to mix.')
-    config = read_config(path)
+    config = config or read_config(path)
     fast_paths = [find_potential(name, path, "fast.file") for name in config.fast.files]
     fast = read_model(fast_paths, "fast")
     precise = find_model(config.precise.file, path, "precise.file", "precise", config.precise)
@@ -100,9 +123,19 @@ def inputs_with(
         log.warning("%s", warning)
     tolerances = tolerances_of(config.audit, calibrated_error(path.parent, fast.kind))
     name = os.path.expanduser(config.audit.frames)
-    audit = tolerances, path.parent.absolute() / name if name else None
+    frames = path.parent.absolute() / name if name else None
     return Inputs(
-        path, config, structure_path, structure, fast, precise, seam, only, tuple(warnings), *audit
+        path,
+        config,
+        structure_path,
+        structure,
+        fast,
+        precise,
+        seam,
+        only,
+        tuple(warnings),
+        tolerances,
+        frames,
     )
 
 

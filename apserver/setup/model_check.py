@@ -62,6 +62,8 @@ def check_model(model: str | os.PathLike[str], atoms: Any, **keys: Any) -> dict[
 
 
 class _Tests:
+    """The tests of one model on one structure."""
+
     def __init__(self, model: Model, structure: Structure, random: np.random.Generator) -> None:
         self._model, self._structure, self._random = model, structure, random
         self._probe = Probe(model, structure.elements, Team())

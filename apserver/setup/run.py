@@ -1,99 +1,193 @@
-"""One client's use of a potential: the atoms that it has at present, and its audit."""
+"""The one runner. Python, i-PI, ZeroMQ and LAMMPS only translate to it."""
 
-import time
-from typing import NamedTuple
+import logging
+from copy import copy
+from typing import Self
 
 import numpy as np
-from ase.data import chemical_symbols
 
-from apserver.errors import InputError
-from apserver.formats.structure import Structure
-from apserver.method.adaptive import AdaptivePotential
-from apserver.method.result import Result
+from apserver.accuracy.audit import Audit
+from apserver.accuracy.census import Census
+from apserver.accuracy.search import load_search_kernels
+from apserver.accuracy.verdicts import faults, judge_gaps
+from apserver.method.gap import gap_of_solute, measure_gaps
+from apserver.method.mixture import Mixture
+from apserver.method.reference import LocalAtoms, ReferenceStructure
+from apserver.method.result import Counts, Result
+from apserver.method.step import Step, load_kernels, take_step
+from apserver.parallel.engine import Engine, Pool
 from apserver.runtime.arrays import Floats, Ints
-from apserver.setup.audit.audit import Audit
-from apserver.setup.config import Fixed
-from apserver.setup.inputs import ONLY
-from apserver.setup.loading import Setup
-from apserver.switching.fixed import FollowedAtoms
+from apserver.runtime.clock import Clock
+from apserver.runtime.jit import running_time
+from apserver.runtime.ranks import ONE_RANK, Ranks
+from apserver.runtime.team import Team
+from apserver.setup.inputs import ONLY, Inputs
+from apserver.switching.descriptors.csp import UNPAIRED
+from apserver.switching.descriptors.pairs import SEARCH_RADII
+from apserver.switching.settings import Fixed
+
+log = logging.getLogger(__name__)
 
 
-class Change(NamedTuple):
-    """The atoms of a request, where they are not those of the reference."""
+class Setup:
+    """A loaded configuration on one rank: its models on that rank's cores, and their offsets."""
 
-    numbers: Ints  # (atoms,) atomic numbers
-    origins: Ints  # (atoms,) index in the reference, or -1 for a new atom
+    def __init__(self, inputs: Inputs, team: Team, pool: Pool, ranks: Ranks = ONE_RANK) -> None:
+        self.inputs, self.config, self.pool, self.ranks = inputs, inputs.config, pool, ranks
+        self.engine = Engine(inputs.fast, inputs.precise, team, pool)
+        self.threads: Ints = ranks.all_gather(np.array(team.size))  # of each rank
+        self._host: Mixture | None = None  # the configuration's own, if the offsets go by it
+        self._measured: dict[str, float] = {}
 
+    def take_gaps(self, own: Mixture, gaps: Floats) -> None:
+        """With energy_offset = "auto", the offsets go by the configuration's own structure."""
+        self._host, self._measured = own, dict(zip(own.elements, (-gaps).tolist(), strict=True))
 
-class Request(NamedTuple):
-    positions: Floats
-    cell: Floats
-    descriptor: bool = False
-    atom_virials: bool = False
-    change: Change | None = None
+    def offsets_of(self, elements: tuple[str, ...]) -> Floats:
+        """Return the offset of each species. It is the same for every structure."""
+        if (given := self.inputs.offsets_of(elements)) is not None:
+            return given
+        assert self._host is not None
+        for element in elements:
+            if element in self.engine.fast.elements and element not in self._measured:
+                self._measured[element] = -gap_of_solute(self._host, element)
+        return np.array([self._measured.get(element, 0.0) for element in elements])
 
 
 class Run:
-    def __init__(self, setup: Setup, reference: AdaptivePotential, fixed: list[Fixed]) -> None:
-        """Entries of `fixed` by species may name elements that have yet to come."""
-        self._setup, self.reference = setup, reference
-        self.current = reference  # the potential of the latest request
-        self._fixed = FollowedAtoms(fixed, reference.structure)
-        self._changed: tuple[Change, AdaptivePotential] | None = None
+    """One simulation on one rank: its steps, with their warnings and their audit.
+
+    All ranks call each method. The caller holds the mixtures, since it knows when atoms change.
+    """
+
+    counts: Counts  # of the latest step
+
+    def __init__(self, setup: Setup, reference: LocalAtoms, entries: list[Fixed]) -> None:
+        self.setup, settings, team = setup, setup.config.switching, setup.engine.team
+        self.reference = ReferenceStructure(reference, settings, entries, team, setup.ranks)
+        self.census, self.clock = Census(setup.inputs.advice), Clock()
         self.audit = self._new_audit()
+        self._is_warm = self._was_at_rest = False
 
-    def resume(self) -> None:
-        """Begin again, if the audit has stopped the run."""
-        if self.audit is not None and self.audit.refusal:
-            self.audit = self._new_audit()
+    def start(self, atoms: LocalAtoms, is_own: bool) -> Mixture:
+        """Try out the reference's atoms, and return their mixture.
 
-    def compute(self, request: Request) -> Result:
-        positions, cell, descriptor, atom_virials, change = request
+        `is_own` says that they are the configuration's own structure.
+        """
+        setup, structure = self.setup, atoms.structure
+        mixture = self._with_only(
+            Mixture.of(setup.engine, self.reference, atoms, setup.inputs.seam)
+        )
+        step = self._evaluate(mixture, structure.positions, structure.cell, True, False)
+        gives_offsets = is_own and setup.config.fast.energy_offset == "auto"
+        gaps = None
+        if gives_offsets:  # in double precision, so that they are the same in either
+            setup.take_gaps(
+                mixture, gaps := measure_gaps(mixture.in_double(), step.result.descriptor)
+            )
+        elif setup.engine.budget.allows_dynamics:  # or it may take a minute, for a line in the log
+            gaps = measure_gaps(step.mixture, step.result.descriptor)
+        mixture = mixture.with_offsets(setup.offsets_of(mixture.elements))
+        if setup.ranks.is_first:
+            _log_start(mixture, step.counts, gaps, setup.inputs)
+        self.census.start(step)
+        return mixture
+
+    def mixture_for(self, atoms: LocalAtoms, like: Mixture | None) -> Mixture:
+        """Return the mixture of any atoms. It shares what it can with an earlier one."""
+        setup = self.setup
+        if like is None:
+            mixture = Mixture.of(setup.engine, self.reference, atoms, setup.inputs.seam)
+        else:
+            mixture = like.with_atoms(atoms)
+        return self._with_only(mixture).with_offsets(setup.offsets_of(mixture.elements))
+
+    def step(
+        self,
+        mixture: Mixture,
+        positions: Floats,
+        cell: Floats,
+        descriptor: bool = False,
+        atom_virials: bool = False,
+        is_reference: bool = False,
+    ) -> Result:
+        """`is_reference` says that the atoms are those of `start`, in their order."""
+        self.check_not_stopped()
+        start = running_time()
+        step = self._evaluate(mixture, positions, cell, descriptor, atom_virials)
+        seconds = running_time() - start
+        self.clock.add(step.seconds)
+        self.census.see(step, is_reference)
+        if self.audit is not None:
+            self.audit.see(step, seconds, self.clock)
+        return step.result
+
+    def check_not_stopped(self) -> None:
         if self.audit is not None:
             self.audit.check_not_stopped()
-        adaptive = self.reference if change is None else self._after(change, positions, cell)
-        adaptive.clock, self.current = self.reference.clock, adaptive
-        start = time.perf_counter()
-        result = adaptive.compute(positions, cell, descriptor, atom_virials)
-        seconds = time.perf_counter() - start
-        self._setup.look_out(adaptive, positions, cell, result)
-        if self.audit is not None:
-            self.audit.see(adaptive, positions, cell, result, seconds)
-        return self._setup.with_extras(adaptive, positions, cell, result)
+
+    def renew_audit(self) -> None:
+        self.audit = self._new_audit()
+
+    def another(self) -> Self:
+        """Return a run of the same atoms with an audit of its own. The census speaks for both."""
+        other = copy(self)
+        other.clock, other.audit = Clock(), self._new_audit()
+        return other
+
+    def _evaluate(
+        self, mixture: Mixture, positions: Floats, cell: Floats, descriptor: bool, virials: bool
+    ) -> Step:
+        known = self.audit.usual_energies if self.audit else {}
+        usual = np.array([known.get(element, 0.0) for element in mixture.elements])
+        step = take_step(mixture, positions, cell, descriptor, virials, usual, self._was_at_rest)
+        self.counts, self._was_at_rest = step.counts, step.is_at_rest
+        if not self._is_warm:
+            load_kernels(step._replace(mixture=mixture))
+            if self.audit is not None:
+                load_search_kernels(step)
+            self._is_warm = True
+        return step
+
+    def _with_only(self, mixture: Mixture) -> Mixture:
+        only = self.setup.inputs.only
+        return mixture.with_fixed(ONLY[only]) if only else mixture
 
     def _new_audit(self) -> Audit | None:
-        inputs = self._setup.inputs
-        return Audit(inputs, self._setup.new_search()) if inputs.is_audited else None
-
-    def _after(self, change: Change, positions: Floats, cell: Floats) -> AdaptivePotential:
-        if self._changed is not None and all(map(np.array_equal, change, self._changed[0])):
-            return self._changed[1]
-        setup, reference = self._setup, self.reference
-        if setup.config.extra:
-            raise InputError(
-                f"{setup.path} adds [[extra]] forces, which are set up for the atoms of its own "
-                "structure, but this request has other atoms. Keep the atoms, or drop [[extra]]."
-            )
-        _check_numbers(change.numbers, len(positions))
-        structure = Structure.of(change.numbers, positions, cell, reference.structure.periodic)
-        adaptive = reference.changed(structure, change.origins)
-        adaptive.offsets = setup.offsets_of(structure.elements)
-        if only := setup.inputs.only:
-            adaptive.hold(np.full(len(positions), ONLY[only]))
-        else:
-            adaptive.hold(self._fixed.values(structure, change.origins))
-        if structure.elements == self.current.structure.elements:
-            adaptive.usual_energies = self.current.usual_energies
-        self._changed = Change(change.numbers.copy(), change.origins.copy()), adaptive
-        return adaptive
+        if not (inputs := self.setup.inputs).is_audited:
+            return None
+        stops = inputs.config.audit.mode == "stop"
+        return Audit(inputs.tolerances, stops, inputs.audit_frames, inputs.advice)
 
 
-def _check_numbers(numbers: Ints, count: int) -> None:
-    if numbers.shape != (count,) or numbers.dtype.kind not in "iu":
-        raise InputError(
-            f"numbers has shape {numbers.shape} and type {numbers.dtype}, but the request has "
-            f"{count} atoms. Give each one's atomic number."
+def _log_start(mixture: Mixture, counts: Counts, gaps: Floats | None, inputs: Inputs) -> None:
+    settings = mixture.settings
+    if settings.nonconservative and not inputs.only:
+        log.warning(
+            'NON-CONSERVATIVE: switching.nonconservative = "%s" does not conserve energy. It is '
+            "for comparisons only; remove it for a real run.",
+            settings.nonconservative,
         )
-    if (is_wrong := (numbers < 1) | (numbers >= len(chemical_symbols))).any():
-        atom = int(is_wrong.argmax())
-        raise InputError(f"numbers[{atom}] is {numbers[atom]}. Give an atomic number, such as 29.")
+    names = ", ".join(part.name for part in settings.parts)
+    shell = f"; lattice constant {settings.lattice_constant:g} Å" if settings.needs_shell else ""
+    log.info("descriptor: %s, as a %s over %g Å%s", names, settings.aggregate, settings.r_hi, shell)
+    if mixture.reference.pairs is not None:
+        (fingerprint, unpaired), neighbours = mixture.reference.pairs_summary, settings.neighbours
+        log.info("pairs: %d an atom, fingerprint %s", neighbours // 2, fingerprint)
+        if unpaired:
+            log.warning(
+                "%d atoms have fewer than %d neighbours within %g Å; their g is a constant %g Å²",
+                *(unpaired, neighbours, SEARCH_RADII[-1], UNPAIRED),
+            )
+    log.info("atoms: %d fast, %d mixed, %d precise", *counts)
+    if gaps is None:
+        return
+    for species, element in enumerate(mixture.elements):
+        if not mixture.models.coverage.absent[species]:
+            gap, offset = gaps[species], mixture.offsets[species]
+            log.info(
+                "energy gap (fast - precise) of %s: %+.4f eV, and %+.4f with energy_offset %+.6f",
+                *(element, gap, gap + offset, offset),
+            )
+    for verdict in faults(judge_gaps(mixture, gaps)):
+        log.warning("%s", inputs.advice.on(verdict))

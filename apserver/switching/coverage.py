@@ -16,6 +16,8 @@ ROUNDING = 1e-14  # what is left of λ where d is just d_hi
 
 
 class Coverage:
+    """The elements of a structure that the fast model lacks."""
+
     def __init__(self, fast: Model, precise: Model, elements: Sequence[str], team: Team) -> None:
         """Nothing makes up for an element that the precise model lacks."""
         for model in fast, precise:
@@ -30,7 +32,7 @@ class Coverage:
             return
         marked = self.absent[placed.species] & (placed.atoms >= 0)
         in_need = within(placed, marked, self._fast.reach, self._team, border) & (switch > ROUNDING)
-        with border.together():
+        with border.ranks.together():
             if in_need.any():
                 slot = np.argmax(in_need * switch)
                 raise self._not_precise(border.named(placed).atoms[slot], switch[slot])

@@ -20,21 +20,6 @@ def fixed_values(entries: list[Fixed], structure: Structure, source: str) -> Flo
     return values
 
 
-class FollowedAtoms:
-    """When atoms change, an entry by species alone goes by the new ones. Others follow atoms."""
-
-    def __init__(self, entries: list[Fixed], reference: Structure) -> None:
-        self._entries, self._reference = entries, reference
-        self._by_place: Ints | None = None
-
-    def values(self, structure: Structure, origins: Ints) -> Floats:
-        if self._by_place is None:
-            indices = np.arange(len(self._reference.species))
-            self._by_place = entries_by_place(self._entries, self._reference, indices)
-        by_place = np.where(origins < 0, NO_ENTRY, self._by_place[origins])
-        return followed_values(self._entries, by_place, structure.numbers)
-
-
 def is_by_place(entry: Fixed) -> bool:
     return entry.indices is not None or entry.region is not None
 
@@ -49,7 +34,10 @@ def entries_by_place(entries: list[Fixed], part: Structure, indices: Ints) -> In
 
 
 def followed_values(entries: list[Fixed], by_place: Ints, numbers: Ints) -> Floats:
-    """Return (atoms,) λ, or FREE, from those entries and the present atomic numbers."""
+    """Return (atoms,) λ, or FREE, from those entries and the present atomic numbers.
+
+    So when atoms change, an entry by species alone goes by the new ones, and others follow atoms.
+    """
     last = by_place.copy()
     for number, entry in enumerate(entries):
         if not is_by_place(entry):

@@ -24,6 +24,8 @@ def _listed(names: str | list[str] | None) -> list[str]:
 
 
 class Region(msgspec.Struct):
+    """A box or a sphere in [[switching.fixed]]."""
+
     x: tuple[float, float] | None = None
     y: tuple[float, float] | None = None
     z: tuple[float, float] | None = None
@@ -32,6 +34,8 @@ class Region(msgspec.Struct):
 
 
 class Fixed(msgspec.Struct):
+    """One entry of [[switching.fixed]]."""
+
     value: float
     indices: list[int] | None = None
     species: str | list[str] | None = None
@@ -73,6 +77,8 @@ class PartWithSource(Part):
 
 
 class Switching(msgspec.Struct):
+    """The [switching] table."""
+
     d_lo: float
     d_hi: float
     r_hi: float
@@ -101,6 +107,11 @@ class Switching(msgspec.Struct):
             else part
             for part in parts
         ]
+
+    @property
+    def symbols(self) -> list[str]:
+        """The elements that are meant to be precise."""
+        return [symbol for part in self.parts for symbol in part.symbols]
 
     @property
     def needs_shell(self) -> bool:

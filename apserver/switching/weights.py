@@ -16,7 +16,7 @@ from apserver.switching.transition import transition, transition_slope
 
 
 class Weights(NamedTuple):
-    """Per slot; all are 0 in empty lanes."""
+    """The weights of the two models, by slot. All are 0 in empty lanes."""
 
     fast: Floats  # λ
     precise: Floats  # 1 - λ

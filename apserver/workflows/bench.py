@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.geometry.bonds import nearest_to
-from apserver.setup.loading import Setup
+from apserver.method.mixture import Mixture
+from apserver.method.step import evaluate
+from apserver.runtime.clock import Clock
+from apserver.setup.system import System
 
 SECONDS = 3.0  # spent on each measurement, unless a number of steps is given
-FEWEST_STEPS = 3
-MOST_COSTLY = 1500  # atoms for which a costly model is evaluated whole
 
 PHASES = {
     "place": "wrap and place atoms",
@@ -27,6 +28,8 @@ PHASES = {
 
 
 class Timing(NamedTuple):
+    """How long the steps of one system take."""
+
     steps: int
     seconds: float  # the median step
     phases: dict[str, float]  # mean seconds a step
@@ -34,52 +37,37 @@ class Timing(NamedTuple):
     is_estimate: bool = False
 
 
-def time_steps(setup: Setup, steps: int | None = None, seconds: float = SECONDS) -> Timing:
-    """Evaluate the structure again and again. There is no list to rebuild, so MD costs the same."""
-    adaptive, structure, engine = setup.adaptive, setup.adaptive.structure, setup.engine
-    adaptive.clock.seconds.clear()
+def time_steps(mixture: Mixture, steps: int | None = None, seconds: float = SECONDS) -> Timing:
+    """Evaluate the structure again and again. There is no list to rebuild, so MD costs the same.
+
+    The structure may be at rest, but its MD is not, so mixed precision stays mixed.
+    """
+    structure, engine, clock = mixture.structure, mixture.engine, Clock()
+
+    def shared_seconds() -> float:
+        return engine.team.seconds + (engine.pool.seconds if engine.pool else 0.0)
+
     durations: list[float] = []
-    shared = -engine.team.seconds - setup.pool.seconds
-    deadline = time.perf_counter() + seconds
-    fewest = 1 if engine.precise.is_costly else FEWEST_STEPS
-    rest, adaptive.rest = adaptive.rest, None  # the structure may be at rest, but its MD is not
-    try:
-        while len(durations) < (steps or fewest) or (not steps and time.perf_counter() < deadline):
-            start = time.perf_counter()
-            adaptive.compute(structure.positions, structure.cell)
-            durations.append(time.perf_counter() - start)
-    finally:
-        adaptive.rest = rest
-    shared += engine.team.seconds + setup.pool.seconds
+    before, deadline = shared_seconds(), time.perf_counter() + seconds
+    fewest = steps or engine.budget.timed_steps
+    while len(durations) < fewest or (not steps and time.perf_counter() < deadline):
+        start = time.perf_counter()
+        clock.add(evaluate(mixture, structure.positions, structure.cell).seconds)
+        durations.append(time.perf_counter() - start)
+    shared = shared_seconds() - before
     serial = max(0.0, sum(durations) - shared)
-    phases = {phase: adaptive.clock.seconds[phase] / len(durations) for phase in PHASES}
+    phases = {phase: clock.seconds[phase] / len(durations) for phase in PHASES}
     share = serial / (serial + shared * engine.team.size)
     return Timing(len(durations), statistics.median(durations), phases, share)
 
 
-def time_all_precise(setup: Setup, steps: int | None = None, seconds: float = SECONDS) -> Timing:
-    """A costly model is timed on a part of the system that it can hold, and that is scaled up."""
-    structure = setup.adaptive.structure
-    if not setup.engine.precise.is_costly or len(structure.species) <= MOST_COSTLY:
-        return time_held(setup, 0.0, steps, seconds)
+def time_all_precise(system: System, steps: int | None = None, seconds: float = SECONDS) -> Timing:
+    """A system that is beyond the budget is timed on a part, and that is scaled up."""
+    structure, most = system.structure, system.setup.engine.budget.whole_atoms
+    if len(structure.species) <= most:
+        return time_steps(system.mixture.with_fixed(0.0), steps, seconds)
     every = np.arange(len(structure.species))
-    near = nearest_to(structure, len(every) // 2, every, MOST_COSTLY)
-    part = setup.unheld(
-        replace(structure, species=structure.species[near], positions=structure.positions[near])
-    )
-    part.hold(np.zeros(len(near)))
-    start = time.perf_counter()
-    part.compute(part.structure.positions, structure.cell)
-    return Timing(1, (time.perf_counter() - start) * len(every) / len(near), {}, 0.0, True)
-
-
-def time_held(
-    setup: Setup, switch: float, steps: int | None = None, seconds: float = SECONDS
-) -> Timing:
-    """Time one model alone, with that λ on every atom."""
-    fixed = setup.adaptive.fixed
-    setup.adaptive.hold(np.full_like(fixed, switch))
-    try:
-        return time_steps(setup, steps, seconds)
-    finally:
-        setup.adaptive.hold(fixed)
+    near = nearest_to(structure, len(every) // 2, every, int(most))
+    part = replace(structure, species=structure.species[near], positions=structure.positions[near])
+    timing = time_steps(system.trial_mixture(part).with_fixed(0.0), 1)
+    return Timing(1, timing.seconds * len(every) / len(near), {}, 0.0, True)

@@ -17,19 +17,23 @@ from apserver.errors import InputError
 from apserver.formats.structure import read_frames
 from apserver.method.result import Result
 from apserver.runtime.progress import Progress
-from apserver.setup.loading import Setup
+from apserver.setup.request import Request
+from apserver.setup.system import System
 from apserver_clients.ase import mismatch, properties_of
 
 log = logging.getLogger(__name__)
 
 
-def evaluate_file(setup: Setup, frames: Path | None, output: Path, stresses: bool = False) -> None:
+def evaluate_file(
+    system: System, frames: Path | None, output: Path, stresses: bool = False
+) -> None:
     """`output` is replaced only once every frame has succeeded."""
+    system.run.audit, setup = None, system.setup  # the frames are no run
     source, engine = frames or setup.inputs.structure_path, setup.engine
     inputs = (
         source,
         setup.inputs.structure_path,
-        setup.path,
+        setup.inputs.path,
         *engine.fast.paths,
         *engine.precise.paths,
     )
@@ -40,7 +44,7 @@ def evaluate_file(setup: Setup, frames: Path | None, output: Path, stresses: boo
         given = islice(read_frames(source, setup.config.types), None if frames else 1)
         for atoms in progress.counted(given, "evaluating frame"):
             try:
-                result = _evaluate(setup, atoms, stresses)
+                result = _evaluate(system, atoms, stresses)
             except InputError as error:
                 raise InputError(f"{source}, frame {count}: {error}") from None
             file.write(frame_text(atoms, result))
@@ -68,21 +72,20 @@ def with_results(atoms: Any, result: Result) -> Any:
     return atoms
 
 
-def _evaluate(setup: Setup, atoms: Any, stresses: bool) -> Result:
-    adaptive = setup.adaptive
-    if problem := mismatch(atoms, adaptive.structure.numbers):
+def _evaluate(system: System, atoms: Any, stresses: bool) -> Result:
+    if problem := mismatch(atoms, system.structure.numbers):
         raise InputError(f"{problem}. Give every atom of the structure, in its order.")
-    if adaptive.structure.periodic.any() and atoms.cell.rank == 0:
+    if system.structure.periodic.any() and atoms.cell.rank == 0:
         raise InputError("it has no cell, but the structure is periodic. Use extended XYZ.")
     if stresses and atoms.cell.rank < 3:
         raise InputError(
             "its cell has no volume, which --stresses needs. Give three cell vectors, also along "
             "open directions."
         )
-    atoms.pbc = adaptive.structure.periodic
+    atoms.pbc = system.structure.periodic
     atoms.set_constraint()  # or ASE would write zero for the forces on held atoms
     positions, cell = np.ascontiguousarray(atoms.positions), np.ascontiguousarray(atoms.cell[:])
-    return setup.compute(adaptive, positions, cell, descriptor=True, atom_virials=stresses)
+    return system.compute(Request(positions, cell, descriptor=True, atom_virials=stresses))
 
 
 @contextmanager

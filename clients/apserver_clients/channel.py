@@ -19,8 +19,10 @@ _KEY_NAMES = "public", "secret", "server"
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
-class Channel:
-    """It belongs to one process. A copy of it leads to the same server, and connects when asked."""
+class Connection:
+    """A connection to a server, of one process.
+
+    A copy of it leads to the same server, and connects when asked."""
 
     def __init__(self, endpoint: str, key: str | os.PathLike[str] | None) -> None:
         self.endpoint = endpoint

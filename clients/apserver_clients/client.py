@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from apserver_clients import wire
 from apserver_clients.access import default_endpoint
-from apserver_clients.channel import Channel
+from apserver_clients.channel import Connection
 from apserver_clients.errors import AccuracyWarning, ClientError, ModelChangedError, ServerError
 from apserver_clients.reference import Reference, decode_reference, encode_reference
 from apserver_clients.simulation import Simulation
@@ -64,7 +64,9 @@ class Client:
         key: str | os.PathLike[str] | None = None,
     ) -> None:
         self.timeout = timeout
-        self._route = Channel(endpoint or default_endpoint(), key or os.environ.get("APSERVER_KEY"))
+        self._route = Connection(
+            endpoint or default_endpoint(), key or os.environ.get("APSERVER_KEY")
+        )
         self._held: Simulation | None = Simulation(self._route)
         self._opening = wire.encode({"op": "open"})
         self._opened: wire.Header | None = None  # its fingerprints bind every copy too

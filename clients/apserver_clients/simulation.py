@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from apserver_clients import wire
-from apserver_clients.channel import Channel
+from apserver_clients.channel import Connection
 from apserver_clients.errors import ClientError
 from apserver_clients.process import this_process
 
@@ -11,7 +11,9 @@ CLOSE_SECONDS = 1.0
 
 
 class Simulation:
-    def __init__(self, channel: Channel) -> None:
+    """A connection of one process, with the simulation that it has opened."""
+
+    def __init__(self, channel: Connection) -> None:
         self.channel = channel
         self.key: str | None = None  # the server's id for it, while it is open
         self._process = this_process()

@@ -127,20 +127,17 @@ def test_lammps_on_two_nodes(large, nodes, tmp_path):
 
 OVER_TWO_GIGABYTES = """
 import numpy as np
-from apserver.parallel.divided.dealing import Deal, gather, scatter
-from apserver.parallel.divided.ranks import Ranks
-from apserver.parallel.mpi.world import World
+from apserver.parallel.mpi.ranks import join_job
+from apserver.parallel.scatter import Scatter
 from apserver.runtime.team import Team
 
-world, count = World(), 95_000_000
-ranks, deal, whole = Ranks(world.mpi, world.comm), None, None
-if ranks.is_first:
-    deal = Deal(np.arange(count, dtype=np.int32), np.array([0, 0, count]), None, None)
-    whole = np.arange(3.0 * count).reshape(-1, 3)
-own = scatter(ranks, Team(), np.empty((count * ranks.rank, 3)), deal, whole)
+ranks, count = join_job(), 95_000_000
+scatter = Scatter(np.array([0, 0, count]), np.arange(count * ranks.is_first, dtype=np.int32))
+whole = np.arange(3.0 * count * ranks.is_first).reshape(-1, 3)
+own = scatter.send(ranks, Team(), whole)
 assert ranks.is_first or own.nbytes > 2**31
 own += 1.0
-for back in gather(ranks, Team(), [own], deal):
+for back in scatter.gather(ranks, Team(), [own])[: ranks.is_first]:
     back -= whole
     assert back.min() == back.max() == 1.0
     print("came back")

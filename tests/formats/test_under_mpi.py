@@ -7,8 +7,8 @@ import ase.parallel
 import pytest
 from support.systems import copper
 
+from apserver.accuracy.frame_file import FrameFile
 from apserver.formats.structure import read_structure
-from apserver.setup.audit.frames import FrameFile
 
 
 @pytest.mark.parametrize("rank", [0, 1])

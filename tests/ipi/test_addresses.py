@@ -12,9 +12,8 @@ from support.processes import apserver, free_port, zmq_server
 
 from apserver import ApserverError, InputError
 from apserver.ipi.address import parse_address
-from apserver.ipi.extra import ExtraForce
+from apserver.ipi.extra import Extra, ExtraForce
 from apserver.ipi.sockets import claiming, listening_addresses
-from apserver.setup.config import Extra
 from apserver_clients import Client
 
 

@@ -26,6 +26,7 @@ from support.triplets import write_learnt_novelty, write_triplets
 from support.yace import write_yace
 
 import apserver
+from apserver.method.step import evaluate
 
 
 def left_handed():
@@ -230,17 +231,15 @@ def test_skipping_the_descriptor_changes_no_bit(system):
 
 def test_the_most_pushed_atom_is_that_of_the_largest_switching_force(system):
     potential, atoms, result = system
-    adaptive, frame = potential._setup.adaptive, (atoms.positions, np.array(atoms.cell))
-    adaptive.compute(*frame)
-    atom, before = adaptive.most_pushed, adaptive.fixed
-    adaptive.hold(result.switching)
-    pushes = np.abs(result.forces - adaptive.compute(*frame).forces).max(axis=1)
-    adaptive.hold(before)
+    mixture, frame = potential._system.mixture, (atoms.positions, np.array(atoms.cell))
+    atom = evaluate(mixture, *frame).diagnostics.most_pushed
+    held = evaluate(mixture.with_fixed(result.switching), *frame).result
+    pushes = np.abs(result.forces - held.forces).max(axis=1)
     assert pushes[atom] == pytest.approx(pushes.max(), abs=1e-9) and pushes[atom] > 1e-4
 
 
 def with_atom_virials(potential, positions, cell):
-    return potential._setup.adaptive.compute(positions, np.array(cell), atom_virials=True)
+    return potential.compute(positions, np.array(cell), atom_virials=True)
 
 
 def test_atom_virials_sum_to_the_virial_and_change_nothing_else(system):

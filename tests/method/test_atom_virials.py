@@ -12,7 +12,8 @@ from support.made_up import write_seam
 from support.systems import copper, fixed, rattled, slab, stored, write_config
 from support.triplets import write_learnt_novelty, write_triplets
 
-from apserver.setup.loading import load_setup
+from apserver.method.step import evaluate
+from apserver.setup.loading import load_system
 
 COORDINATION = f"{Path(__file__).parents[2]}/examples/descriptor/coordination.py:Coordination"
 HALO = {"aggregate": "halo", "d_lo": 0.1, "d_hi": 12.0, "r_lo": 2.0}
@@ -30,10 +31,10 @@ SETTINGS = {
 }
 
 
-def evaluate(config, atoms):
-    with closing(load_setup(config, 2)) as setup:
-        result = setup.adaptive.compute(atoms.positions, atoms.cell[:], True, atom_virials=True)
-        return result, setup.adaptive.switching_virial
+def result_of(config, atoms):
+    with closing(load_system(config, 2)) as system:
+        step = evaluate(system.mixture, atoms.positions, atoms.cell[:], True, atom_virials=True)
+        return step.result, step.diagnostics.switching_virial
 
 
 @pytest.mark.parametrize("name", SETTINGS)
@@ -45,7 +46,7 @@ def test_either_end_of_a_bond_gets_half_of_its_virial(tmp_path, name):
     atoms = rattled(Octahedron("Cu", 9, 3, latticeconstant=3.63))
     atoms = atoms[atoms.positions @ [1, 2, 3] > np.quantile(atoms.positions @ [1, 2, 3], 0.2)]
     config = write_config(tmp_path, atoms, lattice_constant=3.63, **SETTINGS[name])
-    result, of_switch = evaluate(config, atoms)
+    result, of_switch = result_of(config, atoms)
     assert np.abs(of_switch).max() > 0.1
     moments = oracles.virial_moments(atoms.positions, result.forces, result.atom_virials)
     np.testing.assert_allclose(*moments, rtol=0, atol=1e-7)

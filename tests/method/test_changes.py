@@ -2,6 +2,7 @@
 
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,16 +13,20 @@ from support.systems import WHEEL, copper, rattled, sheared, slab, write_config
 from support.triplets import write_learnt_novelty, write_triplets
 from support.yace import write_yace
 
+import apserver
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
-from apserver.method.adaptive import AdaptivePotential
+from apserver.method.mixture import Mixture
+from apserver.method.reference import LocalAtoms, ReferenceStructure
 from apserver.method.seam.file import read_seam
+from apserver.method.step import evaluate
 from apserver.models.registry import read_model
 from apserver.parallel.engine import Engine
 from apserver.runtime.team import Team
-from apserver.setup.loading import load_setup
+from apserver.setup.loading import load_system
+from apserver.setup.request import Change, Request
 from apserver.switching.descriptors.csp import UNPAIRED
-from apserver.switching.settings import Part, PartWithSource, Switching
+from apserver.switching.settings import Fixed, Part, PartWithSource, Switching
 
 COORDINATION = f"{Path(__file__).parents[2]}/examples/descriptor/coordination.py:Coordination"
 MEAN = {"lattice": "fcc", "d_lo": 0.7, "d_hi": 3.0, "r_lo": 3.5, "r_hi": 6.0}
@@ -40,8 +45,12 @@ def structure_of(atoms):
     return Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc)
 
 
-def evaluate(potential, atoms):
-    return potential.compute(np.ascontiguousarray(atoms.positions), atoms.cell[:], True)
+def result_of(mixture, atoms):
+    return evaluate(mixture, np.ascontiguousarray(atoms.positions), atoms.cell[:], True).result
+
+
+def changed(mixture, atoms, origins):
+    return mixture.with_atoms(LocalAtoms.whole(structure_of(atoms), origins))
 
 
 def nickel(size=(2, 2, 12)):
@@ -78,18 +87,15 @@ def build(tmp_path_factory):
     eam, other = (read_model([WHEEL / f"NiAlH_jea.eam.{kind}"], "fast") for kind in ("fs", "alloy"))
     triplets = read_model([write_triplets(folder / "triplets.json")], "fast")
 
-    def run(atoms, fixed=None, **keys):
+    def run(atoms, fixed=(), **keys):
         fast = other
         if keys.get("descriptor") == "novelty":
             keys["descriptor"], fast = [PartWithSource.of(Part("novelty"), novelty)], triplets
-        fixed = np.full(len(atoms), -1.0) if fixed is None else fixed
-        given = structure_of(atoms), Switching(**MEAN | keys), fixed
-        potential = AdaptivePotential(
-            Engine(fast, eam, team), *given, read_seam(folder / "seam.json")
-        )
-        offsets = {"Ni": 0.1}
-        potential.offsets = np.array([offsets.get(e, 0.0) for e in potential.structure.elements])
-        return potential
+        engine, own = Engine(fast, eam, team), LocalAtoms.whole(structure_of(atoms))
+        entries = [Fixed(value, [atom]) for atom, value in enumerate(fixed)]
+        reference = ReferenceStructure(own, Switching(**MEAN | keys), entries, team)
+        mixture = Mixture.of(engine, reference, own, read_seam(folder / "seam.json"))
+        return mixture.with_offsets(np.array([0.1 * (e == "Ni") for e in mixture.elements]))
 
     with closing(Team()) as team:
         yield run
@@ -98,12 +104,12 @@ def build(tmp_path_factory):
 @pytest.mark.parametrize("kind", PAIRLESS)
 def test_without_fixed_pairs_a_change_is_a_fresh_start(build, kind):
     reference = build(nickel(), **PAIRLESS[kind])
-    before = evaluate(reference, nickel())
+    before = result_of(reference, nickel())
     atoms, origins = with_changes(nickel())
-    result = evaluate(reference.changed(structure_of(atoms), origins), atoms)
+    result = result_of(changed(reference, atoms, origins), atoms)
     assert ((result.switching > 0) & (result.switching < 1)).any()
-    assert_same(result, evaluate(build(atoms, **PAIRLESS[kind]), atoms))
-    assert_same(evaluate(reference, nickel()), before)
+    assert_same(result, result_of(build(atoms, **PAIRLESS[kind]), atoms))
+    assert_same(result_of(reference, nickel()), before)
 
 
 @pytest.mark.parametrize("keys", [{}, PAIRLESS["species"], PAIRLESS["novelty"]])
@@ -114,23 +120,24 @@ def test_swaps_give_fresh_results_and_build_nothing(build, keys):
     for site in 100, 50, 7:
         atoms = start.copy()
         atoms.numbers[[50, site]] = atoms.numbers[[site, 50]]
-        swapped, moved = reference.changed(structure_of(atoms), origins), rattled(atoms, 0.02)
-        assert_same(evaluate(swapped, moved), evaluate(build(atoms, **keys), moved))
-        assert swapped.placer.sorts == 1
-        assert swapped.descriptors.in_use == reference.descriptors.in_use
-        assert (swapped.models, swapped._seam) == (reference.models, reference._seam)
+        swapped, moved = changed(reference, atoms, origins), rattled(atoms, 0.02)
+        assert_same(result_of(swapped, moved), result_of(build(atoms, **keys), moved))
+        assert swapped.domain.placer.sorts == 1
+        assert swapped.descriptors.members == reference.descriptors.members
+        assert swapped.descriptors.shared is reference.descriptors.shared
+        assert (swapped.models, swapped.seams) == (reference.models, reference.seams)
 
 
 def test_a_swap_after_a_deposition_keeps_the_tree_and_the_pairs(build):
     reference, (atoms, origins) = build(nickel()), with_changes(nickel())
-    first = reference.changed(structure_of(atoms), origins)
+    first = changed(reference, atoms, origins)
     tree = first.place(atoms.positions, atoms.cell[:]).atoms
     atoms.numbers = np.roll(atoms.numbers, 1)
-    second = reference.changed(structure_of(atoms), origins.copy())
+    second = changed(first, atoms, origins.copy())
     assert second.place(atoms.positions, atoms.cell[:]).atoms is tree
     assert second.descriptors.csp is first.descriptors.csp
-    fresh = build(nickel()).changed(structure_of(atoms), origins)
-    assert_same(evaluate(second, atoms), evaluate(fresh, atoms))
+    fresh = changed(build(nickel()), atoms, origins)
+    assert_same(result_of(second, atoms), result_of(fresh, atoms))
 
 
 def test_atoms_that_stay_keep_their_pairs_and_the_others_are_precise(build):
@@ -138,7 +145,7 @@ def test_atoms_that_stay_keep_their_pairs_and_the_others_are_precise(build):
     start.symbols = ["Ni"] * len(start)
     atoms, origins = with_changes(start)
     atoms.positions[origins < 0] = [1.8, 0.0, 0.0]  # an interstitial
-    result = evaluate(build(start).changed(structure_of(atoms), origins), atoms)
+    result = result_of(changed(build(start), atoms, origins), atoms)
 
     stay, whole = origins >= 0, start.copy()
     whole.positions[origins[stay]] = atoms.positions[stay]
@@ -155,40 +162,42 @@ def test_atoms_that_stay_keep_their_pairs_and_the_others_are_precise(build):
 @pytest.mark.parametrize("keys", [{"d_hi": 60.0}, HALO | {"d_hi": 30.0}, PEAK | {"d_hi": 5.0}])
 def test_orphans_are_precise_under_any_thresholds_and_forces_are_conservative(build, keys):
     atoms, origins = with_changes(nickel())
-    potential = build(nickel(), **keys).changed(structure_of(atoms), origins)
-    potential.hold(np.full(len(atoms), -1.0))
-    result, orphans = evaluate(potential, atoms), potential.descriptors.csp.pairs.unpaired
+    potential = changed(build(nickel(), **keys), atoms, origins)
+    result, orphans = result_of(potential, atoms), potential.descriptors.csp.pairs.unpaired
     assert orphans.sum() == 13
     assert ((result.switching == 0) == orphans).all()
     near = np.argmax(np.where(orphans, 0, result.descriptor))
     chosen = [np.argmin(origins), np.argmax(orphans & (origins >= 0)), near]
-    numeric = oracles.numeric_forces(potential, atoms, chosen)
+    calculator = SimpleNamespace(
+        compute=lambda *frame, **_: evaluate(potential, *map(np.array, frame)).result
+    )
+    numeric = oracles.numeric_forces(calculator, atoms, chosen)
     np.testing.assert_allclose(result.forces[chosen], numeric, rtol=0, atol=1e-6)
-    numeric = oracles.numeric_virial(potential, atoms)
+    numeric = oracles.numeric_virial(calculator, atoms)
     np.testing.assert_allclose(result.virial / len(atoms), numeric / len(atoms), rtol=0, atol=1e-6)
 
 
 def test_neither_first_positions_nor_earlier_changes_matter(build):
     reference, (atoms, origins) = build(nickel()), with_changes(nickel())
-    expected = evaluate(build(nickel()).changed(structure_of(atoms), origins), atoms)
+    expected = result_of(changed(build(nickel()), atoms, origins), atoms)
     earlier, others = with_changes(nickel(), seed=1)
-    evaluate(reference.changed(structure_of(earlier), others), earlier)
+    result_of(changed(reference, earlier, others), earlier)
     elsewhere = sheared(rattled(atoms, 0.5))
-    assert_same(evaluate(reference.changed(structure_of(elsewhere), origins), atoms), expected)
+    assert_same(result_of(changed(reference, elsewhere, origins), atoms), expected)
 
 
 def test_another_order_of_the_atoms_in_a_flipped_thin_cell_changes_nothing(build):
     atoms = nickel((1, 2, 8))
     reference, order = build(atoms), np.random.default_rng(0).permutation(len(atoms))
-    expected, flipped = evaluate(reference, atoms), atoms[order]
+    expected, flipped = result_of(reference, atoms), atoms[order]
     flipped.cell[1] += flipped.cell[0]
-    result = evaluate(reference.changed(structure_of(flipped), order), flipped)
+    result = result_of(changed(reference, flipped, order), flipped)
     np.testing.assert_allclose(result.forces, expected.forces[order], rtol=0, atol=1e-9)
 
 
 def test_fixed_values_follow_their_atoms_and_outrank_a_lack_of_pairs(build):
     fixed, (atoms, origins) = np.linspace(0.1, 1, len(nickel())), with_changes(nickel())
-    result = evaluate(build(nickel(), fixed).changed(structure_of(atoms), origins), atoms)
+    result = result_of(changed(build(nickel(), fixed), atoms, origins), atoms)
     assert (result.switching == np.where(origins < 0, 0, fixed[origins])).all()
 
 
@@ -196,22 +205,20 @@ def test_workers_take_turns_between_a_reference_and_its_changes(tmp_path):
     start, (atoms, origins) = nickel(), with_changes(nickel())
     models = WHEEL / "NiAlH_jea.eam.fs", write_yace(tmp_path / "random.yace")
     config = write_config(tmp_path, start, *models, offset=0, **PAIRLESS["moments"])
-    with closing(load_setup(config, 2)) as setup:
-        reference, structure = setup.adaptive, structure_of(atoms)
-        before = evaluate(reference, start)
-        changed = reference.changed(structure, origins)
-        request = structure.positions, structure.cell, True, True
-        result = changed.compute(*request)
-        assert_same(evaluate(reference, start), before)
-        expected = setup.prepare(structure, [], "fresh", "fixed").compute(*request)
+    with closing(load_system(config, 2)) as system:
+        structure, own = structure_of(atoms), Request(start.positions, start.cell[:], True)
+        before, request = system.compute(own), Request(atoms.positions, atoms.cell[:], True, True)
+        result = system.compute(request._replace(change=Change(atoms.numbers, origins)))
+        assert_same(system.compute(own), before)
+        expected = system.open(structure, [], "fresh").compute(request)
     assert_same(result, expected)
     np.testing.assert_allclose(result.atom_virials, expected.atom_virials, rtol=0, atol=1e-9)
 
 
 def test_all_atoms_may_be_new(build):
     atoms = nickel((1, 1, 3))
-    potential = build(nickel()).changed(structure_of(atoms), np.full(len(atoms), -1))
-    assert not evaluate(potential, atoms).switching.any()
+    potential = changed(build(nickel()), atoms, np.full(len(atoms), -1))
+    assert not result_of(potential, atoms).switching.any()
 
 
 OWN_SITES = """
@@ -234,10 +241,10 @@ def test_a_users_descriptor_gets_the_references_sites_or_an_error(build, tmp_pat
     start, (atoms, origins) = nickel(), with_changes(nickel())
     reference = build(start, descriptor=f"{tmp_path}/own.py:Marked", r_lo=0.5, r_hi=1.0)
     with pytest.raises(InputError, match=r"Marked in .*: it uses the positions of its reference"):
-        reference.changed(structure_of(atoms), origins)
+        changed(reference, atoms, origins)
     atoms, origins = atoms[origins >= 0], origins[origins >= 0]
     atoms.positions[:, 2] += 5
-    result = evaluate(reference.changed(structure_of(atoms), origins), atoms)
+    result = result_of(changed(reference, atoms, origins), atoms)
     expected = 1.0 * (start.positions[origins, 2] > 30) + (atoms.symbols == "Al")
     np.testing.assert_allclose(result.descriptor, expected, rtol=0, atol=1e-12)
 
@@ -253,15 +260,21 @@ def test_a_users_descriptor_gets_the_references_sites_or_an_error(build, tmp_pat
         ([2, -1, -1, 2], r"origins\[0\] and origins\[3\] are both 2, .* Give -1"),
     ],
 )
-def test_bad_origins_are_named(build, origins, message):
+def test_bad_origins_are_named(cube, origins, message):
     with pytest.raises(InputError, match=message):
-        build(nickel(1)).changed(structure_of(nickel(1)), np.array(origins))
+        cube.compute(nickel(1).positions, nickel(1).cell, numbers=[28] * 4, origins=origins)
 
 
-def test_a_structure_that_cannot_be_served_is_refused(build):
-    reference, origins = build(nickel(1)), np.arange(4)
-    gold, opened = nickel(1), nickel(1)
-    gold.symbols[0], opened.pbc = "Au", False
-    for atoms, message in (gold, "no parameters for Au"), (opened, "pbc"), (gold[:0], "no atoms"):
+def test_atoms_that_cannot_be_served_are_refused(cube):
+    atoms = nickel(1)
+    for numbers, message in ([79, 28, 28, 28], "no parameters for Au"), ([], "no atoms"):
         with pytest.raises(InputError, match=message):
-            reference.changed(structure_of(atoms), origins[: len(atoms)])
+            cube.compute(atoms.positions[: len(numbers)], atoms.cell, numbers=numbers)
+
+
+@pytest.fixture(scope="module")
+def cube(tmp_path_factory):
+    models = (WHEEL / f"NiAlH_jea.eam.{kind}" for kind in ("fs", "alloy"))
+    config = write_config(tmp_path_factory.mktemp("cube"), nickel(1), *models)
+    with apserver.load(config, cores=1) as potential:
+        yield potential

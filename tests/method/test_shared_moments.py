@@ -27,7 +27,7 @@ def alloy(tmp_path_factory):
     keys |= {"g_lo": low, "g_hi": 2 * low, "d_lo": 0.04, "d_hi": 0.45, "r_lo": 0.0, "r_hi": 5.0}
     config = write_config(folder, atoms, fast, precise, 0.0, lattice=None, **keys)
     with apserver.load(config, cores=2) as potential:
-        assert potential._setup.adaptive._shared is not None
+        assert potential._system.mixture.descriptors.shared is not None
         yield potential, stored(config), fast, precise
 
 

@@ -9,12 +9,13 @@ import pytest
 from support.systems import CU_ACE
 
 from apserver import InputError
-from apserver.models.options import Options
+from apserver.models.budget import AMPLE, budget_for
+from apserver.models.options import ModelOptions
 from apserver.models.registry import find_model
 
 
 def find(name, **keys):
-    return find_model(str(name), Path("test.toml"), "precise.file", "precise", Options(**keys))
+    return find_model(str(name), Path("test.toml"), "precise.file", "precise", ModelOptions(**keys))
 
 
 @pytest.mark.parametrize(
@@ -47,9 +48,9 @@ def test_a_file_of_pytorch_that_no_backend_knows_is_refused(tmp_path):
         find(tmp_path / "deployed.pt")
 
 
-def test_an_ace_is_not_costly_and_names_its_file():
+def test_an_ace_has_an_ample_budget_and_names_its_file():
     model = find(CU_ACE.name)
-    assert (model.is_costly, model.bond_cutoff) == (False, model.reach)
+    assert (budget_for(model), model.bond_cutoff) == (AMPLE, model.reach)
     assert model.config_keys(lambda path: path.name) == {"file": CU_ACE.name}
 
 

@@ -12,9 +12,9 @@ from apserver import InputError
 from apserver.formats.structure import Structure
 from apserver.models.registry import read_model
 from apserver.models.splines import Knots
-from apserver.models.triplets.basis import ANY, Basis, Channel
+from apserver.models.triplets.basis import ANY, Channel, MomentBasis
 from apserver.models.triplets.file import triplets_text
-from apserver.workflows.calibrate.triplets.design import Form, design_of
+from apserver.workflows.calibrate.triplets.design import ModelForm, design_of
 
 FIVE = "Cr", "Mn", "Fe", "Co", "Ni"
 
@@ -52,7 +52,7 @@ def test_the_design_times_any_coefficients_is_what_the_kernels_give(tmp_path):
     atoms, random = alloy(FIVE[:3], (2, 2, 2)), np.random.default_rng(0)
     structure = Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc)
     channels = Channel(0, ANY, 4), Channel(1, ANY, 2), Channel(0, 1, 3), Channel(1, 2, 1)
-    form = Form(structure.elements, Knots(0.0, 5.0, 9), Basis(2.0, 4.1, channels), 5.0)
+    form = ModelForm(structure.elements, Knots(0.0, 5.0, 9), MomentBasis(2.0, 4.1, channels), 5.0)
     solution = random.normal(0, 0.02, 3 * form.cuts[-1])
     (path := tmp_path / "fitted.json").write_text(triplets_text(form.model(solution)))
     weights = random.choice([0, 0.4, 1], len(atoms))

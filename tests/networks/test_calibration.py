@@ -49,7 +49,7 @@ def test_an_interrupted_calibration_goes_on_and_gives_a_sound_set_up(tmp_path):
     for only in None, "precise":
         with apserver.load(folder / "apserver.toml", cores=1, only=only) as potential:
             results.append(potential.compute(warm.positions, warm.cell))
-            assert only or potential._run.audit.latest.excess < 1
+            assert only or potential._system.run.audit.latest.excess < 1
     assert 0 < np.mean(results[0].switching < 1) < 0.3
     assert np.std(results[0].forces - results[1].forces) < 0.05 * np.std(results[1].forces)
     assert (

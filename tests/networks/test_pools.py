@@ -22,12 +22,12 @@ from support.systems import CU_EAM, copper, fixed, slab, stored, write_config
 import apserver
 from apserver.geometry.placement import in_atom_order
 from apserver.parallel.local.pool import LocalPool
-from apserver.parallel.mpi.world import Member, World
+from apserver.parallel.mpi.ranks import Member, seat_of
 from apserver.runtime.team import Team
 from apserver.server.identity import fingerprints
 from apserver.setup.inputs import read_inputs
-from apserver.setup.loading import Setup
-from apserver.setup.run import Request
+from apserver.setup.loading import start_system
+from apserver.setup.request import Request
 
 pytestmark = pytest.mark.networks
 
@@ -50,8 +50,8 @@ def test_a_mixed_potential_is_conservative_and_has_one_worker_for_all_cores(buil
         np.testing.assert_allclose(found.forces[mixed], numeric, rtol=1e-6, atol=1e-6)
         virial = numeric_virial(potential, atoms)
         np.testing.assert_allclose(found.virial, virial, rtol=0, atol=1e-6 * np.abs(virial).max())
-        maps = [Path(f"/proc/{each['pid']}/maps") for each in potential._setup.pool.status()]
-        assert ["libtorch" in path.read_text() for path in maps] == [True, False]
+        maps = [Path(f"/proc/{each['pid']}/maps") for each in potential._system.setup.pool.status()]
+        assert ["libtorch" in path.read_text() for path in maps] == [True]
 
 
 def test_a_copy_reads_no_file_and_the_fingerprint_follows_the_energy(tmp_path):
@@ -67,11 +67,11 @@ def test_a_copy_reads_no_file_and_the_fingerprint_follows_the_energy(tmp_path):
     other = read_inputs(config)
     file.unlink()
     os.remove(code)
-    with closing(Setup(lambda: pickle.loads(pickle.dumps(double)), 1)) as setup:
-        found = [fingerprints(setup, setup.adaptive)[0]]
+    with closing(start_system(lambda: pickle.loads(pickle.dumps(double)), 1)) as system:
+        found = [fingerprints(system)[0]]
         for inputs in double, single, other:
-            setup.config, setup.engine.precise = inputs.config, inputs.precise
-            found.append(fingerprints(setup, setup.adaptive)[0])
+            system.setup.config, system.setup.engine.precise = inputs.config, inputs.precise
+            found.append(fingerprints(system)[0])
     assert found[0] == found[1]
     assert len(set(found)) == 3
 
@@ -116,35 +116,29 @@ def test_each_gpu_is_assigned_a_worker(built, monkeypatch):
 
 
 def test_ranks_share_the_cores_of_their_node():
-    world, eight = World.__new__(World), set(range(8))
-    places = [("a", eight), ("a", eight), ("a", eight), ("b", {0, 1, 2}), ("b", {3})]
-    world.members = [Member(host, 0, cpus) for host, cpus in places]
-    assert world.seats() == {1: (0, 4), 2: (1, 4), 3: (0, 3), 4: (1, 1)}
+    eight = set(range(8))
+    places = [("a", eight), ("a", eight), ("b", {0, 1, 2}), ("a", eight), ("b", {3})]
+    members = [Member(host, 0, cpus) for host, cpus in places]
+    assert [seat_of(members, k) for k in range(5)] == [(0, 3), (1, 3), (0, 1), (2, 3), (1, 1)]
 
 
 ON_RANKS = """
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 import numpy as np
-from apserver.parallel.mpi.pool import MpiPool
-from apserver.parallel.mpi.rank import work
-from apserver.parallel.mpi.world import World
-from apserver.setup.loading import load_setup
+from apserver.setup.loading import MpiJob
+from apserver.setup.request import Request
 
-world, config = World(), Path(sys.argv[1])
-world.meet()
-if world.rank:
-    work(world, 1)
-    sys.exit()
-try:
-    setup = load_setup(config, 1, None, lambda _, team: MpiPool(world, team, 1))
-    structure = setup.adaptive.structure
+with ExitStack() as stack:
+    if not (job := MpiJob(stack, 1)).ranks.is_first:
+        sys.exit(job.work())
+    system = job.load(config := Path(sys.argv[1]), 1)
+    request = Request(system.structure.positions, system.structure.cell, atom_virials=True)
     (config.parent / "slow").touch()
-    found = setup.adaptive.compute(structure.positions, structure.cell, atom_virials=True)
-    seconds = setup.pool._courier.seconds()
+    found = system.compute(request)
+    seconds = system.run.clock.seconds["ace"]
     np.savez(config.parent / "found", found.forces, found.virial, found.atom_virials, seconds)
-finally:
-    world.dismiss()
 """
 
 

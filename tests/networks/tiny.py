@@ -12,7 +12,7 @@ from ase.neighborlist import neighbor_list
 from support.systems import copper, sheared
 
 from apserver.models.networks.libraries import quietly
-from apserver.models.options import Options
+from apserver.models.options import ModelOptions
 from apserver.models.registry import find_model
 
 CUTOFF = 3.2  # Å: the nearest neighbours of copper
@@ -37,7 +37,7 @@ class Tiny(NamedTuple):
 
 
 def load(name, **keys):
-    return find_model(str(name), Path("test.toml"), "precise.file", "precise", Options(**keys))
+    return find_model(str(name), Path("test.toml"), "precise.file", "precise", ModelOptions(**keys))
 
 
 def need(family):

@@ -1,7 +1,5 @@
 """Space divided among real MPI ranks, beside one process."""
 
-import json
-
 import ase.io
 import numpy as np
 import pytest
@@ -19,8 +17,8 @@ from support.systems import (
     write_config,
 )
 
-from apserver.parallel.divided.jobs import transfers
-from apserver.setup.run import Change, Request
+from apserver.parallel.mpi.pool import transfers
+from apserver.setup.request import Change, Request
 
 NO_AUDIT = '[audit]\nmode = "off"\n'
 HALO = {"aggregate": "halo", "g_lo": 0.5, "g_hi": 1.5, "d_lo": 0.1, "d_hi": 12.0}
@@ -98,6 +96,8 @@ def cases(tmp_path_factory):
     add("few atoms", copper(1, 0.2), lambda atoms: [request_for(atoms, True)])
     add("halo", slab((6, 6, 8)), moves, descriptor="moments", seam=seam, **HALO)
 
+    write_seam(wide_seam := folder / "wide.json", ["Cu"], cutoff=14.0)
+    add("wide seam", slab((12, 3, 8)), lambda a: [request_for(a, True)], seam=wide_seam)
     add("at rest", slab((4, 4, 14), 1e-4), lambda a: [request_for(a, True)] * 2)
     config = found["at rest"][0]
     config.write_text('precision = "mixed"\n' + config.read_text())
@@ -106,14 +106,11 @@ def cases(tmp_path_factory):
     fast = triplets.write_triplets(folder / "fast.json", ["Ni", "Al"])
     precise = triplets.write_triplets(folder / "precise.json", ["Al", "Ni"])
     add("changes", alloy, lambda atoms: changes(atoms, "Al"), eam, precise)
-    stored_fast = json.loads(fast.read_text())  # a fitted model is close to its precise one
-    stored_fast["coefficients"] = (1.02 * np.array(stored_fast["coefficients"])).tolist()
-    (close := folder / "close.json").write_text(json.dumps(stored_fast))
     novelty = triplets.write_novelty(folder / "novelty.json", ["Ni", "Al"])
     low = float(np.quantile(triplets.novelty(novelty, alloy), 0.8))
     keys = {"descriptor": "novelty", "novelty": str(novelty), "aggregate": "peak", "lattice": None}
     keys |= {"g_lo": low, "g_hi": 1.6 * low, "d_lo": 0.04, "d_hi": 0.45, "r_lo": 0.0, "r_hi": 5.0}
-    add("default", alloy, lambda a: moves(a) + changes(a, "Al"), fast, close, 0.0, **keys)
+    add("default", alloy, lambda a: moves(a) + changes(a, "Al"), fast, precise, 0.0, **keys)
 
     crystal = copper((12, 12, 12), 0)
     crystal.append("Cu")
@@ -136,7 +133,18 @@ def found(request, cases, expected, tmp_path_factory):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    ["csp", "thin", "particle", "few atoms", "halo", "at rest", "changes", "default", "audit"],
+    [
+        "csp",
+        "thin",
+        "particle",
+        "few atoms",
+        "halo",
+        "at rest",
+        "wide seam",
+        "changes",
+        "default",
+        "audit",
+    ],
 )
 def test_ranks_give_the_results_and_refusals_of_one_process(found, expected, name):
     (answers, _), (wanted, _) = found[name], expected[name]

@@ -31,12 +31,8 @@ from apserver.models.ace.reader import read_ace
 from apserver.models.jobs import plan_jobs
 from apserver.models.registry import read_model
 from apserver.parallel.hangs import processor_seconds
-from apserver.parallel.local.arena import Arena
-from apserver.parallel.local.step import layout_of, view_step
-from apserver.parallel.mpi.balance import Balance
-from apserver.parallel.mpi.parcel import unpack
-from apserver.parallel.mpi.rank import evaluate_parcel
-from apserver.parallel.mpi.shares import Courier
+from apserver.parallel.local.arena import Arena, layout_of, view_arrays
+from apserver.parallel.mpi.parcels import HEAD, ParcelBuffers, unpack, view_reply
 from apserver.runtime.team import Team
 from apserver_clients import Client, ServerError
 
@@ -48,22 +44,24 @@ def compare_with_one_worker(path, atoms, weights, ranks, backend="numba", atom_v
     placed = Placer(structure.species, Team()).place(structure.positions, basis)
     model = read_model([path], "precise", backend).evaluator(structure.elements)
     with closing(Arena.create()) as arena:
-        step = view_step(arena, layout_of(placed, atom_virials))._replace(placed=placed)
+        step = view_arrays(arena, layout_of(placed, atom_virials))._replace(placed=placed)
     plan_jobs(placed, np.where(placed.atoms >= 0, weights[placed.atoms], 0.0), step.jobs)
     model.evaluate(*step)
     with closing(Team(2)) as team:
-        courier, cutoff = Courier(team), model.reach
-        courier.pack(0, placed, step.jobs, cutoff, np.ones(ranks), atom_virials)
+        buffers, cutoff = ParcelBuffers(team), model.reach
+        buffers.pack(placed, step.jobs, cutoff, np.ones(ranks), atom_virials)
         for k in range(ranks):
-            parcel = courier.parcel(k).copy()
-            courier.reply(k)[:] = evaluate_parcel(model, parcel, np.zeros(1, np.int64))
-        merged = courier.merge(placed)
+            parcel = buffers.parcel(k).copy()
+            (reply := buffers.reply(k))[:] = 0.0
+            out = view_reply(reply, parcel[:HEAD].view(np.int64))
+            model.evaluate(np.zeros(1, np.int64), *unpack(parcel), *out)
+        merged = buffers.merge(placed)
     assert np.abs(step.sums[:, :3]).max() > 0
     np.testing.assert_allclose(merged.sums, step.sums, rtol=0, atol=1e-10)
     np.testing.assert_allclose(merged.virial, total_virial(step.virials), rtol=0, atol=1e-10)
     assert merged.atom_virials.any() == atom_virials
     np.testing.assert_allclose(merged.atom_virials, as_rows(step.slot_virials), rtol=0, atol=1e-10)
-    return [unpack(courier.parcel(k)) for k in range(ranks)]
+    return [unpack(buffers.parcel(k)) for k in range(ranks)]
 
 
 def cluster():
@@ -101,16 +99,6 @@ def test_a_rank_gets_its_own_atoms_and_halo_and_an_equal_share():
         with_centres = heights[np.unique(jobs.slots // 8)].ravel()
         gaps = np.abs(heights[:, :, None] - with_centres).min(axis=(1, 2))
         assert gaps.max() < read_ace(CU_ACE).cutoff + 1e-5
-
-
-def test_the_balance_follows_the_cost_of_atoms_and_the_speed_of_ranks():
-    costs = np.concatenate([[0], np.cumsum(np.linspace(1, 4, 10_000))])
-    balance, slowness = Balance(8), np.array([1, 1, 2, 1, 1, 1, 1.5, 1])
-    for _ in range(30):
-        cuts = np.rint(np.cumsum([0, *balance.portions]) * 10_000 / 8).astype(int)
-        seconds = np.diff(costs[cuts]) * slowness
-        balance.record(np.diff(cuts), seconds)
-    assert seconds.max() / seconds.mean() < 1.01
 
 
 @contextmanager
@@ -192,6 +180,21 @@ def test_a_failed_rank_ends_the_job_with_a_message(config, slab_atoms, fault, te
         assert server.wait(120) != 0
         wait_until(lambda: not any(map(is_running, server.workers)))
     assert text in server.log.read_text()
+
+
+@pytest.mark.parametrize("keys", [{}, {"nonconservative": "no-gradient"}], ids=["divided", "not"])
+@pytest.mark.slow
+def test_a_models_refusal_on_one_rank_ends_no_job(tmp_path, slab_atoms, keys):
+    faults, request = Faults(tmp_path), (slab_atoms.positions, slab_atoms.cell[:])
+    with mpi_server(
+        write_config(tmp_path, slab_atoms, **keys), 2, env=faults.environment
+    ) as server:
+        before = server.client.compute(*request)
+        faults.order("refuse")
+        with pytest.raises(ServerError, match="refused as ordered"):
+            server.client.compute(*request)
+        assert np.abs(server.client.compute(*request).forces - before.forces).max() < 1e-10
+    assert server.returncode == 0
 
 
 def test_wrong_input_ends_every_rank(tmp_path):

@@ -142,7 +142,7 @@ def test_messages_and_simulations_are_bounded_and_counted(tmp_path, slab_potenti
     for number in [0, *range(1000)]:
         recorder.emit(logging.makeLogRecord({"msg": f"{number} \udcff", "levelname": "WARNING"}))
     for number in range(30):
-        session = Session(str(number), "many", slab_potential._run)
+        session = Session(str(number), "many", slab_potential._system)
         recorder.add(session, {}, (*request, result) if recorder.wants_sample(session) else None)
     recorder.finish()
     record = read_record(tmp_path / "r")

@@ -9,7 +9,7 @@ from apserver.runtime import progress
 
 SCRIPT = """
 import logging
-from apserver.runtime.logs import start_log
+from apserver.runtime.process import start_log
 from apserver.runtime.progress import Progress
 
 start_log()

@@ -3,7 +3,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from apserver.runtime.memory import MAPPED_BYTES
+from apserver.runtime.process import MAPPED_BYTES
 from apserver.runtime.streams import FEW, extent, has_any, scale, zeros
 from apserver.runtime.team import Team
 

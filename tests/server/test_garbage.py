@@ -18,11 +18,12 @@ from support.zeromq import Stream, frame_start, message, on_the_wire
 
 from apserver import InputError
 from apserver.ipi.wire import Wire
-from apserver.server.ipi.run import Run
+from apserver.method.step import evaluate
 from apserver.server.refusals import Refusals
 from apserver.server.service import Service
-from apserver.server.stop import Stop
-from apserver.setup.loading import load_setup
+from apserver.server.threads import Stop
+from apserver.setup.loading import load_system
+from apserver.setup.run import Run
 from apserver_clients import Client, ServerError, wire
 
 CRYSTAL = copper(2)
@@ -33,8 +34,8 @@ LENGTHS = st.sampled_from([-(2**31), -1, 0, 1, 31, 33, 2**20 + 1, 2**31 - 1])
 @pytest.fixture(scope="module")
 def service(tmp_path_factory):
     folder = tmp_path_factory.mktemp("garbage")
-    with closing(load_setup(write_config(folder, CRYSTAL), 1)) as setup:
-        yield Service(setup, None, Refusals(folder / "refused"))
+    with closing(load_system(write_config(folder, CRYSTAL), 1)) as system:
+        yield Service(system, None, Refusals(folder / "refused"))
 
 
 STOP = Stop()
@@ -72,7 +73,9 @@ def test_ipi_any_split_of_a_request_gets_the_right_answer(service, cuts):
     _, peer = converse(service, [REQUEST[a:b] for a, b in pairwise(ends)])
     with peer.connection:
         forces = peer.read_forces()[1]
-    expected = service.setup.adaptive.compute(CRYSTAL.positions, CRYSTAL.cell[:]).forces
+    expected = evaluate(
+        service.main.system.mixture, CRYSTAL.positions, CRYSTAL.cell[:]
+    ).result.forces
     np.testing.assert_allclose(forces, expected, rtol=0, atol=1e-9)
 
 

@@ -12,7 +12,7 @@ import pytest
 from support.processes import program, running, unique_name, wait_for_log, wait_until
 
 from apserver.server import refusals
-from apserver.setup.run import Request
+from apserver.setup.request import Request
 from apserver_clients import Client, ServerError
 
 CELL = np.diag([1.0, 2.0, 3.0])
@@ -41,7 +41,7 @@ runpy.run_path(sys.argv[0], run_name="__main__")
 def session():
     structure = SimpleNamespace(species=[0, 1], numbers=np.array([29, 28]), periodic=[1, 1, 0])
     return SimpleNamespace(
-        key="k", name="n", requests=6, adaptive=SimpleNamespace(structure=structure)
+        key="k", name="n", requests=6, system=SimpleNamespace(structure=structure)
     )
 
 

@@ -47,7 +47,7 @@ def assert_same(result, expected, names=()):
 def test_simulations_share_one_server_and_match_the_library(
     server, slab_atoms, slab_potential, tmp_path
 ):
-    offset = float(slab_potential._setup.adaptive.offsets[0])  # the server has one zero for all
+    offset = float(slab_potential._system.mixture.offsets[0])  # the server has one zero for all
     config = write_config(
         tmp_path, slab((2, 2, 9)), offset=offset, tail=fixed("indices = [1, 70]", 0.5)
     )

@@ -17,7 +17,7 @@ GUPTA = {
 }
 
 
-def write_seam(path, elements):
+def write_seam(path, elements, cutoff=5.0):
     """Random splines, large enough that a wrong term would show."""
     random, count = np.random.default_rng(0), len(elements)
     couplings = random.normal(0, 0.3, (2, count, count, 7))
@@ -27,7 +27,7 @@ def write_seam(path, elements):
         "elements": elements,
         "fitted_to": {},
         "start": 2.2,
-        "cutoff": 5.0,
+        "cutoff": cutoff,
         "h0": random.normal(0, 0.1, (2, count)).tolist(),
         "b": random.normal(0, 0.05, (2, count, count, 7)).tolist(),
         "c": (couplings + couplings.swapaxes(1, 2)).tolist(),

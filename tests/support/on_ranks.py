@@ -10,11 +10,10 @@ import sys
 import sysconfig
 from contextlib import ExitStack, closing
 from pathlib import Path
-from types import SimpleNamespace
 
 from apserver.errors import ApserverError
-from apserver.setup.loading import load_setup
-from apserver.setup.run import Run
+from apserver.parallel.mpi import ranks
+from apserver.setup.loading import MpiJob, load_system
 
 SHORT_MESSAGE = 20_000  # bytes, so that large arrays go in pieces as those of gigabytes do
 
@@ -28,11 +27,10 @@ def answers_of(load, requests):
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     try:
-        with closing(load()) as setup:
-            run = Run(setup, setup.adaptive, setup.config.switching.fixed)
+        with closing(load()) as system:
             for request in requests:
                 try:
-                    answers.append(run.compute(request))
+                    answers.append(system.compute(request))
                 except ApserverError as error:
                     answers.append(str(error))
     finally:
@@ -43,7 +41,7 @@ def answers_of(load, requests):
 
 def in_one_process(cases):
     return {
-        name: answers_of(lambda config=config: load_setup(config, 1), requests)
+        name: answers_of(lambda config=config: load_system(config, 1), requests)
         for name, (config, requests) in cases.items()
     }
 
@@ -57,16 +55,12 @@ def on_ranks(count, cases, folder):
 
 
 def _main(file):
-    from apserver.parallel.divided import ranks
-    from apserver.server.mpi import Job
-
     ranks.LONGEST_MESSAGE = SHORT_MESSAGE
     with ExitStack() as stack:
-        if not (job := Job(stack, 300)).is_server:
+        if not (job := MpiJob(stack, 300)).ranks.is_first:
             return job.work()
-        options = SimpleNamespace(only=None)
         found = {
-            name: answers_of(lambda config=config: job.load(config, 1, options), requests)
+            name: answers_of(lambda config=config: job.load(config, 1), requests)
             for name, (config, requests) in pickle.loads(file.read_bytes()).items()
         }
         file.write_bytes(pickle.dumps(found))

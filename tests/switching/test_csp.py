@@ -12,15 +12,16 @@ from support import oracles
 from support.systems import CU_ACE, CU_EAM, copper, rattled, rotation, slab
 
 from apserver.formats.structure import Structure
+from apserver.geometry.border import ALONE
 from apserver.geometry.cell import Periodicity
 from apserver.geometry.placement import Placer, in_atom_order
-from apserver.method.adaptive import AdaptivePotential
+from apserver.method.mixture import Mixture
+from apserver.method.step import switch_at
 from apserver.models.registry import read_model
 from apserver.parallel.engine import Engine
 from apserver.runtime.team import Team
-from apserver.setup.config import Switching
-from apserver.switching.aggregates.average import Thresholds
-from apserver.switching.aggregates.kinds import Given, PlainMean
+from apserver.switching.aggregates.kinds import PlainMean
+from apserver.switching.settings import Switching
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +29,7 @@ def simulate():
     def build(atoms, neighbours=12, d_lo=0.7, r_lo=3.0, r_hi=5.0):
         structure = Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc)
         settings = Switching(d_lo, d_lo + 1, r_hi, r_lo, lattice=neighbours)
-        return AdaptivePotential(engine, structure, settings, np.full(len(atoms), -1.0))
+        return Mixture.free(engine, structure, settings)
 
     with closing(Team()) as team:
         engine = Engine(read_model([CU_EAM], "fast"), read_model([CU_ACE], "precise"), team)
@@ -37,8 +38,13 @@ def simulate():
 
 def switch(simulation, atoms, descriptor=True):
     """Return g, d and λ."""
-    placed, field, _, d, weights = simulation.switch(atoms.positions, atoms.cell[:], descriptor)
-    return [in_atom_order(placed, values) for values in (field.values[0], d, weights.fast)]
+    placed, field, aggregate, weights = switch_at(
+        simulation, atoms.positions, atoms.cell[:], descriptor
+    )
+    return [
+        in_atom_order(placed, values)
+        for values in (field.values[0], aggregate.descriptor, weights.fast)
+    ]
 
 
 @given(
@@ -81,7 +87,7 @@ def test_the_rounding_of_the_bounds_clears_no_atom_a_hair_above_d_lo(simulate, r
     simulation = simulate(atoms, r_lo=r_lo, r_hi=r_hi)
     atoms.positions[np.rint(atoms.positions[:, 2] / 1.815) % 2 == 0, 0] += 0.2
     d = switch(simulation, atoms)[1]
-    simulation.limits = simulation.limits._replace(d_lo=d.min() * (1 - 1e-10))
+    simulation.settings.d_lo = d.min() * (1 - 1e-10)
     assert (switch(simulation, atoms, False)[1] == d).all()
 
 
@@ -94,8 +100,11 @@ def test_terms_of_a_bound_that_all_but_cancel_clear_no_atom(r_lo, r_hi):
         basis = Periodicity(cluster.cell[:], cluster.pbc, len(cluster)).basis(cluster.cell[:])
         placed = Placer(np.zeros(len(cluster), np.int32), team).place(cluster.positions, basis)
         for g in random.uniform(0, 2, (50, 1, len(cluster))):
-            limits = Thresholds(g.mean() * (1 - 1e-12), 5.0, r_lo, r_hi)
-            mean = PlainMean(Given(placed, limits, g, team), -np.ones(len(cluster)), False, False)
+            settings, free = (
+                Switching(g.mean() * (1 - 1e-12), 5.0, r_hi, r_lo),
+                -np.ones(len(cluster)),
+            )
+            mean = PlainMean(placed, settings, g, team, ALONE, free, False, False)
             np.testing.assert_allclose(mean.descriptor, g.mean(), rtol=1e-14)
 
 
@@ -143,7 +152,7 @@ def test_beads_and_wrapping_do_not_sort_the_atoms_again(simulate):
         if seed % 2:
             bead.wrap()
         switch(simulation, bead)
-    assert simulation.placer.sorts == 1
+    assert simulation.domain.placer.sorts == 1
     reference.positions = np.random.default_rng(0).permutation(reference.positions)
     switch(simulation, reference)
-    assert simulation.placer.sorts == 2
+    assert simulation.domain.placer.sorts == 2

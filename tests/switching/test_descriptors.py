@@ -17,7 +17,8 @@ import apserver
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.geometry.placement import in_atom_order
-from apserver.method.adaptive import AdaptivePotential
+from apserver.method.mixture import Mixture
+from apserver.method.step import switch_at
 from apserver.models.registry import read_model
 from apserver.parallel.engine import Engine
 from apserver.runtime.team import Team
@@ -36,9 +37,11 @@ def switch():
         structure = Structure.of(start.numbers, start.positions, start.cell[:], start.pbc)
         keys = {"d_lo": 0.1, "d_hi": 1.0, "r_hi": 5.0, "r_lo": 3.0, **keys}
         own = Switching(lattice=lattice, lattice_constant=CONSTANTS[lattice], **keys)
-        simulation = AdaptivePotential(engine, structure, own, np.full(len(atoms), -1.0))
-        found = simulation.switch(np.ascontiguousarray(atoms.positions), atoms.cell[:], True)
-        return [in_atom_order(found.placed, v) for v in (found.descriptor, found.weights.fast)]
+        simulation = Mixture.free(engine, structure, own)
+        found = switch_at(simulation, np.ascontiguousarray(atoms.positions), atoms.cell[:], True)
+        return [
+            in_atom_order(found.placed, v) for v in (found.aggregate.descriptor, found.weights.fast)
+        ]
 
     with closing(Team()) as team:
         engine = Engine(read_model([CU_EAM], "fast"), read_model([CU_ACE], "precise"), team)

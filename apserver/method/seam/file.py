@@ -22,6 +22,8 @@ LARGEST_CUTOFF = 20.0  # Å
 
 @dataclass(frozen=True)
 class SeamFile:
+    """The splines of a seam term."""
+
     elements: tuple[str, ...]
     knots: Knots
     levels: Floats  # (m, a) h⁰
@@ -31,7 +33,9 @@ class SeamFile:
     text: str = ""
 
 
-class _Stored(msgspec.Struct):
+class _StoredSeam(msgspec.Struct):
+    """The keys of a seam file."""
+
     elements: list[str]
     fitted_to: dict[str, str]
     start: float
@@ -44,15 +48,15 @@ class _Stored(msgspec.Struct):
 def seam_text(file: SeamFile) -> str:
     arrays = (array.tolist() for array in (file.levels, file.sources, file.couplings))
     start, cutoff = float(file.knots.start), float(file.knots.cutoff)
-    return FORMAT.text(_Stored(list(file.elements), file.fitted_to, start, cutoff, *arrays))
+    return FORMAT.text(_StoredSeam(list(file.elements), file.fitted_to, start, cutoff, *arrays))
 
 
 def read_seam(path: Path) -> SeamFile:
     text = read_text(path)
-    return FORMAT.parse(path, text, _Stored, lambda stored: _checked(stored, text))
+    return FORMAT.parse(path, text, _StoredSeam, lambda stored: _checked(stored, text))
 
 
-def _checked(stored: _Stored, text: str) -> SeamFile:
+def _checked(stored: _StoredSeam, text: str) -> SeamFile:
     if not -math.inf < stored.start < stored.cutoff <= LARGEST_CUTOFF or stored.cutoff <= 0:
         raise ValueError(f"its range is {stored.start} to {stored.cutoff} Å")
     levels, sources, couplings = (np.array(rows) for rows in (stored.h0, stored.b, stored.c))

@@ -24,7 +24,7 @@ from apserver.geometry.nearby import entries_near, entry_box, neighbours_among
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.sums import deposit, keep_virial, site_virial
 from apserver.geometry.tally import PUSH, Totals, deposit_tally, new_tally, tally_partners
-from apserver.models.hermite import cubic, cubic_slope
+from apserver.models.splines import cubic, cubic_slope
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.lanes import (
@@ -55,6 +55,8 @@ B0, B1, C0, C1 = 0, 4, 8, 12
 
 
 class SeamTables(NamedTuple):
+    """The seam term's splines as cubics, for the kernels."""
+
     cubics: Floats  # (a, b, intervals + 1, 16); the last row is zero
     levels: Floats  # (a, 2) h⁰
     start: float  # Å
@@ -62,8 +64,8 @@ class SeamTables(NamedTuple):
     cutoff: float
 
 
-class State(NamedTuple):
-    """From the first pass to the second; all start as zeros."""
+class SeamLevels(NamedTuple):
+    """What the first pass hands to the second. All start as zeros."""
 
     h: Floats  # (2, slots)
     q: Floats  # (2, slots)
@@ -71,7 +73,9 @@ class State(NamedTuple):
     active_blocks: Flags
 
 
-class Work(NamedTuple):
+class _SeamScratch(NamedTuple):
+    """The scratch of one block."""
+
     patch: Patch
     records: Floats  # flat (sites, 4) x, y, z, λ
     species: Floats  # (sites,)
@@ -87,7 +91,7 @@ def _patch_of(placed: Placement, block: int, tables: SeamTables) -> Patch:
 
 
 @helper
-def _start(placed: Placement, patch: Patch, switch: Floats) -> Work:
+def _start(placed: Placement, patch: Patch, switch: Floats) -> _SeamScratch:
     room = (patch.size + 2) * LANES
     entries, sites, rows = (
         np.empty(room, np.int32),
@@ -96,7 +100,7 @@ def _start(placed: Placement, patch: Patch, switch: Floats) -> Work:
     )
     records = site_records(patch, switch, switch)
     species = site_values(patch, placed.species, switch)
-    return Work(patch, records, species, entries, sites, rows, aligned_empty(6 * room))
+    return _SeamScratch(patch, records, species, entries, sites, rows, aligned_empty(6 * room))
 
 
 @inner
@@ -112,7 +116,7 @@ def _varies(placed: Placement, switch: Floats, patch: Patch, entries: Ints) -> b
 
 @team_kernel
 def find_levels(
-    tickets: Ints, placed: Placement, tables: SeamTables, switch: Floats, state: State
+    tickets: Ints, placed: Placement, tables: SeamTables, switch: Floats, state: SeamLevels
 ) -> None:
     """Fill `state`, given λ (slots,)."""
     for block in claimed(tickets, len(placed.blocks)):
@@ -144,7 +148,7 @@ def _every_entry(patch: Patch) -> Ints:
 
 
 @inner
-def _entries_near(work: Work, tables: SeamTables, group: int) -> tuple[int, int]:
+def _entries_near(work: _SeamScratch, tables: SeamTables, group: int) -> tuple[int, int]:
     """List the entries near a group. Return its first site and their number."""
     site = site_of(work.patch, group * LANES)
     box = entry_box(work.patch, site // LANES)
@@ -152,14 +156,14 @@ def _entries_near(work: Work, tables: SeamTables, group: int) -> tuple[int, int]
 
 
 @inner
-def _list_neighbours(work: Work, tables: SeamTables, site: int, near: int) -> int:
+def _list_neighbours(work: _SeamScratch, tables: SeamTables, site: int, near: int) -> int:
     count = neighbours_among(work.patch, site, tables.cutoff, work.entries[:near], work.sites)
     store(work.sites, count, float(work.patch.size * LANES))
     return count
 
 
 @inner
-def _is_active(work: Work, own: float, count: int) -> bool:
+def _is_active(work: _SeamScratch, own: float, count: int) -> bool:
     differs = 0.0 < own < 1.0
     for k in range(count):
         differs |= work.records[np.uint32(4 * work.sites[k] + 3)] != own
@@ -167,7 +171,7 @@ def _is_active(work: Work, own: float, count: int) -> bool:
 
 
 @inner
-def _measure(work: Work, tables: SeamTables, site: int, count: int) -> None:
+def _measure(work: _SeamScratch, tables: SeamTables, site: int, count: int) -> None:
     centre, elements = point_at(work.patch.positions, site), float(tables.cubics.shape[0])
     points = float(tables.cubics.shape[2])
     for at in range(0, count, LANES):
@@ -185,7 +189,7 @@ def _measure(work: Work, tables: SeamTables, site: int, count: int) -> None:
 
 
 @inner
-def _cubic(work: Work, tables: SeamTables, at: int, which: int) -> tuple[Vec, Vec]:
+def _cubic(work: _SeamScratch, tables: SeamTables, at: int, which: int) -> tuple[Vec, Vec]:
     """Return one of the four functions and its slope by t, for eight bonds."""
     c: Vec4 = gather4_from(tables.cubics, work.rows, at, which)
     t = load(work.bonds, 6 * at + 4 * LANES)
@@ -194,13 +198,13 @@ def _cubic(work: Work, tables: SeamTables, at: int, which: int) -> tuple[Vec, Ve
 
 @inner
 def _sum_levels(
-    work: Work,
+    work: _SeamScratch,
     tables: SeamTables,
     species: int,
     switch: Floats,
     slot: int,
     count: int,
-    state: State,
+    state: SeamLevels,
 ) -> None:
     h0 = h1 = q0 = q1 = splat(0.0)
     for at in range(0, count, LANES):
@@ -220,7 +224,7 @@ def add_forces(
     placed: Placement,
     tables: SeamTables,
     switch: Floats,
-    state: State,
+    state: SeamLevels,
     terms: Floats,
     out: Totals,
 ) -> None:
@@ -268,7 +272,7 @@ def _site_levels(patch: Patch, h: Floats) -> Floats:
 
 @inner
 def _push(
-    work: Work,
+    work: _SeamScratch,
     tables: SeamTables,
     site: int,
     count: int,

@@ -5,8 +5,19 @@ from collections import Counter
 import numpy as np
 from ase.data import atomic_numbers
 
-from apserver.models.ace import limits
-from apserver.models.ace.spec import AceFile, Bond, Function, broken
+from apserver.models.ace.spec import (
+    HIGHEST_L,
+    HIGHEST_RANK,
+    LARGEST_CUTOFF,
+    MOST_MOMENTS,
+    MOST_TABLE_STEPS,
+    MOST_TABLE_VALUES,
+    MOST_TERMS,
+    AceFile,
+    Bond,
+    Function,
+    broken,
+)
 
 
 def check(file: AceFile) -> None:
@@ -29,8 +40,8 @@ def check(file: AceFile) -> None:
             if problem := _problem(function, file, radial_size, len(embedding.terms)):
                 raise broken(file.path, f"function {number} of {element} {problem}")
             terms[len(function.n)] += len(function.m) << (len(function.n) - 1)
-        if (most := max(terms.values(), default=0)) > limits.MOST_TERMS:
-            problem = f"multiply out to {most} terms, over the limit of {limits.MOST_TERMS}"
+        if (most := max(terms.values(), default=0)) > MOST_TERMS:
+            problem = f"multiply out to {most} terms, over the limit of {MOST_TERMS}"
             raise broken(file.path, f"the functions of {element} {problem}")
     _check_tables(file)
 
@@ -58,27 +69,27 @@ def sign_of_a_cut(file: AceFile) -> str | None:
 
 def _check_tables(file: AceFile) -> None:
     n_max, l_max = _highest_indices([f for own in file.functions for f in own if len(f.n) > 1])
-    if (moments := (n_max + 1) * (l_max + 1) ** 2) > limits.MOST_MOMENTS:
+    if (moments := (n_max + 1) * (l_max + 1) ** 2) > MOST_MOMENTS:
         raise broken(
             file.path,
             f"n up to {n_max + 1} and l up to {l_max} make {moments} moments, over the limit of "
-            f"{limits.MOST_MOMENTS}",
+            f"{MOST_MOMENTS}",
         )
     densities = max(len(embedding.terms) for embedding in file.embeddings)
     columns = file.basis_size + densities + (n_max + 1) * (l_max + 1)
     for (a, b), bond in file.bonds.items():
         name, cutoff = f"{file.elements[a]}-{file.elements[b]}", bond.cutoff
-        if not 0.5 <= cutoff <= limits.LARGEST_CUTOFF:
-            problem = f"the {name} cutoff {cutoff} is not 0.5 to {limits.LARGEST_CUTOFF} Å"
+        if not 0.5 <= cutoff <= LARGEST_CUTOFF:
+            problem = f"the {name} cutoff {cutoff} is not 0.5 to {LARGEST_CUTOFF} Å"
             raise broken(file.path, problem)
-        if not cutoff / limits.MOST_TABLE_STEPS <= file.table_step <= cutoff / 10:
+        if not cutoff / MOST_TABLE_STEPS <= file.table_step <= cutoff / 10:
             problem = f"deltaSplineBins {file.table_step} does not suit a cutoff of {cutoff} Å"
             raise broken(file.path, problem)
-        if (values := file.table_steps(bond) * columns) > limits.MOST_TABLE_VALUES:
+        if (values := file.table_steps(bond) * columns) > MOST_TABLE_VALUES:
             raise broken(
                 file.path,
                 f"deltaSplineBins {file.table_step} gives the {name} table {values} values, over "
-                f"the limit of {limits.MOST_TABLE_VALUES}",
+                f"the limit of {MOST_TABLE_VALUES}",
             )
 
 
@@ -90,8 +101,8 @@ def _highest_indices(functions: list[Function]) -> tuple[int, int]:
 
 
 def _problem(function: Function, file: AceFile, radial_size: int, densities: int) -> str | None:
-    if not 1 <= (rank := len(function.n)) <= limits.HIGHEST_RANK:
-        return f"has rank {rank}, outside 1 to {limits.HIGHEST_RANK}"
+    if not 1 <= (rank := len(function.n)) <= HIGHEST_RANK:
+        return f"has rank {rank}, outside 1 to {HIGHEST_RANK}"
     if rank == 1 and len(function.m) == 0:
         return "has no coefficients"
     if function.coefficients.shape[1] != densities:
@@ -99,7 +110,7 @@ def _problem(function: Function, file: AceFile, radial_size: int, densities: int
     for name, values, first, last in (
         ("species", function.species.tolist(), 0, len(file.elements) - 1),
         ("n", (function.n + 1).tolist(), 1, file.basis_size if rank == 1 else radial_size),
-        ("l", function.l.tolist(), 0, limits.HIGHEST_L),
+        ("l", function.l.tolist(), 0, HIGHEST_L),
     ):
         if min(values) < first or max(values) > last:
             return f"has {name} = {values}, outside {first} to {last}"

@@ -4,7 +4,7 @@
 taken two at a time, so a bundle is eight vectors: `WIDTH` moments for each of the two.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -51,13 +51,16 @@ def find_densities(
 
 @traced
 def _add_term(prefix: Vec, terms: Any, scales: Any, term: int, values: Any) -> Vec:
-    return prefix + load(values, terms[2 * term]) * scales[term] * load(values, terms[2 * term + 1])
+    return cast(
+        Vec,
+        prefix + load(values, terms[2 * term]) * scales[term] * load(values, terms[2 * term + 1]),
+    )
 
 
 @traced
 def _add_row(sums: Bundle, prefix: Vec, coefficients: Any, at: int) -> Bundle:
     added: Any = tuple(sums[k] + prefix * coefficients[at + k] for k in range(BUNDLE))
-    return added
+    return cast(Bundle, added)
 
 
 @traced
@@ -111,7 +114,7 @@ def _open_bundle(
         by_moment = [load(partials, kept + (p * WIDTH + k) * lanes) for p in range(2)]
         add_to(adjoints, first + k * lanes, dot(slopes, by_moment))
     scaled: Any = tuple(s * load(values, first + k * lanes) for s in slopes for k in range(WIDTH))
-    return scaled
+    return cast(Bundle, scaled)
 
 
 @traced

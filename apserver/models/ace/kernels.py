@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.geometry.ghosts import site_records, site_zeros
+from apserver.geometry.nearby import patch_of_slots
 from apserver.geometry.overlap import OVERLAP
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import SCALAR, deposit_forces_atomically, keep_virial, site_virial
@@ -24,13 +25,7 @@ from apserver.models.ace.bond_terms import (
 )
 from apserver.models.ace.densities import BUNDLE, find_adjoints, find_densities
 from apserver.models.ace.embedding import embed, smooth_step
-from apserver.models.ace.neighbours import (
-    by_neighbour_count,
-    fill_rows,
-    find_neighbours,
-    most_rows,
-    patch_of_slots,
-)
+from apserver.models.ace.neighbours import by_neighbour_count, fill_rows, find_neighbours, most_rows
 from apserver.models.ace.polynomial import WIDTH
 from apserver.models.ace.shape import CORE_CHANNEL, Shape
 from apserver.models.ace.tables import AceTables
@@ -58,12 +53,8 @@ from apserver.runtime.simd.tracing import in_lanes
 from apserver.runtime.simd.values import LANES
 
 
-class Batch(NamedTuple):
-    """Work space for a vector of centres of one species. Arrays are flat, with the lane fastest.
-
-    Weights, energies, distances and plain sums are in float64, and other floats have the radial
-    table's type.
-    """
+class CentreScratch(NamedTuple):
+    """The scratch for a vector of centres of one species. It is flat, with the lane fastest."""
 
     centres: Ints  # (lanes,) sites
     weights: Floats  # (lanes,)
@@ -83,7 +74,7 @@ class Batch(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Work space for the polynomial, in float64."""
+    """The scratch for the polynomial, in float64."""
 
     values: Floats  # moments, 1 and products
     adjoints: Floats  # ∂(w E)/∂values
@@ -106,10 +97,10 @@ def _new_sums(shape: Shape, tables: AceTables) -> Sums:
 
 
 @helper
-def _new_batch(shape: Shape, tables: AceTables, rows: int) -> Batch:
+def _new_batch(shape: Shape, tables: AceTables, rows: int) -> CentreScratch:
     table = in_lanes(shape, tables.radial.values)
     species, lanes = len(tables.cutoffs), lanes_of(table)
-    return Batch(
+    return CentreScratch(
         np.empty(lanes, np.int32),
         np.empty(lanes),
         np.empty(lanes),
@@ -179,7 +170,7 @@ def evaluate_jobs(
 
 
 @inner
-def _measure_bonds(tables: AceTables, species: int, records: Floats, batch: Batch) -> float:
+def _measure_bonds(tables: AceTables, species: int, records: Floats, batch: CentreScratch) -> float:
     """Find each bond's direction and its place in the radial table. Return the shortest r."""
     table, closest, lanes = tables.radial, splat_as(records, np.inf), lanes_of(records)
     centre, centres = gather4(records, batch.centres, 0), in_lanes(records, table.centres)
@@ -204,7 +195,7 @@ def _measure_bonds(tables: AceTables, species: int, records: Floats, batch: Batc
 
 
 @inner
-def _find_moments(shape: Shape, tables: AceTables, batch: Batch) -> None:
+def _find_moments(shape: Shape, tables: AceTables, batch: CentreScratch) -> None:
     """The far bonds come first: in float32, their small terms would each round a large sum."""
     table, lanes = in_lanes(shape, tables.radial.values), lanes_of(batch.moments)
     size = tables.moments * lanes
@@ -221,7 +212,7 @@ def _find_moments(shape: Shape, tables: AceTables, batch: Batch) -> None:
 
 
 @inner
-def _take_moments(tables: AceTables, batch: Batch, values: Floats) -> None:
+def _take_moments(tables: AceTables, batch: CentreScratch, values: Floats) -> None:
     """Put the plain sums and the other moments together, in float64."""
     lanes, plain = lanes_of(values), tables.plain_channels
     for other in range(len(tables.cutoffs)):
@@ -234,7 +225,7 @@ def _take_moments(tables: AceTables, batch: Batch, values: Floats) -> None:
 
 @inner
 def _find_energies(
-    tables: AceTables, species: int, batch: Batch, work: Sums, forces: Floats
+    tables: AceTables, species: int, batch: CentreScratch, work: Sums, forces: Floats
 ) -> None:
     """Find E_i = f E_embedding + (1 or 1 - f) Σ_j V + E0, and ∂(w_i E_i)/∂a in `by_moments`."""
     embeddings, lanes = tables.embeddings, lanes_of(work.values)
@@ -276,7 +267,7 @@ def _find_energies(
 
 @inner
 def _fade_to_zbl(
-    tables: AceTables, species: int, batch: Batch, lane: int, by_f: float, forces: Floats
+    tables: AceTables, species: int, batch: CentreScratch, lane: int, by_f: float, forces: Floats
 ) -> float:
     """Return f, set by the bond deepest in its inner cutoff, and add the force through f."""
     inner_cutoffs, lanes = tables.embeddings.inner, lanes_of(batch.moments)
@@ -301,7 +292,7 @@ def _fade_to_zbl(
 
 
 @inner
-def _find_forces(shape: Shape, tables: AceTables, batch: Batch, forces: Floats) -> None:
+def _find_forces(shape: Shape, tables: AceTables, batch: CentreScratch, forces: Floats) -> None:
     """Add each bond's force to the flat (sites, 4) `forces`."""
     lanes = lanes_of(batch.moments)
     own_x = own_y = own_z = splat_as(batch.distances, 0.0)
@@ -319,7 +310,7 @@ def _find_forces(shape: Shape, tables: AceTables, batch: Batch, forces: Floats) 
 
 
 @inner
-def _tally_bonds(tables: AceTables, records: Floats, batch: Batch, tally: Floats) -> None:
+def _tally_bonds(tables: AceTables, records: Floats, batch: CentreScratch, tally: Floats) -> None:
     """Add the per-atom virials, from the gradients that `_find_forces` has left."""
     gradients, lanes = batch.directions, lanes_of(batch.moments)
     for lane in range(lanes):

@@ -8,9 +8,12 @@ import numpy as np
 
 from apserver.errors import InputError
 from apserver.formats.numerals import shown, to_number, to_whole
-from apserver.models.ace.limits import HIGHEST_L, HIGHEST_RANK, MOST_DENSITIES, MOST_RADIAL
 from apserver.models.ace.spec import (
     EMBEDDINGS,
+    HIGHEST_L,
+    HIGHEST_RANK,
+    MOST_DENSITIES,
+    MOST_RADIAL,
     AceFile,
     Bond,
     Embedding,

@@ -15,6 +15,8 @@ from apserver.runtime.arrays import Floats, Ints
 
 
 class AceModel(Model):
+    """An ACE, as its file describes it."""
+
     kind, is_cheap = "ACE", False
 
     def __init__(
@@ -31,6 +33,8 @@ class AceModel(Model):
 
 
 class Ace(JobEvaluator):
+    """An ACE on our own kernels, for one set of elements."""
+
     def __init__(self, file: AceFile, chosen: list[int], is_single: bool) -> None:
         self.shape, self.tables = build_tables(file, chosen, is_single)
         self.reach = float(self.tables.cutoffs.max())

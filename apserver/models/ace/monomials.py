@@ -23,6 +23,8 @@ NONE = -1  # pads a monomial's factors
 
 
 class Monomials(NamedTuple):
+    """The basis functions of one species, as products of real moments."""
+
     factors: Ints  # (monomials, highest rank) moments, ascending, then NONE
     coefficients: Floats  # (monomials, densities)
 
@@ -57,7 +59,7 @@ def _norm(l: int, m: int) -> float:
     """Return Y_lm / (Q_l|m| (x̂ ± iŷ)^|m|), with Y_00 = 1 and the Condon-Shortley phase."""
     f, size = math.factorial, abs(m)
     leading = f(2 * l) / (2**l * f(l) * f(l - size))
-    return (-1) ** max(m, 0) * math.sqrt((2 * l + 1) * f(l - size) / f(l + size)) * leading
+    return float((-1) ** max(m, 0) * math.sqrt((2 * l + 1) * f(l - size) / f(l + size)) * leading)
 
 
 def _real_terms(functions: list[Function], shape: Shape, densities: int) -> tuple[Ints, Floats]:

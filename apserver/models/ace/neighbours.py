@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.geometry.ghosts import Patch, gather_patch, point_at, site_of
+from apserver.geometry.ghosts import Patch, point_at, site_of
 from apserver.geometry.nearby import neighbours_of
-from apserver.geometry.placement import Placement
 from apserver.models.ace.bond_terms import TOGETHER
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
@@ -23,19 +22,11 @@ SHELLS = 32
 
 
 class Neighbours(NamedTuple):
+    """The neighbours of a job's centres, by species."""
+
     centres: Ints  # (centres,) sites
     bounds: Ints  # (centres, species + 1) into `sites`
     sites: Ints
-
-
-@helper
-def patch_of_slots(placed: Placement, slots: Ints, cutoff: float) -> Patch:
-    low = high = point_at(placed.positions.ravel(), slots[0])
-    for slot in slots:
-        x, y, z = point_at(placed.positions.ravel(), slot)
-        low = min(low[0], x), min(low[1], y), min(low[2], z)
-        high = max(high[0], x), max(high[1], y), max(high[2], z)
-    return gather_patch(placed, (low, high), cutoff, as_int(0))
 
 
 @helper

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
-from apserver.models.hermite import hermite_cubics
+from apserver.models.splines import hermite_cubics
 from apserver.runtime.arrays import Flags, Floats, Ints
 
 WIDEST = 256  # steps
@@ -34,6 +34,8 @@ _PROBES = np.array([0.21, 0.5])  # within a step: where a cubic's slope and valu
 
 
 class Pieces(NamedTuple):
+    """The polynomials that stand for runs of a lookup table's cubics."""
+
     starts: Ints  # (pieces,) first step, ascending
     centres: Floats  # (pieces,) Å
     coefficients: Floats  # (pieces, degree + 1, columns) of powers of r - centre

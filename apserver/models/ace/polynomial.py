@@ -13,16 +13,9 @@ PROPORTIONAL = 13  # decimals to which two blocks of coefficients must agree aft
 
 
 class Polynomial(NamedTuple):
-    """ρ_p = Σ_bundles Σ_rows (Σ_terms γ v[left] v[right]) Σ_k c_pk v[first + k], for each species.
+    """The factorised densities of each species.
 
-    A bundle is `WIDTH` neighbouring moments, which differ in n alone and stay in registers while
-    its rows stream past. The terms of a row share their c up to a factor γ: this recovers the
-    coupling coefficients that the file has multiplied in.
-
-    v holds the moments of all species of neighbour, then 1, then the products that ranks above 3
-    need. Indices into v count floats, a vector to a value.
-
-    It is always evaluated in float64. Its terms can be thousands of times as large as their sum.
+    ρ_p = Σ_bundles Σ_rows (Σ_terms γ v[left] v[right]) Σ_k c_pk v[first + k]
     """
 
     product_bounds: Ints  # (species + 1,)
@@ -36,15 +29,15 @@ class Polynomial(NamedTuple):
 
 
 class _Blocks(NamedTuple):
-    """Monomials that differ in one factor alone, within a bundle. They are sorted by bundle."""
+    """The monomials that differ in one factor alone, within a bundle, sorted by bundle."""
 
     firsts: Ints  # (blocks,) first moment of the bundle
     others: Ints  # (blocks, highest rank) the other factors, then NONE
     coefficients: Floats  # (blocks, densities, WIDTH)
 
 
-class _Rows(NamedTuple):
-    """Sets of proportional blocks, by bundle and then the shortest first."""
+class _ProportionalBlocks(NamedTuple):
+    """The sets of proportional blocks, by bundle and then the shortest first."""
 
     firsts: Ints  # (rows,)
     sizes: Ints  # (rows,) number of terms
@@ -111,7 +104,7 @@ def _bundle(monomials: Monomials, starts: Ints) -> _Blocks:
     return _Blocks(firsts[leaders[order]], others[leaders[order]], blocks[order])
 
 
-def _merge_proportional(blocks: _Blocks) -> _Rows:
+def _merge_proportional(blocks: _Blocks) -> _ProportionalBlocks:
     flat = blocks.coefficients.reshape(len(blocks.firsts), -1)
     scales = flat[np.arange(len(flat)), np.abs(flat).argmax(axis=1)]
     values = blocks.coefficients / scales[:, None, None]
@@ -120,7 +113,7 @@ def _merge_proportional(blocks: _Blocks) -> _Rows:
     firsts, sizes = blocks.firsts[leaders], np.bincount(row_of)
     order = np.lexsort([sizes, firsts])
     terms = np.argsort(np.argsort(order)[row_of], kind="stable")
-    return _Rows(
+    return _ProportionalBlocks(
         firsts[order], sizes[order], values[leaders[order]], blocks.others[terms], scales[terms]
     )
 
@@ -134,7 +127,7 @@ def _distinct(rows: Ints) -> tuple[Ints, Ints]:
 
 
 class _Prefixes:
-    """Gives each product of moments a place in v, after the products that it is made from."""
+    """The place in v of each product of moments, after those that it is made from."""
 
     def __init__(self, moments: int) -> None:
         self._one = moments

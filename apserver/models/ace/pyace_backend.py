@@ -28,6 +28,8 @@ from apserver.runtime.simd.values import LANES
 
 
 class PyAce(JobEvaluator):
+    """An ACE that python-ace evaluates."""
+
     is_thread_safe = False  # threads would share the calculator
 
     def __init__(self, file: AceFile, chosen: list[int]) -> None:

@@ -4,7 +4,7 @@ Every function takes complex distances: the imaginary part of f(r + iε) is ε f
 precision, which gives the analytic slopes that the tables need. Branches use the real part.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from ase.data import atomic_numbers
@@ -21,6 +21,8 @@ ZBL_DECAYS = np.array([3.1998, 0.94229, 0.4029, 0.20162])
 
 
 class Radial(NamedTuple):
+    """The values of one bond's radial functions."""
+
     basis: Complex  # (r, k) g_k
     contracted: Complex  # (r, n, l) R_nl
     core: Complex  # (r,) V, eV
@@ -58,7 +60,7 @@ def _smooth_step(x: Complex, end: float, width: float) -> Complex:
 
 
 def _half_cosine(phase: Complex) -> Complex:
-    return (1 + np.cos(np.pi * phase)) / 2
+    return cast(Complex, (1 + np.cos(np.pi * phase)) / 2)
 
 
 def _bare_basis(bond: Bond, r: Complex, count: int) -> Complex:
@@ -69,11 +71,11 @@ def _bare_basis(bond: Bond, r: Complex, count: int) -> Complex:
         basis[:, 0] = 1
         into_edge = r - bond.cutoff + bond.cutoff_width
         edge = np.where(into_edge.real > 0, _half_cosine(into_edge / (bond.cutoff_width or 1.0)), 1)
-        return basis * (_half_cosine(scaled) * edge)[:, None]
+        return cast(Complex, basis * (_half_cosine(scaled) * edge)[:, None])
     if bond.basis in ("ChebPow", "ChebLinear"):
         x = 1 - 2 * (1 - scaled) ** steepness if bond.basis == "ChebPow" else 1 - scaled
         return (1 - chebvander(x, count)[:, 1:]) / 2
-    return _spherical_bessel(scaled, count) * bond.cutoff**-1.5
+    return cast(Complex, _spherical_bessel(scaled, count) * bond.cutoff**-1.5)
 
 
 def _spherical_bessel(scaled: Complex, count: int) -> Complex:
@@ -123,7 +125,7 @@ def _zbl_core(bond: Bond, r: Complex, z_a: int, z_b: int) -> Complex:
     )
     screened = np.exp(-r[:, None] * decays) @ ZBL_WEIGHTS / r
     strength = bond.core_prefactor * COULOMB * z_a * z_b / 2
-    return strength * (screened + shift) * _smooth_step(r, end, width)
+    return cast(Complex, strength * (screened + shift) * _smooth_step(r, end, width))
 
 
 def _julia_polynomials(recursion: Recursion, r: Complex) -> Complex:

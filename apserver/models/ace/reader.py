@@ -11,7 +11,7 @@ from apserver.models.ace.legacy import START, read_legacy
 from apserver.models.ace.spec import AceFile, broken
 from apserver.models.ace.yace import read_yace
 from apserver.models.ace.yaml_nodes import parse
-from apserver.runtime.garbage import collector_paused
+from apserver.runtime.process import collector_paused
 
 log = logging.getLogger(__name__)
 

@@ -10,6 +10,17 @@ RADIAL_BASES = ("ChebExpCos", "ChebPow", "ChebLinear", "SBessel", "TEST_SBessel"
 EMBEDDINGS = ("FinnisSinclair", "FinnisSinclairShiftedScaled")
 INNER_CUTOFFS = ("density", "distance", "zbl")
 JULIA_TABLE_STEP = 2.5e-4  # Å; such exports define no table, so ours has to be fine
+# The sizes beyond which a file is refused. docs/files.md lists them.
+LARGEST_CUTOFF = 30.0  # Å
+MOST_TABLE_STEPS = 200_000
+MOST_TABLE_VALUES = 20_000_000  # steps × radial functions, of one bond
+MOST_ELEMENTS = 120
+MOST_DENSITIES = 100
+MOST_RADIAL = 200  # values of n or k
+HIGHEST_L = 20
+HIGHEST_RANK = 12
+MOST_MOMENTS = 10_000  # values of (n, l, m)
+MOST_TERMS = 50_000_000  # of one element and rank, when the rows are multiplied out
 
 
 def broken(path: Path, problem: str) -> InputError:
@@ -43,7 +54,7 @@ class Bond:
 
 @dataclass(frozen=True)
 class Recursion:
-    """ACE.jl's polynomials P_n of x = ((1 + r0) / (1 + r))^p."""
+    """The polynomials P_n of ACE.jl, of x = ((1 + r0) / (1 + r))^p."""
 
     p: float
     r0: float
@@ -65,6 +76,8 @@ class JuliaBond:
 
 @dataclass(frozen=True)
 class Embedding:
+    """The function that turns one element's densities into its energy."""
+
     name: str
     terms: Floats  # (densities, 2) weight and exponent
     core_cutoff: float
@@ -73,7 +86,7 @@ class Embedding:
 
 @dataclass(frozen=True)
 class Function:
-    """Σ_rows c̃_p Re Π_t A[species_t, n_t, l_t, m_t]; of rank 1, c̃_p G[species, n]."""
+    """A basis function: Σ_rows c̃_p Re Π_t A[species_t, n_t, l_t, m_t], or c̃_p G[species, n]."""
 
     species: Ints  # (rank,)
     n: Ints  # (rank,) from 0
@@ -84,6 +97,8 @@ class Function:
 
 @dataclass(frozen=True)
 class AceFile:
+    """All that an ACE file says."""
+
     elements: tuple[str, ...]
     isolated_energies: Floats  # E0
     table_step: float

@@ -13,13 +13,15 @@ from apserver.models.ace.radial import radial_functions
 from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
 from apserver.models.ace.spec import AceFile, Bond, Function, JuliaBond, broken
 from apserver.runtime.arrays import Floats, Ints, aligned_copy
-from apserver.runtime.garbage import collector_paused
+from apserver.runtime.process import collector_paused
 from apserver.runtime.simd.cpu import native_lanes
 
 _COMPLEX_STEP = 1e-40  # Å
 
 
 class RadialTable(NamedTuple):
+    """The compressed radial functions of all bonds."""
+
     values: Floats  # (pieces, column vectors, terms, lanes); piece 0 is zero
     centres: Floats  # (pieces,) Å
     piece_of: Ints  # the piece for each step of each bond, one bond after another
@@ -27,6 +29,8 @@ class RadialTable(NamedTuple):
 
 
 class Embeddings(NamedTuple):
+    """The embeddings and the inner cutoffs of all species."""
+
     terms: Floats  # (a, densities, 2) weight and exponent; padding has no weight
     shifted: Ints  # (a,) 1 for FinnisSinclairShiftedScaled
     isolated: Floats  # (a,) E0, eV
@@ -36,6 +40,8 @@ class Embeddings(NamedTuple):
 
 
 class AceTables(NamedTuple):
+    """All that the kernels read of an ACE."""
+
     radial: RadialTable
     polynomial: Polynomial
     embeddings: Embeddings

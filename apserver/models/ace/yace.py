@@ -5,10 +5,13 @@ from itertools import product
 
 import numpy as np
 
-from apserver.models.ace.limits import HIGHEST_L, MOST_DENSITIES, MOST_ELEMENTS, MOST_RADIAL
 from apserver.models.ace.spec import (
     EMBEDDINGS,
+    HIGHEST_L,
     INNER_CUTOFFS,
+    MOST_DENSITIES,
+    MOST_ELEMENTS,
+    MOST_RADIAL,
     RADIAL_BASES,
     AceFile,
     Bond,

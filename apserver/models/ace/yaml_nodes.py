@@ -19,6 +19,8 @@ LARGEST_COUNT = 10**9
 
 
 class Node:
+    """A value in a YAML file, with its place there."""
+
     def __init__(self, value: Any, path: Path, name: str = "") -> None:
         self.value, self.path, self._name = value, path, name
 

@@ -4,10 +4,10 @@ import logging
 
 import numpy as np
 
-from apserver.geometry.border import Border
 from apserver.geometry.placement import Placement
-from apserver.models.eam.spec import EamFile
+from apserver.models.eam.tables import EamFile
 from apserver.runtime.arrays import Floats
+from apserver.runtime.ranks import Ranks
 from apserver.runtime.streams import extent
 from apserver.runtime.team import Team
 
@@ -18,6 +18,8 @@ SAMPLE = 4000  # atoms
 
 
 class Cautions:
+    """The warnings that one EAM has yet to give."""
+
     def __init__(self, file: EamFile, chosen: list[int]) -> None:
         self._file, self._chosen = file, chosen
         self._name = " with ".join(map(str, (file.path, *file.other_paths)))
@@ -43,18 +45,18 @@ class Cautions:
                 *(placed.atoms[slot], density[slot], self._name, high),
             )
 
-    def check_cutoff(self, slopes: Floats, weights: Floats, border: Border) -> None:
+    def check_cutoff(self, slopes: Floats, weights: Floats, ranks: Ranks) -> None:
         """Judge the jump φ + F′ (ρ_ab + ρ_ba) at the cutoff, given `slopes` = w F′ (slots,)."""
         if not self._watches_cutoff:
             return
-        file, counted = self._file, border.evenly(np.flatnonzero(weights), SAMPLE)
+        file, counted = self._file, ranks.evenly(np.flatnonzero(weights), SAMPLE)
         with np.errstate(over="ignore", invalid="ignore"):
-            if not len(sample := border.joined(slopes[counted] / weights[counted])):
+            if not len(sample := ranks.joined(slopes[counted] / weights[counted])):
                 return
             self._watches_cutoff, slope = False, np.median(np.abs(sample))
             density = self._at_cutoff(file.density)
             jumps = self._at_cutoff(file.pair) / file.cutoff + slope * (density + density.T)
-        if jumps.max() > LARGE_JUMP and border.is_first:
+        if jumps.max() > LARGE_JUMP and ranks.is_first:
             a, b = (file.elements[self._chosen[k]] for k in divmod(int(jumps.argmax()), len(jumps)))
             log.warning(
                 "the tables of %s do not reach zero at the cutoff of %g Å: the energy jumps by "
@@ -69,4 +71,4 @@ class Cautions:
         place = min(self._file.cutoff / self._file.distance_step, last)
         node = min(int(place), last - 1)
         values = tables[..., node] * (node + 1 - place) + tables[..., node + 1] * (place - node)
-        return np.abs(values[np.ix_(self._chosen, self._chosen)])
+        return np.asarray(np.abs(values[np.ix_(self._chosen, self._chosen)]))

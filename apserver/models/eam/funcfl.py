@@ -8,13 +8,15 @@ from ase.data import atomic_masses, chemical_symbols
 
 from apserver.errors import InputError
 from apserver.models.eam.lines import Grid, Lines, too_large
-from apserver.models.eam.spec import EamFile
+from apserver.models.eam.tables import EamFile
 from apserver.runtime.arrays import Floats
 
 HARTREE_BOHR = 27.2 * 0.529  # eV Å, rounded as the funcfl format defines it
 
 
 class Funcfl(NamedTuple):
+    """The tables of one funcfl file."""
+
     element: str
     grid: Grid
     embedding: Floats  # F

@@ -23,7 +23,7 @@ from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.sums import SCALAR, SUM, deposit, keep_virial, site_virial
 from apserver.geometry.tally import PUSH, Totals, deposit_tally, new_tally
 from apserver.models.eam.tables import PAIR, ROW, EamTables
-from apserver.models.hermite import cubic, cubic_slope
+from apserver.models.splines import cubic, cubic_slope
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.atomics import QUANTUM, lock, quantise, unlock

@@ -18,6 +18,8 @@ STEPS = (1e-30, 1e30)
 
 
 class Grid(NamedTuple):
+    """The sizes and the steps of an EAM's tables."""
+
     density_points: int
     density_step: float
     distance_points: int

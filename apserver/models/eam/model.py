@@ -14,14 +14,15 @@ from apserver.models.contract import Contribution, Evaluator, Model
 from apserver.models.eam.cautions import Cautions
 from apserver.models.eam.kernels import embed, sum_densities, sum_forces
 from apserver.models.eam.reader import parse_eam
-from apserver.models.eam.spec import EamFile
-from apserver.models.eam.tables import build_tables
+from apserver.models.eam.tables import EamFile, build_tables
 from apserver.runtime.arrays import Floats
 from apserver.runtime.streams import has_any, zeros
 from apserver.runtime.team import Team
 
 
 class EamModel(Model):
+    """An EAM, as its files describe it."""
+
     kind, is_cheap = "EAM", True
 
     def __init__(self, paths: Sequence[Path], texts: Sequence[str]) -> None:
@@ -36,6 +37,8 @@ class EamModel(Model):
 
 
 class Eam(Evaluator):
+    """An EAM for one set of elements."""
+
     def __init__(
         self,
         file: EamFile,
@@ -59,15 +62,26 @@ class Eam(Evaluator):
     ) -> Contribution:
         sums, virials = zero_sums(placed, team), np.zeros((len(placed.blocks), 6))
         by_slot = zero_slot_virials(placed, atom_virials)
-        if border.is_shared or has_any(weights):
-            given = placed, self._tables, border.filled(weights)
+        if border.ranks.size > 1 or has_any(weights):
+            tables, filled = self._tables, border.filled(weights)
             density, locks = zeros(team, len(weights)), new_locks(placed)
             tasks, kept = min(threads, len(placed.blocks)), room_to_keep(placed, self.reach)
-            team.run(sum_densities, tasks, *given, kept, density, locks)
+            team.run(sum_densities, tasks, placed, tables, filled, kept, density, locks)
             border.collect(density)
             self._cautions.check_density(border.named(placed), density, weights, team)
-            team.run(embed, min(threads, light_tasks(placed)), *given, density, sums)
-            self._cautions.check_cutoff(density, weights, border)
+            team.run(
+                embed, min(threads, light_tasks(placed)), placed, tables, filled, density, sums
+            )
+            self._cautions.check_cutoff(density, weights, border.ranks)
             border.fill(density)
-            team.run(sum_forces, tasks, *given, kept, density, (sums, virials, locks, by_slot))
+            team.run(
+                sum_forces,
+                tasks,
+                placed,
+                tables,
+                filled,
+                kept,
+                density,
+                (sums, virials, locks, by_slot),
+            )
         return Contribution(sums, total_virial(virials), as_rows(by_slot))

@@ -14,7 +14,7 @@ from apserver.formats.text import read_text
 from apserver.models.eam.funcfl import Funcfl, mix, read_funcfl
 from apserver.models.eam.lines import LayoutError, Lines, is_element_line, is_grid
 from apserver.models.eam.setfl import names_elements, read_setfl_or_fs
-from apserver.models.eam.spec import EamFile
+from apserver.models.eam.tables import EamFile
 
 log = logging.getLogger(__name__)
 

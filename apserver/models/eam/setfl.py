@@ -7,7 +7,7 @@ from ase.data import atomic_numbers
 
 from apserver.formats.numerals import to_number, to_whole
 from apserver.models.eam.lines import LayoutError, Lines, other_style
-from apserver.models.eam.spec import EamFile
+from apserver.models.eam.tables import EamFile
 
 
 def names_elements(words: list[str]) -> bool:
@@ -36,6 +36,8 @@ def read_setfl_or_fs(path: Path, text: list[str], skip: int) -> tuple[EamFile, L
 
 
 class _Attempt:
+    """An attempt to read a file in one of the two layouts."""
+
     def __init__(self, lines: Lines) -> None:
         self.lines = lines
         self.sure_elements = 0  # element lines that cannot be rows of a table

@@ -1,19 +1,43 @@
-"""An EAM file's tables as cubics, laid out so that one pair needs one cache line."""
+"""An EAM's tables, in eV and Å: as any layout of file gives them, and as cubics for the kernels.
+
+The cubics are laid out so that one pair needs one cache line.
+"""
 
 import math
+from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from apserver.models.eam.spec import EamFile
-from apserver.models.hermite import hermite_cubics
+from apserver.models.splines import hermite_cubics
 from apserver.runtime.arrays import WHOLE_IN_SINGLE, Floats, aligned_copy
 
 ROW = 8  # floats in a row of `radial`
 PAIR = 4  # where the cubic of r φ starts in it
 
 
+@dataclass(frozen=True)
+class EamFile:
+    """The tables of E_i = F_a(Σ_j ρ_{b→a}(r)) + ½ Σ_j φ_ab(r). They start at 0."""
+
+    elements: tuple[str, ...]
+    embedding: Floats  # (a, points) F, eV
+    density: Floats  # (a, b, points) what a neighbour b gives to a centre a
+    pair: Floats  # (a, b, points) r φ, eV Å
+    density_step: float
+    distance_step: float  # Å
+    density_max: float  # F goes on as a straight line beyond it
+    cutoff: float  # Å
+    path: Path = Path()
+    text: str = ""
+    other_paths: tuple[Path, ...] = ()  # the further funcfl files of an alloy
+    masses: tuple[float, ...] = ()  # amu, of each element
+
+
 class EamTables(NamedTuple):
+    """An EAM's tables as cubics, for the kernels."""
+
     radial: Floats  # (a, b, points, 8) cubics of ρ_{b→a} and r φ_ab; the last row is zero
     embedding: Floats  # (a, points - 1, 4) cubics of F_a
     per_distance: float  # steps in one Å

@@ -15,6 +15,8 @@ from apserver.models.networks.network import Tensor, torch
 
 
 class _Path(NamedTuple):
+    """One path of a tensor product."""
+
     feature: int  # which irrep of each input, and of the output
     harmonic: int
     output: int
@@ -22,6 +24,8 @@ class _Path(NamedTuple):
 
 
 class Convolution:
+    """A tensor product of features and harmonics, summed over each atom's edges."""
+
     def __init__(self, product: Any, dtype: Any, device: Any) -> None:
         features, harmonics, paths = product.irreps_in1, product.irreps_in2, product.instructions
         if (

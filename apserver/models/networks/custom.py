@@ -18,12 +18,14 @@ from apserver.models.networks.graph import Finder, Graph
 from apserver.models.networks.libraries import summary
 from apserver.models.networks.network import Slopes, Tensor, as_array, torch, torch_settings
 from apserver.models.networks.opaque import LONGEST_REACH, Opaque, is_usable_reach
-from apserver.models.networks.source import Source
+from apserver.models.networks.source import NetworkFiles
 from apserver.runtime.arrays import Ints
 
 
-class Custom(Opaque):
-    def __init__(self, source: Source, device: str) -> None:
+class CustomNetwork(Opaque):
+    """A user's own model."""
+
+    def __init__(self, source: NetworkFiles, device: str) -> None:
         super().__init__(source, device)
         assert source.code is not None
         self.chosen_head([])
@@ -117,4 +119,4 @@ class Custom(Opaque):
             raise self._error(f"{summary(error)}{place}. Correct the class.") from None
 
 
-load = Custom
+load = CustomNetwork

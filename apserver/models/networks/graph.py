@@ -34,7 +34,7 @@ class Graph(NamedTuple):
 
 
 class Finder:
-    """Builds graphs on one placement. It gives up on those with too many edges."""
+    """A builder of graphs on one placement. It gives up on those with too many edges."""
 
     def __init__(self, placed: Placement, numbers: Ints, cutoff: float) -> None:
         """`numbers` (species,) are the atomic numbers."""

@@ -43,6 +43,8 @@ class Block(NamedTuple):
 
 
 class Layered(Network):
+    """A network whose layers can be called one by one."""
+
     def set_layers(self, layers: int, cutoff: float, width: int) -> None:
         """`width` is the most features that an atom has between two layers."""
         self.layers, self.cutoff, self.reach = layers, cutoff, layers * cutoff

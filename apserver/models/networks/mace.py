@@ -12,7 +12,7 @@ from apserver.models.networks.graph import Graph
 from apserver.models.networks.layered import Block, Layered
 from apserver.models.networks.libraries import library
 from apserver.models.networks.network import Tensor, as_array, torch, torch_settings
-from apserver.models.networks.source import Source
+from apserver.models.networks.source import NetworkFiles
 from apserver.runtime.arrays import Floats
 
 modules = library("mace.modules")
@@ -36,7 +36,9 @@ def published_path(name: str) -> str:
 
 
 class Mace(Layered):
-    def __init__(self, source: Source, device: str) -> None:
+    """A MACE model."""
+
+    def __init__(self, source: NetworkFiles, device: str) -> None:
         super().__init__(source, device)
         model = torch.load(io.BytesIO(source.content), map_location="cpu", weights_only=False)
         if type(model) not in (modules.MACE, modules.ScaleShiftMACE):

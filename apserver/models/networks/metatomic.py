@@ -13,7 +13,7 @@ from apserver.models.networks.libraries import library
 from apserver.models.networks.network import Slopes, Tensor, as_array, torch
 from apserver.models.networks.opaque import LONGEST_REACH, Opaque, is_usable_reach
 from apserver.models.networks.own_bonds import bond_gradient, watch_gathers
-from apserver.models.networks.source import Source
+from apserver.models.networks.source import NetworkFiles
 from apserver.runtime.arrays import Ints
 
 metatomic, metatensor = library("metatomic.torch"), library("metatensor.torch")
@@ -22,7 +22,9 @@ PAIR = ["first_atom", "second_atom", "cell_shift_a", "cell_shift_b", "cell_shift
 
 
 class Metatomic(Opaque):
-    def __init__(self, source: Source, device: str) -> None:
+    """A model that was exported for metatomic."""
+
+    def __init__(self, source: NetworkFiles, device: str) -> None:
         super().__init__(source, device)
         assert source.path is not None
         extensions = source.path.parent / "extensions"

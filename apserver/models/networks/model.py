@@ -22,7 +22,7 @@ from apserver.models.jobs import Jobs
 from apserver.models.networks.graph import Finder, Graph
 from apserver.models.networks.libraries import blamed, library, quietly
 from apserver.models.networks.regions import halves, plan_regions
-from apserver.models.networks.source import Source
+from apserver.models.networks.source import NetworkFiles
 from apserver.models.options import NETWORKS
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.simd.values import LANES
@@ -37,9 +37,9 @@ _loaded: "WeakValueDictionary[tuple[str, ...], Network]" = WeakValueDictionary()
 
 
 class _Handle:
-    """Loads a network when it is first needed, once in each process. It pickles as its source."""
+    """A network that each process loads when it first needs it. It pickles as its files."""
 
-    def __init__(self, source: Source, device: str) -> None:
+    def __init__(self, source: NetworkFiles, device: str) -> None:
         self.source, self.device = source, device
         self._network: Network | None = None
 
@@ -67,9 +67,11 @@ class _Handle:
 
 
 class NetworkModel(Model):
-    is_cheap, is_costly = False, True
+    """A network, as its files describe it."""
 
-    def __init__(self, source: Source) -> None:
+    is_cheap, is_network, cost = False, True, 1e-2
+
+    def __init__(self, source: NetworkFiles) -> None:
         _gpus(source.options.device)
         # The GPUs are left to the workers.
         self._handle = _Handle(source, "cpu")
@@ -94,7 +96,9 @@ class NetworkModel(Model):
 
 
 class NetworkEvaluator(JobEvaluator):
-    is_threaded, is_thread_safe = True, False
+    """A network for one set of elements, whose jobs are whole regions."""
+
+    is_threaded, is_thread_safe, may_refuse = True, False, True
 
     def __init__(self, handle: _Handle, numbers: Ints, reach: float, has_virials: bool) -> None:
         self._options = options = handle.source.options
@@ -163,8 +167,8 @@ class NetworkEvaluator(JobEvaluator):
         """Return the (6,) virial."""
         centres = slots[: len(slopes.energies)]
         sums[centres // LANES, SCALAR, centres % LANES] = slopes.energies
-        bonds = slots[graph.starts], slots[graph.ends], graph.vectors
-        add_bond_forces(*bonds, -slopes.by_edge, sums, slot_virials)
+        starts, ends = slots[graph.starts], slots[graph.ends]
+        add_bond_forces(starts, ends, graph.vectors, -slopes.by_edge, sums, slot_virials)
         by_strain = graph.vectors.T @ slopes.by_edge
         if slopes.by_position is not None and slopes.by_strain is not None:
             if slot_virials.size:
@@ -201,7 +205,7 @@ class NetworkEvaluator(JobEvaluator):
             yield from self._pieces(placed, centres[half], weights[half])
 
 
-def _kind(source: Source) -> str:
+def _kind(source: NetworkFiles) -> str:
     return f"a {NETWORKS[source.backend]}" if source.backend in NETWORKS else "a precise"
 
 

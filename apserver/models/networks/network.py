@@ -12,7 +12,7 @@ import numpy as np
 from apserver.errors import InputError
 from apserver.models.networks.graph import Finder, Graph
 from apserver.models.networks.libraries import library
-from apserver.models.networks.source import Source
+from apserver.models.networks.source import NetworkFiles
 from apserver.runtime.arrays import Floats, Ints
 
 torch = library("torch")
@@ -30,13 +30,15 @@ class Slopes(NamedTuple):
 
 
 class Network(ABC):
+    """A network that is loaded into PyTorch."""
+
     numbers: list[int]  # atomic numbers of its elements
     cutoff: float  # Å, of its edges
     reach: float  # Å
     edge_bytes: float  # the memory that a job needs, by its edges
     has_atom_virials = True
 
-    def __init__(self, source: Source, device: str) -> None:
+    def __init__(self, source: NetworkFiles, device: str) -> None:
         self.name, self.device = source.name, torch.device(device)
         self.dtype = getattr(torch, source.options.dtype)
         self.rounding: float = torch.finfo(self.dtype).eps

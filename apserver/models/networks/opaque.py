@@ -17,6 +17,8 @@ LONGEST_REACH = 60.0  # Å; a metal has 80,000 atoms within it
 
 
 class Opaque(Network):
+    """A network that can only be called whole."""
+
     @abstractmethod
     def differentiate(self, graph: Graph, weights: Tensor) -> Slopes: ...
 

@@ -4,9 +4,11 @@ Nearby centres share most of their work, so a region is cut only where that has 
 """
 
 import heapq
-from itertools import product
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from apserver.geometry.placement import Placement
 from apserver.models.jobs import Jobs
@@ -69,21 +71,13 @@ def _apart(placed: Placement, centres: Ints, reach: float) -> list[Ints]:
     if not len(centres):
         return []
     depths, heights = _depths(placed, centres)
-    is_periodic, counts = placed.periodic > 0, np.maximum(heights // reach, 1).astype(np.int64)
-
-    def wrapped(boxes: Ints) -> Ints:
-        return np.where(is_periodic, boxes % counts, boxes)
-
-    own = (depths // np.where(is_periodic, heights / counts, reach)).astype(np.int64)
-    boxes, box_of = np.unique(wrapped(own), axis=0, return_inverse=True)
-    unseen = {tuple(box): index for index, box in enumerate(boxes.tolist())}
-    steps, labels = np.array(list(product((-1, 0, 1), repeat=3))), np.empty(len(boxes), int)
-    while unseen:
-        joined = [unseen.popitem()[1]]
-        for index in joined:
-            around = map(tuple, wrapped(boxes[index] + steps).tolist())
-            joined += [unseen.pop(box) for box in around if box in unseen]
-        labels[joined] = joined[0]
-    label_of = labels[box_of.ravel()]
+    is_periodic, counts = placed.periodic > 0, np.maximum(heights // reach, 1)
+    own = depths // np.where(is_periodic, heights / counts, reach)
+    own = np.where(is_periodic, own % counts, own - own.min(axis=0))
+    boxes, box_of = np.unique(own, axis=0, return_inverse=True)
+    tree = KDTree(boxes, boxsize=np.where(is_periodic, counts, own.max(axis=0) + 3))
+    first, second = tree.query_pairs(1.5, p=np.inf, output_type="ndarray").T
+    touching = coo_array((np.ones(len(first)), (first, second)), shape=(len(boxes),) * 2)
+    label_of = connected_components(touching, directed=False)[1][box_of.ravel()]
     order = np.argsort(label_of, kind="stable")
     return np.split(centres[order], np.flatnonzero(np.diff(label_of[order])) + 1)

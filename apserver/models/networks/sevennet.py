@@ -15,7 +15,7 @@ from apserver.models.networks.graph import Graph
 from apserver.models.networks.layered import Block, Layered
 from apserver.models.networks.libraries import library
 from apserver.models.networks.network import Tensor, as_array, torch
-from apserver.models.networks.source import Source
+from apserver.models.networks.source import NetworkFiles
 from apserver.runtime.arrays import Floats
 
 KEY = library("sevenn._keys")
@@ -24,9 +24,9 @@ published_names, published_path = util.get_available_pretrained_models, util.pre
 
 
 class SevenNet(Layered):
-    """Its modules pass one dictionary along. Only the convolutions look beyond an atom."""
+    """A SevenNet model. Its modules pass one dictionary along, and only convolutions have edges."""
 
-    def __init__(self, source: Source, device: str) -> None:
+    def __init__(self, source: NetworkFiles, device: str) -> None:
         super().__init__(source, device)
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder) / "checkpoint.pth").write_bytes(source.content)

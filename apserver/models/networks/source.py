@@ -12,7 +12,7 @@ from typing import NamedTuple
 from apserver.errors import InputError
 from apserver.formats.text import find_potential, read_text, unreadable
 from apserver.models.networks.libraries import blamed, library, quietly, require
-from apserver.models.options import NETWORKS, Options, names_a_class
+from apserver.models.options import NETWORKS, ModelOptions, names_a_class
 
 log = logging.getLogger(__name__)
 
@@ -29,11 +29,11 @@ class Code(NamedTuple):
     text: str
 
 
-class Source(NamedTuple):
+class NetworkFiles(NamedTuple):
     """All that a worker needs to load the network, whatever has become of the files."""
 
     backend: str  # a key of NETWORKS, or "custom"
-    options: Options
+    options: ModelOptions
     path: Path | None  # a user's class need not have a file
     content: bytes
     text: str  # stands for all that defines the energy
@@ -47,7 +47,7 @@ class Source(NamedTuple):
         return self.published or str(self.path)
 
 
-def find_source(name: str, beside: Path, field: str, options: Options) -> Source | None:
+def find_source(name: str, beside: Path, field: str, options: ModelOptions) -> NetworkFiles | None:
     """Return None if the name and the options call for no network."""
     backend = options.backend
     if backend is None and names_a_class(name):
@@ -135,7 +135,9 @@ def _published_path(name: str, backend: str, field: str) -> Path:
     return path
 
 
-def _read(backend: str, options: Options, path: Path | None, code: Code | None = None) -> Source:
+def _read(
+    backend: str, options: ModelOptions, path: Path | None, code: Code | None = None
+) -> NetworkFiles:
     content = b""
     if path is not None:
         try:
@@ -144,4 +146,4 @@ def _read(backend: str, options: Options, path: Path | None, code: Code | None =
             raise unreadable(path, error) from None
     own = hashlib.sha256(f"{code.name} {code.text}".encode()).hexdigest() if code else ""
     text = f"{backend} {hashlib.sha256(content).hexdigest()} {own} {options.head or ''}"
-    return Source(backend, options, path, content, text, code=code)
+    return NetworkFiles(backend, options, path, content, text, code=code)

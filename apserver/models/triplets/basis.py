@@ -21,12 +21,16 @@ LARGEST_CUTOFF = 20.0  # Å
 
 
 class Channel(NamedTuple):
+    """One radial function, for the neighbours of one element or of any."""
+
     order: int  # n
     element: int  # an index into the file's elements, or ANY
     degree: int  # the highest l
 
 
-class Basis(NamedTuple):
+class MomentBasis(NamedTuple):
+    """The channels that the moments are taken in, and their range."""
+
     inner: float  # Å
     cutoff: float  # Å
     channels: tuple[Channel, ...]

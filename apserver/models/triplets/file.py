@@ -12,7 +12,7 @@ import msgspec
 
 from apserver.formats.stored import StoredFormat, distinct_elements, table
 from apserver.models.splines import Knots
-from apserver.models.triplets.basis import LARGEST_CUTOFF, Basis, Channel
+from apserver.models.triplets.basis import LARGEST_CUTOFF, Channel, MomentBasis
 from apserver.runtime.arrays import Floats
 
 FORMAT = StoredFormat("apserver triplets", 1, "the name in the configuration")
@@ -22,11 +22,13 @@ Term = tuple[int, int, int]
 
 @dataclass(frozen=True)
 class TripletsFile:
+    """A model of pairs and triplets, as its file has it."""
+
     elements: tuple[str, ...]
     isolated: Floats  # (a,) E⁰
     knots: Knots  # from 0
     pair: Floats  # (a, b, intervals) φ, of which the atom a gets the whole
-    basis: Basis
+    basis: MomentBasis
     density: float  # ρ⁰
     terms: tuple[Term, ...]
     coefficients: Floats  # (a, terms, 2) c and c′
@@ -37,7 +39,9 @@ class TripletsFile:
         return max(self.knots.cutoff, self.basis.cutoff)
 
 
-class _Stored(msgspec.Struct):
+class _StoredTriplets(msgspec.Struct):
+    """The keys of a triplets file."""
+
     source: str
     elements: list[str]
     e0: list[float]
@@ -56,7 +60,7 @@ def looks_like_triplets(text: str) -> bool:
 
 
 def triplets_text(file: TripletsFile) -> str:
-    stored = _Stored(
+    stored = _StoredTriplets(
         file.source,
         list(file.elements),
         file.isolated.tolist(),
@@ -73,12 +77,12 @@ def triplets_text(file: TripletsFile) -> str:
 
 
 def parse_triplets(path: Path, text: str) -> TripletsFile:
-    return FORMAT.parse(path, text, _Stored, _checked)
+    return FORMAT.parse(path, text, _StoredTriplets, _checked)
 
 
-def _checked(stored: _Stored) -> TripletsFile:
+def _checked(stored: _StoredTriplets) -> TripletsFile:
     elements = distinct_elements(stored.elements)
-    count, basis = len(elements), Basis(stored.inner, stored.cutoff, tuple(stored.channels))
+    count, basis = len(elements), MomentBasis(stored.inner, stored.cutoff, tuple(stored.channels))
     basis.check(count)
     if not 0 < stored.pair_cutoff <= LARGEST_CUTOFF:
         raise ValueError(f"its pair_cutoff is {stored.pair_cutoff} Å")

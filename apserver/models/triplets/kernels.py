@@ -10,7 +10,7 @@ from apserver.geometry.tally import Totals, deposit_tally, new_tally
 from apserver.models.triplets.moments import (
     Channels,
     Degree,
-    Moments,
+    MomentScratch,
     clear_adjoints,
     find_moments,
     new_moments,
@@ -25,7 +25,9 @@ from apserver.runtime.simd.values import LANES, Vec
 from apserver.runtime.team_kernel import team_kernel
 
 
-class Terms(NamedTuple):
+class TripletTerms(NamedTuple):
+    """The products of moments that make up E_i, and their coefficients."""
+
     moments: Ints  # (terms, 3) the offsets of both factors, and their length, in floats
     coefficients: Floats  # (species, terms, 2) c and c′, eV
     isolated: Floats  # (species,) E⁰, eV
@@ -37,7 +39,7 @@ def add_triplets(
     tickets: Ints,
     degree: Degree,
     channels: Channels,
-    terms: Terms,
+    terms: TripletTerms,
     placed: Placement,
     weights: Floats,
     out: Totals,
@@ -70,13 +72,13 @@ def add_triplets(
 def add_group(
     degree: Degree,
     channels: Channels,
-    terms: Terms,
+    terms: TripletTerms,
     placed: Placement,
     group: int,
     weight: Vec,
     rows: Rows,
     count: int,
-    work: Moments,
+    work: MomentScratch,
     received: Floats,
 ) -> None:
     """From the moments in `work`, add a group's forces and E_i to flat (sites, 4) records."""
@@ -89,7 +91,7 @@ def add_group(
 
 
 @inner
-def _contract(terms: Terms, species: Vec, weight: Vec, work: Moments) -> Vec:
+def _contract(terms: TripletTerms, species: Vec, weight: Vec, work: MomentScratch) -> Vec:
     """Return E_i, and put ∂(w_i E_i)/∂A in `work.adjoints`.
 
     E_i is summed in float64: its terms cancel, and noise in it stops a minimiser.

@@ -11,7 +11,7 @@ from apserver.geometry.sums import new_locks, total_virial, zero_sums
 from apserver.geometry.tally import Totals, as_rows, zero_slot_virials
 from apserver.models.contract import Contribution, Evaluator, Model
 from apserver.models.triplets.file import TripletsFile, parse_triplets
-from apserver.models.triplets.kernels import Terms, add_triplets
+from apserver.models.triplets.kernels import TripletTerms, add_triplets
 from apserver.models.triplets.moments import ABSENT, Channels, channels_of, first_moment
 from apserver.models.triplets.pair_kernel import PairTable, add_pairs
 from apserver.runtime.arrays import WHOLE_IN_SINGLE, Floats, aligned_copy
@@ -21,6 +21,8 @@ from apserver.runtime.team import Team
 
 
 class TripletsModel(Model):
+    """A model of pairs and triplets."""
+
     kind, is_cheap = "triplets", True
 
     def __init__(self, paths: Sequence[Path], texts: Sequence[str]) -> None:
@@ -32,6 +34,8 @@ class TripletsModel(Model):
 
 
 class Triplets(Evaluator):
+    """A model of pairs and triplets, for one set of elements."""
+
     def __init__(self, file: TripletsFile, chosen: list[int], is_single: bool = False) -> None:
         self.reach, self.is_single = file.reach, is_single
         cubics = file.knots.cubics(file.pair[np.ix_(chosen, chosen)])
@@ -43,17 +47,17 @@ class Triplets(Evaluator):
         self.species_of = [
             chosen.index(k) if k in chosen else ABSENT for k in range(len(file.elements))
         ]
-        degree, channels = channels_of(file.basis, self.species_of, is_single)
-        self._triplets = degree, channels, self.terms_in(channels)
+        self._degree, self._channels = channels_of(file.basis, self.species_of, is_single)
+        self._terms = self.terms_in(self._channels)
 
-    def terms_in(self, channels: Channels) -> Terms:
+    def terms_in(self, channels: Channels) -> TripletTerms:
         file, chosen = self.file, self._chosen
         moments = [
             (first_moment(channels, c, l), first_moment(channels, other, l), (2 * l + 1) * LANES)
             for l, c, other in file.terms
         ]
-        given = file.coefficients[chosen], file.isolated[chosen], file.density
-        return Terms(np.array(moments, np.int64), *given)
+        coefficients, isolated = file.coefficients[chosen], file.isolated[chosen]
+        return TripletTerms(np.array(moments, np.int64), coefficients, isolated, file.density)
 
     def compute(
         self,
@@ -70,7 +74,9 @@ class Triplets(Evaluator):
         self.add_pairs(placed, weights, team, threads, (sums, virials[0], locks, by_slot), border)
         if has_any(weights):
             tasks, out = min(threads, len(placed.blocks)), (sums, virials[1], locks, by_slot)
-            team.run(add_triplets, tasks, *self._triplets, placed, weights, out)
+            team.run(
+                add_triplets, tasks, self._degree, self._channels, self._terms, placed, weights, out
+            )
         return Contribution(sums, total_virial(virials.reshape(-1, 6)), as_rows(by_slot))
 
     def add_pairs(

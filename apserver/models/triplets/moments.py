@@ -7,14 +7,14 @@ a *tile*, whose sums stay in registers. Only the highest l is fixed when a kerne
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from apserver.geometry.ghosts import site_of
 from apserver.geometry.placement import FAR
 from apserver.geometry.rows import Rows, add_to_centres
-from apserver.models.triplets.basis import ANY, LEVELLING, Basis
+from apserver.models.triplets.basis import ANY, LEVELLING, MomentBasis
 from apserver.runtime.arrays import Floats, Ints, float_type
 from apserver.runtime.jit import helper, inner
 from apserver.runtime.simd.gradients import Tracked, gradient
@@ -48,10 +48,14 @@ Tile = tuple[Vec, Vec, Vec, Vec, Vec]
 
 @dataclass(frozen=True)
 class Degree(Static):
+    """The highest l, which a kernel is compiled for."""
+
     highest: int
 
 
 class Channels(NamedTuple):
+    """A basis's channels, laid out for the kernels."""
+
     rows: Ints  # (channels, 3) ORDER, SPECIES and TILES
     inner: float  # Å
     cutoff: float
@@ -61,8 +65,8 @@ class Channels(NamedTuple):
     like: Floats  # empty, and in the precision that the moments are to have
 
 
-class Moments(NamedTuple):
-    """Work space for one group. Arrays are flat, with the lane fastest."""
+class MomentScratch(NamedTuple):
+    """The scratch of one group. Its arrays are flat, with the lane fastest."""
 
     room: int  # rows
     directions: Floats  # (rows, 4, 8) x̂, ŷ, ẑ, 1/r
@@ -75,7 +79,7 @@ class Moments(NamedTuple):
 
 
 def channels_of(
-    basis: Basis, species_of: Sequence[int], is_single: bool = False
+    basis: MomentBasis, species_of: Sequence[int], is_single: bool = False
 ) -> tuple[Degree, Channels]:
     """`species_of` has each of the file's elements as a species of the structure, or ABSENT."""
     rows = [
@@ -97,9 +101,9 @@ def first_moment(channels: Channels, channel: int, l: int) -> int:
 
 
 @helper
-def new_moments(channels: Channels, room: int) -> Moments:
+def new_moments(channels: Channels, room: int) -> MomentScratch:
     count, width, like = len(channels.rows), channels.width, channels.like
-    return Moments(
+    return MomentScratch(
         room,
         empty_as(like, room * 4 * LANES),
         zeros_as(like, room * width),  # the last tile may reach past the harmonics
@@ -118,7 +122,7 @@ def find_moments(
     group: int,
     rows: Rows,
     count: int,
-    work: Moments,
+    work: MomentScratch,
 ) -> None:
     """Fill `work.values` from `count` rows."""
     x, y, z, _ = load_rows4(rows.records, site_of(rows.patch, group * LANES))
@@ -144,7 +148,7 @@ def find_moments(
 
 
 @inner
-def _store_radial(channels: Channels, r: Vec, species: Vec, work: Moments, at: int) -> None:
+def _store_radial(channels: Channels, r: Vec, species: Vec, work: MomentScratch, at: int) -> None:
     """Chebyshev's recurrence holds for R_n as it does for T_n."""
     scale = 2.0 / (channels.cutoff - channels.inner)
     straight = minimum((r - channels.inner) * scale, 2.0) - 1.0
@@ -169,7 +173,7 @@ def _store_radial(channels: Channels, r: Vec, species: Vec, work: Moments, at: i
 
 
 @inner
-def clear_adjoints(work: Moments) -> None:
+def clear_adjoints(work: MomentScratch) -> None:
     for at in range(0, len(work.adjoints), LANES):
         store(work.adjoints, at, 0.0)
 
@@ -181,7 +185,7 @@ def push_neighbours(
     group: int,
     rows: Rows,
     count: int,
-    work: Moments,
+    work: MomentScratch,
     received: Floats,
 ) -> None:
     """Add -Σ (∂E/∂A) ∇A, from `work.adjoints`, to flat (sites, 4) records."""
@@ -240,10 +244,10 @@ def _store_harmonics(degree: Degree, unit: Vec3, harmonics: Any, at: int) -> Non
 def _bond_gradient(degree: Degree, directions: Any, at: int, by_harmonic: Any, by_r: Vec) -> Vec3:
     """Return ∂E/∂bond. Only the part of ∂E/∂r̂ that lies across the bond turns it."""
     unit, per_r = load3(directions, at), load(directions, at + 3 * LANES)
-    given = [Tracked(part) for part in unit]
-    harmonics = _harmonics(degree.highest, *given)
+    tracked = [Tracked(part) for part in unit]
+    harmonics = _harmonics(degree.highest, *tracked)
     weights = [load(by_harmonic, number * LANES) for number in harmonics]
-    by_unit = gradient(list(harmonics.values()), weights, given)
+    by_unit = gradient(list(harmonics.values()), weights, tracked)
     along = by_r - dot(by_unit, unit) * per_r
     x, y, z = (along * part + by * per_r for part, by in zip(unit, by_unit, strict=True))
     return x, y, z
@@ -252,16 +256,16 @@ def _bond_gradient(degree: Degree, directions: Any, at: int, by_harmonic: Any, b
 @traced
 def _zero_tile(like: Any) -> Tile:
     zeros: Any = [splat_as(like, 0.0)] * TILE
-    return zeros
+    return cast(Tile, zeros)
 
 
 @traced
 def _load_tile(array: Any, at: int) -> Tile:
     tile: Any = [load(array, at + k * LANES) for k in range(TILE)]
-    return tile
+    return cast(Tile, tile)
 
 
 @traced
 def _add_scaled(sums: Tile, tile: Tile, factor: Vec) -> Tile:
     more: Any = [total + value * factor for total, value in zip(sums, tile, strict=True)]
-    return more
+    return cast(Tile, more)

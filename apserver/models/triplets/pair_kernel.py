@@ -17,7 +17,7 @@ from apserver.geometry.pairs import (
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.sums import SCALAR, deposit, keep_virial, site_virial
 from apserver.geometry.tally import PUSH, Totals, deposit_tally, new_tally
-from apserver.models.hermite import cubic, cubic_slope
+from apserver.models.splines import cubic, cubic_slope
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, inner
 from apserver.runtime.simd.lanes import (
@@ -50,6 +50,8 @@ COLUMNS = 6  # of a measured bond: x, y, z, 1/r (then f / r), t and the partner'
 
 
 class PairTable(NamedTuple):
+    """The pair functions as cubics."""
+
     cubics: Floats  # (a, b, intervals + 1, 8); the last row is zero
     per_distance: float  # intervals in one Å
     cutoff: float  # Å

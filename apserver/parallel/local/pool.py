@@ -5,15 +5,14 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from apserver.errors import ApserverError
+from apserver.errors import ApserverError, InputError
 from apserver.geometry.placement import NO_ATOMS, Placement, light_tasks
 from apserver.geometry.sums import total_virial
 from apserver.geometry.tally import as_rows
 from apserver.models.contract import Contribution, JobEvaluator, no_contribution
 from apserver.parallel.hangs import TIMEOUT
-from apserver.parallel.local.arena import Arena, Layout
+from apserver.parallel.local.arena import Arena, Layout, layout_of, publish, view_arrays
 from apserver.parallel.local.process import Worker, WorkerLostError
-from apserver.parallel.local.step import layout_of, publish, view_step
 from apserver.runtime.arrays import Floats
 from apserver.runtime.team import Team
 
@@ -32,11 +31,11 @@ class LocalPool:
     def __init__(self, size: int, team: Team, timeout: float = TIMEOUT) -> None:
         self._team, self._timeout = team, timeout
         self._arena = Arena.create()
-        self.workers = [self._new_worker() for _ in range(size)]
+        self.workers = [self._new_worker()]  # how many more, only the model can tell
         self._cores = size
         self._models: list[list[JobEvaluator]] = []  # by key, for each worker that it uses
         self._cold = True
-        self._sizes: tuple[int, ...] | None = None  # that `_layout` and `_step` are for
+        self._sizes: tuple[int, ...] | None = None  # that `_layout` and `_shared` are for
         self._at_work = 0  # the first so many workers may be in a step
         self.busy_seconds = self.seconds = 0.0
         self.replacements = 0
@@ -49,7 +48,7 @@ class LocalPool:
         self.workers += [self._new_worker() for _ in range(count - len(self.workers))]
         self._cold = True
         if len(self._models) == 1 and self._cores > 1:  # it compiles while the server does
-            self._step = view_step(self._arena, layout := layout_of(NO_ATOMS))
+            self._shared = view_arrays(self._arena, layout := layout_of(NO_ATOMS))
             self.workers[0].load(0, self._models[0][0], layout)
         return len(self._models) - 1
 
@@ -62,19 +61,19 @@ class LocalPool:
         if sizes != self._sizes:
             self._sizes = None  # until both of the next fit, in case of Ctrl-C
             self._layout = layout_of(placed, atom_virials)
-            self._step = view_step(self._arena, self._layout)
+            self._shared = view_arrays(self._arena, self._layout)
             self._sizes = sizes
-        return model.plan(placed, weights, self._step.jobs, len(self._models[key]))
+        return model.plan(placed, weights, self._shared.jobs, len(self._models[key]))
 
     def compute(
         self, key: int, placed: Placement, meanwhile: Callable[[], T], cores_meanwhile: int
     ) -> tuple[Contribution, T]:
         """The workers for the cores of `meanwhile` join when it returns."""
-        step, layout, jobs = self._step, self._layout, int(self._step.jobs.total[0])
+        shared, layout, jobs = self._shared, self._layout, int(self._shared.jobs.total[0])
         # A new model wakes every worker, so that none loads its kernel in the middle of a run.
         needed = len(self._models[key]) if self._cold else min(len(self._models[key]), jobs)
         if needed == 0:
-            return no_contribution(placed, step.slot_virials.size > 0, self._team), meanwhile()
+            return no_contribution(placed, shared.slot_virials.size > 0, self._team), meanwhile()
         early = min(needed, self._cores - cores_meanwhile)
         self._publish(placed)
         try:
@@ -95,14 +94,17 @@ class LocalPool:
             self._at_work = 0
         finally:
             self._replace_abandoned()
+        for worker in self.workers[:needed]:
+            if worker.refusal is not None:
+                raise InputError(worker.refusal)
         if losses:
             raise ApserverError(
                 f"the precise model failed {attempts} times on one request ({losses[-1]}). "
                 "If that names no cause, check the memory limit of the job."
             )
         self._cold = False
-        virial = total_virial(step.virials[:jobs])
-        return Contribution(step.sums, virial, as_rows(step.slot_virials)), outcome
+        virial = total_virial(shared.virials[:jobs])
+        return Contribution(shared.sums, virial, as_rows(shared.slot_virials)), outcome
 
     def status(self) -> list[dict[str, Any]]:
         return [{"pid": worker.pid, "alive": worker.is_alive} for worker in self.workers]
@@ -119,8 +121,8 @@ class LocalPool:
         self._arena.close()
 
     def _publish(self, placed: Placement) -> None:
-        self._team.run(publish, light_tasks(placed), placed, self._step)
-        self._step.slot_virials.fill(0.0)
+        self._team.run(publish, light_tasks(placed), placed, self._shared)
+        self._shared.slot_virials.fill(0.0)
 
     def _begin(self, indices: range, key: int, layout: Layout) -> None:
         for index in indices:
@@ -154,9 +156,9 @@ class LocalPool:
         self.replacements += 1
 
     def _new_worker(self) -> Worker:
-        return Worker(self._arena.descriptor, self._timeout, self._look)
+        return Worker(self._arena.fileno, self._timeout, self._look)
 
     def _look(self) -> None:
         """Look at all workers, so that many that hang cost one time-out and not one each."""
         for worker in self.workers:
-            worker.look(int(self._step.tickets[0]))
+            worker.look(int(self._shared.tickets[0]))

@@ -15,10 +15,19 @@ from typing import Any
 
 from apserver.parallel.hangs import HangDetector, look_interval
 from apserver.parallel.local.arena import Layout
-from apserver.parallel.local.worker import ASSIGN, LENGTH, LOADED, LOGGED, SECONDS, STEP, framed
+from apserver.parallel.local.worker import (
+    ASSIGN,
+    LENGTH,
+    LOADED,
+    LOGGED,
+    REFUSAL,
+    SECONDS,
+    STEP,
+    framed,
+)
 from apserver.runtime.cores import ONE_THREAD_EACH
+from apserver.runtime.process import wake_after
 from apserver.runtime.sources import environment_for_workers
-from apserver.runtime.timeouts import wake_after
 
 log = logging.getLogger(__name__)
 
@@ -34,25 +43,25 @@ class WorkerLostError(Exception):
 
 
 class Worker:
-    """Starts a fresh interpreter, so that it neither forks threads nor reruns the user's script."""
+    """A worker process. It is a fresh interpreter, which forks no threads and reruns no script."""
 
-    def __init__(self, arena_descriptor: int, timeout: float, on_wait: Callable[[], None]) -> None:
+    def __init__(self, arena_fileno: int, timeout: float, on_wait: Callable[[], None]) -> None:
         """`on_wait` is called in each `look_interval` for which this worker keeps us waiting."""
         self._socket, theirs = socket.socketpair()
         wake_after(self._socket, look_interval(timeout), sending=True)
         self._lifeline, their_line = socket.socketpair()
         with theirs, their_line:
-            descriptors = theirs.fileno(), arena_descriptor
+            filenos = theirs.fileno(), arena_fileno
             self._process = subprocess.Popen(
                 [
                     sys.executable,
                     "-P",
                     "-m",
                     "apserver.parallel.local.worker",
-                    *map(str, descriptors),
+                    *map(str, filenos),
                 ],
                 stdin=subprocess.DEVNULL,
-                pass_fds=(*descriptors, their_line.fileno()),
+                pass_fds=(*filenos, their_line.fileno()),
                 env={
                     **os.environ,
                     **ONE_THREAD_EACH,
@@ -70,6 +79,7 @@ class Worker:
         self._hang: str | None = None
         self._has_begun = False
         self._longest_job = 0.0
+        self.refusal: str | None = None  # why its model has refused the latest step
 
     @property
     def pid(self) -> int:
@@ -89,7 +99,7 @@ class Worker:
         self._working_on = None
 
     def _assign(self, key: int, model: Any, layout: Layout, message: bytes) -> None:
-        self._working_on, self._detector = key, None
+        self._working_on, self._detector, self.refusal = key, None, None
         self._has_begun, self._longest_job = key in self._loaded, model.longest_job
         if self._assignment != (key, layout):
             own = None if key in self._sent else model
@@ -105,6 +115,9 @@ class Worker:
                 self._has_begun = True
                 continue
             level, text = pickle.loads(self._read(*LENGTH.unpack(self._read(LENGTH.size))))
+            if level == REFUSAL:
+                self.refusal = text
+                continue
             if level >= logging.ERROR:
                 raise WorkerLostError(f"worker {self.pid} failed: {text}")
             log.log(level, "worker %d: %s", self.pid, text)

@@ -18,12 +18,13 @@ import traceback
 from contextlib import suppress
 from typing import Any
 
-from apserver.runtime.garbage import skip_last_collection
-from apserver.runtime.memory import keep_freed_memory
+from apserver.errors import InputError
+from apserver.runtime.process import keep_freed_memory, skip_last_collection
 
 STEP, ASSIGN = b"s", b"a"
 SECONDS, LENGTH = struct.Struct("d"), struct.Struct("q")
 LOGGED, LOADED = SECONDS.pack(-1.0), SECONDS.pack(-2.0)
+REFUSAL = -1  # in place of a level: the text is that of an `InputError`
 
 
 def framed(content: object) -> bytes:
@@ -32,6 +33,8 @@ def framed(content: object) -> bytes:
 
 
 class _Forwarder(logging.Handler):
+    """A log handler that sends a worker's lines to its server."""
+
     def __init__(self, connection: socket.socket) -> None:
         super().__init__()
         self._connection = connection
@@ -47,23 +50,22 @@ def _load(model: Any, step: Any) -> None:
         model.evaluate(*step._replace(tickets=tickets, jobs=step.jobs._replace(total=total)))
 
 
-def serve(connection: socket.socket, arena_descriptor: int) -> None:
-    from apserver.parallel.local.arena import Arena
-    from apserver.parallel.local.step import view_step
+def serve(connection: socket.socket, arena_fileno: int) -> None:
+    from apserver.parallel.local.arena import Arena, view_arrays
 
     log = logging.getLogger("apserver")
     log.addHandler(_Forwarder(connection))
     log.setLevel(logging.INFO)
     log.propagate = False
-    arena = Arena(arena_descriptor)
+    arena = Arena(arena_fileno)
     models: dict[int, Any] = {}
-    descriptor, incoming = connection.fileno(), connection.makefile("rb")
+    fileno, incoming = connection.fileno(), connection.makefile("rb")
     while command := incoming.read(1):
         if command == ASSIGN:
             key, model, layout = pickle.loads(
                 incoming.read(*LENGTH.unpack(incoming.read(LENGTH.size)))
             )
-            step = view_step(arena, layout)
+            step = view_arrays(arena, layout)
             if key not in models:
                 _load(model, step)
                 connection.sendall(LOADED)
@@ -72,10 +74,12 @@ def serve(connection: socket.socket, arena_descriptor: int) -> None:
         start = time.perf_counter()
         try:
             model.evaluate(*step)
+        except InputError as error:  # another worker would say the same
+            connection.sendall(LOGGED + framed((REFUSAL, str(error))))
         except Exception as error:
             log.error("%s", traceback.format_exception_only(error)[-1].strip())
-        else:
-            os.write(descriptor, SECONDS.pack(time.perf_counter() - start))
+            continue
+        os.write(fileno, SECONDS.pack(time.perf_counter() - start))
 
 
 if __name__ == "__main__":

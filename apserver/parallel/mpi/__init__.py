@@ -1,1 +1,1 @@
-"""Workers that are the other ranks of an MPI job, on any number of nodes."""
+"""Space divided among MPI ranks: their messages, their ghosts, and the jobs that they share."""

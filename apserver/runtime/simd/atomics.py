@@ -5,7 +5,7 @@ float64 while they stay below 2⁵³ quanta (512 eV or eV/Å), so their order do
 that they round like any other sum.
 """
 
-from typing import Any
+from typing import Any, cast
 
 from apserver.runtime.arrays import Ints
 from apserver.runtime.jit import inner
@@ -32,7 +32,7 @@ def atomic_add(array: Any, offset: int, value: float) -> None:
 @traced
 def _was_locked(locks: Any, index: int) -> int:
     previous = builder().atomic_rmw("xchg", locks.address(index, INT32), INT32(1), "acquire")
-    return builder().zext(previous, INT64)
+    return cast(int, builder().zext(previous, INT64))
 
 
 @inner
@@ -50,14 +50,14 @@ def unlock(locks: Any, index: int) -> None:
 @traced
 def fetch(cells: Any, index: int) -> int:
     """Read an int64. All threads see the accesses of these three functions in one order."""
-    return builder().load_atomic(cells.address(index, INT64), "seq_cst", 8, typ=INT64)
+    return cast(int, builder().load_atomic(cells.address(index, INT64), "seq_cst", 8, typ=INT64))
 
 
 @traced
 def exchange(cells: Any, index: int, value: int) -> int:
     """Write an int64, and return what it was."""
     address = cells.address(index, INT64)
-    return builder().atomic_rmw("xchg", address, Index.of(value).value, "seq_cst")
+    return cast(int, builder().atomic_rmw("xchg", address, Index.of(value).value, "seq_cst"))
 
 
 @traced

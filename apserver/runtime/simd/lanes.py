@@ -1,7 +1,7 @@
 """Operations on `Vec`. Offsets count elements of the flattened array; nothing checks bounds."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from llvmlite import ir
@@ -14,10 +14,10 @@ from apserver.runtime.simd.values import (
     INT32,
     INT64,
     LANES,
-    Form,
     Index,
     Uniform,
     Vec,
+    VectorForm,
     alike,
     builder,
     call_llvm,
@@ -58,7 +58,8 @@ def empty_as(like: Floats, count: int) -> Floats:
     """Like `aligned_empty`, with the precision and the lanes of another array."""
     storage = np.empty(count + 16, like.dtype)
     start = (-np.int64(storage.ctypes.data) % 64) // like.itemsize
-    return in_lanes(like, storage[start : start + count])
+    aligned: Floats = in_lanes(like, storage[start : start + count])
+    return aligned
 
 
 @helper
@@ -88,7 +89,7 @@ def splat_as(array: Any, value: Number) -> Vec:
 
 @traced_in_double
 def in_double(x: Vec) -> Vec:
-    return Vec(x.in_form(Form(x.form.lanes)))
+    return Vec(x.in_form(VectorForm(x.form.lanes)))
 
 
 @traced
@@ -103,7 +104,7 @@ def store(array: Any, offset: int, value: Number) -> None:
     """Write consecutive elements in the array's precision; integers are truncated."""
     form = form_of([value], array.form)
     if array.has_floats:
-        values = Vec.of(value).in_form(Form(form.lanes, array.form.is_single))
+        values = Vec.of(value).in_form(VectorForm(form.lanes, array.form.is_single))
     else:
         kind = ir.VectorType(array.element, form.lanes)
         values = builder().fptosi(Vec.of(value).in_form(form), kind)
@@ -179,7 +180,7 @@ def lanes_below(x: Number, limit: Number) -> int:
     below = builder().fcmp_ordered("<", *alike(x, limit))
     bits = builder().bitcast(below, ir.IntType(below.type.count))
     mask: Any = Index(builder().zext(bits, INT64))
-    return mask
+    return cast(int, mask)
 
 
 @traced
@@ -199,22 +200,22 @@ def difference(a: Vec3, b: Sequence[Number]) -> Vec3:
 def _fold(x: Vec, combine: Any) -> ir.Value:
     while (half := x.form.lanes // 2) > 0:
         x = combine(*(Vec(shuffle(x.value, x.value, range(k, k + half))) for k in (0, half)))
-    return builder().extract_element(x.in_form(Form(1)), INT32(0))
+    return builder().extract_element(x.in_form(VectorForm(1)), INT32(0))
 
 
 @traced
 def total(x: Vec) -> float:
-    return _fold(x, Vec.__add__)
+    return cast(float, _fold(x, Vec.__add__))
 
 
 @traced
 def least(x: Vec) -> float:
-    return _fold(x, minimum)
+    return cast(float, _fold(x, minimum))
 
 
 @traced
 def greatest(x: Vec) -> float:
-    return _fold(x, maximum)
+    return cast(float, _fold(x, maximum))
 
 
 @traced
@@ -227,7 +228,7 @@ def append_lanes(indices: Any, count: int, mask: int, first: int, set_lanes: Any
     start = spread(builder().trunc(Index.of(first).value, INT32), LANES)
     indices.write(count, builder().add(lanes, start))
     added: Any = Index(call_llvm("llvm.ctpop.i64", INT64, Index.of(mask).value))
-    return count + added
+    return cast(int, count + added)
 
 
 @traced

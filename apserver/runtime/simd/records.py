@@ -12,7 +12,16 @@ from llvmlite import ir
 from apserver.runtime.simd.cpu import native_lanes
 from apserver.runtime.simd.lanes import Number, Vec4, splat_as
 from apserver.runtime.simd.tracing import traced
-from apserver.runtime.simd.values import INT32, LANES, SINGLE, Form, Vec, builder, form_of, shuffle
+from apserver.runtime.simd.values import (
+    INT32,
+    LANES,
+    SINGLE,
+    Vec,
+    VectorForm,
+    builder,
+    form_of,
+    shuffle,
+)
 
 
 def _interleave(rows: Sequence[ir.Value], step: int) -> list[ir.Value]:
@@ -88,7 +97,7 @@ def _as_records(columns: Sequence[Number], array: Any) -> list[ir.Value]:
     form = form_of(columns, array.form)
     rows = _transpose_fours([Vec.of(column).in_form(form) for column in columns])
     return [
-        Vec(shuffle(row, row, range(first, first + 4))).in_form(Form(4, array.form.is_single))
+        Vec(shuffle(row, row, range(first, first + 4))).in_form(VectorForm(4, array.form.is_single))
         for first in range(0, form.lanes, 4)
         for row in rows
     ]

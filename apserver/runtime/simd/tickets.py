@@ -20,12 +20,16 @@ def claimed(tickets: Ints, count: int) -> Iterator[int]:
 
 
 class _ClaimedType(types.SimpleIteratorType):
+    """The numba type of `claimed`'s iterator."""
+
     def __init__(self) -> None:
         super().__init__("claimed", types.int64)
 
 
 @register_model(_ClaimedType)
 class _ClaimedModel(models.StructModel):
+    """The layout of that iterator."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         members = [("counter", types.CPointer(types.int64)), ("count", types.int64)]
         super().__init__(manager, kind, members)

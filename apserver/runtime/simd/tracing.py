@@ -32,11 +32,11 @@ from numba.extending import (
 
 from apserver.runtime.simd.values import (
     LANES,
-    Form,
     Index,
     Memory,
     Uniform,
     Vec,
+    VectorForm,
     emitting_to,
     joint,
 )
@@ -46,7 +46,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 @dataclass(frozen=True)
 class Static:
-    """Base of arguments that are fixed at compile time: each value gets its own machine code.
+    """An argument that is fixed at compile time: each value gets its own machine code.
 
     Pass one to a kernel by itself. Inside a tuple, numba takes 0.1 ms a call to find its type.
     """
@@ -58,18 +58,22 @@ class Static:
 
 @dataclass(frozen=True)
 class Lanes(Static):
-    """For a kernel whose vectors have as many lanes as suit the CPU."""
+    """A static argument of a kernel whose vectors have as many lanes as suit the CPU."""
 
     lanes: int
 
 
 class _VecType(types.Type):
-    def __init__(self, form: Form) -> None:
+    """The numba type of a `Vec`."""
+
+    def __init__(self, form: VectorForm) -> None:
         self.form = form
         super().__init__(name=f"Vec_{form.suffix}")
 
 
 class _LaneArray(types.Array):
+    """The numba type of an array whose vectors have a number of lanes of their own."""
+
     def __init__(self, array: types.Array, lanes: int) -> None:
         self.lanes = lanes
         super().__init__(array.dtype, array.ndim, "C", name=f"{array.name} in {lanes} lanes")
@@ -87,6 +91,8 @@ class _LaneArray(types.Array):
 
 
 class _StaticType(types.Type):
+    """The numba type of one value of a `Static`."""
+
     def __init__(self, value: Static) -> None:
         self.value, self.lanes = value, value.lanes if isinstance(value, Lanes) else LANES
         super().__init__(name=repr(value))
@@ -94,6 +100,8 @@ class _StaticType(types.Type):
 
 @register_model(_VecType)
 class _VecModel(models.PrimitiveModel):
+    """The layout of a `Vec`."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, kind.form.vector)
 
@@ -116,10 +124,10 @@ def traced_like_array(function: F) -> F:
 
 def traced_in_double(function: F) -> F:
     """Like `traced`, for a function whose vectors are float64 whatever it is given."""
-    return _traced(function, lambda args: Form(_usual_form(args).lanes))
+    return _traced(function, lambda args: VectorForm(_usual_form(args).lanes))
 
 
-def _traced(function: F, form: Callable[[Any], Form]) -> F:
+def _traced(function: F, form: Callable[[Any], VectorForm]) -> F:
     returns = typing.get_type_hints(function)["return"]
     _declare(function, lambda args: _numba_type(returns, form(args)))
     _define(function, function, types.VarArg(types.Any))
@@ -138,11 +146,11 @@ def in_lanes(_: Any, like: Any, array: Any) -> Any:
     return kind(like, array), emit
 
 
-def _array_form(kind: types.Array) -> Form:
-    return Form(getattr(kind, "lanes", LANES), kind.dtype == types.float32)
+def _array_form(kind: types.Array) -> VectorForm:
+    return VectorForm(getattr(kind, "lanes", LANES), kind.dtype == types.float32)
 
 
-def _usual_form(args: Any) -> Form:
+def _usual_form(args: Any) -> VectorForm:
     flat = [part for kind in args for part in _parts(kind)]
     arrays = [k for k in flat if isinstance(k, types.Array) and isinstance(k.dtype, types.Float)]
     vectors = [kind.form for kind in flat if isinstance(kind, _VecType)]
@@ -154,7 +162,7 @@ def _parts(kind: Any) -> list[Any]:
     return [part for each in kind for part in _parts(each)] if is_tuple else [kind]
 
 
-def _numba_type(annotation: Any, form: Form) -> types.Type:
+def _numba_type(annotation: Any, form: VectorForm) -> types.Type:
     if typing.get_origin(annotation) is tuple:
         return types.Tuple([_numba_type(part, form) for part in typing.get_args(annotation)])
     plain = {int: types.int64, float: types.float64, type(None): types.none}

@@ -50,7 +50,7 @@ def spread(scalar: ir.Value, lanes: int) -> ir.Value:
     return shuffle(one, one, [0] * lanes)
 
 
-class Form(NamedTuple):
+class VectorForm(NamedTuple):
     """The type of a vector."""
 
     lanes: int = LANES
@@ -70,11 +70,11 @@ class Form(NamedTuple):
         return f"v{self.lanes}f{32 if self.is_single else 64}"
 
 
-def joint(forms: Sequence[Form]) -> Form:
+def joint(forms: Sequence[VectorForm]) -> VectorForm:
     """As in numpy, float32 beside float64 gives float64."""
     if len({form.lanes for form in forms}) > 1:
         raise TypeError(f"vectors of different lengths meet: {forms}")
-    return min(forms, default=Form())
+    return min(forms, default=VectorForm())
 
 
 def _converted(value: ir.Value, kind: ir.Type) -> ir.Value:
@@ -95,10 +95,10 @@ class Vec:
         return operand if isinstance(operand, Vec) else Uniform(DOUBLE(float(operand)))
 
     @property
-    def form(self) -> Form:
-        return Form(self.value.type.count, self.value.type.element == SINGLE)
+    def form(self) -> VectorForm:
+        return VectorForm(self.value.type.count, self.value.type.element == SINGLE)
 
-    def in_form(self, form: Form) -> ir.Value:
+    def in_form(self, form: VectorForm) -> ir.Value:
         return _converted(self.value, form.vector)
 
     def _apply(self, instruction: str, other: Vec | float) -> Vec:
@@ -137,13 +137,13 @@ class Vec:
 class Uniform(Vec):
     """One number in every lane. It takes the form of whatever vector it meets."""
 
-    def in_form(self, form: Form) -> ir.Value:
+    def in_form(self, form: VectorForm) -> ir.Value:
         if isinstance(self.value, ir.Constant):
             return spread(form.element(self.value.constant), form.lanes)
         return spread(_converted(self.value, form.element), form.lanes)
 
 
-def form_of(operands: Sequence[Vec | float], otherwise: Form | None = None) -> Form:
+def form_of(operands: Sequence[Vec | float], otherwise: VectorForm | None = None) -> VectorForm:
     forms = [each.form for each in map(Vec.of, operands) if not isinstance(each, Uniform)]
     return joint(forms) if forms or otherwise is None else otherwise
 
@@ -177,7 +177,7 @@ class Index:
 class Memory:
     """A C-contiguous array, addressed as if flat. Traced functions annotate it as the array."""
 
-    def __init__(self, data: ir.Value, element: ir.Type, form: Form) -> None:
+    def __init__(self, data: ir.Value, element: ir.Type, form: VectorForm) -> None:
         self.data = data
         self.element = element
         self.form = form  # of the vectors that are loaded from it

@@ -10,10 +10,10 @@ from contextlib import suppress
 from apserver.errors import ApserverError, InputError
 from apserver.ipi.address import Address
 from apserver.ipi.wire import Wire
+from apserver.server.ipi.conversation import SILENT_SECONDS, Conversation
 from apserver.server.ipi.keeper import kept
-from apserver.server.ipi.run import SILENT_SECONDS, Run
 from apserver.server.service import Service
-from apserver.server.stop import Stop
+from apserver.server.threads import Stop
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +24,8 @@ PAUSES = (1, 4, 15, 60, 240, 900, 3600)
 
 
 class Provider:
+    """A force provider for one i-PI address."""
+
     def __init__(
         self, address: Address, service: Service, ended: set[str] | None, alone: bool
     ) -> None:
@@ -35,7 +37,7 @@ class Provider:
     def serve(self, stop: Stop) -> None:
         while (connection := self._connect(stop)) is not None:
             wire = Wire(connection, SILENT_SECONDS)
-            run = Run(wire, self._service, stop, self._address.shared_memory)
+            run = Conversation(wire, self._service, stop, self._address.shared_memory)
             error = self._answer(wire, run)
             if self._ended is not None and (run.messages or error):
                 self._ended.add(self._address.text)
@@ -48,7 +50,7 @@ class Provider:
             log.info("the run on %s ended after %d requests", self._address.text, run.requests)
             stop.wait(FIRST_RETRY if run.messages else SLOWEST_RETRY)
 
-    def _answer(self, wire: Wire, run: Run) -> ApserverError | None:
+    def _answer(self, wire: Wire, run: Conversation) -> ApserverError | None:
         log.info("connected to %s", self._address)
         with kept(wire.fileno()):
             try:
@@ -62,7 +64,7 @@ class Provider:
                 wire.hang_up()
         return None
 
-    def _refuse(self, error: ApserverError, run: Run, stop: Stop) -> None:
+    def _refuse(self, error: ApserverError, run: Conversation, stop: Stop) -> None:
         """The protocol has no error message. All that can be done is to stay away from this run."""
         address = self._address
         error = type(error)(f"request {run.requests + 1} from {address.text}: {error}")
@@ -104,7 +106,7 @@ class Provider:
             connection = self._address.connect()
             if connection is None or self._listener != before:
                 if self._refusals:  # the run that was refused has ended
-                    self._service.main.run.resume()
+                    self._service.resume()
                 self._forgive()
             if connection is not None:
                 return connection

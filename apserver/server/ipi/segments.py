@@ -15,6 +15,8 @@ from apserver.runtime.arrays import Floats
 
 
 class Segments:
+    """The shared memory of one i-PI run."""
+
     def __init__(self, wire: Wire, batch: int, atoms: int) -> None:
         """Read the names that come with the first request."""
         shapes = (

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.formats.structure import Structure
-from apserver.geometry.cell import Basis
-from apserver.parallel.divided.directory import Directory, places_by_rank, sent
-from apserver.parallel.divided.partition import Partition
-from apserver.parallel.divided.ranks import Array, Ranks
-from apserver.runtime.arrays import Flags, Floats, Ints
+from apserver.geometry.cell import Basis, Periodicity
+from apserver.method.reference import LocalAtoms
+from apserver.parallel.scatter import Partition
+from apserver.runtime.arrays import Array, Flags, Floats, Ints
+from apserver.runtime.directory import Directory, places_by_rank, sent
+from apserver.runtime.ranks import Ranks
 
-UNSEEN, NEW = 0, -1  # the number of an atom that the models do not see; the origin of a new one
+UNSEEN = 0  # the atomic number of an atom that the models do not see
 ATOM = np.dtype(
     [("id", np.int64), ("origin", np.int32), ("number", np.int32), ("position", np.float64, 3)]
 )
@@ -19,6 +20,8 @@ SAMPLE = 64  # atoms for each rank, that place the cuts between regions
 
 
 class Box(NamedTuple):
+    """A LAMMPS box."""
+
     cell: Floats
     corner: Floats
     periodic: Flags
@@ -27,6 +30,8 @@ class Box(NamedTuple):
     def basis(self) -> Basis:
         """Open directions have unit vectors, since their extent means nothing."""
         vectors = np.where(self.periodic[:, None], self.cell, np.eye(3))
+        if abs(np.linalg.det(vectors)) < 1e-9:  # no box of LAMMPS is so, but a file's cell may be
+            return Periodicity(self.cell, self.periodic, 1).basis(self.cell)
         return Basis(vectors, np.linalg.inv(vectors), self.periodic.astype(np.float64))
 
     def distances(self, spans: Floats) -> Floats:
@@ -36,6 +41,8 @@ class Box(NamedTuple):
 
 
 class Frame(NamedTuple):
+    """A box, and this rank's atoms in it."""
+
     box: Box
     atoms: Array  # of ATOM
 
@@ -58,20 +65,17 @@ class Frame(NamedTuple):
         atoms[name] = values
         return Frame(self.box, atoms)
 
-    def structure(self) -> Structure:
-        return Structure.of(
-            self.atoms["number"], self.atoms["position"], self.box.cell, self.box.periodic
-        )
-
-
-def count_of(ranks: Ranks, marked: Flags | int) -> int:
-    return int(ranks.total(np.array([np.sum(marked)]))[0])
+    def local_atoms(self, ranks: Ranks) -> LocalAtoms:
+        """An atom's label is one less than its ID."""
+        atoms, (cell, _, periodic) = self.atoms, self.box
+        structure = Structure.of(atoms["number"], atoms["position"], cell, periodic, ranks)
+        return LocalAtoms(structure, (atoms["id"] - 1).astype(np.int32), atoms["origin"].copy())
 
 
 def spread_out(ranks: Ranks, structure: Structure | None) -> Frame:
     """The first rank gives a structure. Each atom's origin is its index, and its ID one more."""
     own = None if structure is None else Box(structure.cell, np.zeros(3), structure.periodic)
-    box, atoms = ranks.announce(own), np.empty(0, ATOM)
+    box, atoms = ranks.broadcast(own), np.empty(0, ATOM)
     if structure is not None:
         origins = np.arange(len(structure.species))
         atoms = Frame.of(box, origins + 1, origins, structure.numbers, structure.positions).atoms
@@ -87,13 +91,13 @@ def compact(ranks: Ranks, frame: Frame) -> Frame:
 
 
 def partition_of(ranks: Ranks, positions: Floats, box: Box) -> Partition:
-    share = SAMPLE * ranks.size / max(count_of(ranks, len(positions)), 1)
+    share = SAMPLE * ranks.size / max(ranks.count(len(positions)), 1)
     sample = positions[np.random.default_rng(ranks.rank).random(len(positions)) < share]
-    return Partition(np.concatenate(ranks.everyones(sample)), box.basis, np.ones(ranks.size))
+    return Partition(ranks.joined(sample), box.basis, np.ones(ranks.size))
 
 
 def places_of(ranks: Ranks, ids: Ints) -> Ints:
     """Return the place of each ID among those of all ranks, in ascending order."""
     directory = Directory(ranks, ids, ids)
-    directory.records = directory.places()
+    directory.columns = [directory.places()]
     return directory.look_up(ids)[0]

@@ -3,7 +3,6 @@
 import ctypes
 import json
 import logging
-import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,20 +14,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from apserver.errors import ApserverError
-from apserver.parallel.divided.crew import Crew
-from apserver.parallel.divided.pulse import Pulse
-from apserver.parallel.divided.ranks import Ranks
-from apserver.parallel.mpi.world import LONG_NAP
+from apserver.method.reference import NEW
+from apserver.parallel.mpi.ranks import LONG_NAP, MpiRanks
 from apserver.runtime.cores import checked_cores
-from apserver.runtime.garbage import skip_last_collection
-from apserver.runtime.logs import start_log
-from apserver.runtime.memory import keep_freed_memory
+from apserver.runtime.process import keep_freed_memory, skip_last_collection, start_log
 from apserver.server.identity import model_facts
-from apserver.server.lammps.frames import NEW, Box, Frame
-from apserver.server.lammps.loading import Loaded
-from apserver.server.lammps.simulation import Simulation
+from apserver.server.lammps.frames import Box, Frame
+from apserver.server.lammps.loading import load_on_ranks
+from apserver.server.lammps.simulation import LammpsSimulation
 from apserver.setup.config import Config, read_config
-from apserver.setup.divided.station import why_undivided
+from apserver.setup.loading import why_undivided
 from apserver_clients.errors import ClientError
 
 log = logging.getLogger(__name__)
@@ -36,12 +31,14 @@ log = logging.getLogger(__name__)
 _INT, _LONG, _DOUBLE = ctypes.c_int32, ctypes.c_int64, ctypes.c_double
 
 
-class Kind(IntEnum):
+class CallKind(IntEnum):
+    """What the pair style asks for."""
+
     STATUS, STEP, SWITCHING, SAVE, LOAD, FORGET = range(6)
 
 
 class Call(ctypes.Structure):
-    """As in the plugin's host.h."""
+    """One call of the pair style, laid out as in the plugin's host.h."""
 
     _fields_ = (
         *(
@@ -69,22 +66,24 @@ def host_for(path: Path, cores: int | None) -> "Host | None":
     """Every rank calls this. Return None if the configuration needs a server."""
     from mpi4py import MPI
 
-    ranks = Ranks(MPI, MPI.COMM_WORLD)
+    ranks = MpiRanks(MPI)
     start_log()
     with _reported(ranks), ranks.together():
         checked_cores(cores)
         config = read_config(path) if ranks.is_first else None
-    config = ranks.announce(config)
+    config = ranks.broadcast(config)
     if reason := "[[extra]]" if config.extra else why_undivided(config):
         if ranks.is_first:
             log.info("with %s, space is not divided: the first rank asks a private server", reason)
         return None
-    return Host(Crew(ranks, Pulse(ranks, math.inf)), path, config, cores)
+    return Host(ranks, path, config, cores)
 
 
 class Host:
-    def __init__(self, crew: Crew, path: Path, config: Config, cores: int | None) -> None:
-        self._crew, self._given = crew, (path, config, cores)
+    """What answers the pair style's calls, on one rank."""
+
+    def __init__(self, ranks: MpiRanks, path: Path, config: Config, cores: int | None) -> None:
+        self._ranks, self._path, self._config, self._cores = ranks, path, config, cores
         self.callback = ctypes.CFUNCTYPE(None, ctypes.POINTER(Call))(self._answer)
         self._lent: list[Any] = []  # what the latest answer points to
 
@@ -93,9 +92,9 @@ class Host:
         threadpool_limits(1)
         keep_freed_memory()
         skip_last_collection()
-        with _reported(self._crew.ranks):
-            self._loaded = Loaded(self._crew, *self._given)
-        self._simulation = Simulation(self._loaded)
+        with _reported(self._ranks), np.errstate(all="ignore"):
+            setup, structure = load_on_ranks(self._ranks, self._path, self._config, self._cores)
+        self._simulation = LammpsSimulation(setup, structure)
 
     def _answer(self, pointer: Any) -> None:
         call, self._lent = pointer.contents, []
@@ -106,7 +105,7 @@ class Host:
         except ApserverError as error:
             texts["error"] = str(error)
         except BaseException as error:  # ctypes would drop it, and the other ranks are waiting
-            self._crew.pulse.fail_with(error)
+            self._ranks.fail_with(error)
         lineage = self._simulation.lineage
         call.own_stamp = lineage.stamp
         for name, lines in ("notes", lineage.notes), ("warnings", lineage.warnings):
@@ -119,17 +118,17 @@ class Host:
     def _follow(self, call: Any) -> str:
         simulation, kind = self._simulation, call.kind
         path = os.fsdecode(call.path or b"")
-        if kind == Kind.STATUS:
-            return json.dumps(model_facts(self._loaded.station.engine))
-        if kind == Kind.STEP:
+        if kind == CallKind.STATUS:
+            return json.dumps(model_facts(simulation.setup.engine))
+        if kind == CallKind.STEP:
             self._step(call, path)
-        elif kind == Kind.SWITCHING:
+        elif kind == CallKind.SWITCHING:
             self._lend(call, switching=simulation.switching(_view(call.ids, call.count)))
-        elif kind == Kind.SAVE:
+        elif kind == CallKind.SAVE:
             simulation.lineage.save(Path(path), call.stamp)
         else:
             simulation.forget()
-            if kind == Kind.LOAD and self._crew.ranks.announce(bool(path)):
+            if kind == CallKind.LOAD and self._ranks.broadcast(bool(path)):
                 simulation.lineage.load(Path(path), call.start)
         return ""
 
@@ -157,13 +156,13 @@ class Host:
 
 
 @contextmanager
-def _reported(ranks: Ranks) -> Iterator[None]:
+def _reported(ranks: MpiRanks) -> Iterator[None]:
     """Every rank has the error. The first reports it, and ends the others."""
     try:
         yield
     except ApserverError as error:
         if not ranks.is_first:
-            ranks.announce(None, longest_nap=LONG_NAP)
+            ranks.broadcast(None, longest_nap=LONG_NAP)
         raise ClientError(str(error)) from None
 
 

@@ -11,17 +11,10 @@ from ase.data import atomic_numbers, chemical_symbols
 
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
-from apserver.parallel.divided.directory import Directory
-from apserver.parallel.divided.ranks import Ranks
-from apserver.server.lammps.frames import (
-    NEW,
-    UNSEEN,
-    Frame,
-    compact,
-    count_of,
-    places_of,
-    spread_out,
-)
+from apserver.method.reference import NEW
+from apserver.runtime.directory import Directory
+from apserver.runtime.ranks import Ranks
+from apserver.server.lammps.frames import UNSEEN, Frame, compact, places_of, spread_out
 from apserver.server.lammps.lineage_file import read_lineage, write_lineage
 from apserver.server.lammps.matching import match, match_by_id
 from apserver_clients.errors import ClientError
@@ -29,7 +22,7 @@ from apserver_clients.lammps.references import read_reference, write_in_parts
 
 
 class Lineage:
-    """Every rank calls each method. The atoms of a frame that it is given get their origins."""
+    """The reference of a simulation, and each atom's origin in it. Every rank calls each method."""
 
     def __init__(self, ranks: Ranks, own: Frame | None, fixes_by_place: bool) -> None:
         """`own` is the configuration's structure, if the energy depends on a reference."""
@@ -83,7 +76,7 @@ class Lineage:
 
     def load(self, path: Path, start: int) -> None:
         reference, latest = read_lineage(self._ranks, path, start)
-        if count_of(self._ranks, len(reference.atoms)):
+        if self._ranks.count(len(reference.atoms)):
             self._take(compact(self._ranks, reference), latest)
 
     def _choose(self, now: Frame) -> None:
@@ -99,7 +92,7 @@ class Lineage:
 
     def _start_from_file(self, now: Frame, path: Path) -> bool:
         ranks, present = self._ranks, self._starting(now)
-        if not ranks.announce(ranks.is_first and path.exists()):
+        if not ranks.broadcast(ranks.is_first and path.exists()):
             self._write(path, present.seen())
             stored = present.seen()
         else:
@@ -131,7 +124,7 @@ class Lineage:
     def _derive(self, structure: Frame, now: Frame) -> Frame | None:
         """Return the atoms with their origins in a structure that has no IDs, if they have any."""
         ranks, seen = self._ranks, now.seen()
-        if count_of(ranks, len(seen.atoms)) == count_of(ranks, len(structure.atoms)):
+        if ranks.count(len(seen.atoms)) == ranks.count(len(structure.atoms)):
             seen = seen.with_column("id", places_of(ranks, seen.atoms["id"]) + 1)
         before = structure.with_column("id", structure.atoms["origin"] + 1)
         if (
@@ -148,8 +141,8 @@ class Lineage:
         """Say if the models see just the atoms of the reference, in whatever order."""
         ranks, known, seen = self._ranks, reference.atoms, latest.seen().atoms
         numbers, _ = Directory(ranks, known["origin"], known["number"]).look_up(seen["origin"])
-        is_as_many = count_of(ranks, len(seen)) == count_of(ranks, len(known))
-        return not count_of(ranks, numbers != seen["number"]) and is_as_many
+        is_as_many = ranks.count(len(seen)) == ranks.count(len(known))
+        return not ranks.count(numbers != seen["number"]) and is_as_many
 
     def _start(self, reference: Frame, latest: Frame, source: str) -> None:
         self._take(reference, latest)
@@ -157,7 +150,7 @@ class Lineage:
 
     def _take(self, reference: Frame, latest: Frame) -> None:
         self.reference, self.latest = reference, latest
-        self.stamp = self._ranks.announce(secrets.randbits(60) | 1 << 61)
+        self.stamp = self._ranks.broadcast(secrets.randbits(60) | 1 << 61)
 
     def _announce(self, source: str) -> None:
         self._is_announced = True
@@ -165,8 +158,8 @@ class Lineage:
 
     def _write(self, path: Path, frame: Frame) -> None:
         ranks, (cell, _, periodic) = self._ranks, frame.box
-        atoms = Directory(ranks, frame.atoms["origin"], frame.atoms).records
-        count, symbols = count_of(ranks, len(atoms)), np.array(chemical_symbols)
+        atoms = Directory(ranks, frame.atoms["origin"], frame.atoms).columns[0]
+        count, symbols = ranks.count(len(atoms)), np.array(chemical_symbols)
         with ranks.together(), ranks.in_turn(atoms) as parts:
             try:
                 if ranks.is_first:

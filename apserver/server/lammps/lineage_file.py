@@ -7,9 +7,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from apserver.errors import InputError
-from apserver.parallel.divided.directory import Directory
-from apserver.parallel.divided.ranks import Array, Ranks
-from apserver.server.lammps.frames import ATOM, NEW, Box, Frame, count_of
+from apserver.method.reference import NEW
+from apserver.runtime.arrays import Array
+from apserver.runtime.directory import Directory
+from apserver.runtime.ranks import Ranks
+from apserver.server.lammps.frames import ATOM, Box, Frame
 
 BOX = np.dtype([("cell", np.float64, (3, 3)), ("corner", np.float64, 3), ("periodic", np.bool_, 3)])
 REFERENCE, LATEST = 0, 1
@@ -25,7 +27,8 @@ def write_lineage(ranks: Ranks, path: Path, stamp: int, reference: Frame, latest
     frames, partial = (reference, latest), path.with_name(f".{path.name}.partial")
     keys = reference.atoms["origin"], latest.atoms["id"]
     ordered = [
-        Directory(ranks, own, frame.atoms).records for own, frame in zip(keys, frames, strict=True)
+        Directory(ranks, own, frame.atoms).columns[0]
+        for own, frame in zip(keys, frames, strict=True)
     ]
 
     def write(parts: Any, mode: str = "ab") -> None:
@@ -46,7 +49,7 @@ def write_lineage(ranks: Ranks, path: Path, stamp: int, reference: Frame, latest
             if name == "box"
             else ordered[frame][name]
         )
-        length = [] if name == "box" else [np.int64(count_of(ranks, len(own)))]
+        length = [] if name == "box" else [np.int64(ranks.count(len(own)))]
         with ranks.together(), ranks.in_turn(own) as parts:
             if ranks.is_first:
                 write(length)
@@ -62,7 +65,7 @@ def read_lineage(ranks: Ranks, path: Path, start: int) -> tuple[Frame, Frame]:
         if ranks.is_first:
             with path.open("rb") as file:
                 layout = _layout(file, start)
-    counts, boxes, starts = ranks.announce(layout)
+    counts, boxes, starts = ranks.broadcast(layout)
     frames = []
     for frame in REFERENCE, LATEST:
         bounds = np.arange(ranks.size + 1) * counts[frame] // ranks.size
@@ -76,7 +79,7 @@ def read_lineage(ranks: Ranks, path: Path, start: int) -> tuple[Frame, Frame]:
     is_wrong = (
         (latest["origin"] < NEW) | (latest["origin"] >= counts[REFERENCE]) | (latest["id"] < 1)
     )
-    if count_of(ranks, is_wrong.any() or not np.isin(reference["number"], range(1, 119)).all()):
+    if ranks.count(is_wrong.any() or not np.isin(reference["number"], range(1, 119)).all()):
         raise _damaged()
     return frames[REFERENCE], frames[LATEST]
 
@@ -107,7 +110,7 @@ def _read_runs(ranks: Ranks, path: Path, start: int, kind: Any, bounds: Array) -
         run = np.fromfile(
             path, kind, bounds[rank + 1] - bounds[rank], offset=start + bounds[rank] * kind.itemsize
         )
-        ranks.swap({rank: run}, {})
+        ranks.exchange({rank: run}, {})
     ranks.wait(requests)
     return own
 

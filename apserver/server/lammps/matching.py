@@ -9,10 +9,11 @@ import numpy as np
 
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings
-from apserver.parallel.divided.directory import Directory, places_by_rank, sent
-from apserver.parallel.divided.ranks import Array, Ranks
-from apserver.runtime.arrays import Flags, Floats, evenly
-from apserver.server.lammps.frames import ATOM, NEW, Frame, count_of, partition_of
+from apserver.method.reference import NEW
+from apserver.runtime.arrays import Array, Flags, Floats, evenly
+from apserver.runtime.directory import Directory, places_by_rank, sent
+from apserver.runtime.ranks import Ranks
+from apserver.server.lammps.frames import ATOM, Frame, partition_of
 
 NEAR = 0.5  # Å
 EXACT = 1e-5  # Å; a structure may have been through a text file
@@ -31,26 +32,27 @@ def match_by_id(ranks: Ranks, before: Array, now: Array) -> Array:
 
 def match(ranks: Ranks, before: Frame, now: Frame) -> Array | None:
     """Go by ID, or by place where atoms have been renumbered. None means another structure."""
-    if not count_of(ranks, len(before.atoms)) or (before.box.periodic != now.box.periodic).any():
+    if not ranks.count(len(before.atoms)) or (before.box.periodic != now.box.periodic).any():
         return None
     return _Matcher(ranks, before, now).result()
 
 
 class _Matcher:
+    """A search for the earlier atom that each present one is."""
+
     def __init__(self, ranks: Ranks, before: Frame, now: Frame) -> None:
         self._ranks, self._now, self._box = ranks, now.atoms, now.box
-        self._count = count_of(ranks, len(now.atoms))
+        self._count = ranks.count(len(now.atoms))
         # change_box may or may not have taken the atoms along.
         old, new, carried = before.box.basis, now.box.basis, before.atoms.copy()
         shift = (now.box.corner @ new.inverse - before.box.corner @ old.inverse) * new.periodic
         carried["position"] = (carried["position"] @ old.inverse + shift) @ new.vectors
         choices = [(each, match_by_id(ranks, each, now.atoms)) for each in (carried, before.atoms)]
         self._strays, choice = min(
-            (count_of(ranks, ~(self._moves(by_id) < NEAR)), k)
-            for k, (_, by_id) in enumerate(choices)
+            (ranks.count(~(self._moves(by_id) < NEAR)), k) for k, (_, by_id) in enumerate(choices)
         )
         self._before, self._by_id = choices[choice]
-        self._has_lost_ids = count_of(ranks, self._by_id["id"] > 0) < count_of(ranks, len(carried))
+        self._has_lost_ids = ranks.count(self._by_id["id"] > 0) < ranks.count(len(carried))
 
     def result(self) -> Array | None:
         if not self._strays:
@@ -116,18 +118,17 @@ class _Matcher:
         ):
             return True  # compressed
         return (
-            count_of(ranks, (by_place["id"] != self._by_id["id"]) & (self._moves(by_place) < EXACT))
-            > 0
+            ranks.count((by_place["id"] != self._by_id["id"]) & (self._moves(by_place) < EXACT)) > 0
         )
 
     def _is_rigid_shift(self) -> bool:
         spans = (self._now["position"] - self._by_id["position"])[:1]
-        shift = np.concatenate(self._ranks.everyones(spans))[0]
-        return not count_of(self._ranks, ~(self._moves(self._by_id, shift) < EXACT))
+        shift = self._ranks.joined(spans)[0]
+        return not self._ranks.count(~(self._moves(self._by_id, shift) < EXACT))
 
     def _has_few_new(self, earlier: Array) -> bool:
         """New atoms have no pairs and stay precise, so many of them deserve a new reference."""
-        return count_of(self._ranks, earlier["id"] == 0) <= MOST_NEW * self._count
+        return self._ranks.count(earlier["id"] == 0) <= MOST_NEW * self._count
 
     def _keeps_bonds(self, earlier: Array) -> bool:
         """Say if nearly all short bonds of a sample of atoms are still there."""
@@ -140,4 +141,4 @@ class _Matcher:
             kept.extend(
                 self._box.distances(new[near] - new[atom] - old[near] + old[atom]) < KEPT_BOND
             )
-        return count_of(self._ranks, sum(kept)) >= KEPT_SHARE * count_of(self._ranks, len(kept))
+        return self._ranks.count(sum(kept)) >= KEPT_SHARE * self._ranks.count(len(kept))

@@ -17,7 +17,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from apserver.server.service import Service
-from apserver.server.stop import Stop
+from apserver.server.threads import Stop
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +28,8 @@ ATOM_BYTES = 1024  # more than a step and its reply need
 
 
 class Guard:
+    """A watch on the memory that connections take up."""
+
     def __init__(
         self,
         service: Service,

@@ -21,6 +21,8 @@ LINGER_MILLISECONDS = 2000  # for the last replies of a stopping server
 
 
 class Listener:
+    """The bound ZeroMQ socket, with its list of allowed keys."""
+
     def __init__(self, endpoints: list[str], keys: Path | None, largest_message: int) -> None:
         self.endpoints, self._keys = endpoints, keys
         self._paths: list[str] = []

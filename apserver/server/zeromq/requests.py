@@ -9,11 +9,12 @@ from ase.data import atomic_numbers
 
 from apserver.errors import ApserverError, InputError
 from apserver.formats.structure import Structure
+from apserver.server.options import Limits
 from apserver.server.service import Service
 from apserver.server.session import Session
-from apserver.server.zeromq.limits import Limits
-from apserver.setup.config import Fixed, convert, fixed_problems, raise_first
-from apserver.setup.run import Change, Request
+from apserver.setup.config import convert, raise_first
+from apserver.setup.request import Change, Request
+from apserver.switching.settings import Fixed, fixed_problems
 from apserver_clients import wire
 from apserver_clients.errors import ServerError
 
@@ -44,6 +45,8 @@ def check_header(header: wire.Header) -> None:
 
 
 class Requests:
+    """The answers to each kind of ZeroMQ request."""
+
     def __init__(self, service: Service, limits: Limits) -> None:
         self._service, self._limits = service, limits
 
@@ -91,7 +94,7 @@ class Requests:
             fixed = convert(header["fixed"], list[Fixed], "switching.fixed")
             raise_first(fixed_problems(fixed))
         session = self._service.open(name, structure, fixed)
-        model, pairs = self._service.fingerprints(session.adaptive)
+        model, pairs = self._service.fingerprints(session.system)
         return wire.encode(
             {
                 "simulation": session.key,
@@ -119,8 +122,8 @@ class Requests:
             wire.decode_array(frame, name, wire.INDEX, len(positions))
             for frame, name in zip(frames[2:], changes, strict=True)
         ]
-        wanted = "descriptor" in want, "atom_virials" in want
-        request = Request(positions, cell, *wanted, Change(*indices) if indices else None)
+        change = Change(*indices) if indices else None
+        request = Request(positions, cell, "descriptor" in want, "atom_virials" in want, change)
         result, counts = self._service.compute(session, request)
         arrays = result.forces, result.virial, *(getattr(result, name) for name in want)
         reply: wire.Header = {"energy": result.energy, **counts._asdict()}
@@ -135,7 +138,7 @@ class Requests:
         return wire.encode({})
 
     def _structure(self, header: wire.Header, frames: list[Any]) -> list[Any]:
-        own = self._service.main.adaptive.structure
+        own = self._service.main.system.structure
         keys = {"elements": own.elements, "pbc": own.periodic.tolist()}
         geometry = map(wire.floats, (own.positions, own.cell))
         return wire.encode({"structure": keys}, own.species.astype(wire.INDEX), *geometry)

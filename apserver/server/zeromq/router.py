@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import zmq
 
+from apserver.server.options import Limits
 from apserver.server.service import Service
-from apserver.server.stop import Stop, watch
+from apserver.server.threads import Stop, watch
 from apserver.server.zeromq.guard import Guard
-from apserver.server.zeromq.limits import Limits
 from apserver.server.zeromq.listener import Listener
 from apserver.server.zeromq.requests import SLOW, Requests, check_header, error_reply
 from apserver_clients import wire
@@ -22,7 +22,9 @@ MOST_FRAMES = 16  # a request has at most six, with its envelope
 _EVENTS, _READABLE = zmq.EVENTS, int(zmq.POLLIN)
 
 
-class _Request(NamedTuple):
+class _Incoming(NamedTuple):
+    """A message that waits for its answer."""
+
     envelope: list[bytes]  # the client's identity, and the empty frame if it sent one
     header: wire.Header
     frames: list[Any]
@@ -38,10 +40,10 @@ class Router:
         self._limits = limits
         allowance = (WAITING_MESSAGES + 2) * limits.message_bytes  # one in hand, one arriving
         self._guard = Guard(service, allowance, listener.addresses, self._awaiting_reply)
-        self._in_hand: _Request | None = None
+        self._in_hand: _Incoming | None = None
         self._requests = Requests(service, limits)
         self._lock = threading.Lock()
-        self._waiting: dict[bytes, deque[_Request]] = {}  # by client, in the order of their turns
+        self._waiting: dict[bytes, deque[_Incoming]] = {}  # by client, in the order of their turns
         self._waiting_bytes = 0
         self._arrivals: SimpleQueue[bool] = SimpleQueue()
 
@@ -93,7 +95,7 @@ class Router:
         ):
             raise ServerError("limit", "too many requests are waiting. Read some replies first.")
         self._waiting.setdefault(envelope[0], deque()).append(
-            _Request(envelope, header, frames, size, first)
+            _Incoming(envelope, header, frames, size, first)
         )
         self._waiting_bytes += size
         self._arrivals.put(True)
@@ -101,7 +103,7 @@ class Router:
     def _send(self, envelope: list[bytes], reply: list[Any]) -> None:
         wire.send(self._socket, envelope + reply)
 
-    def _next_request(self) -> _Request:
+    def _next_request(self) -> _Incoming:
         """Take the first client's oldest request, and send that client to the back."""
         with self._lock:
             client = next(iter(self._waiting))

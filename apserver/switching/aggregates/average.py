@@ -54,6 +54,8 @@ SHORT_SUM = 64  # terms that are added in the precision of the bonds
 
 
 class Thresholds(NamedTuple):
+    """The ranges of d and of r, for the kernels."""
+
     d_lo: float  # Å²
     d_hi: float
     r_lo: float  # Å
@@ -91,7 +93,7 @@ def find_averages(
             continue
         patch = gather_patch(placed, node_box(placed, placed.blocks[block]), limits.r_hi, as_int(0))
         site_g, records = site_values(patch, g, g), like
-        excess = excess_of(patch, site_g, limits.d_lo)
+        excess = excess_of(patch, site_g, limits.d_lo, not everywhere)
         entries = np.empty(patch.size + LANES, np.int32)
         shell = np.empty((patch.size + 1) * LANES, np.int32)
         for group in range(first, end):

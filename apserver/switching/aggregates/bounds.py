@@ -45,7 +45,7 @@ WEIGHT_ERROR = 2.0**-20  # of w in float32
 
 
 class Excess(NamedTuple):
-    """g - d_lo, raised by what rounding can take from a sum of them, in Å²."""
+    """The g - d_lo of a patch, in Å², raised by what rounding can take from their sum."""
 
     by_site: Floats  # 0 in empty lanes
     positive: Floats  # (entries,) the sum of each entry's positive terms
@@ -53,7 +53,7 @@ class Excess(NamedTuple):
 
 
 @helper
-def excess_of(patch: Patch, site_g: Floats, d_lo: float) -> Excess:
+def excess_of(patch: Patch, site_g: Floats, d_lo: float, by_entry: bool) -> Excess:
     like, room = patch.rough, patch.size + LANES
     excess = Excess(empty_as(like, patch.size * LANES), zeros_as(like, room), zeros_as(like, room))
     allowance = ROUNDING * (2 * patch.size + 16)
@@ -62,8 +62,9 @@ def excess_of(patch: Patch, site_g: Floats, d_lo: float) -> Excess:
         own = splat_as(like, own + magnitude(own) * allowance)
         own = if_below(load(patch.rough, entry * GROUP), 0.5 * FAR, own, 0.0)
         store(excess.by_site, entry * LANES, own)
-        excess.positive[entry] = total(maximum(own, 0.0))
-        excess.negative[entry] = total(minimum(own, 0.0))
+        if by_entry:
+            excess.positive[entry] = total(maximum(own, 0.0))
+            excess.negative[entry] = total(minimum(own, 0.0))
     return excess
 
 

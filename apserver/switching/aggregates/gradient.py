@@ -50,7 +50,9 @@ from apserver.switching.aggregates.average import Averages, Thresholds
 from apserver.switching.transition import transition, transition_slope
 
 
-class Work(NamedTuple):
+class _GradientScratch(NamedTuple):
+    """The scratch of one block."""
+
     records: Floats  # flat (sites, 4) x, y, z, g
     entries: Ints
     shell: Ints  # the sites between r_lo and r_hi of the atom in hand, padded to whole vectors
@@ -61,9 +63,9 @@ class Work(NamedTuple):
 
 
 @helper
-def _new_work(patch: Patch, g: Floats, slot_virials: Floats) -> Work:
+def _new_work(patch: Patch, g: Floats, slot_virials: Floats) -> _GradientScratch:
     room = (patch.size + 1) * LANES
-    return Work(
+    return _GradientScratch(
         site_records(patch, g, g),
         np.empty(patch.size + LANES, np.int32),
         np.empty(room, np.int32),
@@ -109,7 +111,9 @@ def spread_slopes(
 
 
 @inner
-def _spread_inside(patch: Patch, limits: Thresholds, site: int, strength: float, work: Work) -> int:
+def _spread_inside(
+    patch: Patch, limits: Thresholds, site: int, strength: float, work: _GradientScratch
+) -> int:
     """Add a mixed atom's Ẽ to the sites where w is 1. List its shell, and return its length."""
     box, count = site_box(patch, site), 0
     inner2, outer2 = within2(patch, limits.r_lo), beyond2(patch, limits.r_hi)
@@ -126,7 +130,7 @@ def _spread_inside(patch: Patch, limits: Thresholds, site: int, strength: float,
 
 @inner
 def _spread_in_shell(
-    limits: Thresholds, site: int, strength: float, d: float, count: int, work: Work
+    limits: Thresholds, site: int, strength: float, d: float, count: int, work: _GradientScratch
 ) -> None:
     """Add a mixed atom's terms for the listed sites; `strength` is its Ẽ."""
     centre, given = splat_row4(work.records, site), splat(0.0)

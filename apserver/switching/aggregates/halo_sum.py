@@ -87,8 +87,10 @@ def within(
 ) -> Flags:
     """Return, by slot, the atoms that are marked or within a radius of one that is."""
     sums = np.zeros(len(marked))
-    given = Falloff(), (radius, radius + 1e-6), marked.astype(np.float64)
-    team.run(sum_sources, len(placed.blocks), placed, *given, sums, new_locks(placed))
+    radii, sources = (radius, radius + 1e-6), marked.astype(np.float64)
+    team.run(
+        sum_sources, len(placed.blocks), placed, Falloff(), radii, sources, sums, new_locks(placed)
+    )
     border.collect(sums)
     return np.asarray((sums > 0.5) & (placed.atoms >= 0))
 

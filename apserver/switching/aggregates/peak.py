@@ -22,7 +22,7 @@ HIGHEST = 1e30  # y; keeps its fourth power finite
 
 @dataclass(frozen=True)
 class PeakFalloff(Falloff):
-    """u⁴."""
+    """The weight u⁴ of a source in a peak."""
 
     def weight(self, r: Vec, low: Number, high: Number) -> Vec:
         t, _ = _along(r, low, high)

@@ -1,25 +1,27 @@
 """The centrosymmetry parameter with fixed pairs (equation B3): g_i = Σ_pairs |r_ij + r_ik|², Å²."""
 
-from copy import copy
 from functools import partial
 
 import numpy as np
 
+from apserver.geometry.border import Domain
 from apserver.geometry.cell import Basis, Periodicity
 from apserver.geometry.ghosts import Point
 from apserver.geometry.placement import Placement, groups_of, light_tasks, times_matrix
 from apserver.geometry.sums import add_outer, keep_virial, total_virial, zero_virial
 from apserver.geometry.tally import halves_of
-from apserver.runtime.arrays import Flags, Floats, Ints
+from apserver.runtime.arrays import Flags, Floats, Ints, index_in
+from apserver.runtime.directory import Directory, Links, places_by_rank, spans_of
 from apserver.runtime.jit import inner
+from apserver.runtime.ranks import Ranks
 from apserver.runtime.simd.atomics import QUANTUM, atomic_add, lock, quantise, unlock
 from apserver.runtime.simd.lanes import Vec3, dot, load3, nearest_integer, store, total
 from apserver.runtime.simd.records import gather4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
+from apserver.runtime.streams import zeros
 from apserver.runtime.team import Team
 from apserver.runtime.team_kernel import team_kernel
-from apserver.switching.descriptors.carrying import carry_pairs
 from apserver.switching.descriptors.field import Field, Forces
 from apserver.switching.descriptors.pairs import BOND_SCALE, Pairs, choose_pairs, fingerprint
 from apserver.switching.descriptors.rebasing import Rebaser
@@ -28,63 +30,139 @@ UNPAIRED = 100.0  # Å²; the constant g of an atom with too few neighbours, bey
 CHUNK = 1024  # atoms
 
 
-class Csp:
-    is_signed = False
-    reference_shape: tuple[float, ...] = (1.0,)
+class ReferencePairs:
+    """The pairs of a reference structure, by origin. Each rank holds a part of them."""
 
     def __init__(
         self,
-        placed: Placement,
+        domain: Domain,
+        origins: Ints,
         positions: Floats,
-        neighbours: int,
         periodicity: Periodicity,
+        basis: Basis,
+        neighbours: int,
         team: Team,
-        afresh: bool = False,
     ) -> None:
-        """The pairs come from these positions; or with `afresh`, not conservatively, from each."""
-        self._choose = partial(
-            choose_pairs, neighbours=neighbours, reduction=periodicity.reduction, team=team
-        )
-        self.pairs = self._choose(placed, len(positions))
-        self._basis = Basis(placed.vectors, placed.inverse, placed.periodic)
-        self._rebaser = Rebaser(periodicity, self.pairs, positions, self._basis)
-        self._team, self._afresh = team, afresh
+        """Each rank gives the atoms of a compact region, whose domain has the origins as labels."""
+        self.basis, self.ranks = basis, domain.ranks
+        placed = domain.named(domain.place(positions, basis))
+        # Ties go by the atoms' order, so the local numbers must follow that of the origins.
+        known = np.unique(placed.atoms[placed.atoms >= 0])
+        placed = placed._replace(atoms=index_in(known, placed.atoms))
+        pairs = choose_pairs(placed, len(known), neighbours, periodicity.reduction, team)
+        if self.ranks.size > 1:
+            own = index_in(known, origins)
+            pairs = Pairs(known[pairs.partners[own]], pairs.bonds[own], pairs.unpaired[own])
+        self._directory = Directory(self.ranks, origins, *pairs, positions)
+
+    def of(self, origins: Ints) -> tuple[Pairs, Floats]:
+        """Return the pairs, whose partners are origins, and the positions. A new atom has zeros."""
+        partners, bonds, unpaired, positions, _ = self._directory.look_up(origins)
+        return Pairs(partners, bonds, unpaired), positions
 
     def summary(self) -> tuple[str, int]:
-        """Return the fingerprint of the pairs, and the number of atoms that have none."""
-        return fingerprint([self.pairs.partners]), int(np.count_nonzero(self.pairs.unpaired))
+        """Return the fingerprint, on the first rank, and the number of atoms without pairs."""
+        partners, _, unpaired, _ = self._directory.columns
+        with self.ranks.in_turn(partners) as parts:
+            digest = fingerprint(parts)
+        return digest, self.ranks.count(unpaired)
 
-    def renumbered(
-        self, origins: Ints, positions: Floats, periodicity: Periodicity
-    ) -> tuple["Csp", Flags]:
-        """Return the descriptor for other atoms, and those that the change leaves without pairs.
 
-        `positions` are the reference's, and `periodicity` is for the new number of atoms.
-        """
-        other = copy(self)
-        other.pairs, orphans = carry_pairs(self.pairs, origins)
-        other._rebaser = Rebaser(periodicity, other.pairs, positions.take(origins, 0), self._basis)
-        return other, orphans & (not self._afresh)
+class Csp:
+    """The centrosymmetry of a rank's atoms, with the pairs that they had in the reference.
+
+    An orphan is an atom that is new or has lost a partner. It keeps no pair, since the remaining
+    ones would make a vacancy's edge look like bulk. A partner may have gone to any rank, so the
+    arrays here hold the own atoms, and then their partners from elsewhere.
+    """
+
+    reach, is_signed = 0.0, False
+    reference_shape: tuple[float, ...] = (1.0,)
+
+    def __init__(
+        self, reference: ReferencePairs, origins: Ints, periodicity: Periodicity, team: Team
+    ) -> None:
+        ranks, self._team = reference.ranks, team
+        (partners, bonds, unpaired), positions = reference.of(origins)
+        partners, self._links, self._rows = _find_partners(ranks, origins, partners)
+        self.orphans: Flags = (origins < 0) | (partners.min(axis=(1, 2, 3), initial=0) < 0)
+        if len(orphans := np.flatnonzero(self.orphans)):
+            partners[orphans], bonds[orphans] = orphans[:, None, None, None], 0
+        self.pairs = Pairs(partners, bonds, unpaired | self.orphans)
+        positions = self._with_partners(positions)
+        self._rebaser = Rebaser(periodicity, self.pairs, positions, reference.basis, ranks)
 
     def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
-        pairs, team = (
-            self._choose(placed, len(positions)) if self._afresh else self.pairs,
-            self._team,
+        basis = self._rebaser.basis(positions := self._with_partners(positions), cell)
+        placed = placed._replace(vectors=basis.vectors, inverse=basis.inverse)
+        field = _centrosymmetry(placed, self.pairs, positions, self._team)
+        if self._links.ranks.size == 1:
+            return field
+        return Field(field.values, partial(self._add_forces_across_ranks, field))
+
+    def _with_partners(self, positions: Floats) -> Floats:
+        if self._rows > len(positions):
+            positions = np.concatenate([positions, np.empty((self._rows - len(positions), 3))])
+        self._links.fill([positions])
+        return positions
+
+    def _add_forces_across_ranks(
+        self, field: Field, by_g: Floats, forces: Forces, tasks: int
+    ) -> Floats:
+        wide = forces._replace(
+            by_atom=zeros(self._team, self._rows, 3),
+            atom_virials=np.zeros((self._rows if len(forces.atom_virials) else 0, 6)),
         )
-        if not self._afresh:
-            basis = self._rebaser.basis(positions, cell)
-            placed = placed._replace(vectors=basis.vectors, inverse=basis.inverse)
-        fractional, values = np.empty((len(positions), 4)), np.empty((1, len(placed.atoms)))
-        team.run(_to_fractional, light_tasks(placed), positions, placed.inverse, fractional)
-        team.run(_find_values, light_tasks(placed), placed, pairs, fractional, values[0])
+        virial, own = field.add_forces(by_g, wide, tasks), len(forces.by_atom)
+        self._links.collect([each for each in (wide.by_atom, wide.atom_virials) if len(each)])
+        forces.by_atom[:] += wide.by_atom[:own]
+        forces.atom_virials[:] += wide.atom_virials[:own]
+        return virial
 
-        def add_forces(by_g: Floats, forces: Forces, tasks: int) -> Floats:
-            virials = np.empty((len(placed.blocks), 6))
-            locks = np.zeros(len(positions) // LANES + 1, np.int32)
-            team.run(_add_forces, tasks, placed, pairs, fractional, by_g[0], forces, virials, locks)
-            return total_virial(virials)
 
-        return Field(values, add_forces)
+class FreshCsp:
+    """The centrosymmetry with pairs that are chosen in each frame. It is not conservative."""
+
+    reach, is_signed = 0.0, False
+    reference_shape: tuple[float, ...] = (1.0,)
+
+    def __init__(self, neighbours: int, periodicity: Periodicity, team: Team) -> None:
+        self._neighbours, self._reduction, self._team = neighbours, periodicity.reduction, team
+
+    def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
+        pairs = choose_pairs(placed, len(positions), self._neighbours, self._reduction, self._team)
+        return _centrosymmetry(placed, pairs, positions, self._team)
+
+
+def _find_partners(ranks: Ranks, origins: Ints, partners: Ints) -> tuple[Ints, Links, int]:
+    """Turn the partners' origins into rows, or -1. Return those, the links and the row count."""
+    rows, staying = index_in(origins, partners), np.flatnonzero(origins >= 0)
+    if ranks.size == 1:
+        return rows, Links(ranks, {}, {}), len(origins)
+    foreign = np.unique(partners[is_foreign := rows < 0])
+    homes = Directory(ranks, origins[staying], np.full(len(staying), ranks.rank), staying)
+    owners, places, is_found = homes.look_up(foreign)
+    foreign, places, shares = foreign[is_found], places[is_found], places_by_rank(owners[is_found])
+    lent = ranks.all_to_all({rank: places[own] for rank, own in shares.items()}, staying)
+    borrowed = spans_of({rank: len(own) for rank, own in shares.items()}, len(origins))
+    copies = np.concatenate([foreign[:0], *(foreign[own] for own in shares.values())])
+    found = index_in(copies, partners[is_foreign])
+    rows[is_foreign] = np.where(found < 0, -1, len(origins) + found)
+    return rows, Links(ranks, lent, borrowed), len(origins) + len(copies)
+
+
+def _centrosymmetry(placed: Placement, pairs: Pairs, positions: Floats, team: Team) -> Field:
+    fractional, values = np.empty((len(positions), 4)), np.empty((1, len(placed.atoms)))
+    team.run(_to_fractional, light_tasks(placed), positions, placed.inverse, fractional)
+    team.run(_find_values, light_tasks(placed), placed, pairs, fractional, values[0])
+
+    def add_forces(by_g: Floats, forces: Forces, tasks: int) -> Floats:
+        virials = np.empty((len(placed.blocks), 6))
+        locks = np.zeros(len(positions) // LANES + 1, np.int32)
+        team.run(_add_forces, tasks, placed, pairs, fractional, by_g[0], forces, virials, locks)
+        return total_virial(virials)
+
+    return Field(values, add_forces)
 
 
 @team_kernel
@@ -162,8 +240,9 @@ def _add_forces(
                     store(pushes, axis * LANES, quantise(push[axis], QUANTUM))
                 _push_pairs(pairs.partners[atom, vector], atom, pushes, forces, locks)
                 if len(out.atom_virials):
-                    given = placed, pairs, fractional, atom, vector
-                    _add_atom_virials(*given, push, halves, out.atom_virials)
+                    _add_atom_virials(
+                        placed, pairs, fractional, atom, vector, push, halves, out.atom_virials
+                    )
         keep_virial(virial, virials, block)
 
 

@@ -31,10 +31,10 @@ def with_source(part: Part) -> PartWithSource:
     return PartWithSource.of(part, Path(part.name.rpartition(":")[0]))
 
 
-class Custom:
-    """It is tested on loading, since a wrong product would be a silently wrong force."""
+class CustomDescriptor:
+    """A user's descriptor. It is tested on loading, lest it give a silently wrong force."""
 
-    is_signed = True
+    reach, is_signed = 0.0, True
 
     def __init__(self, part: Part, structure: Structure) -> None:
         file, _, name = part.name.rpartition(":")
@@ -52,7 +52,7 @@ class Custom:
         self._test(structure)
         self._tested = set(structure.elements)  # shared with its changed copies
 
-    def changed(self, structure: Structure, origins: Ints) -> "Custom":
+    def changed(self, structure: Structure, origins: Ints) -> "CustomDescriptor":
         """Make the user's class anew, with the new elements on the reference's sites.
 
         New atoms have no site and get NaN, so that g cannot depend on where they were first seen.
@@ -80,12 +80,12 @@ class Custom:
         with self._blamed():
             return self._kind(Atoms(reference.numbers, reference.positions, cell=cell, pbc=pbc))
 
-    def _for(self, reference: Structure) -> "Custom":
+    def _for(self, reference: Structure) -> "CustomDescriptor":
         other = copy(self)
         other._own = self._made_for(reference)
         return other
 
-    def _with_new_atoms(self, reference: Structure, now: Structure) -> "Custom":
+    def _with_new_atoms(self, reference: Structure, now: Structure) -> "CustomDescriptor":
         """A NaN can pass unseen through a comparison, so g must be the same without any."""
         filled = np.where(np.isnan(reference.positions), now.positions, reference.positions)
         expected = self._for(replace(reference, positions=filled))._values(now.positions, now.cell)
@@ -132,7 +132,7 @@ class Custom:
             shares[:, k] = np.sum(weights * (less - more), axis=1) / (2 * STRAIN)
         # The error of the differences is spread over the same atoms, so that the sum is exact.
         sizes = np.abs(weights).sum(axis=1)
-        return shares + np.outer(sizes / sizes.sum(), virial[AXES] - shares.sum(axis=0))
+        return np.asarray(shares + np.outer(sizes / sizes.sum(), virial[AXES] - shares.sum(axis=0)))
 
     def _values(self, positions: Floats, cell: Floats) -> tuple[Floats, tuple[int, ...]]:
         """Return g as (atoms, components), and the shape that it came in."""

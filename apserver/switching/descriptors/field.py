@@ -34,12 +34,17 @@ class Forces(NamedTuple):
 
 
 class Field(NamedTuple):
+    """The g of all atoms at one geometry, and the way back from ∂E/∂g to forces."""
+
     values: Floats  # (components, slots)
     # Takes ∂E/∂g, shaped as `values`, and the threads worth waking. Returns the virial.
     add_forces: Callable[[Floats, Forces, int], Floats]
 
 
 class Descriptor(Protocol):
+    """A g for each atom, with one component or several."""
+
+    reach: float  # Å, of its search for neighbours; 0 if it makes none
     is_signed: bool  # whether g can be negative
     reference_shape: tuple[float, ...]  # of each component, the part of d⁰ that it takes
 

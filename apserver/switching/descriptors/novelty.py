@@ -6,7 +6,7 @@ import numpy as np
 
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import total_virial
-from apserver.geometry.tally import NO_SLOT_VIRIALS
+from apserver.geometry.tally import NO_SLOT_VIRIALS, Totals
 from apserver.models.triplets.moments import ABSENT, Channels, channels_of, first_moment
 from apserver.runtime.arrays import Floats
 from apserver.runtime.simd.values import LANES
@@ -24,18 +24,21 @@ _NO_FORCES = (
 
 
 class Novelty:
+    """The descriptor "novelty", for one set of elements."""
+
     is_signed = False
     reference_shape: tuple[float, ...] = (1.0,)
 
     def __init__(self, file: NoveltyFile, elements: tuple[str, ...], team: Team) -> None:
         self.file, self.source, self._team = file, file.text, team
+        self.reach = file.basis.cutoff
         self.species_of = [elements.index(e) if e in elements else ABSENT for e in file.elements]
-        degree, channels = channels_of(file.basis, self.species_of)
-        self._given = degree, channels, features_of(file, self.species_of, channels)
+        self._degree, self._channels = channels_of(file.basis, self.species_of)
+        self._features = features_of(file, self.species_of, self._channels)
 
     def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
         values, tasks = np.empty((1, len(placed.atoms))), len(placed.blocks)
-        self._team.run(find_novelty, tasks, *self._given, placed, values[0], False, _NO_FORCES)
+        self._run(tasks, placed, values[0], False, _NO_FORCES)
         return self.field_of(placed, values)
 
     def field_of(self, placed: Placement, values: Floats) -> Field:
@@ -43,8 +46,16 @@ class Novelty:
 
     def _add_forces(self, placed: Placement, by_g: Floats, forces: Forces, tasks: int) -> Floats:
         out = forces.totals(placed)
-        self._team.run(find_novelty, tasks, *self._given, placed, by_g[0], True, out)
+        self._run(tasks, placed, by_g[0], True, out)
         return total_virial(out[1])
+
+    def _run(
+        self, tasks: int, placed: Placement, values: Floats, is_back: bool, out: Totals
+    ) -> None:
+        degree, channels, features = self._degree, self._channels, self._features
+        self._team.run(
+            find_novelty, tasks, degree, channels, features, placed, values, is_back, out
+        )
 
 
 def features_of(file: NoveltyFile, species_of: list[int], channels: Channels) -> Features:

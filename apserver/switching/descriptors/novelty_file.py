@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 
 from apserver.formats.stored import StoredFormat, distinct_elements, table
-from apserver.models.triplets.basis import Basis, Channel
+from apserver.models.triplets.basis import Channel, MomentBasis
 from apserver.runtime.arrays import Floats
 
 FORMAT = StoredFormat("apserver novelty", 1, "switching.novelty")
@@ -19,8 +19,10 @@ MOST_FEATURES = 500
 
 @dataclass(frozen=True)
 class NoveltyFile:
+    """The descriptor "novelty", as its file has it."""
+
     elements: tuple[str, ...]
-    basis: Basis
+    basis: MomentBasis
     degrees: tuple[int, ...]  # l(k)
     mixing: Floats  # (a, k, c) M; it is 0 for a channel that lacks l(k)
     softness: float  # s, which rounds the tip of each norm
@@ -29,7 +31,9 @@ class NoveltyFile:
     text: str = field(default="", compare=False)
 
 
-class _Stored(msgspec.Struct):
+class _StoredNovelty(msgspec.Struct):
+    """The keys of a novelty file."""
+
     elements: list[str]
     inner: float
     cutoff: float
@@ -45,16 +49,16 @@ def novelty_text(file: NoveltyFile) -> str:
     basis = float(file.basis.inner), float(file.basis.cutoff), list(file.basis.channels)
     features = list(file.degrees), file.mixing.tolist(), float(file.softness)
     bulk = file.means.tolist(), file.whitening.tolist()
-    return FORMAT.text(_Stored(list(file.elements), *basis, *features, *bulk))
+    return FORMAT.text(_StoredNovelty(list(file.elements), *basis, *features, *bulk))
 
 
 def parse_novelty(path: Path, text: str) -> NoveltyFile:
-    return FORMAT.parse(path, text, _Stored, lambda stored: _checked(stored, text))
+    return FORMAT.parse(path, text, _StoredNovelty, lambda stored: _checked(stored, text))
 
 
-def _checked(stored: _Stored, text: str) -> NoveltyFile:
+def _checked(stored: _StoredNovelty, text: str) -> NoveltyFile:
     elements, degrees = distinct_elements(stored.elements), stored.degrees
-    count, basis = len(elements), Basis(stored.inner, stored.cutoff, tuple(stored.channels))
+    count, basis = len(elements), MomentBasis(stored.inner, stored.cutoff, tuple(stored.channels))
     basis.check(count)
     if not 0 < len(degrees) <= MOST_FEATURES or min(degrees) < 0 or max(degrees) > basis.degree:
         raise ValueError(f"its degrees are {degrees[:30]}")

@@ -10,7 +10,7 @@ from apserver.geometry.tally import Totals, deposit_tally, new_tally
 from apserver.models.triplets.moments import (
     Channels,
     Degree,
-    Moments,
+    MomentScratch,
     clear_adjoints,
     find_moments,
     new_moments,
@@ -37,6 +37,8 @@ UNKNOWN = 1000.0  # the g of an element that the file lacks
 
 
 class Features(NamedTuple):
+    """The tables that turn an atom's moments into g."""
+
     moments: Ints  # (k, 2) the offset of its moments within a channel, and their length, in floats
     width: int  # floats from one channel to the next
     mixing: Floats  # (known species, k, c)
@@ -47,6 +49,8 @@ class Features(NamedTuple):
 
 
 class _Scratch(NamedTuple):
+    """The scratch of one group."""
+
     mixed: Floats  # flat (k, width) v
     deviations: Floats  # flat (k, 8) q - q̄
     whitened: Floats  # flat (k, 8)
@@ -107,7 +111,7 @@ def each_species(
     features: Features,
     placed: Placement,
     group: int,
-    work: Moments,
+    work: MomentScratch,
     scratch: _Scratch,
     values: Floats,
     is_pushing: bool,
@@ -128,7 +132,7 @@ def each_species(
 
 
 @inner
-def _distance(features: Features, a: int, work: Moments, scratch: _Scratch) -> Vec:
+def _distance(features: Features, a: int, work: MomentScratch, scratch: _Scratch) -> Vec:
     count, width = len(features.moments), features.width
     for k in range(count):
         start, length = features.moments[k, 0], features.moments[k, 1]
@@ -153,7 +157,9 @@ def _distance(features: Features, a: int, work: Moments, scratch: _Scratch) -> V
 
 
 @inner
-def _pull_back(features: Features, a: int, factor: Vec, work: Moments, scratch: _Scratch) -> None:
+def _pull_back(
+    features: Features, a: int, factor: Vec, work: MomentScratch, scratch: _Scratch
+) -> None:
     """Add ∂E/∂A to the adjoints, after `_distance`. `factor` is (∂E/∂g) / g."""
     count, width = len(features.moments), features.width
     for k in range(count):

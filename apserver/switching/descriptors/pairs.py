@@ -26,7 +26,7 @@ BOND_SCALE = 1024.0  # steps in one cell vector
 
 
 class Pairs(NamedTuple):
-    """The lanes are an atom's pairs. Spare lanes pair the atom with itself, which adds nothing."""
+    """The pairs of each atom, one in each lane. Spare lanes pair it with itself, which adds 0."""
 
     partners: Ints  # (atoms, vectors, 2, 8)
     bonds: Ints  # (atoms, vectors, 2, 3, 8) reference bonds, fractional × BOND_SCALE

@@ -11,9 +11,9 @@ from itertools import product
 import numpy as np
 from ase.geometry.minkowski_reduction import minkowski_reduce
 
-from apserver.geometry.border import ALONE, Border
 from apserver.geometry.cell import Basis, Periodicity
 from apserver.runtime.arrays import Flags, Floats, Ints
+from apserver.runtime.ranks import Ranks
 from apserver.switching.descriptors.pairs import BOND_SCALE, Pairs
 
 SAMPLE = 24  # atoms
@@ -30,20 +30,22 @@ _STEPS = np.array([step for step in product((-1, 0, 1), repeat=3) if any(step)],
 
 
 class Rebaser:
+    """A finder of the basis that the reference's has become, from a sample of the pairs."""
+
     def __init__(
         self,
         periodicity: Periodicity,
         pairs: Pairs,
         positions: Floats,
         reference: Basis,
-        border: Border = ALONE,
+        ranks: Ranks,
     ) -> None:
         """`positions` and `reference` are those that the pairs were chosen from."""
-        self._periodicity, self._reference, self._border = periodicity, reference, border
-        atoms = border.evenly(np.flatnonzero(~pairs.unpaired), SAMPLE)
+        self._periodicity, self._reference, self._ranks = periodicity, reference, ranks
+        atoms = ranks.evenly(np.flatnonzero(~pairs.unpaired), SAMPLE)
         partners = pairs.partners[atoms]
         self._ends = np.repeat(atoms, math.prod(partners.shape[1:])), partners.ravel()
-        coarse = border.joined(pairs.bonds[atoms].swapaxes(-1, -2).reshape(-1, 3) / BOND_SCALE)
+        coarse = ranks.joined(pairs.bonds[atoms].swapaxes(-1, -2).reshape(-1, 3) / BOND_SCALE)
         self._used: Ints | slice = slice(None)
         bonds = self._spans(positions) @ reference.inverse
         bonds -= np.rint(bonds - coarse) * reference.periodic
@@ -72,7 +74,7 @@ class Rebaser:
         return Basis(np.ascontiguousarray(given), np.linalg.inv(given), periodic)
 
     def _spans(self, positions: Floats) -> Floats:
-        return self._border.joined(positions[self._ends[1]] - positions[self._ends[0]])[self._used]
+        return self._ranks.joined(positions[self._ends[1]] - positions[self._ends[0]])[self._used]
 
     def _misfits(self, spans: Floats, bases: Floats) -> Floats:
         """Return, for (bases, 3, 3), how far the bonds are from where each would have them."""

@@ -9,7 +9,7 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
@@ -21,7 +21,7 @@ Bond = Sequence[Tracked]
 
 
 class Shell(NamedTuple):
-    """Lengths are in lattice constants."""
+    """The nearest shell of a lattice. Lengths are in lattice constants."""
 
     full: float  # w is 1 up to here
     reach: float  # and 0 from here
@@ -33,7 +33,9 @@ SHELLS = {"fcc": Shell(0.75, 0.95, 12.0, 2.0), "bcc": Shell(1.08, 1.33, 14.0, 4.
 
 
 @dataclass(frozen=True)
-class Terms(Static):
+class ShellTerms(Static):
+    """The sums over a shell that a descriptor takes, and its g as a function of them."""
+
     sums: ClassVar[int]
     components: ClassVar[int]
 
@@ -45,8 +47,10 @@ class Terms(Static):
 
 
 @dataclass(frozen=True)
-class Moments(Terms):
-    """g = (Σ w - N)² + M₃ / 2 + (M₅ / 9)², with M_l = Σ_jk w_j w_k P_l(cos θ_jk).
+class Moments(ShellTerms):
+    """The descriptor "moments".
+
+    g = (Σ w - N)² + M₃ / 2 + (M₅ / 9)², with M_l = Σ_jk w_j w_k P_l(cos θ_jk).
 
     The count has next to no thermal noise, and finds vacancies. M₃ finds dislocation cores. M₅ is
     9 in a stacking fault of fcc and about 1 from heat, so its square tells them apart.
@@ -66,8 +70,10 @@ class Moments(Terms):
 
 
 @dataclass(frozen=True)
-class Strain(Terms):
-    """ε = (B - 1) / 2 with B = Σ w r ⊗ r / Σ w x², which is F Fᵀ under a deformation F.
+class Strain(ShellTerms):
+    """The descriptor "strain".
+
+    ε = (B - 1) / 2 with B = Σ w r ⊗ r / Σ w x², which is F Fᵀ under a deformation F.
 
     The components are xx, yy, zz and √2 times yz, xz, xy, so their norm is that of the tensor.
     """
@@ -106,4 +112,4 @@ def _polynomial(powers: Sequence[Any], z: Tracked) -> Tracked:
     value = z * powers[-1]
     for power in powers[-2:0:-1]:
         value = (value + power if power else value) * z
-    return value + powers[0] if powers[0] else value
+    return cast(Tracked, value + powers[0] if powers[0] else value)

@@ -8,12 +8,12 @@ import numpy as np
 
 from apserver.errors import InputError
 from apserver.formats.lammps_data import DataFile, read_data_file
-from apserver.formats.source import Source
+from apserver.formats.snapshot import NumberedLines
 from apserver.formats.text import open_text
 from apserver.runtime.arrays import Flags
 from apserver.workflows.apip.groups import UnknownGroupError, members
 from apserver.workflows.apip.script import Command
-from apserver.workflows.apip.state import State
+from apserver.workflows.apip.state import CommandsInForce
 
 _WRITE_IT = (
     "the structure must be a file: before the first run, add "
@@ -22,14 +22,18 @@ _WRITE_IT = (
 
 
 @dataclass(frozen=True)
-class Atoms:
+class InputStructure:
+    """The structure that a LAMMPS input reads."""
+
     path: Path  # of the structure; it may be still to come
     periodic: Flags
     data: DataFile | None = None
     needs_copy: bool = False  # whether the data file alone would be read otherwise
 
 
-def find_atoms(state: State, fix: Command, folder: Path, types: list[str] | None) -> Atoms:
+def find_atoms(
+    state: CommandsInForce, fix: Command, folder: Path, types: list[str] | None
+) -> InputStructure:
     boundary = state.settings.get("boundary")
     flags = boundary.known().words[1:] if boundary else ["p"] * 3
     if boundary and len(flags) != 3:
@@ -39,7 +43,7 @@ def find_atoms(state: State, fix: Command, folder: Path, types: list[str] | None
     is_plain = first.name == "read_data" and not {"shift", "offset"} & set(first.words[2:])
     if not is_plain or len(state.atoms) > 1:
         state.left_out.append((state.atoms[-1] if state.atoms else fix, _WRITE_IT))
-        return Atoms(folder / "structure.dump", periodic)
+        return InputStructure(folder / "structure.dump", periodic)
     path = folder / os.path.expanduser(first.known().word(1))
     style = state.settings["atom_style"].word(1) if "atom_style" in state.settings else None
     try:
@@ -48,11 +52,15 @@ def find_atoms(state: State, fix: Command, folder: Path, types: list[str] | None
         state.left_out.append((first, str(error).rstrip(".")))
         if boundary and not periodic.all():
             state.left_out.append((boundary, "a data file is read as periodic; " + _WRITE_IT))
-        return Atoms(path, periodic)
-    return Atoms(path, periodic, data, not periodic.all() or not _reads_alone(path, types, data))
+        return InputStructure(path, periodic)
+    return InputStructure(
+        path, periodic, data, not periodic.all() or not _reads_alone(path, types, data)
+    )
 
 
-def outside_group(state: State, fix: Command, atoms: Atoms, value: float) -> list[int]:
+def outside_group(
+    state: CommandsInForce, fix: Command, atoms: InputStructure, value: float
+) -> list[int]:
     """Return the indices of the atoms that keep a constant λ."""
     if (group := fix.word(2)) == "all":
         return []
@@ -85,7 +93,7 @@ def as_extxyz(data: DataFile, periodic: Flags) -> str:
 
 def _read(path: Path, types: list[str] | None, style: str | None) -> DataFile:
     with open_text(path) as file, np.errstate(all="ignore"):
-        return read_data_file(Source(path, file, types, wants_details=False), style)
+        return read_data_file(NumberedLines(path, file, types, wants_details=False), style)
 
 
 def _reads_alone(path: Path, types: list[str] | None, data: DataFile) -> bool:

@@ -9,13 +9,22 @@ from pathlib import Path
 from typing import Any
 
 from apserver.errors import InputError
+from apserver.formats.numerals import to_whole
 from apserver.formats.text import find_potential
 from apserver.setup.config import FORMAT_VERSION, read_config
 from apserver.workflows.apip.atoms import as_extxyz, find_atoms, outside_group
 from apserver.workflows.apip.potentials import find_potentials
 from apserver.workflows.apip.script import Command, read_commands
-from apserver.workflows.apip.state import State, state_at_first_run
-from apserver.workflows.apip.switching import read_fix
+from apserver.workflows.apip.state import CommandsInForce, state_at_first_run
+
+_NUMBERS = {"d_lo": "thr_lo", "d_hi": "thr_hi", "r_lo": "cut_lo", "r_hi": "cut_hi"}
+_DIFFERENCES = {
+    ("csp_mode", "dynamic"): "pairs are always fixed here, so that energy is conserved",
+    ("forces", "no"): "the force from ∇λ is always included here",
+    ("csp_cut", None): "neighbours are searched for as far as needed",
+    ("store_peratom", None): "`apserver eval` and --snapshots write λ and d",
+}
+_DEFAULTS = (("csp_mode", "static"), ("forces", "yes"))
 
 
 def convert(script: Path, output: Path, variables: Mapping[str, str]) -> list[str]:
@@ -51,7 +60,7 @@ def convert(script: Path, output: Path, variables: Mapping[str, str]) -> list[st
     return [*(f"wrote {path}" for path in files), *left_out]
 
 
-def _check_units(state: State) -> None:
+def _check_units(state: CommandsInForce) -> None:
     units = state.settings.get("units")
     if units and units.known().word(1) != "metal":
         if units.word(1) != "real":
@@ -59,7 +68,9 @@ def _check_units(state: State) -> None:
         state.left_out.append((units, "energies are in eV here"))
 
 
-def _potential(name: str, command: Command, script: Path, output: Path, state: State) -> str:
+def _potential(
+    name: str, command: Command, script: Path, output: Path, state: CommandsInForce
+) -> str:
     """Return the name that finds the same file from the configuration's folder."""
     beside = script.parent / os.path.expanduser(name)
     if os.path.isfile(beside):
@@ -82,7 +93,7 @@ def _seen_from(output: Path, path: Path) -> str:
     return min(relative, whole, key=len)
 
 
-def _left_out(state: State) -> list[str]:
+def _left_out(state: CommandsInForce) -> list[str]:
     lines = [
         f"  {command.path.name}, line {command.line}: `{' '.join(command.words)[:60]}`: {reason}."
         for command, reason in sorted(state.left_out, key=lambda pair: (pair[0].path, pair[0].line))
@@ -135,3 +146,25 @@ def _write_new(files: dict[Path, str]) -> None:
         for partial in written:
             partial.unlink()
         raise InputError(f"cannot write {path}: {error.strerror}. Choose another -o.") from None
+
+
+def read_fix(fix: Command, state: CommandsInForce) -> tuple[dict[str, Any], float]:
+    """Return the keys of [switching], and the λ of atoms outside the fix's group."""
+    if len(fix.known().words) < 9 or len(fix.words) % 2 == 0:
+        raise fix.fail(
+            "the fix needs thr_lo, thr_hi, cut_lo, cut_hi and the lattice, and then keywords with "
+            "one value each."
+        )
+    keys: dict[str, Any] = {"lattice": to_whole(fix.word(8)) or fix.word(8)}
+    keys |= {key: fix.number(4 + k, name) for k, (key, name) in enumerate(_NUMBERS.items())}
+    outside = 1.0
+    for place in range(9, len(fix.words), 2):
+        keyword, value = fix.words[place : place + 2]
+        if keyword == "lambda_non_group":
+            named = {"fast": 1.0, "precise": 0.0}
+            outside = named[value] if value in named else fix.number(place + 1, keyword)
+        elif (keyword, value) not in _DEFAULTS:
+            reason = _DIFFERENCES.get((keyword, value)) or _DIFFERENCES.get((keyword, None))
+            option = Command([keyword, value], fix.path, fix.line)
+            state.left_out.append((option, reason or "this keyword of the fix is not known"))
+    return keys, outside

@@ -23,7 +23,7 @@ _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
 
 
 class UnknownGroupError(Exception):
-    """Says why the atoms of a group cannot be found."""
+    """The reason why the atoms of a group cannot be found."""
 
 
 def members(name: str, selections: list[Command], data: DataFile, periodic: Flags) -> Flags:
@@ -35,6 +35,8 @@ def members(name: str, selections: list[Command], data: DataFile, periodic: Flag
 
 
 class _Selections:
+    """The groups or the regions of an input, by name."""
+
     def __init__(self, data: DataFile, periodic: Flags) -> None:
         self._data, cell = data, data.snapshot.cell
         fractions = (data.positions - data.origin) @ np.linalg.pinv(cell)
@@ -84,7 +86,7 @@ class _Selections:
             raise ValueError(style)
         parts = np.array([self.get(kind, name) for name in names])
         if style == "subtract":
-            return parts[0] & ~parts[1:].any(axis=0)
+            return np.asarray(parts[0] & ~parts[1:].any(axis=0))
         return np.asarray(parts.any(axis=0) if style == "union" else parts.all(axis=0))
 
     def _region(self, command: Command) -> Flags:
@@ -127,11 +129,11 @@ class _Selections:
             endless if word in ("INF", "EDGE") else float(word) * scale
             for word, endless in zip(words, (-math.inf, math.inf), strict=False)
         )
-        return (low <= self._positions[:, axis]) & (self._positions[:, axis] <= high)
+        return np.asarray((low <= self._positions[:, axis]) & (self._positions[:, axis] <= high))
 
 
 def _within(positions: Floats, centre: list[float], radius: float) -> Flags:
-    return np.linalg.norm(positions - centre, axis=1) <= radius
+    return np.asarray(np.linalg.norm(positions - centre, axis=1) <= radius)
 
 
 def _listed(values: Ints, words: list[str]) -> Flags:

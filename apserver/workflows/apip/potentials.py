@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from apserver.workflows.apip.script import Command
-from apserver.workflows.apip.state import MISSING_TERM, State
+from apserver.workflows.apip.state import MISSING_TERM, CommandsInForce
 
 _FUNCFL = ("eam/apip", "eam")
 _EAM = ("eam/fs/apip", "eam/fs", "eam/alloy")
@@ -14,12 +14,14 @@ _NO_ENERGY = ("zero", "none", "lambda/zone/apip", "lambda/input/apip", "lambda/i
 
 @dataclass(frozen=True)
 class Potentials:
+    """The potential files of an input, and the elements of its types."""
+
     fast: list[tuple[str, Command]]  # each file's name, and where it is given
     precise: tuple[str, Command]
     types: list[str] | None
 
 
-def find_potentials(state: State, fix: Command) -> Potentials:
+def find_potentials(state: CommandsInForce, fix: Command) -> Potentials:
     funcfl: dict[str, Command] = {}  # by type
     whole: dict[str, Command] = {}  # by model
     for command in state.coefficients:
@@ -49,7 +51,7 @@ def find_potentials(state: State, fix: Command) -> Potentials:
     return Potentials(list(fast.items()), (precise.word(4), precise), _types(state, whole))
 
 
-def _types(state: State, whole: dict[str, Command]) -> list[str] | None:
+def _types(state: CommandsInForce, whole: dict[str, Command]) -> list[str] | None:
     precise = whole["precise"]
     types = precise.words[5:]
     if "fast" in whole and (others := whole["fast"].words[5:]) != types:

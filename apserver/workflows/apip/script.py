@@ -17,6 +17,8 @@ LONGEST_COMMAND = 100_000  # characters
 
 @dataclass(frozen=True)
 class Command:
+    """One command of a LAMMPS input."""
+
     words: list[str]
     path: Path
     line: int

@@ -17,7 +17,9 @@ _STEERS = ("if", "jump", "next", "include")
 
 
 @dataclass
-class State:
+class CommandsInForce:
+    """The commands that hold when an input first runs."""
+
     fix: Command | None = None
     settings: dict[str, Command] = field(default_factory=dict)  # units, boundary, ...
     coefficients: list[Command] = field(default_factory=list)
@@ -27,13 +29,13 @@ class State:
     others: list[str] = field(default_factory=list)  # names of the remaining commands
 
 
-def state_at_first_run(commands: list[Command], path: Path) -> State:
-    state, has_run = State(), False
+def state_at_first_run(commands: list[Command], path: Path) -> CommandsInForce:
+    state, has_run = CommandsInForce(), False
     for command in commands:
         if has_run:
             _note_later(state, command)
         elif command.name == "clear":
-            state = State(left_out=state.left_out, others=state.others)
+            state = CommandsInForce(left_out=state.left_out, others=state.others)
         else:
             _apply(state, command)
             has_run = command.name in _RUNS and state.fix is not None
@@ -42,7 +44,7 @@ def state_at_first_run(commands: list[Command], path: Path) -> State:
     return state
 
 
-def _apply(state: State, command: Command) -> None:
+def _apply(state: CommandsInForce, command: Command) -> None:
     name = command.name
     if name == "fix" and command.word(3) == FIX:
         state.fix = command
@@ -69,14 +71,14 @@ def _sets_atoms(command: Command) -> bool:
     return command.name == "set" and any(changes)
 
 
-def _note_later(state: State, command: Command) -> None:
+def _note_later(state: CommandsInForce, command: Command) -> None:
     if command.name.startswith("pair_") or (command.name == "fix" and command.word(3) == FIX):
         state.left_out.append((command, "it comes after the first run, whose settings are used"))
     else:
         _note(state, command)
 
 
-def _note(state: State, command: Command) -> None:
+def _note(state: CommandsInForce, command: Command) -> None:
     if command.name in _STEERS:
         reason = command.unknown if command.name == "include" else "it is not followed"
         state.left_out.append((command, reason))

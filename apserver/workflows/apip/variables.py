@@ -1,24 +1,75 @@
-"""LAMMPS's variables, as far as they can be known without running it."""
+"""LAMMPS's variables and formulas, as far as they can be known without running it.
 
+Its precedence is not Python's: -2^2 is 4, and 2^3^2 is 64.
+"""
+
+import math
+import operator
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
-from apserver.workflows.apip.formula import evaluate
-
+_TOKEN = re.compile(r"(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d+)?|\w+|\S")
+_LEVELS: list[dict[str, Callable[[float, float], float]]] = [  # from the loosest
+    {"+": operator.add, "-": operator.sub},
+    {"*": operator.mul, "/": operator.truediv, "%": math.fmod},
+    {"^": math.pow},
+]
+_FUNCTIONS: dict[str, Callable[[float], float]] = {
+    **{name: getattr(math, name) for name in ("sqrt", "exp", "sin", "cos", "tan", "floor", "ceil")},
+    "ln": math.log,
+    "log": math.log10,
+    "abs": abs,
+    "round": lambda x: math.copysign(math.floor(abs(x) + 0.5), x),
+}
 LONGEST_VALUE = 10_000  # characters
 MOST_LOOKUPS = 200  # for one command, since formulas can refer to each other
-
 _REFERENCE = re.compile(r"\$(?:\{(\w+)}|(\w)|(\())")
 _FIRST_VALUE_HOLDS = ("index", "world", "universe", "loop", "uloop")
 _FORMULAS = ("equal", "internal")
 
 
+def evaluate(formula: str, variable: Callable[[str], float]) -> float:
+    """Raise ValueError or ArithmeticError for anything but arithmetic with a finite result."""
+    tokens = ["", *reversed(_TOKEN.findall(formula))]  # the next is the last
+
+    def operation(level: int) -> float:
+        if level == len(_LEVELS):
+            return operand()
+        value = operation(level + 1)
+        while tokens[-1] in _LEVELS[level]:
+            value = _LEVELS[level][tokens.pop()](value, operation(level + 1))
+        return value
+
+    def operand() -> float:
+        if not tokens[-1]:
+            raise ValueError(formula)
+        if (token := tokens.pop()) == "-":
+            return -operand()
+        if token in _FUNCTIONS and tokens[-1] == "(":
+            return float(_FUNCTIONS[token](operand()))
+        if token == "(":
+            value = operation(0)
+            if tokens.pop() != ")":
+                raise ValueError(formula)
+            return value
+        if token.startswith("v_"):
+            return variable(token[2:])
+        return math.pi if token == "PI" else float(token)
+
+    value = operation(0)
+    if tokens != [""] or not math.isfinite(value):
+        raise ValueError(formula)
+    return value
+
+
 class UnknownValueError(Exception):
-    """Says why a value cannot be known."""
+    """The reason why a value cannot be known."""
 
 
 class Variables:
+    """The variables of a LAMMPS input."""
+
     def __init__(self, given: Mapping[str, str]) -> None:
         self._known = {name: ("index", value) for name, value in given.items()}
         self._lookups = 0

@@ -7,26 +7,34 @@ import numpy as np
 from scipy.optimize import minimize
 
 from apserver.formats.structure import Structure
+from apserver.geometry.crystals import CUBIC
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats, Ints
 from apserver.workflows.bulk.elasticity import FARTHEST
 from apserver.workflows.bulk.motif import Motif, symmetrised
 
 LEAST_SHARE = 0.04  # a rarer element is enriched, so that a fit sees enough of it
+CUBES = {"fcc": (4, 4, 4), "bcc": (4, 6, 6)}  # some 270 atoms
 STRAY = 0.02  # occupancy; an element that has a site of its own is a defect elsewhere
 
 
 class Cells:
+    """A builder of periodic cells of one crystal."""
+
     def __init__(self, motif: Motif, elements: tuple[str, ...]) -> None:
         """`motif.occupancy` has a column for each element."""
         self.motif, self.elements = motif, elements
         self.is_ordered = bool(motif.occupancy.max(axis=1).min() == 1)
 
     @staticmethod
-    def of(motif: Motif, present: tuple[str, ...], fitted: tuple[str, ...]) -> "Cells":
-        """Leave out the elements that are not fitted, with any site that only they fill."""
+    def of(motif: Motif, present: tuple[str, ...], fitted: tuple[str, ...]) -> "Cells | None":
+        """Leave out the elements that are not fitted, with any site that only they fill.
+
+        Return None if no site is left.
+        """
         shares = motif.occupancy[:, [present.index(element) for element in fitted]]
-        filled = shares.sum(axis=1) > 0.5
+        if not (filled := shares.sum(axis=1) > 0.5).any():
+            return None
         shares = shares[filled] / shares[filled].sum(axis=1, keepdims=True)
         shares[(shares < STRAY) & (shares.max(axis=0) > 0.5)] = 0
         for own in shares.T:
@@ -42,6 +50,25 @@ class Cells:
         while counts.prod() * len(self.motif.sites) < 0.8 * atoms:
             counts[np.argmin(np.round(heights * counts, 6))] += 1
         return self._filled(self.motif, np.diag(counts), random)
+
+    def cubes(
+        self,
+        constant: float,
+        random: np.random.Generator,
+        counts: tuple[int, int, int] | None = None,
+    ) -> Structure:
+        """Return a block of cubes of a `cubic_phase`, with edges of `constant`, in Å.
+
+        By default it has `CUBES`. Any is widened until the order of the elements fits.
+        """
+        lattice = CUBIC[self.motif.name]
+        cell = self.motif.cell / self.motif.spacing / np.cbrt(len(lattice.basis))  # in edges
+        rows = []
+        for axis, least in zip(np.eye(3), counts or CUBES[lattice.name], strict=True):
+            steps = (count * axis @ np.linalg.inv(cell) for count in itertools.count(least))
+            rows.append(next(np.rint(s) for s in steps if np.abs(s - np.rint(s)).max() < 1e-6))
+        motif = self.motif._replace(cell=constant * np.rint(2 * cell) / 2)
+        return self._filled(motif, np.array(rows, np.int64), random)
 
     def smallest(self, random: np.random.Generator) -> Structure:
         """Return the least that stands for the crystal at rest."""

@@ -9,6 +9,8 @@ from scipy.optimize import Bounds, minimize
 
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import find_bonds
+from apserver.method.mixture import Mixture
+from apserver.method.step import step_at
 from apserver.parallel.probe import Answer, Probe
 from apserver.runtime.arrays import Floats
 
@@ -62,3 +64,9 @@ def relaxed(
     moves = minimize(energy, np.zeros(start.positions.size), method="L-BFGS-B", **keys).x
     found = replace(start, positions=start.positions + STEP * moves.reshape(-1, 3))
     return start if len(find_bonds(found, FALLEN * nearest).lengths) else found
+
+
+def answer_of(mixture: Mixture, frame: Structure) -> Answer:
+    """Evaluate a mixed potential as a `Probe` does one model."""
+    result = step_at(mixture, frame).result
+    return Answer(result.atom_energies, result.forces, result.virial)

@@ -7,16 +7,16 @@ from ase import units
 from scipy.optimize import brentq
 
 from apserver.formats.structure import Structure
+from apserver.geometry.deformations import strained
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
-from apserver.workflows.bulk.crystal import strained
 
 STRAIN = 0.003
 FARTHEST = 0.12  # of a lattice constant, from where the search starts
 
 
 class Elasticity(NamedTuple):
-    """GPa. For an alloy they are those of one cell, with no relaxation of its sites."""
+    """The cubic elastic constants, in GPa. An alloy's are of one cell, with no relaxation."""
 
     c11: float
     c12: float

@@ -1,11 +1,11 @@
-"""Find the crystal that a structure is made of, in any orientation and at any temperature.
+"""Find the crystals that a structure is made of, in any orientation and at any temperature.
 
 Around a few atoms, the bonds that shift the neighbourhood onto itself are lattice vectors. The
 neighbours, folded into the cell of the three shortest, give its sites. spglib gives its symmetry.
 """
 
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +14,11 @@ from scipy.spatial import KDTree
 
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings
-from apserver.geometry.crystals import Cubic
+from apserver.geometry.crystals import SAMPLE, CubicBulk, find_bulk
 from apserver.runtime.arrays import Flags, Floats, Ints
 
 CENTRES = 20
+LEAST_CRYSTAL = 0.05  # share of the atoms; a liquid has a few that look like fcc or bcc
 FIRST_LOOK = 16  # atoms, which rule out most shifts cheaply
 # Atoms that are shifted, and the longest shift in Å: as usual, in a thin film, in a long cell.
 SEARCHES = (100, 8.0), (24, 8.0), (100, 14.0)
@@ -52,9 +53,46 @@ class Motif(NamedTuple):
         return Motif(cell, sites, np.unique(self.occupancy, axis=0)[kinds], self.name)
 
 
-def cubic_motif(lattice: Cubic, constant: float, shares: Floats) -> Motif:
-    sites = np.array(lattice.basis) / 2
-    return Motif(constant * np.eye(3), sites, np.tile(shares, (len(sites), 1)), lattice.name)
+def find_phases(structure: Structure, cubic: CubicBulk | None = None) -> list[Motif]:
+    """Return the crystals that a structure is made of, the commonest first; or none, in a liquid.
+
+    With `cubic`, only its atoms are looked at.
+    """
+    if motifs := _motifs_around(structure, None if cubic is None else cubic.atoms):
+        return motifs
+    if cubic is None:  # a particle or a wire may be too small to shift onto itself
+        cubic = find_bulk(structure)
+        if cubic is None or len(cubic.atoms) < LEAST_CRYSTAL * min(len(structure.species), SAMPLE):
+            return []
+    return [_cubic_motif(cubic, np.bincount(structure.species) / len(structure.species))]
+
+
+def cubic_phase(structure: Structure, cubic: CubicBulk) -> Motif:
+    """Return an fcc or bcc crystal on its exact sites, with any order that its elements have."""
+    species = structure.species[cubic.atoms] if len(cubic.atoms) else structure.species
+    plain = _cubic_motif(
+        cubic, np.bincount(species, minlength=len(structure.elements)) / len(species)
+    )
+    if np.count_nonzero(plain.occupancy[0]) == 1:
+        return plain
+    for motif in _motifs_around(structure, cubic.atoms):
+        if motif.kinds.max() == 0:
+            break
+        # An ordered cell may be turned against the cube, and a little strained.
+        for turn in np.eye(3), np.array([[1, 1, 0], [-1, 1, 0], [0, 0, 2**0.5]]) / 2**0.5:
+            halves = 2 * motif.cell @ turn * plain.spacing / motif.spacing / cubic.constant
+            steps = np.rint(halves)
+            sites = (motif.sites - motif.sites[0]) @ steps
+            if max(np.abs(halves - steps).max(), np.abs(sites - np.rint(sites)).max()) < 0.3:
+                sites = np.rint(sites) @ np.linalg.inv(steps)
+                return Motif(0.5 * cubic.constant * steps, sites, motif.occupancy, plain.name)
+    return plain
+
+
+def _cubic_motif(cubic: CubicBulk, shares: Floats) -> Motif:
+    sites = np.array(cubic.lattice.basis) / 2
+    occupancy = np.tile(shares, (len(sites), 1))
+    return Motif(cubic.constant * np.eye(3), sites, occupancy, cubic.lattice.name)
 
 
 def symmetrised(motif: Motif, tolerance: float) -> Motif:
@@ -73,8 +111,8 @@ def _spglib(function: str, motif: Motif, tolerance: float, *flags: bool) -> Any:
         return getattr(spglib, function)(given, *flags, symprec=tolerance)
 
 
-def find_motif(structure: Structure, centres: Ints | None = None) -> Motif | None:
-    """Return the commonest crystal around some of these atoms, or None if there is none."""
+def _motifs_around(structure: Structure, centres: Ints | None) -> list[Motif]:
+    """Return each kind of crystal around some of these atoms, the commonest first."""
     if centres is None:
         centres = np.arange(len(structure.species))
     # Even steps through a crystal's atoms could all land on its surface.
@@ -88,23 +126,22 @@ def find_motif(structure: Structure, centres: Ints | None = None) -> Motif | Non
             ):
                 found.append(own)
         if found:
-            return _commonest(found)
-    return None
+            return _by_votes(found)
+    return []
 
 
-def _commonest(found: list[tuple[float, Motif]]) -> Motif:
-    """Of the commonest kind take the least distorted, with the mean volume and occupancy."""
+def _by_votes(found: list[tuple[float, Motif]]) -> list[Motif]:
+    """Heat and strain can only hide a symmetry, so low ones count for less."""
+    votes, alike = Counter[tuple[str, int]](), defaultdict(list)
+    for distortion, motif in found:
+        kind = motif.name, len(motif.sites)
+        votes[kind] += len(_spglib("get_symmetry_dataset", motif.primitive(), 1e-4).rotations)
+        alike[kind].append((distortion, motif))
+    return [_typical(alike[kind]) for kind, _ in votes.most_common()]
 
-    def kind(motif: Motif) -> tuple[str, int]:
-        return motif.name, len(motif.sites)
 
-    # Heat and strain can only hide a symmetry, so low ones count for less.
-    votes = Counter[tuple[str, int]]()
-    for _, motif in found:
-        votes[kind(motif)] += len(
-            _spglib("get_symmetry_dataset", motif.primitive(), 1e-4).rotations
-        )
-    alike = [each for each in found if kind(each[1]) == votes.most_common(1)[0][0]]
+def _typical(alike: list[tuple[float, Motif]]) -> Motif:
+    """Take the least distorted, with the mean volume and occupancy."""
     best = min(alike, key=lambda each: each[0])[1]
     scale = np.median([motif.spacing for _, motif in alike]) / best.spacing
     if best.kinds.max() == 0:
@@ -160,7 +197,7 @@ def _keep_order(same: Floats) -> Flags:
     """Given each shift's share of atoms that meet their own element, keep those of any order."""
     spread = same.max() - same.min()
     if spread > 0.35 or (same.max() > 0.98 and spread > 0.2):
-        return same > same.max() - 0.4 * spread
+        return np.asarray(same > same.max() - 0.4 * spread)
     return np.ones(len(same), np.bool_)
 
 

@@ -6,18 +6,21 @@ from typing import NamedTuple
 
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
+from apserver.models.budget import Budget, budget_for
 from apserver.models.contract import Model
 from apserver.parallel.probe import Probe
 from apserver.runtime.team import Team
 from apserver.switching.settings import Switching
 from apserver.workflows.bulk.cells import Cells
-from apserver.workflows.calibrate.request import Request
+from apserver.workflows.calibrate.request import CalibrationRequest
 
 LEAST_HOT = 500.0  # K; cold frames alone would leave the distances between the shells unseen
 
 
-class Job(NamedTuple):
-    request: Request
+class CalibrationJob(NamedTuple):
+    """What either way of calibrating is given."""
+
+    request: CalibrationRequest
     structure: Structure
     precise: Model
     own: Model | None  # the user's fast model
@@ -25,6 +28,10 @@ class Job(NamedTuple):
     team: Team
     say: Callable[..., None]  # like the next, a method of `Progress`
     show: Callable[[str, float], None]
+
+    @property
+    def budget(self) -> Budget:
+        return budget_for(self.precise)
 
     @property
     def source(self) -> str:
@@ -46,7 +53,7 @@ class Job(NamedTuple):
         )
 
 
-class Bulk(NamedTuple):
+class FittedBulk(NamedTuple):
     """The crystal that was fitted. Its cells have a along x, and b in the xy plane."""
 
     name: str
@@ -58,7 +65,9 @@ class Bulk(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    bulk: Bulk
+    """What either way of calibrating gives back."""
+
+    bulk: FittedBulk
     model: Model
     fast_keys: dict[str, object]  # the [fast] table
     switching: Switching

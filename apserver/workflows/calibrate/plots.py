@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from apserver.accuracy.frames import WholeFrame
 from apserver.models.contract import Model
 from apserver.models.eam.model import EamModel
-from apserver.models.eam.spec import EamFile
+from apserver.models.eam.tables import EamFile
 from apserver.runtime.arrays import Floats
 from apserver.switching.settings import Switching
-from apserver.workflows.check.accuracy import Comparison
 
 LAYER = 1.0  # Å, the bins across the slab
 LABELS = "as set up", "without the seam term"
@@ -26,7 +26,7 @@ class Plotted(NamedTuple):
     fast_forces: Floats
     gaps: Floats  # (1 or 2, atoms) eV; the first of two is without the seam term
     heights: Floats  # (slab atoms,) Å
-    slabs: list[Comparison]  # as set up, and then without any seam term
+    slabs: list[WholeFrame]  # as set up, and then without any seam term
 
 
 def plot(data: Plotted, path: Path) -> None:

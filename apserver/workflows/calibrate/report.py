@@ -2,11 +2,11 @@
 
 import msgspec
 
-from apserver.workflows.check.findings import Findings, as_text, errors_as_text
+from apserver.accuracy.findings import Findings, as_text, errors_as_text
 
 
-class Model(msgspec.Struct):
-    """At rest, in Å and GPa; None if it has no equilibrium."""
+class RestingCrystal(msgspec.Struct):
+    """A model's crystal at rest, in Å and GPa."""
 
     lattice_constant: float
     c11: float
@@ -15,6 +15,8 @@ class Model(msgspec.Struct):
 
 
 class Report(msgspec.Struct, kw_only=True):
+    """The contents of calibration.json."""
+
     format: str = "apserver calibration"
     version: int = 1
     temperature: float
@@ -22,8 +24,8 @@ class Report(msgspec.Struct, kw_only=True):
     lattice: str
     elements: list[str]
     solutes: list[str]
-    fast: Model | None
-    precise: Model
+    fast: RestingCrystal | None
+    precise: RestingCrystal
     stable_at: float  # K
     is_stable: bool
     bulk_force: float  # meV/Å, root mean square of the components

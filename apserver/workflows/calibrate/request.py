@@ -3,11 +3,9 @@
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
-from apserver.geometry.crystals import CUBIC, Bulk, find_bulk
+from apserver.geometry.crystals import CUBIC
 from apserver.runtime.arrays import Floats
 from apserver.switching.settings import AGGREGATES, BUILT_IN, LARGEST_RADIUS, LATTICE_CONSTANTS
 from apserver.workflows.bulk.dynamics import check_temperature
@@ -16,7 +14,9 @@ SOLUTE = 0.01  # share of the bulk's atoms, below which an element is not fitted
 LONGEST_CUTOFF = 12.0  # Å
 
 
-class Request(NamedTuple):
+class CalibrationRequest(NamedTuple):
+    """The arguments of `apserver calibrate`."""
+
     structure: Path
     precise: str
     temperature: float
@@ -49,7 +49,7 @@ class Request(NamedTuple):
         return bool(self.paper_options)
 
 
-def check_request(request: Request) -> None:
+def check_request(request: CalibrationRequest) -> None:
     check_temperature(request.temperature)
     for flag, value, choices in (
         ("lattice", request.lattice, tuple(CUBIC)),
@@ -84,23 +84,8 @@ def check_request(request: Request) -> None:
         )
 
 
-def bulk_of(structure: Structure, request: Request) -> Bulk:
-    lattice = CUBIC[request.lattice] if request.lattice else None
-    bulk = find_bulk(structure, lattice)
-    if bulk is None and lattice and request.lattice_constant:
-        return Bulk(lattice, request.lattice_constant, np.empty(0, np.int64))
-    if bulk is None:
-        raise InputError(
-            f"{request.structure} has no atom in perfect {request.lattice or 'fcc or bcc'} "
-            "crystal. Check that its positions are in Å. To calibrate for a crystal that is not "
-            "there yet, give both --lattice and --lattice-constant. The default options take "
-            "any crystal."
-        )
-    return bulk._replace(constant=request.lattice_constant or bulk.constant)
-
-
 def solutes_of(
-    structure: Structure, shares: Floats, request: Request, covered: tuple[str, ...]
+    structure: Structure, shares: Floats, request: CalibrationRequest, covered: tuple[str, ...]
 ) -> list[str]:
     """Return the elements that stay precise: as asked, or the rare, and those not `covered`."""
     rare = [name for name, share in zip(structure.elements, shares, strict=True) if share < SOLUTE]

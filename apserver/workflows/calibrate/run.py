@@ -7,20 +7,21 @@ from pathlib import Path
 import msgspec
 from threadpoolctl import threadpool_limits
 
+from apserver.accuracy.tolerances import tolerances_of
 from apserver.formats.structure import read_structure
+from apserver.models.budget import budget_for
 from apserver.models.registry import check_roles, find_model
 from apserver.runtime.cores import checked_cores
 from apserver.runtime.progress import Progress
 from apserver.runtime.team import Team
-from apserver.setup.audit.settings import tolerances_of
 from apserver.setup.config import read_config
 from apserver.setup.inputs import inputs_with
-from apserver.setup.loading import Setup
+from apserver.setup.loading import start_system
 from apserver.workflows.calibrate import output
-from apserver.workflows.calibrate.job import Job
+from apserver.workflows.calibrate.job import CalibrationJob
 from apserver.workflows.calibrate.paper.run import calibrate_paper
 from apserver.workflows.calibrate.report import Report
-from apserver.workflows.calibrate.request import Request, check_request
+from apserver.workflows.calibrate.request import CalibrationRequest, check_request
 from apserver.workflows.calibrate.starters import write_starters
 from apserver.workflows.calibrate.triplets import labels
 from apserver.workflows.calibrate.triplets.run import calibrate_triplets
@@ -30,7 +31,9 @@ from apserver.workflows.check.run import without_running_warnings
 COMMAND = Path("apserver calibrate")  # stands for a configuration in the working folder
 
 
-def calibrate(request: Request, cores: int | None, progress: Progress) -> tuple[Report, list[str]]:
+def calibrate(
+    request: CalibrationRequest, cores: int | None, progress: Progress
+) -> tuple[Report, list[str]]:
     """Write the folder. Return the report, and the commands for a brief run in the folder."""
     cores, say = checked_cores(cores), progress.say
     check_request(request)
@@ -38,33 +41,35 @@ def calibrate(request: Request, cores: int | None, progress: Progress) -> tuple[
         structure = read_structure(request.structure, request.types)
         precise = find_model(request.precise, COMMAND, "--precise")
         own = find_model(request.fast, COMMAND, "--fast", "fast") if request.fast else None
-        if precise.is_costly and request.is_paper:
+        if not budget_for(precise).allows_dynamics and request.is_paper:
             say(f"{request.paper_options[0]} runs all dynamics with {precise.kind}, for hours")
         if own:
             check_roles(own, precise)
         precise.check_covers(structure.elements)
         # BLAS's own threads would make the fit's last digits depend on the cores.
         with closing(Team(cores)) as team, threadpool_limits(1):
-            job = Job(request, structure, precise, own, draft, team, say, progress.show)
+            job = CalibrationJob(request, structure, precise, own, draft, team, say, progress.show)
             outcome = calibrate_paper(job) if request.is_paper else calibrate_triplets(job)
             error = bulk_force_error(outcome, precise, team)
 
         output.write_structure(draft / output.STRUCTURE, structure)
         path = draft / output.CONFIG
         precise_keys = precise.config_keys(lambda file: output.copy_in(file, draft))
-        given = outcome.fast_keys, precise_keys, outcome.switching, request.temperature
-        path.write_text(output.config_text(*given), "utf-8")
+        text = output.config_text(
+            outcome.fast_keys, precise_keys, outcome.switching, request.temperature
+        )
+        path.write_text(text, "utf-8")
         say("measuring the errors on frames that were not fitted", 0.85)
         inputs = inputs_with(path, read_config(path), outcome.model, precise)
         inputs = inputs._replace(tolerances=tolerances_of(inputs.config.audit, error))
-        with closing(Setup(lambda: inputs, cores)) as setup:
-            report = validate(setup, request, outcome, draft / output.PLOTS)
+        with closing(start_system(lambda: inputs, cores)) as system:
+            report = validate(system, request, outcome, draft / output.PLOTS)
         warnings = report.structure.warnings
         warnings[:] = [each.replace(str(draft), str(request.folder)) for each in warnings]
         (draft / output.REPORT).write_bytes(
             msgspec.json.format(msgspec.json.encode(report)) + b"\n"
         )
-        commands = write_starters(draft, structure, request.temperature, precise.is_costly)
+        commands = write_starters(draft, structure, request.temperature, job.budget.starter_steps)
     shutil.rmtree(request.folder / labels.FOLDER, ignore_errors=True)
     say("done", 1.0)
     return report, commands

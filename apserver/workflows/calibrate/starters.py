@@ -12,7 +12,6 @@ from apserver.formats.structure import Structure
 from apserver.runtime.arrays import Floats
 
 VACUUM = 20.0  # Å on either side of the atoms, along an open direction
-STEPS, COSTLY_STEPS = 200, 10
 LIGHT = 7.5  # amu; with a lighter atom the time step is halved
 
 LAMMPS = """\
@@ -97,10 +96,10 @@ atoms.calc.close()
 '''
 
 
-def write_starters(folder: Path, structure: Structure, kelvin: float, is_costly: bool) -> list[str]:
+def write_starters(folder: Path, structure: Structure, kelvin: float, steps: int) -> list[str]:
     """Return the commands. `folder` is a draft; a name that its parent has is not taken."""
     masses = [atomic_masses[atomic_numbers[element]] for element in structure.elements]
-    steps, step = COSTLY_STEPS if is_costly else STEPS, 0.5 if min(masses) < LIGHT else 1.0
+    step = 0.5 if min(masses) < LIGHT else 1.0
     cell, positions = _upright(structure)
     socket = f"apserver-{os.urandom(3).hex()}"
     settings = {

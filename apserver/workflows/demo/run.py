@@ -23,7 +23,7 @@ from apserver.ipi.address import DEFAULT_PREFIX
 from apserver.method.result import Counts
 from apserver.runtime.arrays import Floats
 from apserver.runtime.progress import Progress
-from apserver.workflows.calibrate.request import Request
+from apserver.workflows.calibrate.request import CalibrationRequest
 from apserver.workflows.calibrate.run import calibrate
 from apserver.workflows.demo.inputs import ATOMIC_VELOCITY, PRECISE, write_inputs
 from apserver.workflows.demo.inputs import TEMPERATURE as KELVIN
@@ -41,7 +41,9 @@ def run_demo(folder: Path | None, steps: int, cores: int | None) -> None:
         "Calibrating a fast model for it. The first start compiles for up to a minute.", flush=True
     )
     structure = folder / "structure.extxyz"
-    request = Request(structure, PRECISE, KELVIN, folder, adds_eam=False, runs_probes=False)
+    request = CalibrationRequest(
+        structure, PRECISE, KELVIN, folder, adds_eam=False, runs_probes=False
+    )
     with Progress() as progress:
         report, _ = calibrate(request, cores, progress)
     found = report.structure

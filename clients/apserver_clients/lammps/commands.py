@@ -8,7 +8,7 @@ from typing import Any
 from apserver_clients.errors import ClientError
 from apserver_clients.lammps import limits
 from apserver_clients.lammps.coupling import FIX, FIX_LINE, LAMBDA_FIX, Coupling
-from apserver_clients.lammps.ranks import Ranks
+from apserver_clients.lammps.ranks import LammpsRanks
 from apserver_clients.lammps.script import names_pair_style, without_comment, words_of
 
 # Fixes with a vector that can hold λ. The second would overwrite it in a run.
@@ -18,8 +18,10 @@ _EXPANDED = ("fix", "compute", "pair_style", "run_style", "reset_atoms")
 
 
 class Commands:
+    """The way from an input's commands to LAMMPS."""
+
     def __init__(
-        self, lammps: Any, ranks: Ranks, coupling: Coupling, load_plugin: Callable[[], None]
+        self, lammps: Any, ranks: LammpsRanks, coupling: Coupling, load_plugin: Callable[[], None]
     ) -> None:
         self._lammps, self._ranks, self._coupling = lammps, ranks, coupling
         self._load_plugin = load_plugin

@@ -16,7 +16,7 @@ from apserver_clients.errors import (
 )
 from apserver_clients.lammps.failing import fail
 from apserver_clients.lammps.limits import REMEDY
-from apserver_clients.lammps.ranks import Ranks
+from apserver_clients.lammps.ranks import LammpsRanks
 from apserver_clients.lammps.references import choose_reference
 from apserver_clients.reference import Reference
 from apserver_clients.wire import Array
@@ -30,15 +30,19 @@ _PER_ATOM, _VECTOR = 1, 1  # LAMMPS's constants for extract_fix
 _WARNING = 0  # and for error
 
 
-class Options(NamedTuple):
+class FixOptions(NamedTuple):
+    """The arguments of `fix apserver`."""
+
     elements: list[str] | None  # by type
     reference: Path | None
     name: str
 
 
 class Coupling:
+    """The link between LAMMPS's `fix external` and a server."""
+
     def __init__(
-        self, lammps: Any, ranks: Ranks, connect: Callable[[], Client], options: Options
+        self, lammps: Any, ranks: LammpsRanks, connect: Callable[[], Client], options: FixOptions
     ) -> None:
         self._lammps, self._ranks, self._connect, self._options = lammps, ranks, connect, options
         self._ids: Array = np.empty(0)  # in the server's order of atoms

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from apserver_clients.errors import ClientError, ModelChangedError, NoAnswerError, ServerError
-from apserver_clients.lammps.ranks import Ranks
+from apserver_clients.lammps.ranks import LammpsRanks
 
 
 def report(error: BaseException) -> int:
@@ -18,7 +18,7 @@ def report(error: BaseException) -> int:
     return 2 if isinstance(error, ClientError) and not is_servers else 1
 
 
-def fail(lammps: Any, ranks: Ranks, error: BaseException) -> NoReturn:
+def fail(lammps: Any, ranks: LammpsRanks, error: BaseException) -> NoReturn:
     lammps.flush_buffers()
     status = report(error)
     with suppress(AttributeError):  # the plugin is not loaded

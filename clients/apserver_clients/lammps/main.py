@@ -16,11 +16,11 @@ from apserver_clients.client import Client
 from apserver_clients.errors import ClientError
 from apserver_clients.lammps.building import built_plugin
 from apserver_clients.lammps.commands import Commands
-from apserver_clients.lammps.coupling import FIX_LINE, LAMBDA_FIX, Coupling, Options
+from apserver_clients.lammps.coupling import FIX_LINE, LAMBDA_FIX, Coupling, FixOptions
 from apserver_clients.lammps.failing import fail, report
-from apserver_clients.lammps.ranks import Ranks
+from apserver_clients.lammps.ranks import LammpsRanks
 from apserver_clients.lammps.script import Script, needs_no_help
-from apserver_clients.lammps.source import Source
+from apserver_clients.lammps.source import ForceSource
 from apserver_clients.launcher import LIBRARY, wheel_file
 
 UPGRADE = "The oldest that works is 2025.7.22.1: pip install --upgrade 'lammps[mpi]'"
@@ -55,12 +55,12 @@ def main() -> None:
         if {"-partition", "-p"} & set(for_lammps):
             for_lammps += ["-in", str(given.input)]  # LAMMPS insists, though it will not read it
         lammps = _start_lammps(for_lammps)
-        ranks = Ranks(lammps)
+        ranks = LammpsRanks(lammps)
     except ClientError as error:
         sys.exit(report(error))
     with ExitStack() as stack:
         try:
-            source = Source(given, ranks, stack)
+            source = ForceSource(given, ranks, stack)
             _run(given, for_lammps, lammps, source)
             ranks.meet()  # another partition may still need the server
         except BaseException as error:  # LAMMPS raises plain Exception; Ctrl-C must end every rank
@@ -84,7 +84,9 @@ def _check(given: argparse.Namespace) -> None:
     given.server = given.server and anchored(given.server)
 
 
-def _run(given: argparse.Namespace, for_lammps: list[str], lammps: Any, source: Source) -> None:
+def _run(
+    given: argparse.Namespace, for_lammps: list[str], lammps: Any, source: ForceSource
+) -> None:
     name, ranks = "".join(filter(str.isprintable, f"LAMMPS {given.input.name}"))[:80], source.ranks
 
     @cache
@@ -100,7 +102,7 @@ def _run(given: argparse.Namespace, for_lammps: list[str], lammps: Any, source: 
         load_plugin()
         lammps.file(str(given.input))
         return
-    coupling = Coupling(lammps, ranks, connect, Options(given.elements, given.reference, name))
+    coupling = Coupling(lammps, ranks, connect, FixOptions(given.elements, given.reference, name))
     commands = Commands(lammps, ranks, coupling, load_plugin)
     commands.wants_lambda = any(LAMBDA_FIX in word for word in for_lammps)
     Script(lammps, commands.execute).run(given.input)

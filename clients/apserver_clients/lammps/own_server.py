@@ -25,6 +25,8 @@ PATIENCE = 15.0  # seconds for the server to stop when asked
 
 
 class OwnServer:
+    """The server that `--config` starts."""
+
     def __init__(self, config: Path, cores: int | None) -> None:
         is_short = len(os.fsencode(tempfile.gettempdir())) < LONGEST_PATH - 40
         folder = tempfile.mkdtemp(prefix="apserver-", dir=None if is_short else "/tmp")

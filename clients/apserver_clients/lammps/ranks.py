@@ -11,7 +11,9 @@ from apserver_clients.errors import ClientError
 from apserver_clients.launcher import let_output_arrive, mismatch, shadow_warning
 
 
-class Ranks:
+class LammpsRanks:
+    """The MPI ranks of one LAMMPS partition."""
+
     def __init__(self, lammps: Any) -> None:
         self.is_first = lammps.extract_setting("world_rank") == 0
         self.count = lammps.extract_setting("universe_size")

@@ -51,6 +51,8 @@ def commands_in(path: Path) -> Iterator[str]:
 
 
 class Script:
+    """A LAMMPS input, which is run one command at a time."""
+
     def __init__(self, lammps: Any, execute: Callable[[str], None]) -> None:
         self._lammps, self._execute = lammps, execute
         self._skip_jump = False

@@ -10,15 +10,15 @@ from typing import Any
 from apserver_clients.errors import ClientError
 from apserver_clients.lammps.failing import report
 from apserver_clients.lammps.own_server import OwnServer
-from apserver_clients.lammps.ranks import Ranks
+from apserver_clients.lammps.ranks import LammpsRanks
 
 NO_SERVER = "ipc://@the-ranks-of-lammps"  # it contradicts any that an input names
 
 
-class Source:
-    """Every rank calls each method."""
+class ForceSource:
+    """Where the forces come from. Every rank calls each method."""
 
-    def __init__(self, given: argparse.Namespace, ranks: Ranks, stack: ExitStack) -> None:
+    def __init__(self, given: argparse.Namespace, ranks: LammpsRanks, stack: ExitStack) -> None:
         self._given, self.ranks, self._stack = given, ranks, stack
         self._endpoint: str | None = given.server
         self._host: Any = None

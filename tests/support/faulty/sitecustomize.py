@@ -54,6 +54,8 @@ def make_faulty(evaluate):
             burn(200)
         elif order == "raise":
             raise MemoryError("as ordered")
+        elif order == "refuse":
+            raise sys.modules["apserver"].InputError("refused as ordered")
         while order == "hold" and not (ORDERS / "release").exists():
             time.sleep(0.01)
 
@@ -64,4 +66,4 @@ if {"apserver.parallel.local.worker", "mpi"} & set(sys.orig_argv):
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     from apserver.models.ace.model import Ace
 
-    Ace.evaluate = make_faulty(Ace.evaluate)
+    Ace.evaluate, Ace.may_refuse = make_faulty(Ace.evaluate), True

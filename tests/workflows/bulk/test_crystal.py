@@ -9,7 +9,8 @@ from support.systems import rattled, rotation
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import find_bonds
 from apserver.geometry.crystals import find_bulk
-from apserver.workflows.bulk.crystal import Crystal
+from apserver.workflows.bulk.cells import Cells
+from apserver.workflows.bulk.motif import cubic_phase
 
 
 def structure_of(atoms, sigma=0.08):
@@ -36,17 +37,31 @@ def test_other_lattices_are_not_mistaken(element):
     assert find_bulk(structure_of(bulk(element) * 5, 0.03)) is None
 
 
-@pytest.mark.parametrize(("lattice", "constant", "shell"), [("fcc", 3.57, 3.0), ("bcc", 2.88, 2.7)])
-def test_the_order_of_an_alloy_is_copied_from_a_thin_rotated_film(lattice, constant, shell):
-    """In L1₂ and in B2, no aluminium atom touches another."""
-    atoms = bulk("Ni", lattice, a=constant, cubic=True)
-    atoms.symbols[0] = "Al"
-    film = atoms * (5, 5, 4)
+@pytest.mark.parametrize(
+    ("lattice", "constant", "cubes", "aluminium"),
+    [
+        ("fcc", 3.57, (1, 1, 1), [0]),  # L1₂
+        ("fcc", 3.8, (1, 1, 1), [0, 3]),  # L1₀
+        ("fcc", 3.6, (1, 1, 2), [0, 7]),  # D0₂₂
+        ("bcc", 2.88, (1, 1, 1), [0]),  # B2
+        ("bcc", 2.88, (2, 2, 2), [0, 6, 10, 12]),  # D0₃
+    ],
+)
+def test_cubes_have_the_order_of_a_rotated_film(lattice, constant, cubes, aluminium):
+    atoms = bulk("Ni", lattice, a=constant, cubic=True) * cubes
+    atoms.symbols[aluminium] = "Al"
+    film = atoms * (6 // np.array(cubes))
     film.pbc = True, True, False
     structure = structure_of(film, 0.06)
-    crystal = Crystal(structure, find_bulk(structure), structure.elements)
-    for seed in range(10):
-        cell = crystal.sample(constant, np.random.default_rng(seed))
-        bonds = find_bonds(cell, shell)
-        assert np.mean(cell.species == 0) == 1 / len(atoms)
-        assert (cell.species[bonds.centres] + cell.species[bonds.partners] > 0).all()
+    phase = cubic_phase(structure, find_bulk(structure))
+    cell = Cells.of(phase, *[structure.elements] * 2).cubes(constant, np.random.default_rng(0))
+
+    def distances_of_aluminium(structure):
+        bonds, is_al = find_bonds(structure, 2.1 * constant), structure.species == 0
+        lengths = bonds.lengths[is_al[bonds.centres] & is_al[bonds.partners]]
+        return np.bincount(np.rint((2 * lengths / constant) ** 2).astype(int)) / is_al.sum()
+
+    assert np.mean(cell.species == 0) == len(aluminium) / len(atoms)
+    np.testing.assert_allclose(cell.cell, np.diag(cell.cell.diagonal()), atol=1e-12)
+    assert find_bulk(cell).constant == pytest.approx(constant, abs=1e-9)
+    np.testing.assert_allclose(*map(distances_of_aluminium, (cell, structure_of(atoms, 0))))

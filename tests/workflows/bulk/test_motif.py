@@ -9,11 +9,12 @@ from support.systems import rattled, rotation
 
 from apserver.formats.structure import Structure
 from apserver.workflows.bulk.cells import Cells
-from apserver.workflows.bulk.motif import find_motif
+from apserver.workflows.bulk.motif import find_phases
 
 
 def motif_of(atoms):
-    return find_motif(Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc))
+    phases = find_phases(Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc))
+    return phases[0] if phases else None
 
 
 def with_symbols(atoms, chosen, symbols, shares):
@@ -104,3 +105,12 @@ def test_every_cell_that_is_built_is_the_same_crystal(case):
         assert volume == pytest.approx(atoms.get_volume() / len(atoms))
         built = Atoms(cell.numbers, cell.positions, cell=cell.cell, pbc=True)
         assert motif_of(built * (1 if len(built) > 70 else (3, 3, 1))).name == motif.name
+
+
+def test_each_of_two_phases_is_found_and_the_commoner_comes_first():
+    copper, tungsten = bulk("Cu", cubic=True) * (7, 7, 16), bulk("W", cubic=True) * 8
+    tungsten.positions[:, 2] += copper.cell[2, 2]
+    both = rattled(copper + tungsten, 0.03)
+    both.cell[2, 2] += tungsten.cell[2, 2]
+    phases = find_phases(Structure.of(both.numbers, both.positions, both.cell[:], both.pbc))
+    assert [(each.name, each.occupancy[0].argmax()) for each in phases] == [("fcc", 0), ("bcc", 1)]

@@ -15,8 +15,8 @@ Sparse = Any
 VOIGT = np.array([0, 1, 2, 1, 0, 0]), np.array([0, 1, 2, 2, 2, 1])
 
 
-class Batch:
-    """Atoms are numbered through all the frames, and each bond is listed from both ends."""
+class JoinedFrames:
+    """Many frames as one, with each bond listed from both ends."""
 
     def __init__(self, structures: Sequence[Structure], cutoff: float) -> None:
         self.sizes = np.array([len(structure.positions) for structure in structures])

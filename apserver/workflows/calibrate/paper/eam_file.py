@@ -4,7 +4,7 @@ import numpy as np
 from ase.data import atomic_masses, atomic_numbers
 
 from apserver.runtime.arrays import Floats
-from apserver.workflows.bulk.crystal import Crystal
+from apserver.workflows.calibrate.crystal import CubicCrystal
 from apserver.workflows.calibrate.paper.eam_fit import FittedEam, embedding_terms
 
 DISTANCES = 2001  # points; the table stays in the cache, and its cubics are good to 1e-6 eV/Å
@@ -14,7 +14,7 @@ LEAST_PUSH = 0.5  # eV/Å, where the core starts
 SATURATION = 0.4  # Å over which ρ levels off within the core
 
 
-def eam_text(fit: FittedEam, crystal: Crystal, constant: float, source: str) -> str:
+def eam_text(fit: FittedEam, crystal: CubicCrystal, constant: float, source: str) -> str:
     """`source` is one line that says what it was fitted to."""
     elements, cutoff = crystal.elements, fit.pair_knots.cutoff
     r, rho = np.linspace(0, cutoff, DISTANCES), np.linspace(0, DENSITY_MAX, DENSITIES)

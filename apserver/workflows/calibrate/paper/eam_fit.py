@@ -16,7 +16,7 @@ from apserver.models.splines import Knots
 from apserver.runtime.arrays import Floats
 from apserver.workflows.calibrate.paper.design import (
     VOIGT,
-    Batch,
+    JoinedFrames,
     Sparse,
     by_rows,
     pair_kinds,
@@ -57,6 +57,8 @@ SMOOTHNESS = 0.05, 0.5  # weights on the third differences of φ (per eV) and of
 
 
 class FittedEam(NamedTuple):
+    """The splines of a fitted EAM."""
+
     pair_knots: Knots
     density_knots: Knots
     pair: Floats  # (a, b, intervals) eV
@@ -84,19 +86,19 @@ def fit_eam(samples: Samples, cutoff: float, hot_weight: float = 1.0) -> FittedE
     few = samples._replace(
         thermal=samples.thermal[::3], hot=samples.hot[::3], surface=samples.surface[::3]
     )
-    trial = _Problem(few, float(start), cutoff, hot_weight)
+    trial = _EamProblem(few, float(start), cutoff, hot_weight)
     guesses = DENSITY_GUESSES[: 1 if len(samples.relaxed.elements) > FEW_ELEMENTS else None]
     tried = [trial.improve(trial.first_guess(shape), TRIAL_EVALUATIONS) for shape in guesses]
-    problem = _Problem(samples, float(start), cutoff, hot_weight)
+    problem = _EamProblem(samples, float(start), cutoff, hot_weight)
     return problem.model(problem.improve(min(tried, key=lambda pair: pair[0])[1], EVALUATIONS)[1])
 
 
-class _Problem:
-    """The unknowns are φ and an energy zero for each species, then A and B, then ρ."""
+class _EamProblem:
+    """The fit of an EAM. Its unknowns are φ, each species' zero, A and B, and then ρ."""
 
     def __init__(self, samples: Samples, start: float, cutoff: float, hot_weight: float) -> None:
         chosen = [sample for kind in TOLERANCES for sample in getattr(samples, kind)]
-        self._batch = batch = Batch([sample.structure for sample in chosen], cutoff)
+        self._batch = batch = JoinedFrames([sample.structure for sample in chosen], cutoff)
         count = batch.elements
         self._pair_knots, self._density_knots = (
             Knots(start, cutoff, round((cutoff - start) / step))
@@ -196,7 +198,7 @@ class _Problem:
 
         def by_species(derivative: int) -> Floats:
             terms = self._is_species[:, :, None] * embedding_terms(rho, derivative)[:, None]
-            return terms.reshape(len(rho), -1)
+            return np.asarray(terms.reshape(len(rho), -1))
 
         first, second = self._embedding(unknowns, 1), self._embedding(unknowns, 2)
         of_factors = self._by_energy @ by_species(0) + by_first @ by_species(1)

@@ -1,5 +1,6 @@
 """Sample the bulk with the precise model, then fit the fast model and the seam term to it."""
 
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -7,24 +8,27 @@ import numpy as np
 
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
+from apserver.geometry.bonds import find_bonds
+from apserver.geometry.crystals import Cubic, find_bulk
+from apserver.geometry.deformations import repeated, strained
 from apserver.method.seam.file import seam_text
 from apserver.models.contract import Model
 from apserver.models.registry import read_model
 from apserver.parallel.probe import Probe
-from apserver.workflows.bulk.crystal import Crystal, repeated, strained
-from apserver.workflows.bulk.dynamics import UnstableError
+from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
 from apserver.workflows.bulk.elasticity import FARTHEST, relaxed_scale
-from apserver.workflows.calibrate.job import Job, hot_temperature
+from apserver.workflows.calibrate.crystal import CubicCrystal
+from apserver.workflows.calibrate.job import CalibrationJob, hot_temperature
 from apserver.workflows.calibrate.output import EAM, SEAM
 from apserver.workflows.calibrate.paper.eam_file import eam_text
 from apserver.workflows.calibrate.paper.eam_fit import fit_eam
 from apserver.workflows.calibrate.paper.sampling import (
+    Sample,
     Samples,
     sample_bulk,
     thermal_constant,
 )
 from apserver.workflows.calibrate.paper.seam_fit import fit_seam
-from apserver.workflows.calibrate.paper.stability import crystalline_share, is_stable
 
 # In lattice constants, each midway between two shells. If the first EAM is not stable, the next
 # has a shorter cutoff and gives the hot frames more weight.
@@ -32,10 +36,15 @@ EAM_CUTOFFS = {"fcc": (1.66, 1.5, 1.32), "bcc": (1.87, 1.55, 1.55)}
 HOT_WEIGHTS = 1.0, 4.0, 12.0
 SEAM_CUTOFFS = {"fcc": 1.5, "bcc": 1.55}
 NEAREST_CUTOFF = {"fcc": 0.9, "bcc": 1.2}
+STRIDE, FRAMES = 200, 3  # some 3 ps for copper
+CLOSEST = 0.8  # of the shortest bond that the precise model allowed
+KEPT = 0.5  # of the precise model's share of atoms in perfect crystal
 
 
 class Fit(NamedTuple):
-    crystal: Crystal
+    """A fast model and its seam term, with the frames that they were fitted to."""
+
+    crystal: CubicCrystal
     sites: Structure  # a cell at the lattice constant of the run
     samples: Samples
     model: Model  # the fast one
@@ -46,7 +55,9 @@ class Fit(NamedTuple):
 
 
 class Fitter:
-    def __init__(self, job: Job, crystal: Crystal) -> None:
+    """The fits of the paper's calibration, for one crystal."""
+
+    def __init__(self, job: CalibrationJob, crystal: CubicCrystal) -> None:
         self._job, self._crystal = job, crystal
         self._request, self._team, self._say = job.request, job.team, job.say
         self._random = np.random.default_rng(job.request.seed)
@@ -58,12 +69,12 @@ class Fitter:
         own, draft = self._job.own, self._job.draft
         crystal, temperature, warnings = self._crystal, self._request.temperature, []
         relaxed = self._relaxed()
-        resting = float(relaxed.cell[0, 0] / crystal.cells[0])
+        resting = crystal.constant_of(relaxed)
         # A structure under load says nothing of the bulk that is to be fast.
         running = np.clip(
             crystal.constant, 0.99 * resting, 1.01 * thermal_constant(resting, temperature)
         )
-        sites = crystal.sample(float(running), self._random)
+        sites = crystal.cells.cubes(float(running), self._random)
         samples = self._sample(relaxed)
         file, stable = (
             (own, self._is_stable(own, sites, samples))
@@ -89,7 +100,7 @@ class Fitter:
 
     def _relaxed(self) -> Structure:
         crystal = self._crystal
-        cell = crystal.sample(crystal.constant, self._random)
+        cell = crystal.cells.cubes(crystal.constant, self._random)
         if (scale := relaxed_scale(self._precise, cell)) is None:
             raise self._no_crystal(
                 f"it has no lattice constant within {FARTHEST:.0%} of {crystal.constant:.3f} Å"
@@ -147,3 +158,36 @@ class Fitter:
 
     def _no_crystal(self, reason: str) -> InputError:
         return self._job.no_crystal(self._crystal.lattice.name, self._crystal.elements, reason)
+
+
+def crystalline_share(frame: Structure, lattice: Cubic) -> float:
+    bulk = find_bulk(frame, lattice)
+    return 0.0 if bulk is None else len(bulk.atoms) / len(frame.species)
+
+
+def is_stable(
+    fast: Probe,
+    sites: Structure,
+    lattice: Cubic,
+    precise: list[Sample],
+    temperature: float,
+    random: np.random.Generator,
+) -> bool:
+    """It may lose the crystal only where `precise`, at the same temperature, has lost it too."""
+    run = thermal_frames(lambda frame: fast(frame).forces, sites, temperature, random, STRIDE)
+    try:
+        frames = list(islice(run, FRAMES + 1))
+    except UnstableError:
+        return False
+    reach, known = (
+        2 * np.cbrt(np.linalg.det(sites.cell) / len(sites.species)),
+        [s.structure for s in precise],
+    )
+    shortest, allowed = (
+        min(find_bonds(f, reach).lengths.min() for f in own) for own in (frames, known)
+    )
+    kept = min(crystalline_share(frame, lattice) for frame in known)
+    return bool(
+        shortest > CLOSEST * allowed
+        and (kept < 0.8 or crystalline_share(frames[-1], lattice) >= KEPT * kept)
+    )

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.formats.structure import Structure
+from apserver.geometry.deformations import cleaved, strained
 from apserver.parallel.probe import Answer, Probe
-from apserver.workflows.bulk.crystal import Crystal, cleaved, strained
 from apserver.workflows.bulk.dynamics import thermal_frames
 from apserver.workflows.bulk.elasticity import small_strains
+from apserver.workflows.calibrate.crystal import CubicCrystal
 from apserver.workflows.calibrate.job import hot_temperature
 
 STRAINED_RUNS = 8  # for one element; twice as many for an alloy
@@ -28,11 +29,15 @@ LOADS = (
 
 
 class Sample(NamedTuple):
+    """A frame with the precise model's answer."""
+
     structure: Structure
     precise: Answer
 
 
 class Samples(NamedTuple):
+    """The frames of the paper's calibration, by kind."""
+
     relaxed: Structure
     thermal: list[Sample]  # under small strains
     hot: list[Sample]
@@ -48,14 +53,14 @@ def thermal_constant(relaxed: float, temperature: float) -> float:
 
 def sample_bulk(
     precise: Probe,
-    crystal: Crystal,
+    crystal: CubicCrystal,
     relaxed: Structure,
     temperature: float,
     random: np.random.Generator,
     on_run: Callable[[int, int], None],
 ) -> Samples:
     """`relaxed` is a cell at the precise model's own lattice constant."""
-    resting = relaxed.cell[0, 0] / crystal.cells[0]
+    resting = crystal.constant_of(relaxed)
     usual = resting, thermal_constant(resting, temperature), crystal.constant
     low, high = 0.993 * min(usual), 1.007 * max(usual)
     count, hot = STRAINED_RUNS * min(len(crystal.elements), 2), hot_temperature(temperature)
@@ -63,13 +68,13 @@ def sample_bulk(
     def sheared(constant: float) -> Structure:
         strain = random.normal(0, SHEAR, (3, 3))
         strain = 0.5 * (strain + strain.T) - np.trace(strain) / 3 * np.eye(3)
-        return strained(crystal.sample(constant, random), strain)
+        return strained(crystal.cells.cubes(constant, random), strain)
 
     plan = {
         "thermal": [(sheared(each), temperature) for each in np.linspace(low, high, count)],
         "hot": [(sheared(each), hot) for each in np.linspace(0.99 * low, 1.01 * high, count // 4)],
-        "surface": [(cleaved(crystal.sample(usual[1], random)), temperature)],
-        "unseen": [(crystal.sample(each, random), temperature) for each in usual[1:]],
+        "surface": [(cleaved(crystal.cells.cubes(usual[1], random)), temperature)],
+        "unseen": [(crystal.cells.cubes(each, random), temperature) for each in usual[1:]],
     }
     runs = [(kind, *run) for kind, own in plan.items() for run in own]
     found: dict[str, list[Sample]] = {kind: [] for kind in plan}
@@ -78,7 +83,7 @@ def sample_bulk(
         found[kind] += [Sample(frame, precise(frame)) for frame in islice(frames, FRAMES_A_RUN)]
         on_run(done, len(runs))
     strains = [sign * strain for strain in small_strains()[::3] for sign in (1, -1)]
-    small = crystal.smallest(relaxed)
+    small = crystal.cells.cubes(resting, random, (1, 1, 1)) if crystal.cells.is_ordered else relaxed
     for kind, own in (("resting", [np.zeros((3, 3)), *strains]), ("loaded", list(LOADS))):
         cells = [strained(small, strain) for strain in own]
         found[kind] = [Sample(cell, precise(cell)) for cell in cells]

@@ -16,7 +16,7 @@ from apserver.models.splines import Knots
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
 from apserver.workflows.calibrate.paper.design import (
-    Batch,
+    JoinedFrames,
     Sparse,
     by_rows,
     pair_kinds,
@@ -32,6 +32,8 @@ SMOOTHNESS = 1e-3  # eV/Å of error that a third difference of 1 eV in b, or of 
 
 
 class FittedSeam(NamedTuple):
+    """A fitted seam term, with the energy offsets that go with it."""
+
     file: SeamFile
     offsets: Floats  # (species,) eV
 
@@ -48,7 +50,7 @@ def fit_seam(
 ) -> FittedSeam:
     """The `others`, such as hot frames, count less."""
     frames, weights = thermal + others, np.array([1.0] * len(thermal) + [HOT_WEIGHT] * len(others))
-    problem = _Problem(frames, weights, fast, precise, cutoff, random, with_offsets)
+    problem = _SeamProblem(frames, weights, fast, precise, cutoff, random, with_offsets)
     couplings = problem.first_couplings()
     for _ in range(ROUNDS):
         couplings = problem.best_couplings(problem.best_sources(couplings)[0])
@@ -71,11 +73,14 @@ def _made_up_switching(structure: Structure, random: np.random.Generator) -> Flo
     wave = np.linalg.inv(structure.cell) @ turns
     phase = (structure.positions @ wave + random.random()) % 1
     depth = (np.abs(phase - 0.5) - 0.25) / np.linalg.norm(wave)
-    return np.clip(0.5 + depth / random.uniform(2, 5), 0, 1)
+    return np.asarray(np.clip(0.5 + depth / random.uniform(2, 5), 0, 1))
 
 
-class _Problem:
-    """`sources` is (m, b then h⁰) and `couplings` is (m, c), each flat over species and knots."""
+class _SeamProblem:
+    """The fit of a seam term.
+
+    `sources` is (m, b then h⁰) and `couplings` is (m, c), each flat over species and knots.
+    """
 
     def __init__(
         self,
@@ -88,7 +93,7 @@ class _Problem:
         with_offsets: bool,
     ) -> None:
         self._with_offsets = with_offsets
-        self._batch = batch = Batch(frames, cutoff)
+        self._batch = batch = JoinedFrames(frames, cutoff)
         start, count = float(np.quantile(batch.lengths, 1e-4)), batch.elements
         self.knots = Knots(start, cutoff, round((cutoff - start) / KNOT_STEP))
         switches = [_made_up_switching(frame, random) for frame in frames]
@@ -125,7 +130,7 @@ class _Problem:
 
     def best_couplings(self, sources: Floats) -> Floats:
         found = self._solve([self._by_couplings(own) for own in sources], self._c_prior)[0]
-        return found / np.maximum(np.abs(found).max(axis=1, keepdims=True), 1e-300)
+        return np.asarray(found / np.maximum(np.abs(found).max(axis=1, keepdims=True), 1e-300))
 
     def _by_sources(self, couplings: Floats) -> Floats:
         """With q = Σ_j c (λ_j - λ_i), a bond has ∂/∂r = q_i b′ + λ_i (h_j - h_i) c′."""

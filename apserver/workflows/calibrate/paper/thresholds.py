@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from apserver.accuracy.census import find_defects
 from apserver.formats.structure import Structure
 from apserver.geometry.crystals import Cubic
 from apserver.geometry.placement import in_atom_order
-from apserver.method.adaptive import AdaptivePotential
+from apserver.method.mixture import Mixture
+from apserver.method.step import switch_at
 from apserver.parallel.engine import Engine
 from apserver.runtime.arrays import Flags, Floats
-from apserver.setup.defects import find_defects
 from apserver.switching.aggregates.halo_sum import within
-from apserver.switching.fixed import FREE
 from apserver.switching.settings import Part, Switching
-from apserver.workflows.calibrate.request import Request
+from apserver.workflows.calibrate.request import CalibrationRequest
 
 # Lengths are in lattice constants.
 MEAN_RADII = 2.2, 1.9, 1.6, 1.4, 1.2, 1.0  # the widest that keeps the defects precise is taken
@@ -31,7 +31,7 @@ SOLUTE_RANGE = 0.1, 0.9  # a solute is one source
 
 
 class Evidence(NamedTuple):
-    """Thermal frames of a perfect crystal."""
+    """The thermal frames of a perfect crystal, which the thresholds must clear."""
 
     lattice: Cubic
     constant: float
@@ -40,10 +40,12 @@ class Evidence(NamedTuple):
 
 
 class Chooser:
+    """The choice of a [switching] table for one structure."""
+
     def __init__(
         self,
         engine: Engine,
-        request: Request,
+        request: CalibrationRequest,
         structure: Structure,
         bulk: Evidence,
         solutes: list[str],
@@ -58,9 +60,9 @@ class Chooser:
         geometric = [name for name in names if name != "species"]
         if aggregate is None and not self._solutes:
             wide = self._mean(geometric or ["csp"], MEAN_RADII[:1])
-            adaptive = self._simulate(self._structure, wide)
+            mixture = self._simulate(self._structure, wide)
             if (
-                self._at_defects(adaptive, BUFFER * self._bulk.constant).min(initial=np.inf)
+                self._at_defects(mixture, BUFFER * self._bulk.constant).min(initial=np.inf)
                 >= wide.d_hi
             ):
                 return wide
@@ -75,17 +77,15 @@ class Chooser:
             settings.lattice_constant = round(self._bulk.constant, 3)
         return settings
 
-    def _simulate(self, structure: Structure, settings: Switching) -> AdaptivePotential:
-        return AdaptivePotential(
-            self._engine, structure, settings, np.full(len(structure.species), FREE)
-        )
+    def _simulate(self, structure: Structure, settings: Switching) -> Mixture:
+        return Mixture.free(self._engine, structure, settings)
 
     def _x(self, parts: list[Part], sites: Structure, frames: list[Structure]) -> Floats:
         """Return (components, atoms of all frames)."""
-        adaptive, found = self._simulate(sites, self._settings(parts)), []
+        mixture, found = self._simulate(sites, self._settings(parts)), []
         for each in frames:
-            placed = adaptive.place(each.positions, each.cell)
-            values = adaptive.descriptors.at(each.positions, each.cell, placed).values
+            placed = mixture.place(each.positions, each.cell)
+            values = mixture.descriptors.at(each.positions, each.cell, placed).values
             found.append(values[:, placed.atoms >= 0])
         return np.hstack(found)
 
@@ -104,16 +104,16 @@ class Chooser:
             parts.append(part)
         return parts
 
-    def _at_defects(self, adaptive: AdaptivePotential, reach: float = 0.0) -> Floats:
+    def _at_defects(self, mixture: Mixture, reach: float = 0.0) -> Floats:
         """Return d of the structure's defect atoms, and of those within reach of them."""
         structure = self._structure
-        switch = adaptive.switch(structure.positions, structure.cell, descriptor=True)
+        switch = switch_at(mixture, structure.positions, structure.cell)
         placed = switch.placed
         if self._defects is None:
-            found = find_defects(adaptive, placed, structure, self._bulk.lattice.neighbours)
+            found = find_defects(mixture, placed, structure, self._bulk.lattice.neighbours)
             self._defects = in_atom_order(placed, found * 1.0) > 0
         marked = self._defects[placed.atoms] & (placed.atoms >= 0)
-        return switch.descriptor[within(placed, marked, reach, adaptive.team)]
+        return switch.aggregate.descriptor[within(placed, marked, reach, mixture.team)]
 
     def _mean(self, names: list[str], radii: tuple[float, ...]) -> Switching:
         """Take the first radius at which the defects come out precise, or else the best."""
@@ -181,9 +181,9 @@ def halo_step(thermal: Floats, highest: float) -> tuple[float, float]:
     return _rounded(g_lo), _rounded(g_hi) or 1.0
 
 
-def thermal_descriptor(adaptive: AdaptivePotential, frames: list[Structure]) -> Floats:
-    switches = (adaptive.switch(each.positions, each.cell, descriptor=True) for each in frames)
-    return np.concatenate([each.descriptor[each.placed.atoms >= 0] for each in switches])
+def thermal_descriptor(mixture: Mixture, frames: list[Structure]) -> Floats:
+    switches = (switch_at(mixture, each.positions, each.cell) for each in frames)
+    return np.concatenate([each.aggregate.descriptor[each.placed.atoms >= 0] for each in switches])
 
 
 def _rounded(value: float | np.floating) -> float:

@@ -12,17 +12,17 @@ from scipy import sparse
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Bonds, Surroundings
 from apserver.models.splines import Knots
-from apserver.models.triplets.basis import ANY, Basis
+from apserver.models.triplets.basis import ANY, MomentBasis
 from apserver.models.triplets.file import Term, TripletsFile
 from apserver.runtime.arrays import Floats, Ints
 
 
-class Form(NamedTuple):
+class ModelForm(NamedTuple):
     """A model without its coefficients."""
 
     elements: tuple[str, ...]
     knots: Knots
-    basis: Basis
+    basis: MomentBasis
     density: float  # ρ⁰
 
     @property
@@ -66,7 +66,7 @@ class Form(NamedTuple):
 
 
 class Design(NamedTuple):
-    """For the atoms with a weight. Each last axis is the columns of all elements."""
+    """The design matrices of a frame's weighted atoms. Each last axis is all elements' columns."""
 
     centres: Ints
     energies: Floats  # (centres, columns) E_i
@@ -75,10 +75,12 @@ class Design(NamedTuple):
     virial: Floats  # (9, columns)
 
 
-class Shell:
+class NearBonds:
     """The bonds of some centres within a basis's cutoff, padded to (centres, most bonds)."""
 
-    def __init__(self, basis: Basis, structure: Structure, centres: Ints, bonds: Bonds) -> None:
+    def __init__(
+        self, basis: MomentBasis, structure: Structure, centres: Ints, bonds: Bonds
+    ) -> None:
         near = np.flatnonzero(bonds.lengths < basis.cutoff)
         near = near[np.argsort(bonds.centres[near], kind="stable")]
         rows = np.searchsorted(centres, bonds.centres[near])
@@ -134,7 +136,7 @@ class Shell:
         return values, gradients
 
 
-def design_of(form: Form, structure: Structure, weights: Floats) -> Design:
+def design_of(form: ModelForm, structure: Structure, weights: Floats) -> Design:
     centres, reach = np.flatnonzero(weights), max(form.knots.cutoff, form.basis.cutoff)
     bonds = Surroundings(structure, reach).bonds(centres)
     touched, count = np.union1d(centres, bonds.partners), len(form.elements)
@@ -143,9 +145,10 @@ def design_of(form: Form, structure: Structure, weights: Floats) -> Design:
     for a in np.unique(structure.species[centres]):
         own = structure.species[centres] == a
         its = Bonds(*(part[structure.species[bonds.centres] == a] for part in bonds))
-        given = form, structure, weights, centres[own], its, touched
+        pairs = _pair_columns(form, structure, weights, centres[own], its, touched)
+        triplets = _triplet_columns(form, structure, weights, centres[own], its, touched)
         constant = np.ones((own.sum(), 1)), np.zeros((len(slopes), 3, 1))
-        parts = constant, _pair_columns(*given), *_triplet_columns(*given)
+        parts = constant, pairs, *triplets
         energies[own, a] = np.hstack([energy for energy, _ in parts])
         slopes[:, :, a] = np.concatenate([slope for _, slope in parts], axis=2)
     slopes = slopes.reshape(3 * len(slopes), -1)
@@ -167,7 +170,12 @@ def _gatherer(
 
 
 def _pair_columns(
-    form: Form, structure: Structure, weights: Floats, centres: Ints, bonds: Bonds, touched: Ints
+    form: ModelForm,
+    structure: Structure,
+    weights: Floats,
+    centres: Ints,
+    bonds: Bonds,
+    touched: Ints,
 ) -> Columns:
     knots, width = form.knots, len(form.elements) * form.knots.intervals
     shift = knots.intervals * structure.species[bonds.partners, None]
@@ -190,10 +198,15 @@ def _pair_columns(
 
 
 def _triplet_columns(
-    form: Form, structure: Structure, weights: Floats, centres: Ints, bonds: Bonds, touched: Ints
+    form: ModelForm,
+    structure: Structure,
+    weights: Floats,
+    centres: Ints,
+    bonds: Bonds,
+    touched: Ints,
 ) -> tuple[Columns, Columns]:
     """Return those of c and of c′."""
-    shell, blind = Shell(form.basis, structure, centres, bonds), form.blind_terms
+    shell, blind = NearBonds(form.basis, structure, centres, bonds), form.blind_terms
     values, gradients = shell.terms(form.terms)
     most, density = shell.lengths.shape[1], shell.radial[..., 0].sum(axis=1) - form.density
     ends = np.repeat(centres, most), shell.partners.ravel(), shell.vectors.reshape(-1, 3)

@@ -9,16 +9,15 @@ from ase import units
 
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings, find_bonds
+from apserver.geometry.deformations import cleaved, repeated, strained
+from apserver.models.budget import Budget
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
 from apserver.workflows.bulk.cells import Cells
-from apserver.workflows.bulk.crystal import cleaved, repeated, strained
-from apserver.workflows.bulk.defects import LONGEST_SLIP, STEPS, cut, easy_slips, relaxed, without
+from apserver.workflows.bulk.defects import LONGEST_SLIP, cut, easy_slips, relaxed, without
 from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
 
 ATOMS = 200  # smaller cells do not carry over to large ones
-DEFECT_ATOMS = 1000  # enough to hold a point defect's precise atoms
-FRUGAL_ATOMS, FRUGAL_STEPS = 600, 6  # likewise, and of a defect's relaxation, for a costly model
 RUNS, FRAMES_A_RUN, STRIDE = 6, 4, 12
 SMALL_STRAIN = 0.012  # norm of the tensor, up to which the bulk counts as sound
 LOAD = 0.02  # likewise, at its rim
@@ -31,6 +30,8 @@ Forces = Callable[[Structure], Floats]
 
 
 class Frames:
+    """A source of frames of one crystal, from a few thermal runs."""
+
     def __init__(
         self,
         cells: Cells,
@@ -38,13 +39,14 @@ class Frames:
         precise: Probe,
         temperature: float,
         random: np.random.Generator,
-        guide: Probe | None = None,
+        budget: Budget,
+        guide: Probe | None,
     ) -> None:
         """Run the dynamics. `cells` is at rest, and `own_spacing` is that of the user's bulk.
 
-        For a costly precise model a `guide` runs them, and defects are fewer and smaller.
+        A `guide` runs them, if the budget does not allow for the precise model.
         """
-        self._guide, self.is_frugal = guide or precise, guide is not None
+        self._guide, self.budget = guide or precise, budget
         self.cells, self._precise, self._random = cells, precise, random
         self.temperature, self.spacing = temperature, cells.motif.spacing
         # Each is the sites, the strain that they ran under and the displacements without it.
@@ -153,14 +155,14 @@ class Frames:
     def point_defects(self) -> tuple[list[Structure], list[Structure]]:
         """Return relaxed vacancies, interstitials and antisites; and steps of a vacancy's hop."""
         random, starts = self._random, []
-        count, steps = (FRUGAL_ATOMS, FRUGAL_STEPS) if self.is_frugal else (DEFECT_ATOMS, STEPS)
+        count, steps = self.budget.defect_atoms, self.budget.relaxation_steps
         sites = strained(self.cells.block(count, random), self.swelling * np.eye(3))
         for own in np.argsort(np.bincount(sites.species), kind="stable")[-2:]:
             if len(choices := np.flatnonzero(sites.species == own)):
                 starts.append(without(sites, atom := random.choice(choices)))
         bond = Surroundings(sites, 2 * self.spacing).nearest(np.array([atom]), 1)[0, 0]
         ways = bond / np.linalg.norm(bond), np.eye(3)[0], np.array([1, 1, 0.05]) / 2**0.5
-        for way in ways[: 1 if self.is_frugal else None]:
+        for way in ways[: self.budget.interstitials]:
             positions = np.vstack([sites.positions, sites.positions[atom]])
             positions[[atom, -1]] += np.outer([1, -1], 0.35 * self.nearest * way)
             species = np.append(sites.species, sites.species[atom])

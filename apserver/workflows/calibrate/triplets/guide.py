@@ -9,12 +9,12 @@ from ase import units
 
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import find_bonds
+from apserver.geometry.deformations import strained
 from apserver.models.triplets.file import triplets_text
 from apserver.models.triplets.model import TripletsModel
 from apserver.parallel.probe import Probe
 from apserver.runtime.team import Team
 from apserver.workflows.bulk.cells import Cells
-from apserver.workflows.bulk.crystal import strained
 from apserver.workflows.bulk.defects import without
 from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
 from apserver.workflows.calibrate.job import hot_temperature

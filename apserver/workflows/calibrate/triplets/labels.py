@@ -23,6 +23,8 @@ DECIMALS = 7  # of Å; another number of threads may change the digits beyond th
 
 
 class Labels(Probe):
+    """A probe whose answers are kept on disk."""
+
     def __init__(
         self,
         model: Model,

@@ -9,7 +9,7 @@ import scipy.linalg
 from apserver.formats.structure import Structure
 from apserver.parallel.probe import Answer
 from apserver.runtime.arrays import Floats
-from apserver.workflows.calibrate.triplets.design import Form, design_of
+from apserver.workflows.calibrate.triplets.design import ModelForm, design_of
 
 RIDGE = 1e-13  # of each column's own square
 SMOOTHNESS = 0.02  # eV/Å of force error that a third difference of 1 eV in φ is worth
@@ -28,6 +28,8 @@ class Emphasis(NamedTuple):
 
 
 class Labelled(NamedTuple):
+    """A frame with its weights and the precise model's answer."""
+
     structure: Structure
     weights: Floats  # (atoms,) λ, but never quite 0; or 0 for atoms that are left out
     switch: Floats  # (atoms,) λ itself
@@ -37,9 +39,9 @@ class Labelled(NamedTuple):
 
 
 class LeastSquares:
-    """It keeps the normal equations, so a frame's rows need not be stored."""
+    """The normal equations of the fit, so that a frame's rows need not be stored."""
 
-    def __init__(self, form: Form, sites: Structure, cores: int) -> None:
+    def __init__(self, form: ModelForm, sites: Structure, cores: int) -> None:
         self.form, self._cores = form, cores
         size = len(form.elements) * form.cuts[-1] + 1
         self._normal = np.zeros((size, size))

@@ -5,10 +5,10 @@ import scipy.linalg
 
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import find_bonds
-from apserver.models.triplets.basis import ANY, Basis, Channel
+from apserver.models.triplets.basis import ANY, Channel, MomentBasis
 from apserver.runtime.arrays import Flags, Floats
 from apserver.switching.descriptors.novelty_file import NoveltyFile
-from apserver.workflows.calibrate.triplets.design import Shell
+from apserver.workflows.calibrate.triplets.design import NearBonds
 
 DEGREES = 5, 4, 4  # the highest l of each radial function; l = 5 sees a stacking fault
 DEGREE = max(DEGREES)
@@ -36,8 +36,8 @@ def learn_novelty(
     )
     channels = [Channel(n, ANY, highest) for n, highest in enumerate(DEGREES)]
     channels += [Channel(0, element, ELEMENT_DEGREE) for element in range(1, len(elements))]
-    basis = Basis(inner, cutoff, tuple(channels))
-    shells = [Shell(basis, f, np.arange(len(f.species)), find_bonds(f, cutoff)) for f in frames]
+    basis = MomentBasis(inner, cutoff, tuple(channels))
+    shells = [NearBonds(basis, f, np.arange(len(f.species)), find_bonds(f, cutoff)) for f in frames]
     species = np.concatenate([frame.species for frame in frames])
     products = np.concatenate([shell.products(DEGREE) for shell in shells], axis=1)
     sums = np.concatenate([shell.radial.sum(axis=1) for shell in shells])
@@ -68,7 +68,7 @@ def _rim(g: Floats, is_thermal: Flags) -> float:
     return float(max(rare + DECADES * (rare - usual), MARGIN * np.quantile(g[~is_thermal], 0.99)))
 
 
-def _metric(basis: Basis, shells: list[Shell], elements: int, l: int) -> Floats:
+def _metric(basis: MomentBasis, shells: list[NearBonds], elements: int, l: int) -> Floats:
     """Return the covariance of one moment's channels when every neighbour moves by 1 Å."""
 
     def summed(r: Floats, radial: Floats, slopes: Floats) -> Floats:
@@ -87,7 +87,7 @@ def _metric(basis: Basis, shells: list[Shell], elements: int, l: int) -> Floats:
     return np.asarray(found / atoms + SMEARING * neighbours * even)
 
 
-def _mixing(basis: Basis, l: int, metric: Floats, products: Floats) -> Floats:
+def _mixing(basis: MomentBasis, l: int, metric: Floats, products: Floats) -> Floats:
     """Return rows that heat moves alike and independently. One takes the crystal's own part."""
     used = np.ix_(basis.having(l), basis.having(l))
     axes = scipy.linalg.eigh(products.mean(axis=0)[used], metric[used])[1]

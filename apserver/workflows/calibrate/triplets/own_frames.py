@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from apserver.accuracy.frame_file import CORE
 from apserver.errors import InputError
 from apserver.formats.structure import Structure, read_frames
 from apserver.geometry.bonds import Surroundings
@@ -12,18 +13,19 @@ from apserver.geometry.cell import Periodicity
 from apserver.geometry.overlap import check_overlap
 from apserver.geometry.placement import Placer
 from apserver.runtime.arrays import Flags
-from apserver.setup.audit.frames import CORE
-from apserver.workflows.calibrate.job import Job
+from apserver.workflows.calibrate.job import CalibrationJob
 
 MOST_FRAMES = 64  # of a longer file, 32 to 64 are taken at even steps
 
 
 class OwnFrame(NamedTuple):
+    """One of the user's frames."""
+
     structure: Structure  # of the fitted elements alone
     usable: Flags  # the atoms whose precise energy does not depend on those that were taken out
 
 
-def own_frames(job: Job, fitted: tuple[str, ...]) -> list[OwnFrame]:
+def own_frames(job: CalibrationJob, fitted: tuple[str, ...]) -> list[OwnFrame]:
     """The structure comes first."""
     frames = [OwnFrame(job.structure, np.ones(len(job.structure.species), np.bool_))]
     if job.request.frames is not None:
@@ -32,7 +34,7 @@ def own_frames(job: Job, fitted: tuple[str, ...]) -> list[OwnFrame]:
     return [each for each in found if each.usable.any()]
 
 
-def _read(job: Job, path: Path) -> list[OwnFrame]:
+def _read(job: CalibrationJob, path: Path) -> list[OwnFrame]:
     frames: list[OwnFrame] = []
     stride = 1
     for number, atoms in enumerate(read_frames(path, job.request.types)):

@@ -11,14 +11,13 @@ from apserver.runtime.arrays import evenly
 from apserver.switching.descriptors.novelty_file import novelty_text
 from apserver.switching.settings import PartWithSource, Switching
 from apserver.workflows.bulk.cells import Cells
-from apserver.workflows.bulk.crystal import Crystal
 from apserver.workflows.bulk.dynamics import UnstableError
 from apserver.workflows.bulk.elasticity import FARTHEST
 from apserver.workflows.calibrate import output
-from apserver.workflows.calibrate.job import Bulk, Job, Outcome, hot_temperature
+from apserver.workflows.calibrate.crystal import cells_of, cubic_crystal_of
+from apserver.workflows.calibrate.job import CalibrationJob, FittedBulk, Outcome, hot_temperature
 from apserver.workflows.calibrate.paper.fitting import Fitter
 from apserver.workflows.calibrate.paper.seam_fit import fit_seam
-from apserver.workflows.calibrate.triplets.crystal import cells_of
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.guide import fit_guide
 from apserver.workflows.calibrate.triplets.labels import FOLDER, Labels
@@ -38,18 +37,17 @@ from apserver.workflows.calibrate.triplets.training import Trainer
 # g is 1 at the rim of thermal bulk. A lone source is precise from about 2.
 STEP, RANGE = (0.9, 3.4), (0.04, 0.45)  # g_lo and g_hi; d_lo and d_hi
 # With a network, one mixed atom costs seconds. From here heat makes a hundred times fewer of them.
-COSTLY_STEP = 1.25, 2.9
+HIGH_STEP = 1.25, 2.9
 RADII = 2.8, 3.3  # atomic spacings; between them, r_hi is the precise model's reach
 NETWORK_RADIUS = 4.2  # the second of those, for a model that passes messages
 LEAST_CUTOFF = 1.5  # atomic spacings
 SEAM_CUTOFF, SEAM_FRAMES = 2.38, 6  # atomic spacings; for one element, and twice that for more
-ROUNDS = 2  # of worst cases
 # About how many atoms a costly model labels: for an element, for each of the user's frames, and
 # besides for an ordered and for a random alloy.
 LABELS, OWN_LABELS, ALLOY_LABELS = 53_000, 1500, (25_000, 60_000)
 
 
-def calibrate_triplets(job: Job) -> Outcome:
+def calibrate_triplets(job: CalibrationJob) -> Outcome:
     request, say, cells = job.request, job.say, cells_of(job)
     elements, name = cells.elements, cells.motif.name
     job.say_bulk(name, elements, cells.motif.cell[0, 0])
@@ -63,12 +61,14 @@ def calibrate_triplets(job: Job) -> Outcome:
         within = f"{FARTHEST:.0%} of {cells.motif.cell[0, 0]:.3f} Å"
         raise job.no_crystal(name, elements, f"it has no lattice constant within {within}")
     guide, runner = None, job.precise.kind
-    if job.precise.is_costly:
+    if not job.budget.allows_dynamics:
         say("fitting a first fast model, to run the dynamics")
         guide, runner = fit_guide(resting, probe, request.temperature, job.team, random), "that"
     say(f"sampling the bulk with {runner} at {request.temperature:g} K", 0.05)
     try:
-        frames = Frames(resting, cells.motif.spacing, probe, request.temperature, random, guide)
+        frames = Frames(
+            resting, cells.motif.spacing, probe, request.temperature, random, job.budget, guide
+        )
         unseen = frames.unseen()
     except UnstableError as error:
         raise job.no_crystal(name, elements, str(error)) from None
@@ -84,7 +84,7 @@ def calibrate_triplets(job: Job) -> Outcome:
     model = trainer.fit(
         problem, thermal + trainer.other_samples() + trainer.own_samples(own), path, job.source
     )
-    for done in range(rounds := 1 if frames.is_frugal else ROUNDS):
+    for done in range(rounds := job.budget.refits):
         say(
             f"fitting it again with its worst cases, round {done + 1} of {rounds}", 0.5 + 0.1 * done
         )
@@ -98,24 +98,24 @@ def calibrate_triplets(job: Job) -> Outcome:
             f"{hot_temperature(request.temperature):g} K. That is safe while such atoms turn "
             "precise, so do not hold hot atoms fast with --only fast or [[switching.fixed]]."
         )
-    if request.adds_eam and not frames.is_frugal:
+    if request.adds_eam and job.budget.allows_dynamics:
         _add_eam(job, elements)
     cubic = CUBIC.get(resting.motif.name)
-    at_rest = float(resting.motif.cell[0, 0]), resting.smallest(random)
-    bulk = Bulk(
-        resting.motif.name, cubic.neighbours if cubic else 0, *at_rest, frames.sites, unseen
+    neighbours, constant = cubic.neighbours if cubic else 0, float(resting.motif.cell[0, 0])
+    bulk = FittedBulk(
+        resting.motif.name, neighbours, constant, resting.smallest(random), frames.sites, unseen
     )
     keys: dict[str, object] = {
         "file": output.TRIPLETS,
         "energy_offset": dict.fromkeys(elements, 0.0),
     }
-    if frames.is_frugal:
+    if job.precise.is_network:
         keys["seam"] = _add_seam(job, frames, model, probe, random)
     return Outcome(bulk, model, keys, switching, is_stable, warnings, resting, probe)
 
 
-def _labeller(job: Job, cells: Cells, own_frames: int) -> Probe:
-    if not job.precise.is_costly:
+def _labeller(job: CalibrationJob, cells: Cells, own_frames: int) -> Probe:
+    if job.budget.allows_dynamics:
         return Probe(job.precise, cells.elements, job.team)
     labels = Labels(job.precise, cells.elements, job.team, job.request.folder / FOLDER, job.show)
     labels.expected = LABELS + OWN_LABELS * own_frames
@@ -123,29 +123,31 @@ def _labeller(job: Job, cells: Cells, own_frames: int) -> Probe:
     return labels
 
 
-def _switching(job: Job, frames: Frames, fast_reach: float) -> Switching:
+def _switching(job: CalibrationJob, frames: Frames, fast_reach: float) -> Switching:
     """Learn the descriptor and write its file."""
     others = [frames.sound() for _ in range(6)] + frames.loaded()
-    shell = INNER * frames.nearest, near_cutoff(SIZES[0], Sites.of(frames))
+    inner, cutoff = INNER * frames.nearest, near_cutoff(SIZES[0], Sites.of(frames))
     path = job.draft / output.NOVELTY
     path.write_text(
-        text := novelty_text(learn_novelty(frames.thermal, others, *shell, frames.displacement)),
+        text := novelty_text(
+            learn_novelty(frames.thermal, others, inner, cutoff, frames.displacement)
+        ),
         "utf-8",
     )
     radius = job.request.radius or np.clip(job.precise.reach, *np.multiply(RADII, frames.spacing))
-    if job.precise.is_costly and not job.request.radius:
+    if job.precise.is_network and not job.request.radius:
         radius = np.clip(job.precise.reach, radius, NETWORK_RADIUS * frames.spacing)
     if frames.cells.elements != job.structure.elements:  # the fast model must not reach a solute
         radius = max(radius, (fast_reach + 0.2) / np.sqrt(1 - RANGE[1]))
     part = PartWithSource("novelty", path=str(path), source=text)
     switching = Switching(*RANGE, round(float(radius), 1), 0.0, [part], aggregate="peak")
-    switching.g_lo, switching.g_hi = COSTLY_STEP if job.precise.is_costly else STEP
+    switching.g_lo, switching.g_hi = STEP if job.budget.allows_scatter else HIGH_STEP
     switching.novelty = output.NOVELTY
     return switching
 
 
 def _add_seam(
-    job: Job, frames: Frames, model: Model, precise: Probe, random: np.random.Generator
+    job: CalibrationJob, frames: Frames, model: Model, precise: Probe, random: np.random.Generator
 ) -> str:
     """A network shares energy among atoms in ways that no short-ranged model can follow alone.
 
@@ -154,19 +156,21 @@ def _add_seam(
     job.say("fitting the seam term")
     elements, every = frames.cells.elements, np.arange(len(frames.thermal))
     thermal = [frames.thermal[k] for k in evenly(every, SEAM_FRAMES * min(len(elements), 2))]
-    probes, cutoff = (Probe(model, elements, job.team), precise), SEAM_CUTOFF * frames.spacing
+    fast, cutoff = Probe(model, elements, job.team), SEAM_CUTOFF * frames.spacing
     sources = {"fast": model.digest, "precise": job.precise.digest}
-    seam = fit_seam(thermal, [], *probes, round(cutoff, 2), sources, random, with_offsets=False)
+    seam = fit_seam(
+        thermal, [], fast, precise, round(cutoff, 2), sources, random, with_offsets=False
+    )
     (job.draft / output.SEAM).write_text(seam_text(seam.file), "utf-8")
     return output.SEAM
 
 
-def _add_eam(job: Job, elements: tuple[str, ...]) -> None:
+def _add_eam(job: CalibrationJob, elements: tuple[str, ...]) -> None:
     """For fcc and bcc the folder also holds an EAM, with which plain LAMMPS can prepare a run."""
-    if bulk := find_bulk(job.structure, CUBIC.get(job.request.lattice or "")):
+    if find_bulk(job.structure, CUBIC.get(job.request.lattice or "")):
         job.say("adding an EAM for plain LAMMPS, which the set-up does not use", 0.7)
         try:
-            Fitter(job._replace(say=lambda *_: None), Crystal(job.structure, bulk, elements)).fit()
+            Fitter(job._replace(say=lambda *_: None), cubic_crystal_of(job, elements)).fit()
         except InputError:
             (job.draft / output.EAM).unlink(missing_ok=True)
             job.say("  no EAM holds this crystal, so none is written")

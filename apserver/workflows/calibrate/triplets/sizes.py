@@ -8,18 +8,22 @@ import numpy as np
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import find_bonds
 from apserver.models.splines import Knots
-from apserver.models.triplets.basis import ANY, Basis, Channel
-from apserver.workflows.calibrate.triplets.design import Form, Shell, design_of
+from apserver.models.triplets.basis import ANY, Channel, MomentBasis
+from apserver.workflows.calibrate.triplets.design import ModelForm, NearBonds, design_of
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.least_squares import Labelled, LeastSquares
 
 
 class Size(NamedTuple):
+    """One size of the fast model."""
+
     cutoff: float  # atomic spacings, of the triplets
     degrees: tuple[int, ...]  # the highest l of each radial function
 
 
 class Sites(NamedTuple):
+    """A perfect crystal, with its two lengths."""
+
     perfect: Structure
     spacing: float  # Å, the cube root of an atom's volume
     nearest: float  # Å
@@ -45,7 +49,7 @@ def choose_form(
     pair_cutoff: float,
     cores: int,
     say: Callable[[str], None],
-) -> Form:
+) -> ModelForm:
     """Fit each size to most of some thermal frames, and judge it on the rest."""
     tested, fitted = thermal[::4], [each for k, each in enumerate(thermal) if k % 4]
     force = np.std(np.concatenate([each.precise.forces for each in tested]))
@@ -68,17 +72,17 @@ def choose_form(
     return min(tried, key=lambda each: each[0])[2]
 
 
-def form_of(size: Size, crystal: Sites, pair_cutoff: float) -> Form:
+def form_of(size: Size, crystal: Sites, pair_cutoff: float) -> ModelForm:
     """Each further element gets a few channels, and fewer where there are many."""
     elements, sites = crystal.perfect.elements, crystal.perfect
     orders, degree = (3, 4) if len(elements) == 2 else (2, 2)
     channels = [Channel(n, ANY, highest) for n, highest in enumerate(size.degrees)]
     channels += [Channel(n, e, degree) for e in range(1, len(elements)) for n in range(orders)]
     cutoff = min(near_cutoff(size, crystal), pair_cutoff)
-    basis = Basis(INNER * crystal.nearest, cutoff, tuple(channels))
-    shell = Shell(basis, sites, np.arange(len(sites.species)), find_bonds(sites, cutoff))
+    basis = MomentBasis(INNER * crystal.nearest, cutoff, tuple(channels))
+    shell = NearBonds(basis, sites, np.arange(len(sites.species)), find_bonds(sites, cutoff))
     knots = Knots(0.0, pair_cutoff, round(pair_cutoff / (KNOT_STEP * crystal.nearest)))
-    return Form(elements, knots, basis, float(shell.radial[..., 0].sum(axis=1).mean()))
+    return ModelForm(elements, knots, basis, float(shell.radial[..., 0].sum(axis=1).mean()))
 
 
 def near_cutoff(size: Size, crystal: Sites) -> float:
@@ -87,7 +91,7 @@ def near_cutoff(size: Size, crystal: Sites) -> float:
     return float(lengths[lengths > wanted].min(initial=wanted + clearance)) - clearance
 
 
-def _cost(form: Form, frames: Frames) -> float:
+def _cost(form: ModelForm, frames: Frames) -> float:
     frame = frames.thermal[-1]
     lengths = find_bonds(frame, form.knots.cutoff).lengths
     moments = sum((channel.degree + 1) ** 2 for channel in form.basis.channels)

@@ -11,17 +11,17 @@ import numpy as np
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings, find_bonds, nearest_to
 from apserver.geometry.placement import in_atom_order
-from apserver.method.adaptive import AdaptivePotential
+from apserver.method.mixture import Mixture
+from apserver.method.step import step_at, switch_at
 from apserver.models.contract import Model
 from apserver.models.triplets.file import triplets_text
 from apserver.models.triplets.model import TripletsModel
 from apserver.parallel.engine import Engine
-from apserver.parallel.probe import Answer, Probe
+from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Flags, evenly
 from apserver.runtime.team import Team
-from apserver.switching.fixed import FREE
 from apserver.switching.settings import Switching
-from apserver.workflows.bulk.defects import relaxed
+from apserver.workflows.bulk.defects import answer_of, relaxed
 from apserver.workflows.bulk.dynamics import UnstableError
 from apserver.workflows.calibrate.job import hot_temperature
 from apserver.workflows.calibrate.triplets.frames import Frames
@@ -51,6 +51,8 @@ STRESSED = 2.0  # on the emphasis of a worst case
 
 
 class Trainer:
+    """The choice and the labelling of the frames that the fast model is fitted to."""
+
     def __init__(
         self, frames: Frames, precise: Model, probe: Probe, switching: Switching, team: Team
     ) -> None:
@@ -65,7 +67,7 @@ class Trainer:
         self, kind: str, frame: Structure, factor: float = 1.0, usable: Flags | None = None
     ) -> Labelled:
         """With `usable`, take some of those atoms only: the strangest that are not precise."""
-        switch = self._mixed(frame).switch(frame.positions, frame.cell, descriptor=False)
+        switch = switch_at(self._mixed(frame), frame.positions, frame.cell, everywhere=False)
         true = in_atom_order(switch.placed, switch.weights.fast)
         slopes = in_atom_order(switch.placed, switch.weights.slopes)
         paces = -slopes * (self._switching.d_hi - self._switching.d_lo) / STEEPEST
@@ -74,11 +76,11 @@ class Trainer:
             least[find_bonds(frame, CROWDED * self._frames.nearest).centres] = 0.0
         weights = np.maximum(true, least)
         if usable is not None:
-            d = in_atom_order(switch.placed, switch.descriptor)
+            d = in_atom_order(switch.placed, switch.aggregate.descriptor)
             ranked = np.flatnonzero(usable & (weights > LEAST_WEIGHT))
             ranked = ranked[np.argsort(-d[ranked], kind="stable")]
             taken = [*ranked[:OWN_ATOMS], *evenly(ranked, OWN_ATOMS)]
-            if self._frames.is_frugal and len(ranked):  # scattered atoms would need all the rest
+            if not self._frames.budget.allows_scatter and len(ranked):
                 taken = list(nearest_to(frame, ranked[0], ranked, OWN_ATOMS))
             weights = weights * np.isin(np.arange(len(d)), taken)
         emphasis = Emphasis(*(factor * np.array(EMPHASES[kind])))
@@ -101,7 +103,7 @@ class Trainer:
         found += [
             ("pushed", frame) for frame in hops + frames.heated(hops[0], frames.temperature, 4)
         ]
-        if frames.is_frugal:  # in a network, atoms feel a surface from far away
+        if self._precise.is_network:  # in one, atoms feel a surface from far away
             found += [("thermal", frames.slab()) for _ in range(3)]
         samples = [self.labelled(kind, frame) for kind, frame in found]
         for rank, path in enumerate(frames.easy_slips()):
@@ -125,16 +127,14 @@ class Trainer:
 
     def worst_samples(self) -> list[Labelled]:
         """Draw fresh frames, and keep those on which the mixed potential errs most."""
-        if self._frames.is_frugal:
+        if not self._frames.budget.allows_dynamics:
             return self._worst_of_labelled()
         found = []
         for kind, make, count in self._makers():
             drawn = sorted((make() for _ in range(count)), key=partial(self._error, kind))
             found += [self.labelled(kind, f, STRESSED) for f in drawn[count - count // 6 :]]
         for frame in self._defects:  # a relaxation finds whatever lowers the energy falsely
-            resting = relaxed(
-                frame, partial(self._answer, self._mixed(frame)), self._frames.nearest
-            )
+            resting = relaxed(frame, partial(answer_of, self._mixed(frame)), self._frames.nearest)
             found.append(self.labelled("defect", resting, 0.5**0.5))
         for sign in 1, -1:
             found.append(self.labelled("pushed", self._climb(self._frames.pushed(), sign)))
@@ -202,22 +202,17 @@ class Trainer:
             ("pushed", frames.swapped, 6 if len(cells.elements) > 1 else 0),
         ]
 
-    def _mixed(self, frame: Structure) -> AdaptivePotential:
-        free = np.full(len(frame.species), FREE)
-        return AdaptivePotential(self._engine, frame, self._switching, free)
-
-    @staticmethod
-    def _answer(mixed: AdaptivePotential, frame: Structure) -> Answer:
-        result = mixed.compute(frame.positions, frame.cell)
-        return Answer(result.atom_energies, result.forces, result.virial)
+    def _mixed(self, frame: Structure) -> Mixture:
+        return Mixture.free(self._engine, frame, self._switching)
 
     def _error(self, kind: str, frame: Structure) -> float:
-        mixed, precise = self._mixed(frame).compute(frame.positions, frame.cell), self._probe(frame)
+        mixed, precise = step_at(self._mixed(frame), frame).result, self._probe(frame)
         if kind == "resting":
             return float(np.abs(mixed.virial - precise.virial).max()) / len(frame.species)
         if kind == "slipped":
-            return abs(mixed.energy - precise.energies.sum()) / np.linalg.norm(
-                np.cross(*frame.cell[:2])
+            return float(
+                abs(mixed.energy - precise.energies.sum())
+                / np.linalg.norm(np.cross(*frame.cell[:2]))
             )
         return float(np.linalg.norm(mixed.forces - precise.forces, axis=1).max())
 
@@ -225,7 +220,7 @@ class Trainer:
         """Follow the error of the energy down, towards a hole, or up, towards a false barrier."""
         mixed = self._mixed(frame)
         for _ in range(8):
-            errors = self._answer(mixed, frame).forces - self._probe(frame).forces
+            errors = answer_of(mixed, frame).forces - self._probe(frame).forces
             step = sign * 0.015 * self._frames.nearest / max(np.abs(errors).max(), 1e-9)
             frame = replace(frame, positions=frame.positions + step * errors)
         return frame

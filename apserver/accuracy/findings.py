@@ -1,0 +1,201 @@
+"""What a check or a look of the audit has found, as data and as text."""
+
+import textwrap
+
+import msgspec
+
+GROUPS = {
+    "fast": "fast atoms",
+    "mixed": "mixed atoms",
+    "precise": "precise atoms",
+    "seam": "within 2.5 Å of a mixed atom",
+    "defect": "defect atoms",
+}
+AT_REST = "  (The atoms are at rest. For the errors in a run, give check FRAMES or --temperature.)"
+
+
+class ForceError(msgspec.Struct):
+    """The error of the force components of some atoms, against the precise model alone."""
+
+    atoms: float  # in a frame
+    rms: float  # meV/Å
+    largest: float
+
+
+class Lattices(msgspec.Struct):
+    """The lattice constants, in Å. A model has None if it has no equilibrium nearby."""
+
+    name: str
+    structure: float
+    fast: float | None
+    precise: float | None
+
+
+class Deviation(msgspec.Struct):
+    """An error and the precise value, in the frame where it is worst for its tolerance."""
+
+    frame: int
+    error: float
+    precise: float
+
+
+class Vacancy(msgspec.Struct):
+    """A vacancy's energy, in eV above as many average atoms of the perfect crystal."""
+
+    element: str
+    energy: float
+    precise: float
+    least_switch: float  # λ among its neighbours
+
+
+class Slip(msgspec.Struct):
+    """The energy along the easiest path of rigid slip, in mJ/m²."""
+
+    barrier: float
+    error: float  # the largest
+
+
+class Probes(msgspec.Struct):
+    """What the studies of the perfect crystal have found."""
+
+    crystal: str
+    vacancies: list[Vacancy]
+    slip: Slip
+    strains: dict[str, float]  # by load: up to which the stress is right
+    temperature: float | None  # K, up to which the forces are right
+    fast_temperature: float | None  # and up to which most of the crystal is fast
+
+
+class Findings(msgspec.Struct):
+    """All that `apserver check` reports."""
+
+    frames: int = 0
+    is_at_rest: bool = True  # most atoms feel no force, in every frame
+    precise_force: float = 0.0  # meV/Å, root mean square
+    force_errors: dict[str, ForceError] = {}
+    energy_gaps: dict[str, float] = {}  # eV, with the offset
+    lattice: Lattices | None = None
+    force_derivative_error: float | None = None  # eV/Å
+    virial_derivative_error: float | None = None  # eV an atom
+    precise_share: float = 0.0
+    speed_up: float | None = None
+    stress: Deviation | None = None  # GPa, the largest component
+    energy_difference: Deviation | None = None  # eV, from the first frame
+    probes: Probes | None = None
+    is_speed_up_estimated: bool = False
+    precise_model: str = "ACE"
+    left_out: str = ""
+    warnings: list[str] = []
+
+
+def errors_as_text(findings: Findings) -> list[str]:
+    lines = [f"  {'':30}{'atoms':>9}{'rms':>9}{'largest':>9}"]
+    for key, name in GROUPS.items():
+        error = findings.force_errors.get(key)
+        numbers = f"{error.atoms:9.0f}{error.rms:9.1f}{error.largest:9.1f}" if error else f"{0:9}"
+        lines.append(f"  {name:30}{numbers}")
+    return lines
+
+
+def _probes_as_text(probes: Probes) -> list[str]:
+    strains = ", ".join(f"{most:.1%} in {name}" for name, most in probes.strains.items())
+    return [
+        f"\nIn perfect {probes.crystal} crystal, beside the precise model alone:",
+        *(
+            f"  A vacancy of {each.element} has {each.energy:.3f} eV, for {each.precise:.3f}."
+            for each in probes.vacancies
+        ),
+        f"  Slip is off by up to {probes.slip.error:.0f} mJ/m², of {probes.slip.barrier:.0f}.",
+        f"  The stress holds up to a strain of {strains}.",
+        "  A vacancy and heat are not tried with so costly a model."
+        if probes.temperature is None
+        else f"  The forces hold up to {probes.temperature:.0f} K, and the crystal is fast up to "
+        f"{probes.fast_temperature:.0f} K.",
+    ]
+
+
+def as_text(findings: Findings) -> str:
+    kind = findings.precise_model
+    lines = [findings.left_out] if findings.left_out else []
+    if findings.frames:
+        lines += [
+            f"Force error against all-{kind} in meV/Å, over {findings.frames} frame(s) whose "
+            f"forces are {findings.precise_force:.0f} rms:",
+            *errors_as_text(findings),
+            *([AT_REST] if findings.is_at_rest else []),
+        ]
+    if findings.force_derivative_error is not None:
+        lines += [
+            f"Finite differences: force off by {findings.force_derivative_error:.1e} eV/Å, virial "
+            f"by {findings.virial_derivative_error:.1e} eV an atom",
+        ]
+    if stress := findings.stress:
+        lines.append(
+            f"Stress: off by {stress.error:.2f} GPa of {stress.precise:.2f}, "
+            f"in frame {stress.frame}"
+        )
+    if energy := findings.energy_difference:
+        lines.append(
+            f"Energy above frame 0: off by {energy.error:+.3f} eV of {energy.precise:.3f}, in "
+            f"frame {energy.frame}"
+        )
+    gaps = ", ".join(f"{name} {1e3 * gap:+.1f}" for name, gap in findings.energy_gaps.items())
+    lines.append(f"Energy gap (fast - precise, with the offset) in meV: {gaps}")
+    if (lattice := findings.lattice) is None:
+        lines.append(
+            "Lattice mismatch: not measured; that needs fcc or bcc crystal, and no network"
+        )
+    else:
+        fast, precise = (f"{a:.4f}" if a else "none" for a in (lattice.fast, lattice.precise))
+        strain = f" ({lattice.structure / lattice.precise - 1:+.1%})" if lattice.precise else ""
+        mismatch = (
+            f" ({lattice.fast / lattice.precise - 1:+.3%})"
+            if lattice.fast and lattice.precise
+            else ""
+        )
+        lines.append(
+            f"Lattice constant ({lattice.name}) in Å: fast {fast}, precise {precise}{mismatch}, "
+            f"structure {lattice.structure:.3f}{strain}"
+        )
+    if findings.speed_up is not None:
+        lines.append(
+            f"{'Estimated' if findings.is_speed_up_estimated else 'Expected'} speed-up over "
+            f"all-{kind}: {findings.speed_up:.1f}, with "
+            f"{findings.precise_share:.1%} of the atoms needing {kind}"
+        )
+    lines += _probes_as_text(findings.probes) if findings.probes else []
+    lines += [
+        "",
+        *(
+            textwrap.fill(
+                f"warning: {each}",
+                100,
+                subsequent_indent="  ",
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+            for each in findings.warnings
+        ),
+    ]
+    lines.append(f"{len(findings.warnings)} warning(s)." if findings.warnings else "No warnings.")
+    return "\n".join(lines)
+
+
+class AuditFigures(msgspec.Struct):
+    """What one look of the audit comes to, for the log, the status and the run record."""
+
+    request: int
+    bulk_force_error: float  # eV/Å, rms
+    largest_force_error: float
+    mean_gap: float  # eV
+    largest_gap: float
+    stress_error: float  # GPa
+    excess: float  # the worst error, as a share of its tolerance
+
+    def __str__(self) -> str:
+        return (
+            f"audit at request {self.request}: forces off by {1e3 * self.bulk_force_error:.1f} "
+            f"meV/Å in the bulk and by up to {1e3 * self.largest_force_error:.0f}, gaps of up to "
+            f"{1e3 * self.largest_gap:.0f} meV, stress off by {self.stress_error:.2f} GPa; the "
+            f"worst is {self.excess:.0%} of its tolerance"
+        )

@@ -1,1 +1,0 @@
-"""One rank's part of an evaluation, when space is divided."""

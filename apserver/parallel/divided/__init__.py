@@ -1,1 +1,0 @@
-"""Space divided among MPI ranks: their messages, regions and ghosts, and their shared jobs."""

@@ -1,1 +1,0 @@
-"""A running simulation measures its own error. The audit only reads, and changes no result."""

@@ -1,1 +1,0 @@
-"""A configuration that is loaded on every rank of an MPI job."""

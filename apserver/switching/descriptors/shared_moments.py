@@ -1,0 +1,234 @@
+"""The triplets and "novelty" are built from the same moments, so the bulk finds them once.
+
+λ is known only after every g. So the pass that finds g also evaluates the triplets, with weight 1,
+in the blocks that were wholly fast in the step before. Where that guess turns out wrong, the block
+is taken back. The sums are quantised and one kernel does it all, so a guess changes no bit.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.geometry.border import ALONE, Border
+from apserver.geometry.ghosts import site_zeros
+from apserver.geometry.placement import Placement, any_nonzero, groups_of, light_tasks
+from apserver.geometry.rows import list_rows, rows_of_block, tally_group
+from apserver.geometry.sums import (
+    deposit,
+    keep_virial,
+    new_locks,
+    site_virial,
+    total_virial,
+    zero_sums,
+)
+from apserver.geometry.tally import Totals, as_rows, deposit_tally, new_tally, zero_slot_virials
+from apserver.models.contract import Contribution, Evaluator
+from apserver.models.triplets.basis import Channel, MomentBasis
+from apserver.models.triplets.kernels import TripletTerms, add_group
+from apserver.models.triplets.model import Triplets
+from apserver.models.triplets.moments import (
+    Channels,
+    Degree,
+    channels_of,
+    find_moments,
+    new_moments,
+)
+from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.jit import as_int
+from apserver.runtime.simd.lanes import if_below, lanes_below, load
+from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.values import LANES
+from apserver.runtime.team import Team
+from apserver.runtime.team_kernel import team_kernel
+from apserver.switching.descriptors.field import Field
+from apserver.switching.descriptors.novelty import Novelty, features_of
+from apserver.switching.descriptors.novelty_kernels import Features, each_species, new_scratch
+
+# What to do in a block. They can be added up.
+FIND_G, ADD_WHOLE, TAKE_BACK, ADD_WEIGHTED = 1, 2, 4, 8
+
+
+class _Tables(NamedTuple):
+    """The tables of both, with channels laid out alike. Each has no tiles that it does not need."""
+
+    of_both: Channels
+    of_triplets: Channels
+    of_novelty: Channels
+    terms: TripletTerms
+    features: Features
+
+
+class _Begun(NamedTuple):
+    """A step whose g is found, and whose triplets are partly in the sums."""
+
+    placed: Placement
+    guessed: Ints  # (blocks,) 1 where the triplets are in the sums
+    out: Totals
+
+
+class SharedMoments(Evaluator):
+    """The triplets and "novelty" in one pass. It stands in for both, in one simulation."""
+
+    is_signed, reference_shape = Novelty.is_signed, Novelty.reference_shape
+
+    def __init__(self, triplets: Triplets, novelty: Novelty, team: Team) -> None:
+        self.reach, self._triplets, self.novelty = triplets.reach, triplets, novelty
+        self._team, basis, theirs = team, triplets.file.basis, novelty.file.basis.channels
+        places = [[own[:2] for own in basis.channels].index(each[:2]) for each in theirs]
+        highest = np.full((2, len(basis.channels)), -1)
+        highest[0] = [channel.degree for channel in basis.channels]
+        highest[1, places] = [channel.degree for channel in theirs]
+        both, *alone = (
+            channels_of(_with_degrees(basis, each), triplets.species_of, triplets.is_single)
+            for each in (highest.max(axis=0), *highest)
+        )
+        self._degrees = both[0], alone[0][0]
+        of_triplets, of_novelty = (own._replace(width=both[1].width) for _, own in alone)
+        mixing = np.zeros((*novelty.file.mixing.shape[:2], max(places) + 1))
+        mixing[..., places] = novelty.file.mixing
+        features = features_of(replace(novelty.file, mixing=mixing), novelty.species_of, both[1])
+        terms = triplets.terms_in(both[1])
+        self._tables = _Tables(both[1], of_triplets, of_novelty, terms, features)
+        self._begun: _Begun | None = None
+        self._guess: tuple[Ints, Ints] | None = None  # the tree's blocks, and which were fast
+
+    @staticmethod
+    def suits(triplets: Triplets, novelty: Novelty) -> bool:
+        ours, theirs = triplets.file, novelty.file
+        wanted = {channel[:2] for channel in theirs.basis.channels}
+        return (
+            (ours.elements, ours.basis[:2]) == (theirs.elements, theirs.basis[:2])
+            and len(wanted) == len(theirs.basis.channels)
+            and wanted <= {channel[:2] for channel in ours.basis.channels}
+        )
+
+    def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
+        guess, self._guess, self._begun = self._guess, None, None
+        begun, g = _begin(placed, self._team), np.empty((1, len(placed.atoms)))
+        if guess is not None and guess[0] is placed.blocks:
+            begun.guessed[:] = guess[1]
+        self._run(self._team.size, begun, FIND_G + ADD_WHOLE * begun.guessed, g[0])
+        self._begun = begun
+        return self.novelty.field_of(placed, g)
+
+    def compute(
+        self,
+        placed: Placement,
+        weights: Floats,
+        team: Team,
+        threads: int,
+        atom_virials: bool = False,
+        border: Border = ALONE,
+    ) -> Contribution:
+        begun, self._begun = self._begun, None
+        is_whole = np.ones(len(placed.blocks), np.int32)
+        team.run(
+            _strike_partial_blocks, min(threads, light_tasks(placed)), placed, weights, is_whole
+        )
+        # A guess has no per-atom virials. Nor is one made for the next step, which may want them.
+        if begun is not None and begun.placed is placed and not atom_virials:
+            self._guess = placed.blocks, is_whole
+        else:
+            begun = _begin(placed, team, atom_virials)
+        sums, virials, locks, by_slot = begun.out
+        of_pairs = np.zeros_like(virials)
+        out = sums, of_pairs, locks, by_slot
+        self._triplets.add_pairs(placed, weights, team, threads, out, border)
+        self._run(threads, begun, TAKE_BACK * (begun.guessed > is_whole), weights)
+        self._run(threads, begun, ADD_WEIGHTED * (1 - begun.guessed * is_whole), weights)
+        return Contribution(sums, total_virial(np.vstack([of_pairs, virials])), as_rows(by_slot))
+
+    def _run(self, threads: int, begun: _Begun, orders: Ints, values: Floats) -> None:
+        if tasks := min(threads, int(np.count_nonzero(orders))):
+            (of_both, of_triplets), (placed, _, out) = self._degrees, begun
+            orders = orders.astype(np.int32)
+            self._team.run(
+                _follow_orders,
+                tasks,
+                of_both,
+                of_triplets,
+                self._tables,
+                placed,
+                orders,
+                values,
+                out,
+            )
+
+
+def _with_degrees(basis: MomentBasis, degrees: Ints) -> MomentBasis:
+    pairs = zip(basis.channels, degrees.tolist(), strict=True)
+    return basis._replace(channels=tuple(Channel(n, element, l) for (n, element, _), l in pairs))
+
+
+def _begin(placed: Placement, team: Team, atom_virials: bool = False) -> _Begun:
+    blocks = len(placed.blocks)
+    by_slot = zero_slot_virials(placed, atom_virials)
+    out = zero_sums(placed, team), np.zeros((blocks, 6)), new_locks(placed), by_slot
+    return _Begun(placed, np.zeros(blocks, np.int32), out)
+
+
+@team_kernel
+def _strike_partial_blocks(
+    tickets: Ints, placed: Placement, weights: Floats, is_whole: Ints
+) -> None:
+    """Put 0 in (blocks,) unless every atom has weight 1."""
+    for block in claimed(tickets, len(placed.blocks)):
+        first, end = groups_of(placed, block)
+        for at in range(first * LANES, end * LANES, LANES):
+            lack = if_below(load(placed.atoms, at), 0.0, 0.0, 1.0 - load(weights, at))
+            if lanes_below(0.0, lack * lack):
+                is_whole[block] = 0
+
+
+@team_kernel
+def _follow_orders(
+    tickets: Ints,
+    degree: Degree,
+    triplets_degree: Degree,
+    tables: _Tables,
+    placed: Placement,
+    orders: Ints,
+    values: Floats,
+    out: Totals,
+) -> None:
+    """`values` (slots,) gets g with FIND_G, and holds the weights with ADD_WEIGHTED."""
+    work = new_moments(tables.of_both, as_int(0))
+    scratch = new_scratch(tables.features, work.values)
+    own, terms = tables.of_triplets, tables.terms
+    for block in claimed(tickets, len(placed.blocks)):
+        first, end = groups_of(placed, block)
+        order, adds = orders[block], orders[block] > FIND_G
+        if order == 0 or (order == ADD_WEIGHTED and not any_nonzero(values, first, end)):
+            continue
+        channels = own
+        if order & FIND_G:
+            channels = tables.of_both if adds else tables.of_novelty
+        rows = rows_of_block(placed, block, channels.cutoff, work.values)
+        received, tally = site_zeros(rows.patch, 4 * adds), new_tally(rows.patch, out[3])
+        for group in range(first, end):
+            weight = if_below(load(placed.atoms, group * LANES), 0.0, 0.0, 1.0)
+            if order == ADD_WEIGHTED:
+                if not any_nonzero(values, group, group + 1):
+                    continue
+                weight *= load(values, group * LANES)
+            count = list_rows(placed, group, channels.cutoff, rows)
+            if count > work.room:
+                work = new_moments(channels, count + 8)
+            find_moments(degree, channels, group, rows, count, work)
+            if order & FIND_G:
+                each_species(tables.features, placed, group, work, scratch, values, order < 0)
+            if adds:
+                add_group(
+                    triplets_degree, own, terms, placed, group, weight, rows, count, work, received
+                )
+                tally_group(rows, group, count, work.gradients, tally)
+        if order == TAKE_BACK:
+            for at in range(len(received)):
+                received[at] = -received[at]
+            out[1][block] = 0.0
+        elif adds:
+            keep_virial(site_virial(rows.patch, received), out[1], block)
+        if adds:
+            deposit(rows.patch, received, out[0], out[2])
+            deposit_tally(rows.patch, tally, out[3], out[2])

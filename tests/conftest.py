@@ -6,7 +6,7 @@ from ase.build import bulk
 from support.calibration import calibrate_once
 from support.processes import zmq_server
 from support.samples import write_samples
-from support.systems import CU_ACE, slab, stored, write_config
+from support.systems import CU_ACE, mixes_unfitted_models, slab, stored, write_config
 
 import apserver
 
@@ -18,11 +18,15 @@ hypothesis.settings.load_profile("seeded")
 # A shell's background job ignores Ctrl-C, and so would every process that a test interrupts.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+UNCALIBRATED = {"slab_config"}  # fixtures; those that build on them count too
 LONGEST_FILES = "test_defaults", "test_calibrate", "test_divided", "test_manual", "test_pair_style"
 
 
 def pytest_collection_modifyitems(items):
     """Start with the longest files, so that no worker is left alone with one at the end."""
+    for item in items:
+        if UNCALIBRATED & set(item.fixturenames):
+            item.add_marker(mixes_unfitted_models)
     places = {name: place for place, name in enumerate(LONGEST_FILES)}
     items.sort(key=lambda item: places.get(item.path.stem, len(places)))
 

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from support.systems import CU_EAM, WHEEL, fixed, slab, stored, write_config
 
+import apserver
+
 pytestmark = pytest.mark.slow
 
 PAIR = "pair_style apserver\npair_coeff * * Cu\n"
@@ -101,6 +103,35 @@ def test_energy_is_conserved_while_atoms_cross_balanced_regions(run_lammps, tmp_
     )
     alone = run_lammps(tmp_path, script, *options).results
     np.testing.assert_allclose(alone[::3], last[::3], rtol=0, atol=1e-8)  # a data file's digits
+
+
+def test_a_default_set_up_has_the_forces_of_one_process_and_conserves_energy(
+    run_lammps, tmp_path, default_calibration
+):
+    """A warm film with a vacancy where regions meet. The fitted models leave a true ∇λ force."""
+    atoms, config = slab((9, 9, 14), 0.06), default_calibration / "apserver.toml"
+    del atoms[np.linalg.norm(atoms.positions - atoms.positions.mean(axis=0), axis=1).argmin()]
+    ase.io.write(tmp_path / "data", atoms, format="lammps-data")
+    script = f"""{START}{MEASURES}
+    velocity all create 300 1
+    velocity all set 20 0 0 sum yes units box
+    fix move all nve
+    timestep 0.001
+    run 0
+    print "RESULT $(etotal/atoms:%.17g)"
+    run 60
+    print "RESULT $(etotal/atoms:%.17g)"
+    write_dump all custom last id x y z fx fy fz c_lambda modify sort id format float %.17g
+    """
+    done = run_lammps(tmp_path, script, "--config", config, ranks=3)
+    assert "MPI: ranks 3" in done.stderr and "ZeroMQ" not in done.stderr
+    assert abs(done.results[1] - done.results[0]) < 1e-5
+    last = np.loadtxt(tmp_path / "last", skiprows=9)
+    with apserver.load(config, cores=1) as potential:
+        expected = potential.compute(last[:, 1:4], atoms.cell, numbers=atoms.numbers)
+    assert np.count_nonzero((expected.switching > 0.05) & (expected.switching < 0.95)) > 50
+    np.testing.assert_allclose(last[:, 7], expected.switching, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(last[:, 4:7], expected.forces, rtol=0, atol=1e-9)
 
 
 def test_mistakes_end_every_rank_with_one_message(run_lammps, tmp_path, config):

@@ -67,14 +67,14 @@ def test_the_peierls_stress_is_that_of_the_precise_model(tmp_path):
     has_ace = (ace := EXTRA / "W_Liu2025.yace").exists()
     smaller = {
         "build.py": f"build.py --width 76 --constant {3.1892 if has_ace else 3.165}",
-        "peierls.py": "peierls.py --step 0.4",
+        "peierls.py": f"peierls.py --start {(start := 1.8 if has_ace else 1.0)}",
     }
     potential = ace if has_ace else WHEEL / "W_zhou.eam.alloy"
     _, output = run_tutorial(
         "peierls", tmp_path, smaller, lambda folder: shutil.copy(potential, folder / "W.yaml")
     )
     precise, mixed = figures(r"moves at (\S+) GPa", output)
-    assert precise > 1 and mixed == pytest.approx(precise, abs=0.41)
+    assert precise > start + 0.15 and mixed == pytest.approx(precise, abs=0.11)  # one step
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import ase.io
 import numpy as np
+import pytest
 from ase import Atoms
 from ase.build import bulk
 
@@ -17,6 +18,10 @@ EXTRA = Path(
     os.environ.get("APSERVER_TEST_POTENTIALS", Path(__file__).parents[3] / "shared/potentials")
 )
 SWITCHING = {"lattice": "fcc", "d_lo": 0.7, "d_hi": 3.0, "r_lo": 3.5, "r_hi": 6.0}
+# The wheel's potentials were never fitted to each other, and the audit rightly says so.
+mixes_unfitted_models = pytest.mark.filterwarnings(
+    "ignore:audit, request:apserver_clients.errors.AccuracyWarning"
+)
 
 
 def rattled(atoms, sigma=0.05, seed=0):

@@ -48,7 +48,7 @@ def test_any_basis_of_a_strained_and_turned_lattice_gives_the_same(system, seed,
     deformation = deformation @ rotation(seed) if is_turned else deformation
     positions, cell = rattled(atoms, 0.08, seed).positions @ deformation, atoms.cell @ deformation
     expected = potential.compute(positions, cell)
-    assert expected.descriptor.min() < 1.5  # the pairs have their right images
+    assert np.median(expected.descriptor) < 1.5  # the pairs have their right images
     cell = other_basis(atoms.pbc, random) @ cell
     wrapped = positions - (np.floor(positions @ np.linalg.inv(cell)) * atoms.pbc) @ cell
     found = potential.compute(wrapped, cell)

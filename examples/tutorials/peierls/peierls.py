@@ -13,6 +13,7 @@ from apserver.ase import InProcessCalculator
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--step", type=float, default=0.1, help="of the stress, in GPa")
+parser.add_argument("--start", type=float, default=0.0, help="leave out the stresses up to this")
 parser.add_argument("--modulus", type=float, default=143.0, help="of shear along [111], in GPa")
 options = parser.parse_args()
 MOVED, HIGHEST = 2.0, 6.0  # Å that count as a jump, and GPa at which to give up
@@ -34,7 +35,9 @@ def shear(only):
     distances = np.abs(atoms.positions[:, :2]).max(axis=1)
     atoms.set_constraint(FixAtoms(mask=distances > distances.max() - 14))
     with InProcessCalculator("run/apserver.toml", only=only) as atoms.calc:
-        for stress in np.arange(0, HIGHEST, options.step):
+        stresses = np.append(0, np.arange(options.start + options.step, HIGHEST, options.step))
+        for stress, rise in zip(stresses, np.diff(stresses, prepend=0), strict=True):
+            atoms.positions[:, 2] += atoms.positions[:, 1] * rise / options.modulus
             LBFGS(atoms, logfile=None).run(fmax=2e-3, steps=500)
             core = core_of(atoms, stress / options.modulus)
             if not rows:
@@ -42,7 +45,6 @@ def shear(only):
             rows.append((stress, np.linalg.norm(core - start)))
             if rows[-1][1] > MOVED:
                 break
-            atoms.positions[:, 2] += atoms.positions[:, 1] * options.step / options.modulus
     return np.array(rows), precise
 
 

@@ -178,7 +178,7 @@ def test_the_vacancy_migrates_over_the_barrier_of_all_ace(vacancy):
     assert 0.6 < barriers[1] < 0.9
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_ordered_alloy_is_fitted_repeatably_for_lammps_too(tmp_path):
     precise = write_alloy_ace(tmp_path / "alloy.yace")
     atoms = bulk("Ni", a=3.93, cubic=True)

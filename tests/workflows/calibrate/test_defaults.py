@@ -124,7 +124,7 @@ def test_the_fast_model_alone_has_no_hole_for_an_atom_to_fall_into(folder):
     assert (np.diff(energies) > 0).all()
 
 
-def test_the_example_of_a_screw_has_a_mostly_precise_core_in_a_fast_block(folder, tmp_path):
+def test_the_example_of_a_screw_has_a_precise_core_in_a_fast_block(folder, tmp_path):
     script = Path(__file__).parents[3] / "examples/dislocation/screw.py"
     options = ["--atoms", "3000", "--steps", "2"]
     subprocess.run([sys.executable, script, folder, tmp_path / "screw", *options], check=True)
@@ -132,11 +132,10 @@ def test_the_example_of_a_screw_has_a_mostly_precise_core_in_a_fast_block(folder
     with apserver.load(tmp_path / "screw/apserver.toml") as potential:
         switching = potential.compute(atoms.positions, atoms.cell).switching
     from_core = np.linalg.norm((atoms.positions - atoms.cell.lengths() / 2)[:, :2], axis=1)
-    assert switching[from_core < 3].max() < 0.1
+    assert switching[from_core < 3].max() < 0.01
     assert np.mean(switching < 1) < 0.1
 
 
-@pytest.mark.long
 def test_hcp_is_fitted_repeatably_with_the_users_frames(tmp_path):
     cell = bulk("Mg", a=3.184, c=5.184, orthorhombic=True)
     own = [rattled(cell * (4, 3, 3), 0.12, seed) for seed in range(3)]
@@ -154,7 +153,6 @@ def test_hcp_is_fitted_repeatably_with_the_users_frames(tmp_path):
     assert_vacancy_energy(folders[0], cell, (10, 6, 6))
 
 
-@pytest.mark.long
 def test_a_random_alloy_is_fitted_and_a_lone_solute_stays_precise(tmp_path):
     atoms = bulk("Ni", a=3.6, cubic=True) * 7
     atoms.symbols = np.random.default_rng(0).choice(["Ni", "Al"], len(atoms), p=[0.85, 0.15])

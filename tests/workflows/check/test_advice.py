@@ -110,7 +110,7 @@ def test_calibrate_does_not_advise_itself_and_its_defaults_mend_what_it_names(
     assert 300 <= probes["fast_temperature"] < 900 <= probes["temperature"]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_frames_that_the_audit_saves_mend_the_set_up(tmp_path, caplog):
     """A hand-made set-up misses a vacancy; then that, and every other cause, is gone."""
     atoms = rattled(bulk("Cu", a=3.615, cubic=True) * 10, 0.002)[1:]
@@ -127,6 +127,6 @@ def test_the_frames_that_the_audit_saves_mend_the_set_up(tmp_path, caplog):
     caplog.clear()
     with apserver.load(config) as potential:
         potential.compute(atoms.positions, atoms.cell)
-        assert potential._run.audit.latest.excess < 1
+        assert potential._system.run.audit.latest.excess < 1
     assert not caplog.text
     assert not [each for each in findings(config)["warnings"] if "--only precise" not in each]

@@ -59,7 +59,7 @@ def test_a_users_descriptor_gives_each_atom_the_virial_of_its_own_g(tmp_path):
     keys |= {"d_lo": 0.0, "d_hi": 6.0, "offset": 0.3}
     atoms = stored(write_config(tmp_path, slab((2, 2, 2), 0.15)))
     full, frozen, fast, precise = (
-        evaluate(write_config(tmp_path, atoms, **keys, **more), atoms)[0]
+        result_of(write_config(tmp_path, atoms, **keys, **more), atoms)[0]
         for more in (
             {},
             {"nonconservative": "no-gradient"},

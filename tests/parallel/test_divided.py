@@ -103,14 +103,15 @@ def cases(tmp_path_factory):
     config.write_text('precision = "mixed"\n' + config.read_text())
 
     alloy, eam = nickel_aluminium((6, 4, 8)), WHEEL / "NiAlH_jea.eam.alloy"
-    fast = triplets.write_triplets(folder / "fast.json", ["Ni", "Al"])
     precise = triplets.write_triplets(folder / "precise.json", ["Al", "Ni"])
     add("changes", alloy, lambda atoms: changes(atoms, "Al"), eam, precise)
+    fast = triplets.write_triplets(folder / "fast.json", ["Ni", "Al"], scale=0.3)
+    precise = triplets.write_triplets(folder / "other.json", ["Al", "Ni"], scale=0.3)
     novelty = triplets.write_novelty(folder / "novelty.json", ["Ni", "Al"])
     low = float(np.quantile(triplets.novelty(novelty, alloy), 0.8))
     keys = {"descriptor": "novelty", "novelty": str(novelty), "aggregate": "peak", "lattice": None}
     keys |= {"g_lo": low, "g_hi": 1.6 * low, "d_lo": 0.04, "d_hi": 0.45, "r_lo": 0.0, "r_hi": 5.0}
-    add("default", alloy, lambda a: moves(a) + changes(a, "Al"), fast, precise, 0.0, **keys)
+    add("default", alloy, lambda a: moves(a) + changes(a, "Al"), fast, precise, **keys)
 
     crystal = copper((12, 12, 12), 0)
     crystal.append("Cu")
@@ -161,6 +162,15 @@ def test_ranks_give_the_results_and_refusals_of_one_process(found, expected, nam
             if (name, field) == ("default", "descriptor"):  # a peak is the fourth root of a sum
                 own, theirs = own**4, theirs**4
             np.testing.assert_allclose(own, theirs, 0, tolerance, err_msg=f"{k} {field}")
+
+
+@pytest.mark.slow
+def test_the_default_case_has_forces_from_the_gradient_of_lambda(cases):
+    config, requests = cases["default"]
+    frozen = config.with_name("frozen.toml")
+    frozen.write_text(config.read_text().replace("d_lo", 'nonconservative = "no-gradient"\nd_lo'))
+    found = in_one_process({path: (path, requests[:1]) for path in (config, frozen)})
+    assert np.abs(found[config][0][0].forces - found[frozen][0][0].forces).max() > 0.3
 
 
 @pytest.mark.slow

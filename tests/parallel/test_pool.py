@@ -75,4 +75,4 @@ def test_a_models_refusal_is_no_crash(config, slab_atoms):
         with pytest.raises(ServerError, match="refused as ordered") as failure:
             client.compute(*request)
         assert (client.compute(*request).forces == before.forces).all()
-        assert (failure.value.kind, client.status()["worker_replacements"]) == ("input", 0)
+        assert (failure.value.kind, client.status()["worker_replacements"]) == ("bad_input", 0)

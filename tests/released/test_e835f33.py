@@ -27,7 +27,7 @@ from released.common import (
 )
 from support.processes import apserver as command
 from support.processes import free_port, zmq_server
-from support.systems import CU_ACE
+from support.systems import CU_ACE, mixes_unfitted_models
 
 import apserver
 from apserver.ase import InProcessCalculator
@@ -116,6 +116,7 @@ def test_recorded_requests_get_the_recorded_replies(server):
                 assert found_frames == frames, what
 
 
+@mixes_unfitted_models
 def test_status_and_metrics_keep_their_names(folder, server):
     atoms = request_for(folder / "csp.toml")
     with Client(server.endpoint) as client:
@@ -134,6 +135,7 @@ def test_the_phases_keep_their_names(folder):
     assert set(EXPECTED["phases"]) - set(phases) == set()
 
 
+@mixes_unfitted_models
 def test_ase_keeps_lambda_in_its_results(folder):
     atoms = request_for(config := folder / "csp.toml")
     with zmq_server(config, "--cores", 1) as own:

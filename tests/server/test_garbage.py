@@ -19,11 +19,11 @@ from support.zeromq import Stream, frame_start, message, on_the_wire
 from apserver import InputError
 from apserver.ipi.wire import Wire
 from apserver.method.step import evaluate
+from apserver.server.ipi.conversation import Conversation
 from apserver.server.refusals import Refusals
 from apserver.server.service import Service
 from apserver.server.threads import Stop
 from apserver.setup.loading import load_system
-from apserver.setup.run import Run
 from apserver_clients import Client, ServerError, wire
 
 CRYSTAL = copper(2)
@@ -54,7 +54,7 @@ def converse(service, pieces, shared_memory=False):
     (feeder := threading.Thread(target=feed)).start()
     with closing(connection := Wire(ours)):
         try:
-            Run(connection, service, STOP, shared_memory).answer()
+            Conversation(connection, service, STOP, shared_memory).answer()
             error = None
         except (InputError, ConnectionResetError) as caught:
             error = caught
@@ -126,7 +126,7 @@ def test_ipi_a_message_that_stalls_is_refused(service):
     ours, theirs = socket.socketpair()
     with ours, theirs, pytest.raises(InputError, match="broke off: 56 more bytes did not come"):
         theirs.sendall(REQUEST[:100])
-        Run(Wire(ours, patience=1), service, STOP, False).answer()
+        Conversation(Wire(ours, patience=1), service, STOP, False).answer()
 
 
 @settings(max_examples=200)

@@ -27,7 +27,16 @@ from support.processes import (
     wait_until,
     zmq_server,
 )
-from support.systems import WHEEL, copper, fixed, rattled, slab, stored, write_config
+from support.systems import (
+    WHEEL,
+    copper,
+    fixed,
+    mixes_unfitted_models,
+    rattled,
+    slab,
+    stored,
+    write_config,
+)
 from support.yace import write_yace
 from support.zeromq import message, raw
 
@@ -344,6 +353,7 @@ def test_both_transports_show_in_status_metrics_and_snapshots(config, slab_atoms
 
 
 @pytest.mark.slow
+@mixes_unfitted_models
 def test_a_reference_may_have_elements_that_the_servers_structure_lacks(tmp_path):
     write_yace(tmp_path / "random.yace")
     nickel, alloy = slab((2, 2, 7)), slab((2, 2, 7))

@@ -18,7 +18,7 @@ def _basis(count, degree):
     return {"inner": 2.4, "cutoff": 4.2, "channels": channels}
 
 
-def write_triplets(path, elements=("Al", "Ni"), degree=4):
+def write_triplets(path, elements=("Al", "Ni"), degree=4, scale=1.0):
     random, count = np.random.default_rng(0), len(elements)
     basis = _basis(count, degree)
     highest = [channel[2] for channel in basis["channels"]]
@@ -35,11 +35,13 @@ def write_triplets(path, elements=("Al", "Ni"), degree=4):
         "elements": list(elements),
         "e0": random.normal(-3, 1, count).tolist(),
         "pair_cutoff": 5.3,
-        "pair": random.normal(0, 0.02, (count, count, 11)).tolist(),
+        "pair": random.normal(0, 0.02 * scale, (count, count, 11)).tolist(),
         **basis,
         "density": 9.0,
         "terms": terms,
-        "coefficients": random.normal(0, [0.01, 0.002], (count, len(terms), 2)).tolist(),
+        "coefficients": random.normal(
+            0, [0.01 * scale, 0.002 * scale], (count, len(terms), 2)
+        ).tolist(),
     }
     path.write_text(json.dumps(stored))
     return path

@@ -120,8 +120,7 @@ def test_ties_in_a_perfect_surface_survive_rounding_rotation_and_wrapping(simula
     moved.wrap()
     moved.set_cell(moved.cell[:] @ rotation(), scale_atoms=True)
     assert (
-        simulate(moved).descriptors.csp.summary()[0]
-        == simulate(perfect).descriptors.csp.summary()[0]
+        simulate(moved).reference.pairs_summary[0] == simulate(perfect).reference.pairs_summary[0]
     )
 
 
@@ -130,7 +129,7 @@ def test_released_structures_keep_their_pairs(simulate):
     surface = fcc100("Cu", (3, 3, 4), a=3.6, vacuum=8.0, periodic=True)
     tiny = fcc100("Cu", (1, 1, 5), a=3.6, vacuum=8.0, periodic=True)
     found = [
-        simulate(atoms, count).descriptors.csp.summary()[0]
+        simulate(atoms, count).reference.pairs_summary[0]
         for atoms, count in ((surface, 12), (surface, 14), (tiny, 12))
     ]
     assert found == ["b1a9133d437367bb", "c1e65652b51db3d6", "4c701da02edaa77b"]

@@ -48,7 +48,9 @@ def test_any_basis_of_a_strained_and_turned_lattice_gives_the_same(system, seed,
     deformation = deformation @ rotation(seed) if is_turned else deformation
     positions, cell = rattled(atoms, 0.08, seed).positions @ deformation, atoms.cell @ deformation
     expected = potential.compute(positions, cell)
-    assert np.median(expected.descriptor) < 1.5  # the pairs have their right images
+    heights = atoms.positions[:, 2]
+    is_inside = atoms.pbc[2] | (np.abs(heights - heights.mean()) < 3)  # no surface within r_hi
+    assert np.median(expected.descriptor[is_inside]) < 1.5  # the pairs have their right images
     cell = other_basis(atoms.pbc, random) @ cell
     wrapped = positions - (np.floor(positions @ np.linalg.inv(cell)) * atoms.pbc) @ cell
     found = potential.compute(wrapped, cell)

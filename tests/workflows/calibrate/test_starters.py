@@ -22,7 +22,7 @@ def test_each_command_runs_an_awkward_structure_from_its_energy(tmp_path):
     atoms.positions, atoms.cell = atoms.positions @ turn, atoms.cell[:] @ turn
     folder = tmp_path / "a run"
     config = write_config(folder, atoms, CU_EAM, WHEEL / "Cu_zhou.eam.alloy")
-    commands = write_starters(folder, read_structure(folder / "structure.extxyz"), 300.0, False)
+    commands = write_starters(folder, read_structure(folder / "structure.extxyz"), 300.0, 200)
     with apserver.load(config, cores=1) as potential:
         energy = potential.compute(stored(config).positions, stored(config).cell).energy
 
@@ -49,6 +49,6 @@ def test_a_users_own_input_is_neither_replaced_nor_advertised(tmp_path):
     write_config(draft := tmp_path / "draft", slab())
     (tmp_path / "start.data").write_text("mine")
     (tmp_path / "input.xml").write_text("mine")
-    commands = write_starters(draft, read_structure(draft / "structure.extxyz"), 300.0, False)
+    commands = write_starters(draft, read_structure(draft / "structure.extxyz"), 300.0, 200)
     assert commands == ["python run_ase.py"]
     assert not (draft / "in.lammps").exists()

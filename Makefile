@@ -43,7 +43,7 @@ check: lint docs test test-slow test-long test-networks
 container-test: .venv-test/installed
 	.venv-test/bin/pytest docker/test_container.py
 
-# It needs root, and Debian's openmpi-bin and iproute2.
+# It needs root, micromamba, and Debian's openmpi-bin and iproute2.
 cluster-test: .venv-test/installed
 	.venv-test/bin/pytest tests/cluster/check_cluster.py
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from apserver.errors import ApserverError, InputError
+from apserver.formats.structure import Structure
 from apserver.method.result import Result
 from apserver.runtime.arrays import Floats
 from apserver.setup.inputs import Inputs
@@ -25,8 +26,15 @@ class Potential:
     own when it is first used, and reads no file again.
     """
 
-    def __init__(self, inputs: Inputs, cores: int | None, is_closed: bool = False) -> None:
+    def __init__(
+        self,
+        inputs: Inputs,
+        cores: int | None,
+        is_closed: bool = False,
+        reference: Structure | None = None,
+    ) -> None:
         self._inputs, self._cores, self._is_closed = inputs, cores, is_closed
+        self._reference = reference  # if it is not the configuration's structure
         self._system: System | None = None
         self._turn = threading.Lock()
         _POTENTIALS.add(self)
@@ -59,12 +67,15 @@ class Potential:
         positions, cell = _as_rows(positions, "positions"), _as_rows(cell, "cell")
         if len(cell) != 3:
             raise InputError(f"cell has shape {cell.shape}. Give its three vectors as rows.")
-        change = _change_of(numbers, origins, len(positions), len(self._inputs.structure.species))
+        change = _change_of(
+            numbers,
+            origins,
+            len(positions),
+            len((self._reference or self._inputs.structure).species),
+        )
         request = Request(positions, cell, bool(descriptor), bool(atom_virials), change)
         with self._turn:
-            if self._is_closed:
-                raise ApserverError("this potential is closed. Load it again.")
-            return (self._system or self._start_copy()).compute(request)
+            return self._running().compute(request)
 
     def close(self) -> None:
         """Stop the workers. A `with` block does that too."""
@@ -80,14 +91,28 @@ class Potential:
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Potential, (self._inputs, self._cores, self._is_closed)
+        return Potential, (self._inputs, self._cores, self._is_closed, self._reference)
 
     def __deepcopy__(self, _: object) -> "Potential":
-        return Potential(self._inputs, self._cores, self._is_closed)  # the inputs never change
+        return Potential(
+            self._inputs, self._cores, self._is_closed, self._reference
+        )  # the inputs never change
 
     def _own(self, system: System) -> System:
-        self._release, self._system = weakref.finalize(self, system.close), system
-        return system
+        self._release, self._loaded = weakref.finalize(self, system.close), system
+        self._system = system if self._reference is None else system.open(self._reference)
+        return self._system
+
+    def _running(self) -> System:
+        if self._is_closed:
+            raise ApserverError("this potential is closed. Load it again.")
+        return self._system or self._start_copy()
+
+    def _start_from(self, reference: Structure) -> None:
+        """Take another reference structure, with the same models and workers."""
+        with self._turn:
+            self._running()
+            self._system, self._reference = self._loaded.open(reference), reference
 
     def _start_copy(self) -> System:
         inputs = self._inputs

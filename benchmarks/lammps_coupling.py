@@ -16,6 +16,7 @@ from harness import seconds, served, use_one_core, variant
 from apserver.server.session import RECENT
 from apserver_clients import Client
 from apserver_clients.lammps.building import built_plugin
+from apserver_clients.lammps.installed import LammpsBuild
 from apserver_clients.lammps.main import _start_lammps
 
 SYSTEM = """clear
@@ -67,7 +68,7 @@ if __name__ == "__main__":
     use_one_core()
     instance = _start_lammps(["-screen", "none", "-log", "none"])
     warnings.filterwarnings("ignore", "MPI was initialized in ase")  # LAMMPS has imported mpi4py
-    instance.command(f"plugin load {built_plugin()}")
+    instance.command(f"plugin load {built_plugin(LammpsBuild.of_instance(instance))}")
     for size in map(int, sys.argv[2:] or (4, 12, 24)):
         measure(instance, Path(sys.argv[1]), size)
     instance.finalize()

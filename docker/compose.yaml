@@ -1,8 +1,10 @@
 # i-PI and the server, each in its own container. RUN is a folder with apserver.toml and an
 # input.xml whose <ffsocket> has mode="unix" and <address>apserver</address>.
 #
-#   RUN=$PWD/my-run RUN_AS=$(id -u):$(id -g) \
-#       docker compose -f docker/compose.yaml up --exit-code-from ipi
+#   export RUN=$PWD/my-run RUN_AS=$(id -u):$(id -g) COMPOSE_FILE=docker/compose.yaml
+#   docker compose run --rm ipi; docker compose down
+#
+# Do not use `up --exit-code-from ipi`: it stops i-PI as soon as the server restarts.
 
 x-common: &common
   build:

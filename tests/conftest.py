@@ -4,6 +4,7 @@ import hypothesis
 import pytest
 from ase.build import bulk
 from support.calibration import calibrate_once
+from support.oracles import skip_without_pyace
 from support.processes import zmq_server
 from support.samples import write_samples
 from support.systems import CU_ACE, mixes_unfitted_models, slab, stored, write_config
@@ -29,6 +30,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker(mixes_unfitted_models)
     places = {name: place for place, name in enumerate(LONGEST_FILES)}
     items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
+def pytest_runtest_setup(item):
+    if "pyace" in item.name:
+        skip_without_pyace()
 
 
 @pytest.fixture(scope="session")

@@ -22,6 +22,10 @@ class AtomOrder:
         groups = domain.ranks.joined(domain.named(placed).atoms.reshape(-1, LANES)[own])
         ends = np.stack([groups[:, :-1].ravel(), groups[:, 1:].ravel()])
         self._ends = ends[:, (ends >= 0).all(axis=0)]
+        # The order is of no account where neither an element nor a pair goes by it.
+        self._matters = len(mixture.elements) > 1 or mixture.settings.needs_reference(
+            mixture.reference.entries
+        )
         self._lengths = self._measure(mixture, structure.positions, structure.cell)
 
     def problem(self, mixture: Mixture, positions: Floats, cell: Floats) -> str | None:
@@ -40,7 +44,7 @@ class AtomOrder:
                 "units do not fit. Give positions and cell in Å, and check the units that the MD "
                 "code takes for its input."
             )
-        if (broken := np.mean(np.abs(ratios - 1) > SAME_BOND)) > 0.5:
+        if self._matters and (broken := np.mean(np.abs(ratios - 1) > SAME_BOND)) > 0.5:
             return (
                 f"{broken:.0%} of the neighbours in `structure` are not neighbours here, so the "
                 "atom order does not fit, unless the cell is in other units than the positions or "

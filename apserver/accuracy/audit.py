@@ -17,6 +17,7 @@ from apserver.accuracy.schedule import Due, Schedule
 from apserver.accuracy.search import Search, frame_around, usual_energies
 from apserver.accuracy.survey import SEARCHES
 from apserver.accuracy.tolerances import Tolerances
+from apserver.accuracy.trials import can_try, trial_radius, tried
 from apserver.accuracy.verdicts import judge_look, located
 from apserver.errors import ApserverError
 from apserver.method.step import Step
@@ -144,7 +145,10 @@ class Audit:
             atoms = whole(frame) if is_small else ball_around(frame, basis, place, core, radius)
             facts = {"request": self.requests, "atom": verdict.atom, "cause": verdict.cause.value}
             saved = self._frames.add(atoms, facts)
-        warning = self._advice.on(located(verdict, mixture, frame, place), saved)
+        if can_try(verdict, mixture):
+            part, centre = frame_around(step, verdict.atom, trial_radius(mixture))
+            verdict = tried(verdict, mixture, part, centre) if mixture.ranks.is_first else verdict
+        warning = self._advice.on(located(verdict, frame, place), saved)
         self.warnings.append(
             text := mixture.ranks.broadcast(f"audit, request {self.requests}: {warning}")
         )

@@ -32,16 +32,18 @@ INTERVAL = 1000  # requests between counts
 SETTLED = 200  # requests; a run that starts on the sites first swings beyond its temperature
 JUMP = 0.1  # in the precise share, which hints at a new run
 MOST_JUMPS = 10
+NO_GAIN, LASTING = 0.9, 150  # a precise share, and the requests in a row after which it is told
 
 
 class Census:
     """The warnings that a simulation can give at little cost. Each kind is given once."""
 
     def __init__(self, advice: Advice) -> None:
-        self._advice, self._said = advice, set[str]()
+        self._advice = advice
         self._requests, self._jumps, self._share = 0, 0, -1.0
         self._order: AtomOrder | None = None
-        self.warnings: list[str] = []
+        self._without_gain = 0  # requests in a row
+        self.warnings: dict[str, str] = {}  # by kind
 
     def start(self, step: Step) -> None:
         """Take the step of the reference structure itself, with d."""
@@ -54,22 +56,36 @@ class Census:
         has_jumped = abs(share - before) > JUMP and self._jumps < MOST_JUMPS
         self._share, self._jumps = share, self._jumps + has_jumped
         self._requests += 1
+        is_wasted = share >= NO_GAIN and not step.mixture.is_all_fixed
+        self._without_gain = is_wasted * (self._without_gain + 1)
+        if self._without_gain == LASTING:
+            self.say(Cause.NO_GAIN, self._no_gain(step), step)
         order = self._order if is_reference and (self._requests == 1 or has_jumped) else None
         if order and (problem := order.problem(step.mixture, step.positions, step.cell)):
-            self._say("order", f"in this request, {problem}", step)
+            self.say("order", f"in this request, {problem}", step)
         elif (has_jumped and self._requests == 1) or self._requests % INTERVAL == SETTLED:
             self._count(step)
 
+    def _no_gain(self, step: Step) -> str:
+        squares = step.mixture.ranks.total(np.array([np.sum(step.result.forces**2)]))[0]
+        heat = self._advice.heat((squares / (3 * sum(step.counts))) ** 0.5)
+        return (
+            f"for {LASTING} requests nearly all atoms have needed the precise model, and now "
+            f"{step.counts.precise_share:.0%} do. So the mix gains nothing, and costs the "
+            f"descriptor's time. {heat}{' ' * bool(heat)}While that lasts, use --only precise."
+        )
+
     def _count(self, step: Step) -> None:
-        if self._said >= {Cause.BLIND, Cause.SLOW_BULK} or not (found := _own_defects(step)):
+        if self.warnings.keys() >= {Cause.BLIND, Cause.SLOW_BULK} or not (
+            found := _own_defects(step)
+        ):
             return
         for verdict in judge_switching(step, *found):
-            self._say(verdict.cause, self._advice.on(verdict), step)
+            self.say(verdict.cause, self._advice.on(verdict), step)
 
-    def _say(self, kind: str, warning: str, step: Step) -> None:
-        if kind not in self._said:
-            self._said.add(kind)
-            self.warnings.append(warning)
+    def say(self, kind: str, warning: str, step: Step) -> None:
+        if kind not in self.warnings:
+            self.warnings[kind] = warning
             if step.mixture.ranks.is_first:
                 log.warning("%s", warning)
 
@@ -155,7 +171,13 @@ def _slow_bulk(step: Step, placed: Placement, defects: Flags) -> Verdict | None:
     if settings.aggregate != "mean" or not ranks.any(len(d := step.result.descriptor)):
         return verdict
     d_lo = MARGIN * _quantile(d[placed.atoms], bulk, 0.999, ranks)
-    return verdict._replace(values=(d_lo, d_lo + settings.d_hi - settings.d_lo))
+    d_hi = d_lo + settings.d_hi - settings.d_lo
+    seen = defects & free & (step.result.switching[placed.atoms] <= FAST)
+    if ranks.any((d[placed.atoms][seen] < (d_lo + d_hi) / 2).any()):  # they would turn fast too
+        return verdict
+    return verdict._replace(
+        remedy=f"Under [switching], set d_lo = {d_lo:.3g} and d_hi = {d_hi:.3g}."
+    )
 
 
 def _quantile(values: Floats, marked: Flags, share: float, ranks: Ranks) -> float:

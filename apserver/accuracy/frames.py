@@ -13,8 +13,10 @@ from apserver.accuracy.findings import Deviation, Findings, ForceError
 from apserver.accuracy.invariants import Invariants
 from apserver.accuracy.look import StressError, look_at
 from apserver.accuracy.remedies import Advice, Cause, Verdict
+from apserver.accuracy.search import frame_around
 from apserver.accuracy.survey import Survey
 from apserver.accuracy.tolerances import Tolerances
+from apserver.accuracy.trials import can_try, trial_radius, tried
 from apserver.accuracy.verdicts import (
     NEGLIGIBLE,
     energy_ratio,
@@ -135,7 +137,7 @@ class FrameJudge:
             for each in (whole.result.virial - right, right)
         )
         ratio = stress_ratio(StressError(error, size, 0.0), self._tolerances)
-        problem = f"the stress is off by {error:.1f} GPa, where it is {size:.1f}."
+        problem = f"the stress is off by {error:.1f} GPa, where it is {size:.1f} GPa."
         if self._keep("stress", Verdict(ratio, Cause.BULK, problem)):
             self._findings.stress = Deviation(self._findings.frames, error, size)
 
@@ -149,7 +151,7 @@ class FrameJudge:
             if len(errors := errors[each.result.switching == 1]):
                 noise += len(errors) * (1.5 * np.median(np.abs(errors - np.median(errors)))) ** 2
         ratio = energy_ratio(error, size, noise**0.5, self._tolerances.energy)
-        text = f"the energy above frame 0 is off by {error:+.3f} eV, where it is {size:.3f}."
+        text = f"the energy above frame 0 is off by {error:+.3f} eV, where it is {size:.3f} eV."
         if self._keep("energy", Verdict(ratio, Cause.SEAM, text)):
             self._findings.energy_difference = Deviation(self._findings.frames, error, size)
 
@@ -161,10 +163,16 @@ class FrameJudge:
         )
         # The whole system's stress is compared exactly.
         worst = judge_look(look._replace(stress=StressError(0, 0, 0)), self._tolerances)[0]
-        self._keep(worst.cause, located(worst, self._mixture, frame, worst.atom))
+        if worst.ratio > 1 and self._is_worst(worst.cause, worst) and can_try(worst, self._mixture):
+            part, centre = frame_around(comparison.step, worst.atom, trial_radius(self._mixture))
+            worst = tried(worst, self._mixture, part, centre)
+        self._keep(worst.cause, located(worst, frame, worst.atom))
+
+    def _is_worst(self, kind: str, verdict: Verdict) -> bool:
+        return kind not in self._worst or verdict.ratio > self._worst[kind].ratio
 
     def _keep(self, kind: str, verdict: Verdict) -> bool:
-        if kind in self._worst and verdict.ratio <= self._worst[kind].ratio:
+        if not self._is_worst(kind, verdict):
             return False
         problem = f"in frame {self._findings.frames}, {verdict.problem}"
         self._worst[kind] = verdict._replace(problem=problem)
@@ -177,7 +185,7 @@ def _whole(comparison: Comparison, defects: Flags) -> WholeFrame:
     forces = in_atom_order(placed, found.forces_on(np.arange(len(placed.atoms))))
     energies, none = in_atom_order(placed, found.energies), np.empty(0)
     if not np.isfinite(forces.sum() + found.virial.sum()):
-        raise not_finite(placed, comparison.mixture.domain)
+        raise not_finite(comparison.mixture, placed)
     precise = Result(float(energies.sum()), forces, found.virial, energies, 0 * switch, none)
     mixed = (comparison.switch > 0) & (comparison.switch < 1)
     seam = within(placed, mixed, SEAM_REACH, comparison.mixture.team)

@@ -45,6 +45,7 @@ class Spot(NamedTuple):
     force_error: float  # eV/Å, on that atom
     force: float  # the rms of the precise components there
     gap: float  # eV; the λ Δ there that is farthest from the ordinary
+    atom_energy: float  # eV, of that atom, measured from the ordinary
     energy_error: float  # eV, of the defect there, measured from the ordinary crystal
     energy: float  # of that defect
     energy_noise: float
@@ -219,7 +220,8 @@ def _spot(
         int(atoms[errors.argmax()]),
         float(errors.max()),
         float(np.sqrt(np.mean(forces**2))),
-        float(gaps[np.abs(gaps).argmax()]),
+        float(gaps[worst := np.abs(gaps).argmax()]),
+        ordinary.energy_of(compared, place.inner[[worst]])[1],
         error,
         energy,
         noise,

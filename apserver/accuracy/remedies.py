@@ -1,8 +1,16 @@
-"""What can be wrong with a set-up, and the remedy for each cause."""
+"""What can be wrong with a set-up, and what mends it.
+
+A remedy is given only if a trial has shown that it helps, or if its premise has been checked.
+Otherwise a warning says what was measured, and no more.
+"""
 
 from enum import StrEnum
 from pathlib import Path
 from typing import NamedTuple
+
+from apserver.accuracy.tolerances import Calibration
+
+HOTTER = 1.25  # times the calibration's forces, which is over 1.5 times its temperature
 
 
 class Cause(StrEnum):
@@ -12,13 +20,9 @@ class Cause(StrEnum):
     BLIND = "blind"  # the descriptor misses a defect
     SEAM = "seam"  # the models disagree where both are used
     HELD = "held"  # the user holds a defect fast
-    GAP = "gap"  # the models' zeros of energy differ
     SLOW_BULK = "slow bulk"
-    WARM_VACANCY = "warm vacancy"  # it looks like the warm crystal, but its energy is right
-    STRAINED = "strained"  # the structure's lattice constant is not the model's
-    NONCONSERVATIVE = "nonconservative"
-    KINKED = "kinked"  # the forces are not the slope of the energy
     NO_GAIN = "no gain"
+    SETTING = "setting"  # a key or the structure is wrong, which no calibration mends
 
 
 class Verdict(NamedTuple):
@@ -26,58 +30,52 @@ class Verdict(NamedTuple):
 
     ratio: float  # of the error to what is allowed; it is a fault above 1
     cause: Cause
-    problem: str  # what is off, and by how much
+    problem: str  # what is off, by how much, and how large it is itself
     atom: int = -1  # where, if it has a place
-    values: tuple[float, ...] = ()  # that the remedy names
+    remedy: str = ""  # one that its judge or a trial has proved
+    force_error: float = 0.0  # eV/Å; a trial can follow this one or the next
+    energy_error: float = 0.0  # eV
+    bulk_force: float = 0.0  # eV/Å, the precise rms in the crystal, which tells its heat
 
 
 class Advice(NamedTuple):
     """What the remedies depend on, beside the fault."""
 
-    config: Path
-    is_default: bool  # whether the fast model is the default kind
-    has_auto_offset: bool
+    is_default: bool  # whether it is the default kind of set-up
+    calibration: Calibration | None = None
     is_fresh: bool = False  # whether `apserver calibrate` itself is speaking
 
     def on(self, verdict: Verdict, frames: Path | None = None) -> str:
         """Return the whole warning. `frames` is where the audit has saved the place."""
-        return f"{verdict.problem} {self._remedy(verdict, frames)}"
+        return f"{verdict.problem} {verdict.remedy or self._remedy(verdict, frames)}".rstrip()
+
+    def heat(self, force: float) -> str:
+        """Say so if a root mean square force, in eV/Å, is well above the calibration's."""
+        known = self.calibration
+        if known is None or known.temperature is None or 1e3 * force < HOTTER * known.bulk_force:
+            return ""
+        return (
+            f"The forces are {1e3 * force:.0f} meV/Å, and were {known.bulk_force:.0f} meV/Å at the "
+            f"calibration's temperature of {known.temperature:g} K."
+        )
 
     def _remedy(self, verdict: Verdict, frames: Path | None) -> str:
-        match verdict.cause, verdict.values:
-            case Cause.HELD, _:
-                return "If their forces matter, let them switch."
-            case Cause.GAP, (offset,):
-                choice = "" if self.has_auto_offset else '"auto", or '
-                return (
-                    f"Under [fast] in {self.config}, set energy_offset = {choice}{offset:.4f} for "
-                    "this element."
-                )
-            case Cause.SLOW_BULK, (d_lo, d_hi):
-                return f"Under [switching], set d_lo = {d_lo:.3g} and d_hi = {d_hi:.3g}."
-            case Cause.SLOW_BULK, _ if self.is_fresh:
-                return "If the run stays so far from a resting crystal, --only precise is as fast."
-            case Cause.WARM_VACANCY, _:
-                return (
-                    "If that will not do, a lower --temperature makes it precise, and some of the "
-                    "warm crystal too."
-                )
-            case Cause.STRAINED, _:
-                return "Unless that load is meant, scale the structure to that."
-            case Cause.NONCONSERVATIVE, _:
-                return "Remove it for a real run."
-            case Cause.KINKED, _:
-                return (
-                    "Look for an EAM table that does not end smoothly at its cutoff, or a "
-                    "descriptor of your own that has a kink."
-                )
-            case Cause.NO_GAIN, _:
-                return "Unless the run is to be larger, use --only precise."
-        return self._refit(frames)
+        if verdict.cause in (Cause.HELD, Cause.NO_GAIN, Cause.SETTING):
+            return ""
+        if not self.is_default:
+            return self._default_set_up(frames)
+        known = self.calibration
+        if verdict.cause == Cause.BULK and known and known.is_poor:
+            return (
+                f"The calibration itself was off by {known.bulk_force_error:.0f} meV/Å, of "
+                f"{known.bulk_force:.0f} meV/Å, so the fast model does not suit this crystal."
+            )
+        if not self.is_fresh and (heat := self.heat(verdict.bulk_force)):
+            return f"{heat} Run apserver calibrate at this run's temperature."
+        return f"The place is saved in {frames}." if frames else ""
 
-    def _refit(self, frames: Path | None) -> str:
-        if self.is_fresh and self.is_default:
-            return "A lower --temperature or a larger --radius leaves more to the precise model."
+    def _default_set_up(self, frames: Path | None) -> str:
+        """Its fast model and its descriptor are fitted to each other, and to defects."""
         if self.is_fresh:
             return (
                 "For a set-up that allows for this, leave out --fast, --fast-model, --descriptor "

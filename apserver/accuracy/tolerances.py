@@ -11,6 +11,8 @@ MODES = "warn", "stop", "off"
 CALIBRATION = "calibration.json"
 # Times the calibration's force error in the bulk: the rms there, and the most on any one atom.
 BULK_MARGIN, PEAK_MARGIN = 2.0, 20.0
+LEAST_BULK = 0.03  # eV/Å that are allowed there in any case
+LARGE_ERROR = 0.15  # of the forces themselves
 
 
 class AuditKeys(msgspec.Struct):
@@ -35,12 +37,20 @@ class Tolerances(NamedTuple):
     stress: float = 0.7  # GPa
 
 
-class _Calibrated(msgspec.Struct):
-    """What the tolerances take from calibration.json."""
+class Calibration(msgspec.Struct):
+    """What a run takes from calibration.json. Forces are root mean squares, in meV/Å."""
 
     format: str
-    bulk_force_error: float  # meV/Å
+    bulk_force_error: float
+    bulk_force: float = math.inf
+    temperature: float | None = None  # K
     fast_model: str = "EAM"
+    switching: str = ""  # its descriptors and its aggregate
+    thresholds: dict[str, float] = {}
+
+    @property
+    def is_poor(self) -> bool:
+        return self.bulk_force_error > max(LARGE_ERROR * self.bulk_force, 1e3 * LEAST_BULK)
 
 
 def audit_problems(keys: AuditKeys) -> Iterator[str]:
@@ -53,25 +63,23 @@ def audit_problems(keys: AuditKeys) -> Iterator[str]:
             yield f"audit.{name} is {value}. Give a number above 0, or inf to accept any error."
 
 
-def tolerances_of(keys: AuditKeys, bulk_error: float | None) -> Tolerances:
-    """`bulk_error` is the calibration's, in eV/Å."""
+def tolerances_of(keys: AuditKeys, calibration: Calibration | None) -> Tolerances:
+    """They grow with the calibration's error, but a poor fit earns no more than a fair one."""
     found = Tolerances()
-    if bulk_error is not None:
-        bulk, peak = max(BULK_MARGIN * bulk_error, 0.03), max(PEAK_MARGIN * bulk_error, found.force)
+    if calibration is not None:
+        most = LARGE_ERROR * calibration.bulk_force / BULK_MARGIN
+        error = min(calibration.bulk_force_error, most) / 1e3
+        bulk, peak = max(BULK_MARGIN * error, LEAST_BULK), max(PEAK_MARGIN * error, found.force)
         found = found._replace(bulk_force=bulk, force=peak)
     given = {name: getattr(keys, name) for name in Tolerances._fields}
     return found._replace(**{name: value for name, value in given.items() if value is not None})
 
 
-def calibrated_error(folder: Path, fast_kind: str) -> float | None:
-    """Return the bulk's force error in eV/Å, if the folder has a calibration of such a model."""
+def read_calibration(folder: Path, fast_kind: str) -> Calibration | None:
+    """Return that of the folder, if it has one of such a fast model."""
     try:
-        report = msgspec.json.decode((folder / CALIBRATION).read_bytes(), type=_Calibrated)
+        found = msgspec.json.decode((folder / CALIBRATION).read_bytes(), type=Calibration)
     except (OSError, ValueError, RecursionError, msgspec.MsgspecError):
         return None  # the set-up needs no such file, and the defaults serve
-    is_ours = (report.format, report.fast_model) == ("apserver calibration", fast_kind)
-    return (
-        report.bulk_force_error / 1e3
-        if is_ours and math.isfinite(report.bulk_force_error)
-        else None
-    )
+    is_ours = (found.format, found.fast_model) == ("apserver calibration", fast_kind)
+    return found if is_ours and math.isfinite(found.bulk_force_error) else None

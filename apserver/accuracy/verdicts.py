@@ -8,9 +8,11 @@ import numpy as np
 from apserver.accuracy.findings import Findings, Probes
 from apserver.accuracy.look import BulkErrors, Look, Spot, StressError
 from apserver.accuracy.remedies import Cause, Verdict
-from apserver.accuracy.tolerances import Tolerances
+from apserver.accuracy.tolerances import LARGE_ERROR, Tolerances
 from apserver.formats.structure import Structure
+from apserver.method.gap import gaps_of
 from apserver.method.mixture import Mixture
+from apserver.method.step import Step
 from apserver.runtime.arrays import Floats
 
 SIGNIFICANT = 5.0  # times the noise
@@ -20,16 +22,18 @@ LOCAL = 3.0  # a few atoms' stress depends on how each model shares energy among
 SMALL_DEFECT = 0.3  # of the tolerance for energy: the least that is worth a word
 AT_REST = 0.03  # eV/Å, rms
 RELAXED = 0.3  # eV/Å; a defect with a larger force is on its way, and its energy of less use
-LOADED = 0.015  # strain
+POINT_DEFECT = (
+    12.0  # eV; a defect with more is an interface or a cluster, and is judged by its share
+)
 FAULT = math.inf  # the ratio of a fault that has no size
 FAST = 0.5  # λ above which a defect counts as missed
 LARGE_GAP = 0.03  # eV
+MIXED_SAMPLE = 256  # atoms on which another offset is tried
 NEGLIGIBLE = 10.0  # meV/Å
 LARGE_MISMATCH = 0.002  # of the lattice constant
 LARGE_STRAIN = 0.03  # more than heat expands a metal
 LARGE_DERIVATIVE_ERROR = 1e-4  # eV/Å, or eV an atom
 LARGE_SEAM = 2.0  # times the error of the fast atoms
-LARGE_ERROR = 0.15  # of the forces themselves
 LEAST_SPEED_UP = 1.2
 LEAST_STRAIN = 0.02  # that a set-up should hold
 
@@ -41,58 +45,57 @@ def judge_look(look: Look, tolerances: Tolerances) -> list[Verdict]:
     where, margin = (
         ("in ordinary crystal", 1) if bulk.least_switch == 1 else ("near the seam", NEAR_SEAM)
     )
+    of_forces = (
+        f"the forces {where} are off by {1e3 * bulk.error:.0f} meV/Å, where they are "
+        f"{1e3 * bulk.force:.0f} meV/Å"
+    )
+    of_stress = f"the stress of the whole system is off by {described(look.stress)}"
     found = [
-        Verdict(
-            bulk.error / (margin * tolerances.bulk_force),
-            cause,
-            f"the forces {where} are off by {1e3 * bulk.error:.0f} meV/Å, "
-            f"where they are {1e3 * bulk.force:.0f}",
-            bulk.atom,
-        ),
-        Verdict(
-            stress_ratio(look.stress, tolerances),
-            cause,
-            f"the stress of the whole system is off by {_of(look.stress)}",
-            bulk.atom,
-        ),
+        Verdict(bulk.error / (margin * tolerances.bulk_force), cause, of_forces, bulk.atom),
+        Verdict(stress_ratio(look.stress, tolerances), cause, of_stress, bulk.atom),
     ]
     is_bulk_off = max(each.ratio for each in found) > 1
     for spot in look.spots:
-        own = (
-            cause
-            if is_bulk_off and _cause(spot) == Cause.BLIND and not spot.is_defect
-            else _cause(spot)
-        )
-        found += [
-            Verdict(ratio, own, what, spot.atom) for ratio, what in _at(spot, look, tolerances)
-        ]
-    return sorted(found, reverse=True)
+        is_of_bulk = is_bulk_off and _cause(spot) == Cause.BLIND and not spot.is_defect
+        found += _at(spot, cause if is_of_bulk else _cause(spot), look, tolerances)
+    return sorted((each._replace(bulk_force=bulk.force) for each in found), reverse=True)
 
 
-def _at(spot: Spot, look: Look, tolerances: Tolerances) -> Iterator[tuple[float, str]]:
+def _at(spot: Spot, cause: Cause, look: Look, tolerances: Tolerances) -> Iterator[Verdict]:
     is_unseen = spot.is_defect and spot.least_switch == 1
     limit = tolerances.force
     if max(spot.force - spot.force_error, look.bulk.force) < AT_REST:
         limit = min(limit, tolerances.force_at_rest)
     elif is_unseen:
         limit = min(limit, tolerances.force_at_rest + SIGNIFICANT * look.bulk.error)
-    yield spot.force_error / limit, f"a force is off by {spot.force_error:.2f} eV/Å"
+    problem = (
+        f"a force is off by {spot.force_error:.2f} eV/Å, where those around it are "
+        f"{3**0.5 * spot.force:.2f} eV/Å"
+    )
+    yield Verdict(spot.force_error / limit, cause, problem, spot.atom, force_error=spot.force_error)
 
-    if is_unseen:
-        limit = tolerances.energy + SIGNIFICANT * look.gap_scatter
-        yield abs(spot.gap) / limit, f"the energy of an atom is off by {spot.gap:+.3f} eV"
+    if is_unseen:  # in a warm crystal, one atom may stand out where the sum is lost in noise
+        problem = (
+            f"the energy of an atom is off by {spot.gap:+.3f} eV, where it is "
+            f"{spot.atom_energy:+.3f} eV from that of the crystal's"
+        )
+        ratio = energy_ratio(spot.gap, spot.atom_energy, look.gap_scatter, tolerances.energy)
+        yield Verdict(ratio, cause, problem, spot.atom)
 
     least = tolerances.energy * (SMALL_DEFECT if spot.is_contained else 1)
-    is_relaxed = spot.is_contained and spot.largest_force < RELAXED
-    size = min(abs(spot.energy), tolerances.energy / ENERGY_SHARE) if is_relaxed else spot.energy
-    yield (
-        energy_ratio(spot.energy_error, size, spot.energy_noise, least),
-        f"the energy of a defect is off by {spot.energy_error:+.3f} eV",
+    is_point = (
+        spot.is_contained and spot.largest_force < RELAXED and abs(spot.energy) < POINT_DEFECT
     )
-    yield (
-        stress_ratio(spot.stress, tolerances, LOCAL),
-        f"the local stress is off by {_of(spot.stress)}",
+    size = min(abs(spot.energy), tolerances.energy / ENERGY_SHARE) if is_point else spot.energy
+    problem = (
+        f"the energy of {'a defect' if spot.is_contained else 'a part of a large defect'} is off "
+        f"by {spot.energy_error:+.3f} eV, where it is {spot.energy:.3f} eV"
     )
+    ratio = energy_ratio(spot.energy_error, size, spot.energy_noise, least)
+    yield Verdict(ratio, cause, problem, spot.atom, energy_error=spot.energy_error)
+
+    problem = f"the local stress is off by {described(spot.stress)}"
+    yield Verdict(stress_ratio(spot.stress, tolerances, LOCAL), cause, problem, spot.atom)
 
 
 def _cause(spot: Spot | BulkErrors) -> Cause:
@@ -109,47 +112,82 @@ def energy_ratio(error: float, size: float, noise: float, least: float) -> float
     return abs(error) / (max(least, ENERGY_SHARE * abs(size)) + SIGNIFICANT * noise)
 
 
-def _of(stress: StressError) -> str:
-    return f"{stress.error:.1f} GPa, where it is {stress.size:.1f}"
+def described(stress: StressError) -> str:
+    return f"{stress.error:.1f} GPa, where it is {stress.size:.1f} GPa"
 
 
-def located(verdict: Verdict, mixture: Mixture, frame: Structure, place: int) -> Verdict:
+def located(verdict: Verdict, frame: Structure, place: int) -> Verdict:
     """Add where and why. The frame may hold only some atoms, of which `place` is the verdict's."""
     x, y, z = frame.positions[place]
     element = frame.elements[frame.species[place]]
     return verdict._replace(
-        problem=f"{verdict.problem}, which is {verdict.ratio:.1f} times the tolerance. This is at "
-        f"atom {verdict.atom} ({element}, counted from 0), at ({x:.1f}, {y:.1f}, {z:.1f}) Å. "
-        f"{_reason(verdict.cause, mixture, frame)}"
+        problem=f"{verdict.problem}. This is at atom {verdict.atom} ({element}, counted from 0), "
+        f"at ({x:.1f}, {y:.1f}, {z:.1f}) Å. {_reason(verdict.cause)}"
     )
 
 
-def _reason(cause: Cause, mixture: Mixture, frame: Structure) -> str:
+def _reason(cause: Cause) -> str:
+    """Say what λ is there. Why the fast model is off, a look cannot know."""
     if cause == Cause.HELD:
         return "Atoms there are held fast by [[switching.fixed]]."
     if cause == Cause.BLIND:
         return "The descriptor does not see this defect, so its atoms stay fast."
-    cells = [mixture.periodicity.following(each) for each in (mixture.reference.cell, frame.cell)]
-    strains = np.linalg.svd(np.linalg.solve(*cells), compute_uv=False) - 1
-    strain = strains[np.abs(strains).argmax()]
-    load = f" The cell is strained by {strain:+.1%}." if abs(strain) > LOADED else ""
     if cause == Cause.SEAM:
-        return f"The two models disagree where one hands over to the other.{load}"
-    state = "strain" if load else "heat, strain or phase"
-    return (
-        f"The fast model was not fitted to this {state}, and the descriptor leaves it fast.{load}"
+        return "There one model hands over to the other."
+    return "The atoms there are fast."
+
+
+def judge_gaps(
+    step: Step, offsets: Floats, gaps: Floats, is_auto: bool, is_default: bool
+) -> Iterator[Verdict]:
+    """Judge the offsets by the structure's step, and the gaps (species,) that it has without them.
+
+    A gap says something of the offset only if it is that of bulk, whose atoms are fast.
+    """
+    mixture, ranks, species = step.mixture, step.mixture.ranks, step.mixture.structure.species
+    is_fast = (step.result.switching == 1) & (mixture.fixed < 0)
+    has_bulk = ranks.total(1.0 * np.bincount(species[is_fast], minlength=len(gaps))) > 0
+    if is_auto and not has_bulk.any() and np.abs(offsets).max() > LARGE_GAP:
+        problem = (
+            f'energy_offset = "auto" comes to {offsets[np.abs(offsets).argmax()]:+.3f} eV, but was '
+            "measured on a structure that has no fast atom, and so no bulk."
+        )
+        remedy = "Set energy_offset = 0.0, as the fast model was fitted." * is_default
+        if not mixture.is_all_fixed:
+            yield Verdict(FAULT, Cause.SETTING, problem, remedy=remedy)
+    is_off = has_bulk & (np.abs(gaps + offsets) > LARGE_GAP)
+    if not is_off.any():
+        return
+    names = np.array(mixture.elements)
+    sizes = ", ".join(
+        f"{gap:+.3f} eV for {name}"
+        for name, gap in zip(names[is_off], (gaps + offsets)[is_off], strict=True)
     )
+    problem = f"the energy gap of {sizes} gives false forces on mixed atoms."
+    # The triplets are fitted to need no offset, so a gap that they leave is no constant.
+    better, remedy = np.where(is_off, 0.0 if is_default else -gaps, offsets), ""
+    if np.abs(gaps + better)[is_off].max() < LARGE_GAP and _suits_mixed_atoms(
+        step, offsets, better
+    ):
+        table = ", ".join(f"{name} = {each:.4f}" for name, each in zip(names, better, strict=True))
+        remedy = f"Under [fast], set energy_offset = {{ {table} }}."
+    yield Verdict(FAULT, Cause.SETTING, problem, remedy=remedy)
 
 
-def judge_gaps(mixture: Mixture, gaps: Floats) -> Iterator[Verdict]:
-    """`gaps` are by species, without offsets. Elements meant to be precise are left out."""
-    rows = mixture.elements, gaps, gaps + mixture.offsets, mixture.models.coverage.absent
-    for element, gap, left, is_absent in zip(*rows, strict=True):
-        if not (mixture.is_all_fixed or is_absent or element in mixture.settings.symbols):
-            problem = (
-                f"the energy gap of {left:+.3f} eV for {element} gives false forces on mixed atoms."
-            )
-            yield Verdict(abs(left) / LARGE_GAP, Cause.GAP, problem, values=(-gap,))
+def _suits_mixed_atoms(step: Step, offsets: Floats, other: Floats) -> bool:
+    """Say if other offsets leave smaller gaps on the mixed atoms, where gaps become forces."""
+    mixture, ranks, switch = step.mixture, step.mixture.ranks, step.result.switching
+    atoms = ranks.evenly(
+        np.flatnonzero((switch > 0.05) & (switch < 0.95) & (mixture.fixed < 0)), MIXED_SAMPLE
+    )
+    labels, species = (
+        ranks.joined(mixture.atoms.labels[atoms]),
+        ranks.joined(mixture.structure.species[atoms]),
+    )
+    if not len(labels) or not mixture.engine.budget.allows_scatter:
+        return True
+    gaps = gaps_of(mixture, labels)
+    return bool(np.sum((gaps + other[species]) ** 2) < np.sum((gaps + offsets[species]) ** 2))
 
 
 def judge_findings(
@@ -157,46 +195,63 @@ def judge_findings(
 ) -> Iterator[Verdict]:
     """Judge a check's totals over its frames, its lattice constants and its speed."""
     fast, seam = (findings.force_errors.get(name) for name in ("fast", "seam"))
-    large = LARGE_ERROR * findings.precise_force
+    force, large = findings.precise_force, LARGE_ERROR * findings.precise_force
     if fast and not findings.is_at_rest:
-        problem = f"the fast atoms' forces are off by {fast.rms / findings.precise_force:.0%}."
-        yield Verdict(fast.rms / max(large, NEGLIGIBLE), Cause.BULK, problem)
+        problem = (
+            f"the fast atoms' forces are off by {fast.rms:.0f} meV/Å, where the forces are "
+            f"{force:.0f} meV/Å."
+        )
+        yield Verdict(
+            fast.rms / max(large, NEGLIGIBLE), Cause.BULK, problem, bulk_force=force / 1e3
+        )
     if fast and seam:
         allowed = max(min(LARGE_SEAM * fast.rms, large), fast.rms, 2 * NEGLIGIBLE)
         problem = (
             f"the seam has a force error of {seam.rms:.0f} meV/Å, and the fast atoms "
-            f"{fast.rms:.0f}."
+            f"{fast.rms:.0f} meV/Å, where the forces are {force:.0f} meV/Å."
         )
-        yield Verdict(seam.rms / allowed, Cause.SEAM, problem)
+        yield Verdict(seam.rms / allowed, Cause.SEAM, problem, bulk_force=force / 1e3)
     if (lattice := findings.lattice) and (wanted := lattice.precise):
-        problem = "the two models' lattice constants differ, which strains the precise regions."
+        own = f"{lattice.fast:.3f} Å" if lattice.fast else "none"
+        problem = (
+            "the two models' lattice constants differ, which strains the precise regions: the fast "
+            f"one has {own}, and the precise one {wanted:.3f} Å."
+        )
         yield Verdict(abs((lattice.fast or 0) / wanted - 1) / LARGE_MISMATCH, Cause.BULK, problem)
         strain = lattice.structure / wanted - 1
         problem = (
-            f"the structure's lattice constant is {strain:+.1%} "
-            f"from the {findings.precise_model}'s {wanted:.3f} Å."
+            f"the structure's lattice constant is {strain:+.1%} from the "
+            f"{findings.precise_model}'s {wanted:.3f} Å."
         )
-        yield Verdict(abs(strain) / LARGE_STRAIN, Cause.STRAINED, problem)
+        remedy = "Unless that load is meant, scale the structure to that."
+        yield Verdict(abs(strain) / LARGE_STRAIN, Cause.SETTING, problem, remedy=remedy)
     if mode := mixture.settings.nonconservative:
         problem = f'switching.nonconservative = "{mode}" does not conserve energy.'
-        yield Verdict(FAULT, Cause.NONCONSERVATIVE, problem)
-    else:
-        error = max(findings.force_derivative_error or 0, findings.virial_derivative_error or 0)
-        problem = "the forces are not the slope of the energy, so NVE will drift."
-        yield Verdict(error / max(LARGE_DERIVATIVE_ERROR, derivative_noise), Cause.KINKED, problem)
+        yield Verdict(FAULT, Cause.SETTING, problem, remedy="Remove it for a real run.")
+    elif findings.force_derivative_error is not None:
+        errors = findings.force_derivative_error, findings.virial_derivative_error or 0.0
+        problem = (
+            "the forces are not the slope of the energy, so NVE will drift. Against finite "
+            f"differences, a force is off by {errors[0]:.1e} eV/Å, and the virial by "
+            f"{errors[1]:.1e} eV an atom."
+        )
+        yield Verdict(
+            max(errors) / max(LARGE_DERIVATIVE_ERROR, derivative_noise), Cause.SETTING, problem
+        )
     if findings.speed_up and mixture.fixed.any():
         problem = (
             f"a step takes {1 / findings.speed_up:.1f} times as long as with the precise model "
-            "alone."
+            f"alone, since {findings.precise_share:.0%} of the atoms need that model."
         )
-        yield Verdict(LEAST_SPEED_UP / findings.speed_up, Cause.NO_GAIN, problem)
+        remedy = "Unless the run is to be larger, use --only precise."
+        yield Verdict(LEAST_SPEED_UP / findings.speed_up, Cause.NO_GAIN, problem, remedy=remedy)
 
 
 def judge_probes(probes: Probes, tolerances: Tolerances, is_default: bool) -> Iterator[Verdict]:
     for each in probes.vacancies:
         name, energies = (
             f"a vacancy of {each.element}",
-            f"{each.energy:.3f} eV, and the precise model {each.precise:.3f}",
+            f"{each.energy:.3f} eV, and the precise model {each.precise:.3f} eV",
         )
         ratio = abs(each.energy - each.precise) / tolerances.energy
         if each.least_switch <= FAST:
@@ -206,13 +261,13 @@ def judge_probes(probes: Probes, tolerances: Tolerances, is_default: bool) -> It
                 f"{name} stays fast, since the descriptor cannot tell it from the warm crystal. "
                 f"The set-up gives it {energies}."
             )
-            yield Verdict(FAULT, Cause.WARM_VACANCY, problem)
+            yield Verdict(FAULT, Cause.BLIND, problem)
         else:
             yield Verdict(FAULT, Cause.BLIND, f"{name} stays fast: it has {energies}.")
     slip = probes.slip
     problem = (
-        f"slip on the easiest plane is off by up to {slip.error:.0f} mJ/m², of {slip.barrier:.0f}, "
-        "so dislocations and faults will be too."
+        f"slip on the easiest plane is off by up to {slip.error:.0f} mJ/m², where its barrier is "
+        f"{slip.barrier:.0f} mJ/m²."
     )
     yield Verdict(energy_ratio(slip.error, slip.barrier, 0.0, 1e-9), Cause.BLIND, problem)
     name, least = min(probes.strains.items(), key=lambda each: each[1])

@@ -1,6 +1,7 @@
 """The `apserver` command. Commands import what they need when they run, so --help is quick."""
 
 import os
+import signal
 import sys
 from typing import Annotated
 
@@ -16,7 +17,7 @@ from apserver.cli.keygen import keygen
 from apserver.cli.report import report
 from apserver.cli.serve import serve
 from apserver.cli.status import status
-from apserver.errors import ApserverError, InputError
+from apserver.errors import ApserverError, InputError, is_out_of_memory, out_of_memory
 from apserver.runtime.cores import ONE_THREAD_EACH
 from apserver.runtime.process import keep_freed_memory, skip_last_collection, start_log
 
@@ -62,9 +63,14 @@ def main() -> None:
     keep_freed_memory()
     skip_last_collection()
     start_log()
+    # So that what a command has begun is cleared away. `serve` has its own way to stop.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         app(prog_name="apserver")
     except Exception as error:
+        if is_out_of_memory(error):
+            print(f"error: {out_of_memory(error)}", file=sys.stderr)
+            sys.exit(1)
         if (status := _exit_status(error)) is None:
             raise
         print(f"error: {error}", file=sys.stderr)

@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from apserver.formats.numerals import to_number, to_whole
 from apserver.formats.snapshot import NumberedLines, Snapshot
 from apserver.formats.table import NUMBER, WHOLE, WORD, Table, read_table, vectors
 from apserver.runtime.arrays import Floats, Ints
+
+LAYER = 4.0  # Å below a face, which holds the neighbours of its atoms
+TOUCHING = 0.85  # of the shortest bond
 
 # For each atom style: the places of the type and of x, and the columns before the image flags.
 STYLES = {
@@ -204,13 +208,32 @@ def _assemble(
 def _warn_if_shrink_wrapped(
     source: NumberedLines, positions: Floats, origin: Floats, cell: Floats
 ) -> None:
-    """`boundary s` leaves the same tiny gap at both faces, which then touch as periodic images."""
+    """`boundary s` leaves the same tiny gap at both faces, which then touch as periodic images.
+
+    A periodic crystal may have atoms on both faces too, but those keep their distance.
+    """
     sides = np.diag(cell)
     below, above = positions.min(axis=0) - origin, origin + sides - positions.max(axis=0)
     for axis in np.flatnonzero((np.abs(below - above) < 1e-6) & (np.abs(below) < 0.3)):
+        if not _do_faces_touch(positions, cell, int(axis)):
+            continue
         source.note(
             f"the box is shrink-wrapped along {'xyz'[axis]}, but a data file is read as periodic, "
             "which joins the two surfaces. Convert it with `apserver init --from-lammps`, or give "
             "a dump or extended XYZ file, which state the periodicity.",
             logging.WARNING,
         )
+
+
+def _do_faces_touch(positions: Floats, cell: Floats, axis: int) -> bool:
+    """Say if the atoms of one face come clearly closer to the other's images than to any atom."""
+    from scipy.spatial import KDTree  # slow to import, and most files need no such look
+
+    heights = positions[:, axis]
+    top = positions[heights > heights.max() - LAYER]
+    bottom = positions[heights < heights.min() + LAYER]
+    others = np.delete(cell, axis, 0)
+    shifts = np.array(list(product((-1, 0, 1), repeat=2))) @ others
+    across = KDTree((bottom + cell[axis] + shifts[:, None]).reshape(-1, 3)).query(top)[0].min()
+    inside = KDTree((top + shifts[:, None]).reshape(-1, 3)).query(top, 2)[0][:, 1].min()
+    return bool(across < TOUCHING * inside)

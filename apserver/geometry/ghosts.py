@@ -32,6 +32,7 @@ Box = tuple[Point, Point]  # the least corner and the greatest
 
 MARGIN = 1e-6  # Å added to a reach, so that rounding in a box never hides a pair
 ROUGHNESS = 2.0**-19  # of a patch's extent: 32 roundings of float32
+STRAY = 0.501  # cells; an atom is placed within half a cell of a point in the cell
 SPARE_ENTRIES = 3  # each list has room for the own entry, and to be padded and read in vectors
 FIRST_ROOM = 2048  # entries
 NODE, GROUP_OF, CELLS = range(3)
@@ -131,14 +132,17 @@ def _cell_range(placed: Placement, box: Box, reach: float, direction: int) -> tu
     """Return the range of cell counts, along one vector, that can bring any atom within reach."""
     if placed.periodic[direction] == 0.0:
         return 0, 1
-    low = high = length2 = 0.0
+    low = high = least = most = length2 = 0.0  # fractional: of the box, and of all atoms
     for axis in range(3):
         slope = placed.inverse[axis, direction]
-        one = (box[0][axis] - placed.boxes[0, axis + 3]) * slope
-        other = (box[1][axis] - placed.boxes[0, axis]) * slope
+        one, other = box[0][axis] * slope, box[1][axis] * slope
         low, high, length2 = low + min(one, other), high + max(one, other), length2 + slope * slope
+        one, other = placed.boxes[0, axis] * slope, placed.boxes[0, axis + 3] * slope
+        least, most = least + min(one, other), most + max(one, other)
+    # In an oblique system, the corners of the box around all atoms lie far outside the cell.
+    least, most = max(least, -STRAY), min(most, 1 + STRAY)
     cells = reach * math.sqrt(length2)
-    return math.ceil(low - cells), math.floor(high + cells) + 1
+    return math.ceil(low - most - cells), math.floor(high - least + cells) + 1
 
 
 @inner

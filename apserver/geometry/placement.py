@@ -32,6 +32,7 @@ from apserver.runtime.team_kernel import team_kernel
 
 FAR = 1e30  # Å; where empty lanes sit, out of every cutoff
 LARGEST_COORDINATE = 1e8  # Å; beyond it, rounding reaches 1e-8 Å
+OVERLAP = 0.1  # Å; only a duplicate or a cascade brings two atoms closer
 GROUP = 3 * LANES  # floats in one group's positions
 
 # The atoms are sorted again when the three sides of the groups' boxes have grown by this much.
@@ -53,6 +54,7 @@ class Placement(NamedTuple):
     vectors: Floats  # as in Basis
     inverse: Floats
     periodic: Floats
+    overlap: Floats = np.array([OVERLAP])  # (1,) Å; a closer pair makes a model's virial NaN
 
 
 _NONE, _BASIS = np.empty(0, np.int32), (np.eye(3), np.eye(3), np.zeros(3))

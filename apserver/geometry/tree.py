@@ -18,6 +18,9 @@ from apserver.runtime.team_kernel import team_kernel
 
 BLOCK_ATOMS = 256
 VACUUM = 5.0  # Å; a gap this wide parts groups and blocks, which keeps their boxes small
+# Å and Å³. A block's search takes in its whole box, with a margin, and an oblique row of atoms
+# fills little of that. So a block whose box is larger than this is cut again.
+MARGIN, LARGEST_BLOCK = 12.0, 1e5
 BINS = 32
 # A cut at a vacuum may part a single atom, and every search walks down every level. So deeper
 # levels only halve, which takes at most 29 more for 2³¹ atoms.
@@ -45,11 +48,11 @@ def build_tree(positions: Floats, team: Team) -> Tree:
     levels: list[tuple[Ints, Ints, Flags]] = []
     count = 0
     while len(spans):
-        cuts, at_vacuum = np.empty(len(spans), np.int64), np.empty(len(spans), np.bool_)
+        cuts, is_sparse = np.empty(len(spans), np.int64), np.empty(len(spans), np.bool_)
         tasks = min(len(spans), 1 + len(points) // 4096)
-        team.run(_split_level, tasks, points, spans, len(levels) < VACUUM_LEVELS, cuts, at_vacuum)
+        team.run(_split_level, tasks, points, spans, len(levels) < VACUUM_LEVELS, cuts, is_sparse)
         divided = cuts < spans[:, 1]
-        too_large = above_blocks & ((spans[:, 1] - spans[:, 0] > BLOCK_ATOMS) | at_vacuum)
+        too_large = above_blocks & ((spans[:, 1] - spans[:, 0] > BLOCK_ATOMS) | is_sparse)
         count += len(spans)
         children = np.where(divided, count + 2 * (np.cumsum(divided) - 1), -1)
         levels.append((children, spans, above_blocks & ~too_large))
@@ -78,7 +81,7 @@ def _number_groups(order: Ints, children: Ints, spans: Ints, is_block: Flags) ->
 
 @team_kernel
 def _split_level(
-    tickets: Ints, points: Floats, spans: Ints, seek_vacuum: bool, cuts: Ints, at_vacuum: Flags
+    tickets: Ints, points: Floats, spans: Ints, seek_vacuum: bool, cuts: Ints, is_sparse: Flags
 ) -> None:
     """Cut each span across its longest side: at a vacuum, else into halves of whole groups."""
     batch = 1 + len(spans) // 1024
@@ -86,9 +89,9 @@ def _split_level(
     for task in claimed(tickets, (len(spans) + batch - 1) // batch):
         for node in range(task * batch, min((task + 1) * batch, len(spans))):
             part = points[spans[node, 0] : spans[node, 1]]
-            axis, low, width = _longest_side(part)
+            axis, low, width, volume = _longest_side(part)
             left = _count_below_vacuum(part, axis, low, width, filled) if seek_vacuum else 0
-            at_vacuum[node] = left > 0
+            is_sparse[node] = left > 0 or (volume > LARGEST_BLOCK and len(part) > LANES)
             if left == 0:
                 unit = BLOCK_ATOMS if len(part) > BLOCK_ATOMS else LANES
                 left = ((len(part) + unit - 1) // unit // 2) * unit
@@ -98,15 +101,17 @@ def _split_level(
 
 
 @inner
-def _longest_side(points: Floats) -> tuple[int, float, float]:
-    best = (0, 0.0, -1.0)
+def _longest_side(points: Floats) -> tuple[int, float, float, float]:
+    """Return its axis, its start and its length, and the volume of the box with its margin."""
+    best, volume = (0, 0.0, -1.0), 1.0
     for axis in range(3):
         low = high = points[0, axis]
         for k in range(len(points)):
             low, high = min(low, points[k, axis]), max(high, points[k, axis])
+        volume *= high - low + MARGIN
         if high - low > best[2]:
             best = (axis, low, high - low)
-    return best
+    return best[0], best[1], best[2], volume
 
 
 @inner

@@ -31,7 +31,7 @@ def measure_gaps(mixture: Mixture, descriptor: Floats | None = None) -> Floats:
     else:
         centre = _evenly(mixture, bulk[0], 1)
         samples = [_nearest(mixture, centre, own, budget.gap_atoms) for own in bulk]
-    gaps = _gaps_of(mixture, np.concatenate(samples))
+    gaps = gaps_of(mixture, np.concatenate(samples))
     means = [own.mean() for own in np.split(gaps, np.cumsum([len(own) for own in samples])[:-1])]
     return np.where(mixture.models.coverage.absent, 0.0, means)
 
@@ -46,7 +46,7 @@ def gap_of_solute(host: Mixture, element: str) -> float:
         numbers, structure.positions, structure.cell, structure.periodic, host.ranks
     )
     mixture = host.with_atoms(host.atoms._replace(structure=doped))
-    return float(_gaps_of(mixture.in_double(), site)[0])
+    return float(gaps_of(mixture.in_double(), site)[0])
 
 
 def _descriptor_of(mixture: Mixture) -> Floats:
@@ -77,7 +77,8 @@ def _nearest(mixture: Mixture, label: Ints, atoms: Ints, most: int) -> Ints:
     return labels[np.lexsort((labels, distances))[:most]]
 
 
-def _gaps_of(mixture: Mixture, labels: Ints) -> Floats:
+def gaps_of(mixture: Mixture, labels: Ints) -> Floats:
+    """Return the gaps of some atoms of the mixture's structure, without offsets, on every rank."""
     mixture = mixture.with_offsets(np.zeros(len(mixture.elements)))
     placed, domain = (
         mixture.place(mixture.structure.positions, mixture.structure.cell),

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from ase.data import atomic_numbers
 
 from apserver.errors import InputError
-from apserver.geometry.border import Border
-from apserver.geometry.overlap import check_overlap
+from apserver.geometry.overlap import check_duplicates, check_overlap
 from apserver.geometry.placement import (
     Placement,
     any_nonzero,
@@ -138,7 +138,7 @@ def mix(
     sums = np.sum([found.energy, found.force_size, found.still, found.surely_still], axis=1)
     sums = domain.ranks.total(np.concatenate([sums, energies.virial, switching_virial], axis=None))
     if not np.isfinite(sums.sum()):
-        raise not_finite(placed, domain)
+        raise not_finite(mixture, placed)
     (energy, _, still, surely_still), virials = sums[:4].tolist(), sums[4:].reshape(2, 3, 3)
     largest = found.force, found.switching_force, found.strangest_energy
     extremes = Extremes(*domain.ranks.greatest(np.max(largest, axis=1, initial=0.0)).tolist())
@@ -150,9 +150,12 @@ def mix(
     return result, Diagnostics(virials[1], still, surely_still, extremes, most_pushed)
 
 
-def not_finite(placed: Placement, border: Border) -> InputError:
-    with border.ranks.together():
-        check_overlap(border.named(placed))
+def not_finite(mixture: Mixture, placed: Placement) -> InputError:
+    named = mixture.domain.named(placed)
+    with mixture.ranks.together():
+        check_duplicates(named, np.array([atomic_numbers[each] for each in mixture.elements]))
+    with mixture.ranks.together():
+        check_overlap(named)
     return InputError(
         "the potentials give no finite energy or force for these positions. Check for atoms "
         "far closer than the potentials were made for, and shorten the time step."

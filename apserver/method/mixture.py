@@ -7,7 +7,7 @@ import numpy as np
 from apserver.formats.structure import Structure
 from apserver.geometry.border import Domain
 from apserver.geometry.cell import Periodicity
-from apserver.geometry.placement import Placement
+from apserver.geometry.placement import OVERLAP, Placement
 from apserver.method.reference import LocalAtoms, ReferenceStructure
 from apserver.method.seam.file import SeamFile
 from apserver.method.seam.model import Seams
@@ -40,6 +40,7 @@ class Mixture:
     offsets: Floats  # (species,) eV on the fast model
     fixed: Floats  # (atoms,) λ, or FREE
     is_all_fixed: bool = False
+    overlap: float = OVERLAP  # Å; closer atoms are refused
 
     @staticmethod
     def of(
@@ -128,7 +129,10 @@ class Mixture:
         return replace(self, models=models, descriptors=self.descriptors.beside(models.fast))
 
     def place(self, positions: Floats, cell: Floats) -> Placement:
-        return self.domain.place(positions, self.periodicity.basis(cell))
+        placed = self.domain.place(positions, self.periodicity.basis(cell))
+        return (
+            placed if self.overlap == OVERLAP else placed._replace(overlap=np.array([self.overlap]))
+        )
 
     @property
     def structure(self) -> Structure:

@@ -19,7 +19,7 @@ from apserver.runtime.ranks import ONE_RANK, Ranks
 from apserver.runtime.team import Team
 from apserver.switching.descriptors.csp import ReferencePairs
 from apserver.switching.descriptors.pairs import SEARCH_RADII
-from apserver.switching.fixed import NO_ENTRY, entries_by_place, followed_values, is_by_place
+from apserver.switching.fixed import NO_ENTRY, entries_by_place, followed_values
 from apserver.switching.settings import Fixed, Switching
 
 NEW = -1  # the origin of an atom that is not in the reference
@@ -76,7 +76,7 @@ class ReferenceStructure:
             )
             self.pairs_summary = self.pairs.summary()
         self._by_place = None
-        if any(map(is_by_place, entries)):
+        if any(entry.is_by_place for entry in entries):
             self._by_place = Directory(
                 ranks, origins, entries_by_place(entries, structure, origins)
             )

@@ -79,7 +79,9 @@ def evaluate(
     aggregate = g and _aggregate(mixture, placed, g, descriptor)
     d = aggregate.descriptor if aggregate else zeros(team, len(placed.atoms))
     weights = _weights(mixture, placed, d)
-    mixture.models.coverage.check(placed, weights.fast, mixture.domain)
+    mixture.models.coverage.check(
+        placed, weights.fast, mixture.fixed, mixture.settings, mixture.domain
+    )
     counts, has_slopes = _count(weights, len(positions), mixture.ranks)
     has_both = max(counts.fast, counts.precise) < sum(counts)
     clock.lap("average")
@@ -221,5 +223,5 @@ def _mixed_forces(mixture: Mixture, placed: Placement, weights: Weights) -> Floa
         placed, weights.fast[:, None] * fast + weights.precise[:, None] * precise
     )
     if not np.isfinite(forces).all():
-        raise not_finite(placed, mixture.domain)
+        raise not_finite(mixture, placed)
     return forces

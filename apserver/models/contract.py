@@ -41,6 +41,12 @@ def no_contribution(placed: Placement, atom_virials: bool, team: Team) -> Contri
     return Contribution(zero_sums(placed, team), np.zeros((3, 3)), np.zeros((slots, 6)))
 
 
+def digest_of(text: str) -> str:
+    """It goes by a file's words, so that line ends and spacing do not matter."""
+    words = " ".join(text.split())
+    return hashlib.sha256(words.encode(errors="replace")).hexdigest()[:16]
+
+
 class Evaluator(ABC):
     """A model made ready for some elements. It works on the threads of this process."""
 
@@ -165,9 +171,7 @@ class Model(ABC):
 
     @property
     def digest(self) -> str:
-        """It goes by the words of the files, so that line ends and spacing do not matter."""
-        words = " ".join(self.text.split())
-        return hashlib.sha256(words.encode(errors="replace")).hexdigest()[:16]
+        return digest_of(self.text)
 
     def check_covers(self, elements: Sequence[str]) -> None:
         if missing := [element for element in elements if element not in self.elements]:

@@ -11,6 +11,7 @@ from apserver.models.ace.reader import looks_like_ace
 from apserver.models.contract import Model
 from apserver.models.eam.model import EamModel
 from apserver.models.eam.reader import looks_like_eam
+from apserver.models.foreign import check_kind
 from apserver.models.networks.source import backend_of, find_source
 from apserver.models.options import NETWORKS, ModelOptions, option_problems
 from apserver.models.triplets.file import looks_like_triplets
@@ -69,6 +70,8 @@ def read_model(paths: Sequence[Path], role: Role, backend: str = "numba") -> Mod
             raise _no_ace(role, backend, paths[0])
         return find_model(str(paths[0].absolute()), paths[0], f"{role}.file")
     texts = [read_text(path) for path in paths]
+    for path, text in zip(paths, texts, strict=True):
+        check_kind(path, text, any(kind.recognises(text) for kind in KINDS))
     usual = next(kind for kind in KINDS if kind.usual_role == role)
     kind = next((kind for kind in KINDS if kind.recognises(texts[0])), usual)
     for path, text in zip(paths, texts, strict=True) if len(paths) > 1 else ():

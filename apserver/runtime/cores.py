@@ -34,10 +34,16 @@ def checked_cores(cores: int | None) -> int:
 
 def cpu_quota(process: Path = Path("/proc/self")) -> float:
     """Return the CPUs' worth of time that cgroups allow, as `docker run --cpus` sets it, or inf."""
+    return min(cpu_quotas(process).values(), default=math.inf)
+
+
+def cpu_quotas(process: Path = Path("/proc/self")) -> dict[str, float]:
+    """Return the quota of each cgroup above the process that has one. Its members share it."""
     try:
-        return min(map(_quota_of, _cgroups(process)), default=math.inf)
+        quotas = {str(folder): _quota_of(folder) for folder in _cgroups(process)}
     except (OSError, ValueError):
-        return math.inf
+        return {}
+    return {name: quota for name, quota in quotas.items() if quota < math.inf}
 
 
 def _cgroups(process: Path) -> Iterator[Path]:

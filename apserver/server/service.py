@@ -9,9 +9,6 @@ from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
-from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.method.reference import ReferenceStructure
 from apserver.method.result import Counts, Result
@@ -23,7 +20,6 @@ from apserver.server.session import MAIN, RateLog, Session
 from apserver.server.threads import Turns
 from apserver.setup.request import Request
 from apserver.setup.system import System
-from apserver.switching.fixed import fixed_values, is_by_place
 from apserver.switching.settings import Fixed
 
 if TYPE_CHECKING:
@@ -81,7 +77,12 @@ class Service:
             with self.turns if self.setup.ranks.size > 1 else nullcontext():
                 system = main.another()
         else:
-            system = self._open_other(structure or main.structure, fixed)
+            with self.turns:
+                self.is_loading = True
+                try:
+                    system = main.open(structure or main.structure, fixed)
+                finally:
+                    self.is_loading = False
         session = Session(secrets.token_hex(8), name, system)
         self.sessions[session.key] = session
         log.info("opened simulation %s (%s), %d atoms", session.key, name, sum(session.counts))
@@ -175,42 +176,10 @@ class Service:
             "fast_model": engine.fast.path.name,
             "precise_model": engine.precise.path.name,
             **model_facts(engine),
+            "needs_reference": self.main.system.needs_reference,
             "workers": self.setup.pool.status(),
             "worker_replacements": self.setup.pool.replacements,
             "refused_requests": self.refusals.count,
             "problems": list(self.problems.values()),
             "simulations": [session.status() for session in list(self.sessions.values())],
         }
-
-    def _open_other(self, structure: Structure, fixed: list[Fixed] | None) -> System:
-        if self.setup.config.extra and not self._has_main_atoms(structure):
-            raise InputError(
-                "this server adds [[extra]] forces, which are set up for the atoms of its own "
-                "structure. Use those atoms, in their order, or another server."
-            )
-        fixed_values(self._inherited(structure) if fixed is None else fixed, structure, "fixed")
-        entries = self.setup.config.switching.fixed if fixed is None else fixed
-        with self.turns:
-            self.is_loading = True
-            try:
-                return self.main.system.open(structure, entries, "the reference")
-            finally:
-                self.is_loading = False
-
-    def _has_main_atoms(self, structure: Structure) -> bool:
-        return np.array_equal(structure.numbers, self.main.system.structure.numbers)
-
-    def _inherited(self, structure: Structure) -> list[Fixed]:
-        """Return the configuration's fixed atoms, as far as they can hold for another structure."""
-        entries = self.setup.config.switching.fixed
-        if self._has_main_atoms(structure):
-            return entries
-        if any(map(is_by_place, entries)):
-            raise InputError(
-                "the server fixes atoms of its own structure by index or region, and the reference "
-                "has other atoms. Give `fixed` (an empty list for none), or serve this structure."
-            )
-        present = [
-            (entry, [s for s in entry.symbols if s in structure.elements]) for entry in entries
-        ]
-        return [Fixed(entry.value, species=symbols) for entry, symbols in present if symbols]

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from typing import Any
 
+from apserver.accuracy.remedies import Cause
 from apserver.method.result import Counts
 from apserver.setup.system import System
 
@@ -21,7 +22,7 @@ class Session:
     def __init__(self, key: str, name: str, system: System) -> None:
         self.key, self.name, self.system, self.run = key, name, system, system.run
         self.clock, self.counts = self.run.clock, self.run.counts
-        self.requests = self._warnings_told = 0
+        self.requests, self._told = 0, set[str]()
         self.last_used = time.monotonic()
         self._recent: deque[tuple[float, float]] = deque(maxlen=RECENT)  # start and end
 
@@ -32,9 +33,10 @@ class Session:
         self.requests += 1
 
     def new_warnings(self) -> list[str]:
-        """Return those of the audit that the client has not had."""
-        new = self.run.audit.warnings[self._warnings_told :] if self.run.audit else []
-        self._warnings_told += len(new)
+        """Return those that the client has not had: the audit's, and that nothing is gained."""
+        said = list(self.run.audit.warnings) if self.run.audit else []
+        said += filter(None, [self.run.census.warnings.get(Cause.NO_GAIN)])
+        self._told.update(new := [text for text in said if text not in self._told])
         return new
 
     def status(self) -> dict[str, Any]:

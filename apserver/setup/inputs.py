@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.accuracy.remedies import Advice
-from apserver.accuracy.tolerances import Tolerances, calibrated_error, tolerances_of
+from apserver.accuracy.tolerances import Calibration, Tolerances, read_calibration, tolerances_of
 from apserver.errors import InputError
 from apserver.formats.structure import Structure, read_structure
 from apserver.formats.text import find_potential
@@ -17,6 +17,7 @@ from apserver.models.contract import Model
 from apserver.models.registry import check_roles, find_model, read_model
 from apserver.runtime.arrays import Floats
 from apserver.setup.config import Config, read_config
+from apserver.setup.mismatches import file_warnings, threshold_warnings
 from apserver.switching.descriptors.custom import with_source
 from apserver.switching.settings import Part, PartWithSource
 
@@ -40,7 +41,7 @@ class Inputs(NamedTuple):
     seam: SeamFile | None
     only: str | None
     warnings: tuple[str, ...]  # about the files
-    tolerances: Tolerances
+    calibration: Calibration | None
     audit_frames: Path | None
 
     @property
@@ -50,8 +51,16 @@ class Inputs(NamedTuple):
 
     @property
     def advice(self) -> Advice:
-        is_auto = self.config.fast.energy_offset == "auto"
-        return Advice(self.path, self.fast.kind == "triplets", is_auto)
+        is_default = self.fast.kind == "triplets" and self.config.switching.novelty is not None
+        return Advice(is_default, self.calibration)
+
+    @property
+    def tolerances(self) -> Tolerances:
+        return tolerances_of(self.config.audit, self.calibration)
+
+    @property
+    def has_auto_offset(self) -> bool:
+        return self.config.fast.energy_offset == "auto"
 
     def offsets_of(self, elements: tuple[str, ...]) -> Floats | None:
         """Return the offset of each species, or None if they are to be measured."""
@@ -109,19 +118,17 @@ def inputs_with(
     config.switching.descriptor = [
         _with_file(part, config, path) for part in config.switching.parts
     ]
-    seam, warnings = None, []
+    seam, calibration = None, read_calibration(path.parent, fast.kind)
     if config.fast.seam is not None:
-        seam = read_seam(seam_path := find_potential(config.fast.seam, path, "fast.seam"))
+        seam_path = find_potential(config.fast.seam, path, "fast.seam")
+        seam = seam_path, read_seam(seam_path)
         log.info("seam term: %s", seam_path)
-        warnings += [
-            f"{seam_path} was fitted to another {role} model than {model.path}, so it may make "
-            "the seam worse. Remove fast.seam, or make a new set-up with apserver calibrate."
-            for role, model in (("fast", fast), ("precise", precise))
-            if seam.fitted_to.get(role) != model.digest
-        ]
+    warnings = (
+        [] if only else list(file_warnings(config.switching, fast, precise, seam, calibration))
+    )
+    warnings += [] if only else threshold_warnings(config.switching, fast, calibration)
     for warning in warnings:
         log.warning("%s", warning)
-    tolerances = tolerances_of(config.audit, calibrated_error(path.parent, fast.kind))
     name = os.path.expanduser(config.audit.frames)
     frames = path.parent.absolute() / name if name else None
     return Inputs(
@@ -131,10 +138,10 @@ def inputs_with(
         structure,
         fast,
         precise,
-        seam,
+        seam and seam[1],
         only,
         tuple(warnings),
-        tolerances,
+        calibration,
         frames,
     )
 

@@ -13,7 +13,7 @@ from apserver.parallel.local.pool import LocalPool
 from apserver.parallel.mpi.heartbeat import Heartbeat
 from apserver.parallel.mpi.pool import LedPool, MpiPool
 from apserver.parallel.mpi.ranks import join_job
-from apserver.runtime.cores import available_cores, checked_cores
+from apserver.runtime.cores import checked_cores
 from apserver.runtime.team import Team
 from apserver.setup.config import Config
 from apserver.setup.inputs import NO_STRUCTURE, Inputs, read_inputs
@@ -87,7 +87,7 @@ class MpiJob:
 def new_mpi_pool(heartbeat: Heartbeat, most: int | None, threads: int | None = None) -> MpiPool:
     """By default a rank has its share of its CPUs as threads, and at `most` so many."""
     ranks = heartbeat.ranks
-    team = Team(threads or min(ranks.cores, available_cores(), most or ranks.cores))
+    team = Team(threads or min(ranks.cores, most or ranks.cores))
     return MpiPool(ranks, team, heartbeat)
 
 

@@ -2,6 +2,7 @@
 
 import logging
 from copy import copy
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from apserver.accuracy.audit import Audit
 from apserver.accuracy.census import Census
 from apserver.accuracy.search import load_search_kernels
-from apserver.accuracy.verdicts import faults, judge_gaps
+from apserver.accuracy.verdicts import judge_gaps
+from apserver.geometry.overlap import COINCIDENT, CollisionError
 from apserver.method.gap import gap_of_solute, measure_gaps
 from apserver.method.mixture import Mixture
 from apserver.method.reference import LocalAtoms, ReferenceStructure
@@ -79,7 +81,7 @@ class Run:
             Mixture.of(setup.engine, self.reference, atoms, setup.inputs.seam)
         )
         step = self._evaluate(mixture, structure.positions, structure.cell, True, False)
-        gives_offsets = is_own and setup.config.fast.energy_offset == "auto"
+        gives_offsets = is_own and setup.inputs.has_auto_offset
         gaps = None
         if gives_offsets:  # in double precision, so that they are the same in either
             setup.take_gaps(
@@ -90,6 +92,10 @@ class Run:
         mixture = mixture.with_offsets(setup.offsets_of(mixture.elements))
         if setup.ranks.is_first:
             _log_start(mixture, step.counts, gaps, setup.inputs)
+        if gaps is not None:
+            is_default = setup.inputs.advice.is_default
+            for verdict in judge_gaps(step, mixture.offsets, gaps, gives_offsets, is_default):
+                self.census.say("gap", setup.inputs.advice.on(verdict), step)
         self.census.start(step)
         return mixture
 
@@ -114,7 +120,16 @@ class Run:
         """`is_reference` says that the atoms are those of `start`, in their order."""
         self.check_not_stopped()
         start = running_time()
-        step = self._evaluate(mixture, positions, cell, descriptor, atom_virials)
+        try:
+            step = self._evaluate(mixture, positions, cell, descriptor, atom_virials)
+        except CollisionError as collision:  # at the start it would be a duplicate
+            warning = (
+                f"{collision.pair}, as in a cascade. The forces are the potentials' own, so these "
+                "must hold at such a distance, or have a ZBL term. This is said only once."
+            )
+            mixture = replace(mixture, overlap=COINCIDENT)
+            step = self._evaluate(mixture, positions, cell, descriptor, atom_virials)
+            self.census.say("collision", warning, step)
         seconds = running_time() - start
         self.clock.add(step.seconds)
         self.census.see(step, is_reference)
@@ -142,6 +157,8 @@ class Run:
         usual = np.array([known.get(element, 0.0) for element in mixture.elements])
         step = take_step(mixture, positions, cell, descriptor, virials, usual, self._was_at_rest)
         self.counts, self._was_at_rest = step.counts, step.is_at_rest
+        if warning := mixture.models.coverage.warning(mixture.settings, mixture.is_all_fixed):
+            self.census.say("coverage", warning, step)
         if not self._is_warm:
             load_kernels(step._replace(mixture=mixture))
             if self.audit is not None:
@@ -189,5 +206,3 @@ def _log_start(mixture: Mixture, counts: Counts, gaps: Floats | None, inputs: In
                 "energy gap (fast - precise) of %s: %+.4f eV, and %+.4f with energy_offset %+.6f",
                 *(element, gap, gap + offset, offset),
             )
-    for verdict in faults(judge_gaps(mixture, gaps)):
-        log.warning("%s", inputs.advice.on(verdict))

@@ -27,6 +27,7 @@ from apserver.setup.request import (
     check_origins,
 )
 from apserver.setup.run import Run, Setup
+from apserver.switching.fixed import fixed_values
 from apserver.switching.settings import Fixed
 
 MORE_GHOSTS = 1.25  # times those after a scatter, at which the atoms are scattered again
@@ -114,11 +115,35 @@ class System:
         """Return a second simulation of the same structure, which shares its pairs and its tree."""
         return self.leader.make(self._copy)
 
-    def open(self, structure: Structure, entries: list[Fixed], name: str) -> "System":
-        """Return a simulation of another structure, with the same models and [[extra]] forces."""
-        other = open_system(self.setup, self.leader, structure, entries, name)
+    def open(self, structure: Structure, fixed: list[Fixed] | None = None) -> "System":
+        """Return a simulation of another reference. None stands for the configuration's `fixed`."""
+        own, is_same = (
+            self.setup.config.switching.fixed,
+            np.array_equal(structure.numbers, self.structure.numbers),
+        )
+        if self.extras and not is_same:
+            raise InputError(
+                "this server adds [[extra]] forces, which are set up for the atoms of its own "
+                "structure. Use those atoms, in their order, or another server."
+            )
+        if fixed is None and not is_same and any(entry.is_by_place for entry in own):
+            raise InputError(
+                "the server fixes atoms of its own structure by index or region, and the reference "
+                "has other atoms. Give `fixed` (an empty list for none), or serve this structure."
+            )
+        if fixed is not None or is_same:
+            fixed_values(own if fixed is None else fixed, structure, "fixed")
+        other = open_system(
+            self.setup, self.leader, structure, own if fixed is None else fixed, "the reference"
+        )
         other.extras = self.extras
         return other
+
+    @property
+    def needs_reference(self) -> bool:
+        """Whether the energy depends on which atom of the reference each atom is."""
+        settings = self.setup.config.switching
+        return bool(self.extras) or settings.needs_reference(self.run.reference.entries)
 
     def trial_mixture(self, structure: Structure, with_seam: bool = True) -> Mixture:
         """Return a test structure's conservative potential, in one process, with none fixed."""

@@ -20,15 +20,11 @@ def fixed_values(entries: list[Fixed], structure: Structure, source: str) -> Flo
     return values
 
 
-def is_by_place(entry: Fixed) -> bool:
-    return entry.indices is not None or entry.region is not None
-
-
 def entries_by_place(entries: list[Fixed], part: Structure, indices: Ints) -> Ints:
     """Return the last entry by index or region that selects each of some reference atoms."""
     found = np.full(len(indices), NO_ENTRY, np.int32)
     for number, entry in enumerate(entries):
-        if is_by_place(entry):
+        if entry.is_by_place:
             found[_matching(entry, part, indices)] = number
     return found
 
@@ -40,7 +36,7 @@ def followed_values(entries: list[Fixed], by_place: Ints, numbers: Ints) -> Floa
     """
     last = by_place.copy()
     for number, entry in enumerate(entries):
-        if not is_by_place(entry):
+        if not entry.is_by_place:
             chosen = np.isin(chemical_symbols, entry.symbols)[numbers]
             last[chosen] = np.maximum(last[chosen], number)
     return np.array([*(entry.value for entry in entries), FREE])[last]

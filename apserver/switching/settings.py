@@ -14,6 +14,9 @@ LATTICES = {"fcc": 12, "bcc": 14}
 BUILT_IN = "csp", "moments", "strain", "species", "novelty"
 AGGREGATES = "mean", "halo", "peak"
 NONCONSERVATIVE = "no-gradient", "force-mixing", "fresh-pairs"
+# Of a default set-up: g_lo and g_hi, and d_lo and d_hi. Its g is 1 at the rim of thermal bulk, and
+# a lone source is precise from about 1.7, which the core of a screw reaches.
+NOVELTY_STEP, PEAK_RANGE = (0.96, 2.6), (0.04, 0.45)
 MOST_NEIGHBOURS = 64
 LARGEST_RADIUS = 50.0  # Å
 LATTICE_CONSTANTS = 1.5, 10.0  # Å
@@ -44,6 +47,10 @@ class Fixed(msgspec.Struct):
     @property
     def symbols(self) -> list[str]:
         return _listed(self.species)
+
+    @property
+    def is_by_place(self) -> bool:
+        return self.indices is not None or self.region is not None
 
 
 class Part(msgspec.Struct):
@@ -116,6 +123,14 @@ class Switching(msgspec.Struct):
     @property
     def needs_shell(self) -> bool:
         return any(part.name in ("moments", "strain") for part in self.parts)
+
+    def needs_reference(self, fixed: list[Fixed] | None = None) -> bool:
+        """Say if the energy depends on a reference structure, with these fixed atoms or its own."""
+        return (
+            any(part.name == "csp" or part.is_custom for part in self.parts)
+            or (self.needs_shell and self.lattice_constant is None)
+            or any(entry.is_by_place for entry in (self.fixed if fixed is None else fixed))
+        )
 
     @property
     def lattice_name(self) -> str:

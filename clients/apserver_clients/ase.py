@@ -43,7 +43,7 @@ def mismatch(atoms: Any, numbers: Any) -> str | None:
 class AdaptiveCalculator(Calculator):
     """The part that the remote and the in-process calculator share.
 
-    A subclass sets the reference's `_numbers`, `_pbc` and `_geometry` (positions and cell).
+    Where the energy needs no reference, it takes any atoms. Otherwise it follows the reference's.
     """
 
     implemented_properties: ClassVar[list[str]] = [
@@ -59,6 +59,7 @@ class AdaptiveCalculator(Calculator):
     _pbc: Any
     _geometry: tuple[Any, Any] | None = None
     _origins: Origins | None = None
+    _needs_reference = True
 
     def calculate(
         self, atoms: Any = None, properties: Any = None, system_changes: Any = all_changes
@@ -66,8 +67,8 @@ class AdaptiveCalculator(Calculator):
         super().calculate(atoms, properties, system_changes)
         self.results: dict[str, Any] = {}
         atoms = self.atoms
-        origins = self._follow(atoms)
-        options: dict[str, Any] = origins.changes()
+        origins = self._follow(atoms) if self._needs_reference else None
+        options: dict[str, Any] = origins.changes() if origins else self._as_they_are(atoms)
         if "stresses" in (properties or ()):
             options["atom_virials"] = True
         result = self._compute(atoms.positions, atoms.cell.array, **options)
@@ -89,6 +90,22 @@ class AdaptiveCalculator(Calculator):
         twin.__dict__ = {name: copy.copy(part) for name, part in vars(self).items()}
         return twin
 
+    def _take_reference(
+        self, numbers: Any, positions: Any, cell: Any, pbc: Any, is_needed: bool
+    ) -> None:
+        self._numbers, self._pbc = np.array(numbers), np.broadcast_to(pbc, 3).copy()
+        self._geometry, self._origins = (np.array(positions), np.array(cell)), None
+        self._needs_reference = is_needed
+
+    def _as_they_are(self, atoms: Any) -> dict[str, Any]:
+        """A simulation has one periodicity, so another one needs a simulation of its own."""
+        if (atoms.pbc != self._pbc).any():
+            self._open(atoms)
+        return {"numbers": atoms.numbers}
+
+    def _open(self, atoms: Any) -> None:
+        raise NotImplementedError
+
     def _follow(self, atoms: Any) -> Origins:
         if (atoms.pbc != self._pbc).any():
             problem = f"pbc is {atoms.pbc.tolist()}, but the structure's is {self._pbc.tolist()}"
@@ -98,7 +115,10 @@ class AdaptiveCalculator(Calculator):
                 return after
             problem = mismatch(atoms, self._numbers) or "the atoms have changed again"
             problem += ", and too few are where the last call had them to tell which is which"
-        raise self._error(f"{problem}. Use a reference structure with these atoms, in this order.")
+        raise self._error(
+            f"{problem}. This set-up's energy depends on a reference structure, so make a "
+            "calculator with reference= these atoms, in this order."
+        )
 
     def _compute(self, positions: Any, cell: Any, **options: Any) -> Any:
         raise NotImplementedError
@@ -142,16 +162,19 @@ class APServerCalculator(AdaptiveCalculator):
             from ase.io import read
 
             reference = read(reference, 0, parallel=False)
-        self._client = Client(endpoint, timeout=timeout, key=key)
+        self._client, self._fixed = Client(endpoint, timeout=timeout, key=key), fixed
         try:
-            self._client.open(reference, fixed=fixed, name="ASE")
-            reference = self._client.structure() if reference is None else reference
+            self._open(reference)
         except ClientError:
             self._client.close()
             raise
-        self._numbers = np.array(symbols2numbers(list(reference.symbols)))
-        self._pbc = np.broadcast_to(reference.pbc, 3).copy()
-        self._geometry = np.array(reference.positions), np.array(reference.cell)
+
+    def _open(self, atoms: Any) -> None:
+        self._client.open(atoms, fixed=self._fixed, name="ASE")
+        own = self._client.structure() if atoms is None else atoms
+        is_needed = (self._client._opened or {}).get("needs_reference", True)  # an older server's
+        numbers = symbols2numbers(list(own.symbols))
+        self._take_reference(numbers, own.positions, own.cell, own.pbc, is_needed)
 
     def _compute(self, positions: Any, cell: Any, **options: Any) -> Any:
         want = ["atom_energies", "switching"]

@@ -1,5 +1,6 @@
 """The MPI launcher: whether it fits the library, and getting a rank's last words past it."""
 
+import ctypes
 import fcntl
 import importlib.metadata
 import os
@@ -16,6 +17,7 @@ FORWARDING = 0.5  # seconds for it to pass on what it has read
 LIBRARY = "MPI4PY_LIBMPI"  # names the MPI library for mpi4py, and so for us
 OPEN_MPI = "libmpi.so.40"
 SIZES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"  # in order of trust
+FORMER_RANK = "APSERVER_PMIX_RANK"
 
 
 def wheel_file(package: str, prefix: str) -> Path | None:
@@ -29,14 +31,39 @@ def wheel_file(package: str, prefix: str) -> Path | None:
 
 def follow_launcher() -> None:
     """Call before mpi4py is imported. It would load the mpich wheel under any launcher."""
-    if SIZES[0] in os.environ and wheel_file("mpich", "libmpi.so."):
-        os.environ.setdefault(LIBRARY, OPEN_MPI)
+    if LIBRARY in os.environ or not wheel_file("mpich", "libmpi.so."):
+        return
+    if SIZES[0] in os.environ or (_is_pmix() and _can_load(OPEN_MPI)):
+        os.environ[LIBRARY] = OPEN_MPI
+    else:
+        leave_pmix()
+
+
+def leave_pmix() -> None:
+    """The mpich wheel aborts under PMIx. Let it start alone, so that `mismatch` can say why."""
+    if _is_pmix():
+        os.environ[FORMER_RANK] = os.environ["PMIX_RANK"]
+        for name in [name for name in os.environ if name.startswith("PMIX_")]:
+            del os.environ[name]
+
+
+def _is_pmix() -> bool:
+    """MPICH's own launcher sets one of the other two."""
+    return "PMIX_RANK" in os.environ and not {"PMI_FD", "PMI_PORT"} & os.environ.keys()
+
+
+def _can_load(library: str) -> bool:
+    with suppress(OSError):
+        return bool(ctypes.CDLL(library))
+    return False
 
 
 def mismatch(ranks: int) -> str | None:
     """Return what is wrong if each process that the launcher started believes that it is alone."""
     started = next((os.environ[name] for name in SIZES if name in os.environ), "1")
-    if ranks > 1 or not started.isdigit() or int(started) < 2:
+    if not started.isdigit() or int(started) < 2:  # PMIx need not name the size
+        started = "several" if os.environ.get(FORMER_RANK, "0") != "0" else ""
+    if ranks > 1 or not started:
         return None
     library = f"the mpich wheel ({wheel})" if (wheel := _wheel_in_use()) else "the MPI library"
     return (

@@ -1,12 +1,10 @@
 #!/bin/bash
-# i-PI and the first rank on one node, and 16 ranks of 8 threads on two more. Submit it from a
+# 24 ranks of 8 threads on three nodes, and i-PI beside the first rank. Submit it from a
 # folder that has apserver.toml and input.xml, with the same environment on every node.
 # <ffsocket> needs mode="unix" and <address>apserver</address>, and no exit_on_disconnect.
 #
 #SBATCH --time=24:00:00 --signal=B:TERM@300
-#SBATCH --nodes=1 --ntasks=1 --cpus-per-task=64
-#SBATCH hetjob
-#SBATCH --nodes=2 --ntasks-per-node=8 --cpus-per-task=8
+#SBATCH --nodes=3 --ntasks-per-node=8 --cpus-per-task=8
 
 checkpoint=${CHECKPOINT:-run.restart} # the file of <checkpoint> in input.xml
 patience=${PATIENCE:-120}             # seconds that i-PI may take to write RESTART and end
@@ -69,8 +67,7 @@ for attempt in 1 2 3; do
     echo "$input" > $unfinished
     i-pi -S "$prefix" "$input" >> i-pi.log 2>&1 &
     ipi=$!
-    srun --kill-on-bad-exit --het-group=0 --cpus-per-task=64 "${serve[@]}" \
-        : --het-group=1 --cpus-per-task=8 "${serve[@]}" &
+    srun --kill-on-bad-exit --cpus-per-task=8 "${serve[@]}" &
     server=$!
     while alive $ipi && alive $server && [ ! "$stopping" ]; do sleep 1; done
     if ! alive $server; then

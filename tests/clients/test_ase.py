@@ -1,13 +1,17 @@
 import copy
+from contextlib import ExitStack
 
 import ase.io
 import numpy as np
 import pytest
+from ase import Atoms
+from ase.build import bulk, fcc111
 from ase.calculators.mixing import LinearCombinationCalculator
 from ase.filters import FrechetCellFilter
 from ase.mep import NEB
 from ase.optimize import LBFGS
-from support.systems import copper, rattled, sheared
+from support.processes import zmq_server
+from support.systems import copper, rattled, sheared, write_config
 
 from apserver import InputError
 from apserver.ase import InProcessCalculator
@@ -93,3 +97,40 @@ def test_a_band_of_deep_copies_has_the_energies_of_its_images(server, slab_atoms
     np.testing.assert_allclose(band.energies, expected, rtol=0, atol=1e-9)
     for image in images:
         image.calc.close()
+
+
+@pytest.fixture(params=["remote", "in process"])
+def calculator_for(request):
+    with ExitStack() as stack:
+
+        def make(config, **keys):
+            if request.param == "in process":
+                return stack.enter_context(InProcessCalculator(config, cores=1, **keys))
+            endpoint = stack.enter_context(zmq_server(config, "--cores", 1)).endpoint
+            return stack.enter_context(APServerCalculator(endpoint, **keys))
+
+        yield make
+
+
+@pytest.mark.slow
+def test_one_calculator_takes_any_atoms_if_no_reference_is_needed(
+    calculator_for, default_calibration
+):
+    calculator, energies = calculator_for(default_calibration / "apserver.toml"), []
+    cell, film = bulk("Cu", a=3.631), fcc111("Cu", (2, 2, 12), 3.631, 8.0)
+    for atoms in cell, cell * (3, 4, 2), film, Atoms("Cu2", [[0, 0, 0], [2.3, 0, 0]]), cell:
+        energies.append(calculator.get_potential_energy(atoms) / len(atoms))
+    assert energies[0] == pytest.approx(energies[1], abs=1e-9) and energies[0] == energies[4]
+    assert energies[0] + 0.02 < energies[2] < energies[0] + 0.2 < energies[3]
+
+
+def test_other_atoms_need_their_reference_where_the_energy_has_one(
+    calculator_for, config, tmp_path
+):
+    atoms = copper((4, 2, 2))
+    with pytest.raises((ClientError, InputError), match="reference="):
+        calculator_for(config).get_forces(atoms)
+    with InProcessCalculator(write_config(tmp_path / "own", atoms), only="fast") as own:
+        expected = own.get_forces(atoms)
+    found = calculator_for(config, reference=atoms).get_forces(atoms)
+    np.testing.assert_allclose(found, expected, atol=1e-7)

@@ -139,4 +139,4 @@ def test_mistakes_end_every_rank_with_one_message(run_lammps, tmp_path, config):
     assert done.stderr.count("absent.toml") == 1
     script = START + "run 0\nset atom 1*2 x 9 y 9 z 19.9\nrun 0\n"
     done = run_lammps(tmp_path, script, "--config", config, ranks=2, status=1)
-    assert re.search(r"ERROR: pair_style apserver: atoms 0 and 1 overlap", done.stdout)
+    assert re.search(r"ERROR: pair_style apserver: atoms 1 and 2 overlap", done.stdout)

@@ -13,6 +13,7 @@ import pytest
 from ase.build import bulk
 from ase.mep import NEB
 from ase.optimize import FIRE
+from support import oracles
 from support.processes import (
     apserver,
     children,
@@ -23,10 +24,11 @@ from support.processes import (
     wait_until,
     zmq_server,
 )
-from support.systems import WHEEL, copper, write_config
+from support.systems import CU_ACE, WHEEL, copper, mixes_unfitted_models, write_config
 
 from apserver_clients.ase import APServerCalculator
 from apserver_clients.lammps import building
+from apserver_clients.launcher import wheel_file
 
 pytestmark = pytest.mark.slow
 
@@ -155,6 +157,7 @@ def two_coppers(tmp_path):
         yield server
 
 
+@mixes_unfitted_models
 def test_the_barrier_of_a_vacancy_is_that_of_ases_neb(run_lammps, tmp_path, two_coppers):
     perfect = copper(3, sigma=0)
     first = perfect[1:]
@@ -213,7 +216,7 @@ def test_a_bad_config_or_no_compiler_is_explained(run_lammps, tmp_path):
 @pytest.mark.skipif(not os.environ.get("CI") and not shutil.which("cmake"), reason="needs cmake")
 def test_a_stock_lmp_loads_the_cmake_build_and_uses_keys(run_lammps, tmp_path, nickel):
     settings = {
-        "LAMMPS_HEADER_DIR": building.lammps_headers(),
+        "LAMMPS_HEADER_DIR": wheel_file("lammps", "pair.h").parent,
         "MPI_CXX_COMPILER": program("mpicxx"),
         "ZMQ_LIBRARY": building.libzmq_flags()[0],
         "CMAKE_CXX_FLAGS": "-Werror -Wpedantic",
@@ -240,3 +243,57 @@ def test_a_stock_lmp_loads_the_cmake_build_and_uses_keys(run_lammps, tmp_path, n
         assert served == pytest.approx(native, abs=1e-8)
         for options in ("", "key others/alice.key"):
             assert re.search("ERROR: .*(refused this client|need a key)", run(options, 1).stdout)
+
+
+@pytest.mark.parametrize("forces", [SERVED, "fix apserver all external pf/callback 1 1\n"])
+@pytest.mark.parametrize("before", ["", "run 0\n"])
+def test_an_error_names_atoms_by_their_ids(run_lammps, tmp_path, all_fast, forces, before):
+    script = ALLOY + "group gone id 3 4\ndelete_atoms group gone compress no\n" + forces + before
+    script += "set atom 7 x 1 y 1 z 1\nset atom 90 x 1 y 1 z 1\nrun 0\n"
+    status = 1 if forces == SERVED else 2
+    done = run_lammps(tmp_path, script, "--server", all_fast.endpoint, status=status)
+    assert "atoms 7 and 90 overlap" in done.text
+
+
+def test_the_bonds_of_one_pair_of_types_cannot_be_scaled(run_lammps, tmp_path, all_fast):
+    script = "variable half equal 0.5\nfix fade all adapt 1 pair apserver scale 1 2 v_half\nrun 0\n"
+    done = run_lammps(tmp_path, ALLOY + SERVED + script, "--server", all_fast.endpoint, status=1)
+    assert "scale * *" in done.text
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_only_gives_one_model(run_lammps, tmp_path, config, slab_atoms, ranks):
+    ase.io.write(tmp_path / "data", slab_atoms, format="lammps-data")
+    options = "--config", config, "--only", "precise", "--cores", 1
+    (found,) = run_lammps(tmp_path, COPPER + ENERGY, *options, ranks=ranks).results
+    assert found == pytest.approx(oracles.pyace_results(CU_ACE, slab_atoms)[0].sum(), abs=1e-6)
+
+
+def test_a_default_set_up_has_no_pairs_to_warn_of(run_lammps, tmp_path, default_calibration):
+    ase.io.write(tmp_path / "data", copper(3), format="lammps-data")
+    script = COPPER + ENERGY + "replicate 2 1 1\n" + ENERGY
+    done = run_lammps(tmp_path, script, "--config", default_calibration / "apserver.toml")
+    assert done.results[1] == pytest.approx(2 * done.results[0]) and "airs" not in done.text
+
+
+def test_one_command_builds_the_plugin_and_refuses_other_headers(run_lammps, tmp_path, all_fast):
+    def build(*options):
+        command = program("apserver-lammps"), "--build-plugin", program("lmp"), *options
+        return subprocess.run(command, capture_output=True, text=True)
+
+    served = SERVED.replace("apserver", f"apserver {all_fast.endpoint}")
+    script = f"plugin load {build().stdout}" + ALLOY + served + ENERGY + "clear\n"
+    found = run_lammps(tmp_path, script + ALLOY + NATIVE + ENERGY, command="lmp").results
+    assert found[0] == pytest.approx(found[1], rel=1e-9)
+
+    other = shutil.copytree(wheel_file("lammps", "pair.h").parent, tmp_path / "a/include/lammps")
+    assert "does not say which LAMMPS" in build("--headers", other).stderr
+    (other / "version.h").write_text('#define LAMMPS_VERSION "29 Aug 2024"\n')
+    done = build("--headers", other)
+    assert done.returncode == 2 and "headers of LAMMPS 29 Aug 2024, and not of" in done.stderr
+
+
+def test_under_pmix_the_wheel_says_what_is_wrong(run_lammps, tmp_path, all_fast):
+    pmix = {**os.environ, "PMIX_RANK": "1", "PMIX_NAMESPACE": "slurm.pmix.1.0"}
+    done = run_lammps(tmp_path, ALLOY + SERVED + ENERGY, "--server", all_fast.endpoint, env=pmix)
+    assert "not of the same MPI" in done.stderr

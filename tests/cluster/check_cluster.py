@@ -1,12 +1,14 @@
 """Debian's Open MPI, and two network namespaces that stand for nodes. `make cluster-test` runs it.
 
-It needs root, and the Debian packages openmpi-bin and iproute2.
+It needs root, the Debian packages openmpi-bin and iproute2, and micromamba. $APSERVER_TEST_CONDA
+names a folder in which conda-forge's LAMMPS is kept between runs.
 """
 
 import os
 import subprocess
 import sys
 from contextlib import ExitStack
+from pathlib import Path
 
 import ase.io
 import numpy as np
@@ -18,6 +20,7 @@ import apserver
 from apserver_clients import Client
 
 OPEN_MPI = "/usr/bin/mpiexec.openmpi", "--allow-run-as-root", "--oversubscribe"
+ROOT = Path(__file__).parents[2]
 ADDRESSES = "10.231.0.1", "10.231.0.2"
 
 
@@ -148,3 +151,63 @@ for back in scatter.gather(ranks, Team(), [own])[: ranks.is_first]:
 def test_one_rank_gets_and_returns_over_two_gigabytes(launcher):
     command = *launcher, "-n", "2", sys.executable, "-c", OVER_TWO_GIGABYTES
     assert "came back" in subprocess.check_output(command, text=True, timeout=300)
+
+
+@pytest.fixture(scope="module")
+def conda(tmp_path_factory):
+    """conda-forge's LAMMPS stands for a cluster's: it has Open MPI, PYTHON and no headers."""
+    prefix = Path(os.environ.get("APSERVER_TEST_CONDA") or tmp_path_factory.mktemp("conda") / "env")
+    if not prefix.exists():
+        packages = "lammps=*=cpu*openmpi*", "mpi4py", "python=3.11", "pip"
+        create = "micromamba", "create", "-qy", "-p", prefix, "-c", "conda-forge", *packages
+        subprocess.run(create, check=True)
+    return prefix / "bin"
+
+
+@pytest.fixture(scope="module")
+def on_conda(conda):
+    """Return our command there. The mpich wheel is installed too, and must stay unused."""
+    own = conda.parent / "apserver"
+    subprocess.run([conda / "python", "-m", "venv", "--system-site-packages", own], check=True)
+    subprocess.run([own / "bin/pip", "install", "-qe", ROOT, "mpich"], check=True)
+    return own / "bin/apserver-lammps"
+
+
+@pytest.fixture
+def energy_in(large, tmp_path):
+    """Return a function that runs an input by a command, and compares its energy."""
+    ase.io.write(tmp_path / "data", atoms := stored(large), format="lammps-data")
+    with apserver.load(large, cores=1) as alone:
+        expected = alone.compute(atoms.positions, atoms.cell).energy
+
+    def check(*command, before="", endpoint=""):
+        (tmp_path / "in").write_text(
+            f"{before}units metal\nread_data data\npair_style apserver {endpoint}\n"
+            'pair_coeff * * Cu\nrun 0\nprint "RESULT $(pe:%.15g)"\n'
+        )
+        output = subprocess.check_output(
+            [*command, "-in", "in"], cwd=tmp_path, text=True, timeout=500
+        )
+        assert float(output.partition("RESULT")[2].split()[0]) == pytest.approx(expected, abs=1e-9)
+
+    return check
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_apserver_lammps_runs_a_clusters_own_lammps(conda, on_conda, large, energy_in, ranks):
+    launcher = conda / "mpirun", *OPEN_MPI[1:], "-n", str(ranks)
+    energy_in(*launcher, on_conda, "--config", large)
+
+
+def test_the_plugin_is_built_for_a_clusters_own_lmp(conda, large, energy_in):
+    build = program("apserver-lammps"), "--build-plugin", conda / "lmp"
+    load = f"plugin load {subprocess.check_output(build, text=True)}"
+    with zmq_server(large) as server:
+        launcher = conda / "mpirun", *OPEN_MPI[1:], "-n", "2"
+        energy_in(*launcher, conda / "lmp", before=load, endpoint=server.endpoint)
+
+
+def test_under_pmix_without_open_mpis_variables_the_server_finds_its_ranks(large):
+    """That is how `srun --mpi=pmix` starts it."""
+    launcher = *OPEN_MPI, "-n", 2, "env", "-u", "OMPI_COMM_WORLD_SIZE"
+    assert "MPI: ranks 2" in compare_with_one_process(large, launcher)

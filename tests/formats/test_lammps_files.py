@@ -2,9 +2,11 @@
 
 import subprocess
 
+import ase.io
 import numpy as np
 import pytest
 from ase import units
+from ase.build import bulk
 from support.processes import program
 
 from apserver import InputError
@@ -161,3 +163,11 @@ def test_an_unclear_data_file_is_refused(changes, message, read):
 def test_a_shrink_wrapped_box_is_pointed_out(read, caplog):
     read(atoms="Atoms\n\n1 1 0 1 0.001\n2 1 4.5 5 8.999")
     assert "shrink-wrapped along z" in caplog.text and "along x" not in caplog.text
+
+
+def test_a_periodic_crystal_with_atoms_on_both_faces_is_not_called_shrink_wrapped(tmp_path, caplog):
+    atoms = bulk("Cu", a=3.6, cubic=True) * 2
+    atoms.positions[0, 0] = 7.2
+    ase.io.write(tmp_path / "faces.data", atoms, format="lammps-data", masses=True)
+    assert len(read_structure(tmp_path / "faces.data").species) == 32
+    assert "shrink" not in caplog.text

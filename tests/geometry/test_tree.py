@@ -1,10 +1,14 @@
 """The tree's boxes, and its depth when atoms fly off."""
 
 import numpy as np
-from ase import Atoms
+import pytest
+from ase import Atom, Atoms
+from ase.build import bulk
 from support.kernels import eam_results, placement_of
-from support.systems import CU_EAM, copper
+from support.systems import CU_EAM, copper, write_config
 
+import apserver
+from apserver.geometry.ghosts import _cell_range
 from apserver.geometry.tree import BLOCK_ATOMS, CHILD, END, FIRST
 
 MOST_LEVELS = 256
@@ -53,3 +57,17 @@ def test_every_box_is_that_of_the_atoms_below_it():
     for (_, first, end), box in zip(placed.nodes, placed.boxes, strict=True):
         ends = [pick(points[first:end], axis=(0, 2)) for pick in (np.nanmin, np.nanmax)]
         assert (box == np.concatenate(ends)).all()
+
+
+@pytest.mark.parametrize("size", [(6, 6, 12), (2, 2, 400)], ids=["slab", "needle"])
+def test_the_images_that_a_block_tries_follow_its_neighbours_in_an_oblique_system(tmp_path, size):
+    """One atom has left the (111) surface, whose normal lies along no axis."""
+    atoms = bulk("Cu", a=3.63) * size + Atom("Cu")
+    atoms.pbc, normal = (True, True, False), np.cross(*atoms.cell[:2])
+    atoms.positions[-1] = atoms.positions[-2] + 3e4 * normal / np.linalg.norm(normal)
+    with apserver.load(write_config(tmp_path, atoms, CU_EAM, CU_EAM), cores=1) as potential:
+        placed = potential._system.mixture.place(atoms.positions, atoms.cell[:])
+    for box in placed.boxes[placed.blocks]:
+        for direction in 0, 1:
+            first, end = _cell_range.py_func(placed, (box[:3], box[3:]), 6.0, direction)
+            assert end - first < 25

@@ -210,7 +210,7 @@ def test_workers_take_turns_between_a_reference_and_its_changes(tmp_path):
         before, request = system.compute(own), Request(atoms.positions, atoms.cell[:], True, True)
         result = system.compute(request._replace(change=Change(atoms.numbers, origins)))
         assert_same(system.compute(own), before)
-        expected = system.open(structure, [], "fresh").compute(request)
+        expected = system.open(structure, []).compute(request)
     assert_same(result, expected)
     np.testing.assert_allclose(result.atom_virials, expected.atom_virials, rtol=0, atol=1e-9)
 

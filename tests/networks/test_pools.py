@@ -118,7 +118,7 @@ def test_each_gpu_is_assigned_a_worker(built, monkeypatch):
 def test_ranks_share_the_cores_of_their_node():
     eight = set(range(8))
     places = [("a", eight), ("a", eight), ("b", {0, 1, 2}), ("a", eight), ("b", {3})]
-    members = [Member(host, 0, cpus) for host, cpus in places]
+    members = [Member(host, 0, cpus, {}) for host, cpus in places]
     assert [seat_of(members, k) for k in range(5)] == [(0, 3), (1, 3), (0, 1), (2, 3), (1, 1)]
 
 

@@ -2,6 +2,7 @@ import math
 
 import pytest
 
+from apserver.parallel.mpi.ranks import Member, cores_of
 from apserver.runtime import cores
 
 V1 = {"cpu.cfs_period_us": "100000\n"}
@@ -38,3 +39,10 @@ def test_the_cores_are_the_affinity_within_the_quota(monkeypatch, quota, count):
     monkeypatch.setattr(cores, "allowed_cpus", lambda: set(range(8)))
     monkeypatch.setattr(cores, "cpu_quota", lambda: quota)
     assert cores.available_cores() == count
+
+
+def test_ranks_share_the_quota_of_each_cgroup_that_they_are_in():
+    cpus, job = set(range(64)), {"/job": 8.0}
+    members = [Member("a", 0, cpus, job)] * 3 + [Member("a", 0, cpus, job | {"/job/3": 1.0})]
+    members.append(Member("b", 0, cpus, job))
+    assert [cores_of(members, rank) for rank in range(5)] == [2, 2, 2, 1, 8]

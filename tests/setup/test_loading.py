@@ -96,6 +96,7 @@ def test_the_gap_is_reported_and_auto_removes_it(tmp_path, caplog):
     atoms = copper(4)
     settings = {"fast": {"offset": 0}, "auto": {}, "table": {"offset": "{Cu = 0.25}"}}
     settings["precise"] = {"tail": fixed('species = "Cu"', 0)}
+    settings["free"] = {"offset": 0.0}
     energy, logs = {}, {}
     for name, options in settings.items():
         caplog.clear()
@@ -107,7 +108,7 @@ def test_the_gap_is_reported_and_auto_removes_it(tmp_path, caplog):
         logs[name] = caplog.text
     gap = energy["fast"] - energy["precise"]
     assert re.search(
-        f'WARNING.*gap of \\+{gap:.3f} eV for Cu.*energy_offset = "auto"', logs["fast"]
+        f"WARNING.*gap of \\+{gap:.3f} eV for Cu.*energy_offset = {{ Cu = {-gap:.4f}", logs["free"]
     )
     assert not re.search("WARNING.*gap of", logs["auto"])
     assert energy["auto"] == pytest.approx(energy["precise"], abs=1e-9)

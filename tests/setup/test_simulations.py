@@ -18,7 +18,7 @@ from apserver.setup.request import Request
 
 def opened(system, atoms):
     structure = Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc)
-    return system.open(structure, [], "the reference")
+    return system.open(structure, [])
 
 
 @pytest.fixture(scope="module")

@@ -1,10 +1,12 @@
 """Independent answers: plain numpy, finite differences, pyace and LAMMPS."""
 
+import importlib.util
 import subprocess
 from itertools import combinations
 
 import ase.io
 import numpy as np
+import pytest
 from ase import units
 from ase.neighborlist import neighbor_list
 from scipy.interpolate import BSpline
@@ -88,9 +90,15 @@ def virial_moments(positions, forces, atom_virials):
     )
 
 
+def skip_without_pyace():
+    if not importlib.util.find_spec("pyace"):
+        pytest.skip("python-ace has no wheel for this platform")
+
+
 def pyace_results(path, atoms):
     """Return per-atom energies, forces and the virial."""
     atoms = atoms.copy()
+    skip_without_pyace()
     atoms.calc = import_pyace("the tests").PyACECalculator(str(path))
     virial = -atoms.get_stress(voigt=False) * atoms.get_volume()
     return atoms.calc.results["energies"], atoms.get_forces(), virial

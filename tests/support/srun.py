@@ -1,4 +1,4 @@
-"""Stands in for `srun`: it runs the first command of a heterogeneous step, on the local pool.
+"""Stands in for `srun`: it runs its command once, on the local pool.
 
 Each call takes a line of the file `plan`, which says how that step ends:
 
@@ -47,7 +47,7 @@ def main(arguments):
     action, _, number = line.partition(" ")
     if action == "fail":
         return int(number)
-    command = arguments[arguments.index("apserver") : arguments.index(":")]
+    command = arguments[arguments.index("apserver") :]
     command[command.index("mpi")] = "local"
     ctypes.CDLL(None).prctl(SET_CHILD_SUBREAPER, 1, 0, 0, 0)  # the keeper stays ours, as in Slurm
     signal.signal(signal.SIGTERM, lambda *_: kill_all())

@@ -218,8 +218,14 @@ def test_a_solute_that_the_fast_model_lacks_changes_nothing_while_it_is_covered(
 
 def test_a_solute_that_a_fast_atom_would_need_is_refused(tmp_path):
     _, config = solute_config(tmp_path / "a", fast=WHEEL / "Al_zhou.eam.alloy", r_lo=4.0, r_hi=6.0)
-    with pytest.raises(InputError, match=r"no parameters for Ni.*atom \d+ has λ = 1.*r_lo"):
+    with pytest.raises(
+        InputError, match=r"no parameters for Ni.*atom \d+ has λ = 1.*r_lo = 10.2 and r_hi = 12.2"
+    ):
         apserver.load(config)
+    _, config = solute_config(
+        tmp_path / "b", fast=WHEEL / "Al_zhou.eam.alloy", r_lo=10.2, r_hi=12.2
+    )
+    apserver.load(config).close()
 
 
 WRONG = """

@@ -11,7 +11,6 @@ import numpy as np
 
 from apserver.geometry.ghosts import site_records, site_zeros
 from apserver.geometry.nearby import patch_of_slots
-from apserver.geometry.overlap import OVERLAP
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import SCALAR, deposit_forces_atomically, keep_virial, site_virial
 from apserver.geometry.tally import deposit_tally_atomically, new_tally, tally_rows
@@ -165,7 +164,7 @@ def evaluate_jobs(
         deposit_forces_atomically(patch, forces, sums)
         deposit_tally_atomically(patch, tally, slot_virials)
         keep_virial(site_virial(patch, forces), virials, job)
-        if closest < OVERLAP:
+        if closest < placed.overlap[0]:
             virials[job, 0] = np.nan
 
 

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from apserver.errors import InputError
-from apserver.geometry.overlap import OVERLAP
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import SCALAR
 from apserver.models.ace.legacy import START
@@ -79,7 +78,7 @@ class PyAce(JobEvaluator):
         for job, centres, weights in claimed_jobs(tickets, jobs):
             cutoff = self._cutoffs[placed.species[centres[0]]]
             owners, slots, bonds = list_bonds(placed, centres, cutoff, len(self._cutoffs))
-            if (np.linalg.norm(bonds, axis=1) < OVERLAP).any():
+            if (np.linalg.norm(bonds, axis=1) < placed.overlap[0]).any():
                 virials[job] = np.nan
                 continue
             energies, forces = self._stars(placed.species[np.r_[centres, slots]], owners, bonds)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from apserver.geometry.overlap import OVERLAP
+from apserver.geometry.placement import OVERLAP
 from apserver.models.ace.monomials import expand
 from apserver.models.ace.pieces import ACCURACIES, Pieces, fit_pieces
 from apserver.models.ace.polynomial import Polynomial, build_polynomial
@@ -155,9 +155,13 @@ def _bond_pieces(
         raise broken(
             file.path, f"the parameters of the {name} bond give no finite radial functions"
         )
-    return fit_pieces(
-        table.real, table.imag * (step / _COMPLEX_STEP), step, first, ACCURACIES[shape.is_single]
+    values, slopes = table.real, table.imag * (step / _COMPLEX_STEP)
+    accuracy, inner = ACCURACIES[shape.is_single], slice(first + 1)  # which only a cascade reaches
+    both = (
+        fit_pieces(values[inner], slopes[inner], step, 0, accuracy),
+        fit_pieces(values, slopes, step, first, accuracy),
     )
+    return Pieces._make(np.concatenate(parts) for parts in zip(*both, strict=True))
 
 
 def _embeddings(file: AceFile, chosen: list[int], densities: int) -> Embeddings:

@@ -10,7 +10,6 @@ import numpy as np
 
 from apserver.geometry.ghosts import GROUP_OF, Patch, site_records, site_values, site_zeros
 from apserver.geometry.kept_pairs import KeptPairs, keep_pairs, restore_pairs, shelf_of
-from apserver.geometry.overlap import OVERLAP
 from apserver.geometry.pairs import (
     PairList,
     half_patch,
@@ -216,7 +215,7 @@ def sum_forces(
         deposit(patch, received, sums, locks)
         deposit_tally(patch, tally, slot_virials, locks)
         keep_virial(site_virial(patch, received), virials, block)
-        if closest < OVERLAP:
+        if closest < placed.overlap[0]:
             virials[block, 0] = np.nan
 
 

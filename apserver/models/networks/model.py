@@ -12,7 +12,6 @@ from ase.data import atomic_numbers, chemical_symbols
 
 from apserver.errors import InputError
 from apserver.geometry.border import ALONE, Border
-from apserver.geometry.overlap import OVERLAP
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import SCALAR
 from apserver.geometry.tally import AXES
@@ -153,7 +152,7 @@ class NetworkEvaluator(JobEvaluator):
         for job, centres, weights in claimed_jobs(tickets, jobs):
             virials[job] = 0.0
             for slots, graph, own in self._pieces(placed, centres, weights):
-                if (np.linalg.norm(graph.vectors, axis=1) < OVERLAP).any():
+                if (np.linalg.norm(graph.vectors, axis=1) < placed.overlap[0]).any():
                     virials[job] = np.nan
                     break
                 remedy = "If it ran out of memory, lower precise.memory."

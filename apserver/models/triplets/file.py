@@ -5,7 +5,7 @@
 A term t = (l, c, c′) is P_it = Σ_m A_clm A_c′lm, in the moments of `basis`, and ρ_i is A_000.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import msgspec
@@ -33,6 +33,7 @@ class TripletsFile:
     terms: tuple[Term, ...]
     coefficients: Floats  # (a, terms, 2) c and c′
     source: str = ""  # what it was fitted to
+    fitted_to: dict[str, str] = field(default_factory=dict)  # digests of "precise" and "novelty"
 
     @property
     def reach(self) -> float:
@@ -53,6 +54,7 @@ class _StoredTriplets(msgspec.Struct):
     density: float
     terms: list[Term]
     coefficients: list[list[list[float]]]
+    fitted_to: dict[str, str] = {}
 
 
 def looks_like_triplets(text: str) -> bool:
@@ -72,6 +74,7 @@ def triplets_text(file: TripletsFile) -> str:
         float(file.density),
         list(file.terms),
         file.coefficients.tolist(),
+        file.fitted_to,
     )
     return FORMAT.text(stored)
 
@@ -100,4 +103,5 @@ def _checked(stored: _StoredTriplets) -> TripletsFile:
         tuple(stored.terms),
         table("coefficients", stored.coefficients, count, len(stored.terms), 2),
         stored.source,
+        stored.fitted_to,
     )

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.geometry.ghosts import site_records, site_values, site_zeros
-from apserver.geometry.overlap import OVERLAP
 from apserver.geometry.pairs import (
     PairList,
     half_patch,
@@ -87,7 +86,7 @@ def add_pairs(
         deposit(patch, received, sums, locks)
         deposit_tally(patch, tally, slot_virials, locks)
         keep_virial(site_virial(patch, received), virials, block)
-        if closest < OVERLAP:
+        if closest < placed.overlap[0]:
             virials[block, 0] = np.nan
 
 

@@ -108,7 +108,7 @@ def publish(tickets: Ints, placed: Placement, step: SharedArrays) -> None:
                 shared.boxes[node, k] = placed.boxes[node, k]
         shared.blocks[block] = placed.blocks[block]
         if block == 0:
-            step.tickets[0] = 0
+            step.tickets[0], shared.overlap[0] = 0, placed.overlap[0]
             for i in range(3):
                 shared.periodic[i] = placed.periodic[i]
                 for j in range(3):

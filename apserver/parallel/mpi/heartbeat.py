@@ -59,7 +59,7 @@ class Heartbeat:
                 )  # which may keep its thread waiting
                 silence = 0.0 if self._has_heard(following) or is_reading else silence + interval
                 if silence > (limit := longest_silence(self._timeout, self._is_loading)):
-                    host, pid, _ = ranks.members[following]
+                    host, pid, *_ = ranks.members[following]
                     ranks.abort(
                         f"rank {following} (process {pid} on {host}) has been silent "
                         f"for {limit:g} s"

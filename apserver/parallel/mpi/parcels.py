@@ -29,13 +29,13 @@ from apserver.runtime.team_kernel import team_kernel
 Bytes = NDArray[np.uint8]
 # A parcel's head: its sizes, and the layers of sums that it asks for.
 GROUPS, JOBS, CENTRES, LAYERS = range(4)
-HEAD, BASIS = 4 * 8, 21 * 8  # bytes
+HEAD, BASIS = 4 * 8, 24 * 8  # bytes
 
 
 class Parcel(NamedTuple):
     """The views of a buffer, after the four int64 of its head. Slots count within it."""
 
-    basis: Floats  # (7, 3) vectors, inverse and periodic, as in Placement
+    basis: Floats  # (8, 3) vectors, inverse, periodic and overlap, as in Placement
     positions: Floats  # (groups, 3, 8) Å
     weights: Floats  # (centres,)
     slots: Ints  # (centres,)
@@ -74,7 +74,7 @@ def view_parcel(buffer: Bytes) -> Parcel:
     bounds = slots + 4 * head[CENTRES]
     species = bounds + 4 * (head[JOBS] + 1)
     return Parcel(
-        buffer[HEAD:positions].view(np.float64).reshape((7, 3)),
+        buffer[HEAD:positions].view(np.float64).reshape((8, 3)),
         buffer[positions:weights].view(np.float64).reshape((head[GROUPS], 3, LANES)),
         buffer[weights:slots].view(np.float64),
         buffer[slots:bounds].view(np.int32),
@@ -97,7 +97,16 @@ def unpack(buffer: Bytes) -> tuple[Placement, Jobs]:
     basis = parcel.basis
     # A precise model reads neither the atoms' numbers nor the blocks.
     placed = Placement(
-        parcel.positions, species, atoms, nodes, atoms, boxes, basis[:3], basis[3:6], basis[6]
+        parcel.positions,
+        species,
+        atoms,
+        nodes,
+        atoms,
+        boxes,
+        basis[:3],
+        basis[3:6],
+        basis[6],
+        basis[7, :1].copy(),
     )
     total = np.empty(1, np.int64)
     total[0] = len(parcel.bounds) - 1
@@ -290,7 +299,7 @@ def _pack(
 @inner
 def _pack_geometry(placed: Placement, groups: Ints, parcel: Parcel) -> None:
     for j in range(3):
-        parcel.basis[6, j] = placed.periodic[j]
+        parcel.basis[6, j], parcel.basis[7, j] = placed.periodic[j], placed.overlap[0]
         for i in range(3):
             parcel.basis[i, j], parcel.basis[3 + i, j] = placed.vectors[i, j], placed.inverse[i, j]
     for place in range(len(groups)):

@@ -1,6 +1,7 @@
 """The ranks of an MPI job: joining it, their messages, waiting without spinning, and ending it."""
 
 import logging
+import math
 import os
 import pickle
 import socket
@@ -14,7 +15,7 @@ import numpy as np
 
 from apserver.errors import InputError
 from apserver.runtime.arrays import Array, Floats
-from apserver.runtime.cores import allowed_cpus
+from apserver.runtime.cores import allowed_cpus, cpu_quotas
 from apserver.runtime.ranks import Mail, Ranks
 from apserver_clients.launcher import follow_launcher, let_output_arrive, mismatch, shadow_warning
 
@@ -35,6 +36,7 @@ class Member(NamedTuple):
     host: str
     pid: int
     cpus: set[int]
+    quotas: dict[str, float]  # of the cgroups that it is in
 
 
 class MpiRanks(Ranks):
@@ -47,11 +49,11 @@ class MpiRanks(Ranks):
         self.comm, request = mpi.COMM_WORLD.Idup()
         self.wait([request], LONG_NAP)
         self.rank, self.size = self.comm.rank, self.comm.size
-        own = Member(socket.gethostname(), os.getpid(), allowed_cpus())
+        own = Member(socket.gethostname(), os.getpid(), allowed_cpus(), cpu_quotas())
         self.members = self.all_gather_objects(own)
-        self.seat, rivals = seat_of(self.members, self.rank)
-        self.cores = max(1, len(own.cpus) // rivals)
-        if rivals <= len(own.cpus):
+        self.seat = seat_of(self.members, self.rank)[0]
+        self.cores = max(1, own_cores := cores_of(self.members, self.rank))
+        if own_cores:
             self._spin = OWN_CORE_SPIN
 
     def total(self, values: Floats) -> Floats:
@@ -157,6 +159,17 @@ def seat_of(members: list[Member], rank: int) -> tuple[int, int]:
     own = members[rank]
     place = sum(each.host == own.host for each in members[:rank])
     return place, sum(each.host == own.host and bool(each.cpus & own.cpus) for each in members)
+
+
+def cores_of(members: list[Member], rank: int) -> int:
+    """Return a rank's share of its CPUs and of each quota over it, rounded down."""
+    own = members[rank]
+    near = [each for each in members if each.host == own.host]
+    shares = [
+        math.ceil(quota) // sum(name in each.quotas for each in near)
+        for name, quota in own.quotas.items()
+    ]
+    return min([len(own.cpus) // seat_of(members, rank)[1], *shares])
 
 
 def join_job() -> MpiRanks:

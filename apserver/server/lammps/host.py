@@ -4,16 +4,17 @@ import ctypes
 import json
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import IntEnum
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from apserver.errors import ApserverError
+from apserver.errors import ApserverError, InputError
 from apserver.method.reference import NEW
 from apserver.parallel.mpi.ranks import LONG_NAP, MpiRanks
 from apserver.runtime.cores import checked_cores
@@ -22,9 +23,11 @@ from apserver.server.identity import model_facts
 from apserver.server.lammps.frames import Box, Frame
 from apserver.server.lammps.loading import load_on_ranks
 from apserver.server.lammps.simulation import LammpsSimulation
-from apserver.setup.config import Config, read_config
+from apserver.setup.config import read_config
 from apserver.setup.loading import why_undivided
+from apserver.setup.run import Setup
 from apserver_clients.errors import ClientError
+from apserver_clients.lammps.atom_names import with_ids
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +65,7 @@ class Call(ctypes.Structure):
     )
 
 
-def host_for(path: Path, cores: int | None) -> "Host | None":
+def host_for(path: Path, cores: int | None, only: str | None = None) -> "Host | None":
     """Every rank calls this. Return None if the configuration needs a server."""
     from mpi4py import MPI
 
@@ -76,14 +79,14 @@ def host_for(path: Path, cores: int | None) -> "Host | None":
         if ranks.is_first:
             log.info("with %s, space is not divided: the first rank asks a private server", reason)
         return None
-    return Host(ranks, path, config, cores)
+    return Host(ranks, partial(load_on_ranks, ranks, path, config, cores, only))
 
 
 class Host:
     """What answers the pair style's calls, on one rank."""
 
-    def __init__(self, ranks: MpiRanks, path: Path, config: Config, cores: int | None) -> None:
-        self._ranks, self._path, self._config, self._cores = ranks, path, config, cores
+    def __init__(self, ranks: MpiRanks, load: Callable[[], tuple[Setup, Frame | None]]) -> None:
+        self._ranks, self._load = ranks, load
         self.callback = ctypes.CFUNCTYPE(None, ctypes.POINTER(Call))(self._answer)
         self._lent: list[Any] = []  # what the latest answer points to
 
@@ -93,7 +96,7 @@ class Host:
         keep_freed_memory()
         skip_last_collection()
         with _reported(self._ranks), np.errstate(all="ignore"):
-            setup, structure = load_on_ranks(self._ranks, self._path, self._config, self._cores)
+            setup, structure = self._load()
         self._simulation = LammpsSimulation(setup, structure)
 
     def _answer(self, pointer: Any) -> None:
@@ -142,8 +145,11 @@ class Host:
             simulation.take_atoms(
                 Frame.of(box, ids, NEW, numbers, positions), call.is_new_run, reference_file
             )
-        result, warnings = simulation.compute(positions, box, bool(call.wants_virials))
-        simulation.lineage.warnings += warnings
+        try:
+            result, warnings = simulation.compute(positions, box, bool(call.wants_virials))
+        except InputError as error:
+            raise InputError(_named(str(error))) from None
+        simulation.lineage.warnings += map(_named, warnings)
         call.energy, call.virial[:] = result.energy, result.virial.ravel().tolist()
         self._lend(
             call, forces=result.forces, energies=result.atom_energies, virials=result.atom_virials
@@ -164,6 +170,10 @@ def _reported(ranks: MpiRanks) -> Iterator[None]:
         if not ranks.is_first:
             ranks.broadcast(None, longest_nap=LONG_NAP)
         raise ClientError(str(error)) from None
+
+
+def _named(message: str) -> str:
+    return with_ids(message, lambda label: label + 1)
 
 
 def _view(pointer: Any, *shape: int) -> Any:

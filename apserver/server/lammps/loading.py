@@ -12,7 +12,7 @@ from apserver.setup.config import Config
 from apserver.setup.inputs import NO_STRUCTURE, read_inputs, structure_path_of
 from apserver.setup.loading import new_mpi_pool, setup_on_rank
 from apserver.setup.run import Run, Setup
-from apserver.switching.fixed import fixed_values, is_by_place
+from apserver.switching.fixed import fixed_values
 
 log = logging.getLogger(__name__)
 
@@ -20,19 +20,19 @@ SMALL_FILE = 4 << 20  # bytes; a larger structure is read only if the energy dep
 
 
 def load_on_ranks(
-    ranks: MpiRanks, path: Path, config: Config, cores: int | None
+    ranks: MpiRanks, path: Path, config: Config, cores: int | None, only: str | None
 ) -> tuple[Setup, Frame | None]:
     """Also return the configuration's structure, if the energy depends on a reference."""
     file, is_auto = structure_path_of(path, config), config.fast.energy_offset == "auto"
     is_small = ranks.broadcast(not file.is_file() or file.stat().st_size <= SMALL_FILE)
-    is_read, inputs = is_small or is_auto or _needs_reference(config), None
+    is_read, inputs = is_small or is_auto or config.switching.needs_reference(), None
     with ranks.together():
         if ranks.is_first:
             if is_read and not is_small:
                 log.info(
                     "the first rank reads %s whole. A small structure would spare its memory", file
                 )
-            inputs = read_inputs(path, config=config, reads_structure=is_read)
+            inputs = read_inputs(path, only, config, reads_structure=is_read)
             inputs.offsets_of(inputs.structure.elements)
             if is_read:
                 fixed_values(config.switching.fixed, inputs.structure, f"{path}: switching.fixed")
@@ -49,13 +49,4 @@ def load_on_ranks(
             Run(setup, atoms, setup.config.switching.fixed).start(atoms, is_own=True)
     except InputError as error:
         raise InputError(f"{light.structure_path}: {error}") from None
-    return setup, frame if _needs_reference(config) else None
-
-
-def _needs_reference(config: Config) -> bool:
-    settings = config.switching
-    return (
-        any(part.name == "csp" for part in settings.parts)
-        or (settings.needs_shell and settings.lattice_constant is None)
-        or any(map(is_by_place, settings.fixed))
-    )
+    return setup, frame if config.switching.needs_reference() else None

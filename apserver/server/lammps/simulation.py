@@ -10,7 +10,6 @@ from apserver.runtime.directory import Directory
 from apserver.server.lammps.frames import UNSEEN, Box, Frame
 from apserver.server.lammps.lineage import Lineage
 from apserver.setup.run import Run, Setup
-from apserver.switching.fixed import is_by_place
 
 LARGEST_ID = 2**31 - 1
 
@@ -25,14 +24,16 @@ class LammpsSimulation:
         """`structure` is the configuration's, if the energy depends on a reference."""
         self.setup, self._ranks, self._has_reference = setup, setup.ranks, structure is not None
         self._entries = setup.config.switching.fixed
-        self.lineage = Lineage(self._ranks, structure, any(map(is_by_place, self._entries)))
+        self.lineage = Lineage(
+            self._ranks, structure, any(entry.is_by_place for entry in self._entries)
+        )
         self.forget()
 
     def forget(self) -> None:
         self.lineage.forget()
         self._run: Run | None = None
         self._mixture: Mixture | None = None
-        self._told = 0  # of the audit's warnings
+        self._told: set[str] = set()  # warnings
         self._made_from: Frame | None = None  # the lineage's reference, if there is one
         self._ids: Ints = np.empty(0, np.int64)
         self._switching: Floats | None = None
@@ -67,7 +68,7 @@ class LammpsSimulation:
             self._run = self._mixture = None  # their memory is needed
             reference = (lineage.reference or now.seen()).local_atoms(ranks)
             self._run = Run(self.setup, reference, self._entries)
-            self._made_from, self._told = lineage.reference, 0
+            self._made_from, self._told = lineage.reference, set()
         self._mixture = self._run.mixture_for(now.seen().local_atoms(ranks), self._mixture)
 
     def compute(self, positions: Floats, box: Box, atom_virials: bool) -> tuple[Result, list[str]]:
@@ -81,9 +82,8 @@ class LammpsSimulation:
             latest.atoms["position"] = positions
             self.lineage.latest = latest._replace(box=box)
         result = run.step(self._mixture, positions[self._seen], box.cell, False, atom_virials)
-        of_audit = run.audit.warnings[self._told :] if run.audit else []
-        warnings, run.census.warnings = run.census.warnings + of_audit, []
-        self._told += len(of_audit)
+        said = [*run.census.warnings.values(), *(run.audit.warnings if run.audit else [])]
+        self._told.update(warnings := [text for text in said if text not in self._told])
         self._mixture.team.rest()
         if not isinstance(self._seen, slice):
             result = _with_unseen(result, self._seen, len(positions))

@@ -101,6 +101,7 @@ class Requests:
                 "atoms": sum(session.counts),
                 "model": model,
                 "pairs": pairs,
+                "needs_reference": session.system.needs_reference,
             }
         )
 

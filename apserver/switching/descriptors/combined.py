@@ -1,8 +1,7 @@
 """The configured descriptors as one vector: x = scale × (g - d⁰) for each component."""
 
 from copy import copy
-from functools import lru_cache, partial
-from pathlib import Path
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -17,17 +16,12 @@ from apserver.switching.descriptors.csp import Csp, FreshCsp
 from apserver.switching.descriptors.custom import CustomDescriptor
 from apserver.switching.descriptors.field import Descriptor, Field, Forces
 from apserver.switching.descriptors.novelty import Novelty
-from apserver.switching.descriptors.novelty_file import NoveltyFile, parse_novelty
+from apserver.switching.descriptors.novelty_file import novelty_of
 from apserver.switching.descriptors.shared_moments import SharedMoments
 from apserver.switching.descriptors.shell import ShellDescriptor
-from apserver.switching.settings import Part, PartWithSource, Switching
+from apserver.switching.settings import Part, Switching
 
 BY_ELEMENTS = "species", "novelty"  # all that they know of a structure is its elements
-
-
-@lru_cache(4)  # a calibration sets up a thousand structures
-def _parsed(path: str, text: str) -> NoveltyFile:
-    return parse_novelty(Path(path), text)
 
 
 class Descriptors:
@@ -112,9 +106,7 @@ class Descriptors:
             if part.name == "species":
                 self._by_elements[key] = Species(part.symbols, elements)
             else:
-                assert isinstance(part, PartWithSource)
-                file = _parsed(part.path, part.source)
-                self._by_elements[key] = Novelty(file, elements, self._team)
+                self._by_elements[key] = Novelty(novelty_of(part), elements, self._team)
         return self._by_elements[key]
 
     def _add_forces(self, fields: list[Field], by_x: Floats, forces: Forces, tasks: int) -> Floats:

@@ -5,6 +5,7 @@ g = |W_a (q - q̄_a)|
 """
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 
 import msgspec
@@ -12,6 +13,7 @@ import msgspec
 from apserver.formats.stored import StoredFormat, distinct_elements, table
 from apserver.models.triplets.basis import Channel, MomentBasis
 from apserver.runtime.arrays import Floats
+from apserver.switching.settings import Part, PartWithSource
 
 FORMAT = StoredFormat("apserver novelty", 1, "switching.novelty")
 MOST_FEATURES = 500
@@ -73,3 +75,13 @@ def _checked(stored: _StoredNovelty, text: str) -> NoveltyFile:
     return NoveltyFile(
         elements, basis, tuple(degrees), mixing, stored.softness, means, whitening, text
     )
+
+
+def novelty_of(part: Part) -> NoveltyFile:
+    assert isinstance(part, PartWithSource)
+    return _parsed(part.path, part.source)
+
+
+@lru_cache(4)  # a calibration sets up a thousand structures
+def _parsed(path: str, text: str) -> NoveltyFile:
+    return parse_novelty(Path(path), text)

@@ -1,5 +1,6 @@
 """The folder that a calibration writes. Nothing appears in it until all has succeeded."""
 
+import fcntl
 import filecmp
 import json
 import os
@@ -22,6 +23,7 @@ from apserver_clients.reference import Reference
 CONFIG, STRUCTURE, EAM, SEAM = "apserver.toml", "structure.extxyz", "fast.eam.fs", "seam.json"
 TRIPLETS, NOVELTY = "triplets.json", "novelty.json"
 REPORT, PLOTS = "calibration.json", "calibration.png"
+DRAFT = ".calibrating-"
 WRITTEN = CONFIG, STRUCTURE, EAM, SEAM, TRIPLETS, NOVELTY, REPORT, PLOTS
 
 
@@ -29,18 +31,16 @@ WRITTEN = CONFIG, STRUCTURE, EAM, SEAM, TRIPLETS, NOVELTY, REPORT, PLOTS
 def drafting(folder: Path, structure: Path) -> Iterator[Path]:
     """Yield a folder whose files move into `folder` at the end. No file is ever replaced."""
     is_new = not folder.exists()
-    for name in WRITTEN:
-        if os.path.lexists(path := folder / name) and path.resolve() != structure.resolve():
-            raise InputError(
-                f"{path} exists, and a run may depend on it. Name a new folder with -o."
-            )
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".calibrating-", dir=folder) as draft:
-            yield Path(draft)
-            for path in sorted(Path(draft).iterdir(), key=lambda path: path.name == CONFIG):
-                if not os.path.lexists(folder / path.name):
-                    path.rename(folder / path.name)
+        with _claimed(folder):
+            if taken := _taken(folder, structure):
+                raise InputError(
+                    f"{taken} exists, and a run may depend on it. Name a new folder with -o."
+                )
+            with tempfile.TemporaryDirectory(prefix=DRAFT, dir=folder) as draft:
+                yield Path(draft)
+                _publish(Path(draft), folder, structure)
     except OSError as error:
         raise InputError(
             f"cannot write in {folder}: {error.strerror}. Name another folder with -o."
@@ -48,6 +48,45 @@ def drafting(folder: Path, structure: Path) -> Iterator[Path]:
     finally:
         if is_new and folder.is_dir() and not any(folder.iterdir()):
             folder.rmdir()
+
+
+@contextmanager
+def _claimed(folder: Path) -> Iterator[None]:
+    """Keep other calibrations out. The lock ends with its process, however that ends."""
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"another calibration is writing to {folder}. Name another folder with -o."
+            ) from None
+        except OSError:  # a file system without locks; `_publish` still notices
+            pass
+        yield
+    finally:
+        os.close(handle)
+
+
+def _taken(folder: Path, structure: Path) -> Path | None:
+    paths = (folder / name for name in WRITTEN)
+    return next(
+        (p for p in paths if os.path.lexists(p) and p.resolve() != structure.resolve()), None
+    )
+
+
+def _publish(draft: Path, folder: Path, structure: Path) -> None:
+    """If a set-up has appeared meanwhile, this one goes to a folder of its own."""
+    taken = _taken(folder, structure)
+    target = Path(tempfile.mkdtemp(prefix="calibration-", dir=folder)) if taken else folder
+    for path in sorted(draft.iterdir(), key=lambda path: path.name == CONFIG):
+        if not os.path.lexists(target / path.name):
+            path.rename(target / path.name)
+    if taken:
+        raise InputError(
+            f"{taken} has appeared during the calibration, and is kept. This one's files are in "
+            f"{target}."
+        )
 
 
 def copy_in(source: Path, draft: Path) -> str:

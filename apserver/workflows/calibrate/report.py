@@ -37,6 +37,8 @@ class Report(msgspec.Struct, kw_only=True):
     structure: Findings
     fast_model: str = "EAM"
     has_seam: bool = True  # without one, the figures with and without it are the same
+    switching: str = ""  # the descriptors and the aggregate
+    thresholds: dict[str, float] = {}  # by which a run knows a mistyped one
 
 
 def report_text(report: Report) -> str:

@@ -7,7 +7,6 @@ from pathlib import Path
 import msgspec
 from threadpoolctl import threadpool_limits
 
-from apserver.accuracy.tolerances import tolerances_of
 from apserver.formats.structure import read_structure
 from apserver.models.budget import budget_for
 from apserver.models.registry import check_roles, find_model
@@ -25,7 +24,7 @@ from apserver.workflows.calibrate.request import CalibrationRequest, check_reque
 from apserver.workflows.calibrate.starters import write_starters
 from apserver.workflows.calibrate.triplets import labels
 from apserver.workflows.calibrate.triplets.run import calibrate_triplets
-from apserver.workflows.calibrate.validation import bulk_force_error, validate
+from apserver.workflows.calibrate.validation import calibration_of, validate
 from apserver.workflows.check.run import without_running_warnings
 
 COMMAND = Path("apserver calibrate")  # stands for a configuration in the working folder
@@ -50,7 +49,7 @@ def calibrate(
         with closing(Team(cores)) as team, threadpool_limits(1):
             job = CalibrationJob(request, structure, precise, own, draft, team, say, progress.show)
             outcome = calibrate_paper(job) if request.is_paper else calibrate_triplets(job)
-            error = bulk_force_error(outcome, precise, team)
+            calibration = calibration_of(job, outcome)
 
         output.write_structure(draft / output.STRUCTURE, structure)
         path = draft / output.CONFIG
@@ -61,7 +60,7 @@ def calibrate(
         path.write_text(text, "utf-8")
         say("measuring the errors on frames that were not fitted", 0.85)
         inputs = inputs_with(path, read_config(path), outcome.model, precise)
-        inputs = inputs._replace(tolerances=tolerances_of(inputs.config.audit, error))
+        inputs = inputs._replace(calibration=calibration)
         with closing(start_system(lambda: inputs, cores)) as system:
             report = validate(system, request, outcome, draft / output.PLOTS)
         warnings = report.structure.warnings

@@ -8,6 +8,7 @@ import numpy as np
 
 from apserver.accuracy.findings import Findings
 from apserver.accuracy.frames import FrameJudge, root_mean_square
+from apserver.accuracy.tolerances import Calibration
 from apserver.formats.structure import Structure
 from apserver.geometry.deformations import cleaved, repeated, strained
 from apserver.geometry.placement import in_atom_order
@@ -19,10 +20,11 @@ from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
 from apserver.runtime.clock import Clock
 from apserver.runtime.team import Team
+from apserver.setup.mismatches import THRESHOLDS, kind_of
 from apserver.setup.system import System
 from apserver.workflows.bulk.dynamics import UnstableError
 from apserver.workflows.bulk.elasticity import elastic_constants, relaxed_scale
-from apserver.workflows.calibrate.job import FittedBulk, Outcome, hot_temperature
+from apserver.workflows.calibrate.job import CalibrationJob, FittedBulk, Outcome, hot_temperature
 from apserver.workflows.calibrate.plots import Plotted, plot
 from apserver.workflows.calibrate.report import Report, RestingCrystal
 from apserver.workflows.calibrate.request import CalibrationRequest
@@ -93,13 +95,17 @@ def validate(system: System, request: CalibrationRequest, outcome: Outcome, plot
         structure=of_structure,
         fast_model=engine.fast.kind,
         has_seam=setup.inputs.seam is not None,
+        switching=kind_of(switching := setup.config.switching),
+        thresholds={key: value for key in THRESHOLDS if (value := getattr(switching, key))},
     )
 
 
-def bulk_force_error(outcome: Outcome, precise: Model, team: Team) -> float:
-    """In eV/Å. It sets the tolerances, here as in a run."""
-    ours, right = (_unseen_forces(probe, outcome.bulk) for probe in _probes(outcome, precise, team))
-    return root_mean_square(ours - right)
+def calibration_of(job: CalibrationJob, outcome: Outcome) -> Calibration:
+    """Return what sets the tolerances and the remedies, here as in a run."""
+    probes = _probes(outcome, job.precise, job.team)
+    ours, right = (_unseen_forces(probe, outcome.bulk) for probe in probes)
+    error, force = 1e3 * root_mean_square(ours - right), 1e3 * root_mean_square(right)
+    return Calibration("apserver calibration", error, force, job.request.temperature)
 
 
 def _probes(outcome: Outcome, precise: Model, team: Team) -> tuple[Probe, Probe]:

@@ -107,7 +107,8 @@ def check(
     else:
         neighbours = bulk.lattice.neighbours if bulk else mixture.settings.neighbours
         FrameJudge(mixture, inputs.tolerances, findings, advice).measure(frames, neighbours)
-    gaps = measure_gaps(mixture)
+    step = step_at(mixture, system.structure, descriptor=True)
+    gaps = measure_gaps(mixture, step.result.descriptor)
     findings.energy_gaps = {
         element: float(gaps[k] + mixture.offsets[k])
         for k, element in enumerate(mixture.elements)
@@ -119,7 +120,10 @@ def check(
     alone = time_all_precise(system, seconds=TIMING_SECONDS)
     findings.speed_up, findings.is_speed_up_estimated = alone.seconds / timed, alone.is_estimate
     noise = derivative_noise(mixture.engine)
-    verdicts = *judge_gaps(mixture, gaps), *judge_findings(findings, mixture, noise)
+    verdicts = (
+        *judge_gaps(step, mixture.offsets, gaps, inputs.has_auto_offset, advice.is_default),
+        *judge_findings(findings, mixture, noise),
+    )
     findings.warnings += map(advice.on, faults(verdicts))
     return findings
 

@@ -1,9 +1,8 @@
-"""Build the plugin with `pair_style apserver` for the installed LAMMPS, once, and keep it."""
+"""Build the plugin with `pair_style apserver` for one LAMMPS, once, and keep it."""
 
 import ctypes.util
 import fcntl
 import hashlib
-import importlib.util
 import os
 import platform
 import shlex
@@ -18,7 +17,8 @@ import zmq
 
 from apserver_clients.access import private_temporary_folder
 from apserver_clients.errors import ClientError
-from apserver_clients.launcher import wheel_file
+from apserver_clients.lammps.headers import lammps_headers, mpi_headers
+from apserver_clients.lammps.installed import LammpsBuild
 
 SOURCE = Path(__file__).with_name("plugin")
 NAME = "apserverplugin.so"  # LAMMPS_PLUGIN_PATH finds only names that end in plugin.so
@@ -27,10 +27,13 @@ COMPILERS = ("c++", "g++", "clang++")
 OWN_BUILD = "Or build the plugin with CMake, as docs/lammps.md says."
 
 
-def built_plugin() -> Path:
+def built_plugin(build: LammpsBuild, given_headers: Path | None = None) -> Path:
     """Return the plugin's file. Of several processes that ask at once, one builds it."""
-    headers, libzmq = lammps_headers(), libzmq_flags()
-    flags = [*FLAGS.split(), "-isystem", str(headers), *_mpi_flags()]
+    headers, libzmq = lammps_headers(build, given_headers, _writable_cache()), libzmq_flags()
+    flags = [*FLAGS.split(), f"-DAPSERVER_BUILT_FOR={build.version:%Y%m%d}"]
+    flags += ["-DLAMMPS_BIGBIG"] * build.is_bigbig
+    for folder in filter(None, (headers, mpi := mpi_headers(build, headers))):
+        flags += ["-isystem", str(folder)]
     digest = hashlib.sha256(repr((flags, libzmq, platform.machine(), platform.libc_ver())).encode())
     for path in (*sorted(SOURCE.glob("*.[ch]*")), *sorted(headers.glob("*.h"))):
         digest.update(path.read_bytes())
@@ -44,24 +47,12 @@ def built_plugin() -> Path:
             with suppress(OSError):  # some file systems have no locks, and then each one builds
                 fcntl.flock(lock, fcntl.LOCK_EX)
             if not plugin.exists():
-                _compile(flags, libzmq, plugin)
+                _compile(_compiler(has_mpi_header=bool(mpi)), flags, libzmq, plugin)
     except OSError as error:
         raise ClientError(
             f"cannot build {plugin}: {error.strerror}. Set APSERVER_CACHE to another folder."
         ) from None
     return plugin
-
-
-def lammps_headers() -> Path:
-    spec = importlib.util.find_spec("lammps")
-    headers = Path(spec.origin if spec and spec.origin else "").parent / "include" / "lammps"
-    for name in ("pair.h", "json_fwd.h"):  # wheels before 2025.7.22.4 need the second, but lack it
-        if not (headers / name).exists():
-            raise ClientError(
-                f"pair_style apserver needs LAMMPS's headers, but there is no {headers / name}. "
-                f"Get them with: pip install 'lammps[mpi]>=2025.7.22.4'. {OWN_BUILD}"
-            )
-    return headers
 
 
 def libzmq_flags() -> list[str]:
@@ -76,27 +67,22 @@ def libzmq_flags() -> list[str]:
     )
 
 
-def _mpi_flags() -> list[str]:
-    header = wheel_file("mpich", "mpi.h")  # the lammps wheel is linked to that one
-    return ["-isystem", str(header.parent)] if header else []
-
-
-def _compiler() -> list[str]:
+def _compiler(has_mpi_header: bool) -> list[str]:
     if named := shlex.split(os.environ.get("CXX", "")):
         if not shutil.which(named[0]):
             raise ClientError(f"CXX is {named[0]!r}, which is no program. Correct or unset it.")
         return named
-    if found := next(filter(shutil.which, COMPILERS if _mpi_flags() else ["mpicxx"]), None):
+    if found := next(filter(shutil.which, COMPILERS if has_mpi_header else ["mpicxx"]), None):
         return [found]
     raise ClientError(
         "pair_style apserver is compiled on first use, but there is no C++ compiler. Get one with "
         "`apt install g++`, `dnf install gcc-c++`, `conda install cxx-compiler` or "
-        "`module load gcc`, or name it in CXX. Without the mpich wheel it must be your mpicxx."
+        "`module load gcc`, or name it in CXX. If mpi.h is not beside LAMMPS's MPI library, "
+        "it must be that MPI's mpicxx."
     )
 
 
-def _compile(flags: list[str], libraries: list[str], plugin: Path) -> None:
-    compiler = _compiler()
+def _compile(compiler: list[str], flags: list[str], libraries: list[str], plugin: Path) -> None:
     print(f"apserver-lammps: compiling the pair style, once, into {plugin}", file=sys.stderr)
     with tempfile.TemporaryDirectory(dir=plugin.parent) as folder:
         # As one unit, LAMMPS's headers are read once and not for every file.

@@ -3,7 +3,8 @@
 import ctypes
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,9 @@ from apserver_clients.client import Client
 from apserver_clients.errors import (
     AccuracyWarning,
     ClientError,
+    ServerError,
 )
+from apserver_clients.lammps.atom_names import with_ids
 from apserver_clients.lammps.failing import fail
 from apserver_clients.lammps.limits import REMEDY
 from apserver_clients.lammps.ranks import LammpsRanks
@@ -87,7 +90,7 @@ class Coupling:
             return
         self._ids = new[self._order(old)]
         self._is_renumbered = bool((np.diff(self._ids) < 0).any())
-        if self._is_renumbered:
+        if self._is_renumbered and self._needs_reference:
             self.say(
                 "warning: after reset_atoms id the atoms keep their pairs in this run, but the "
                 f"reference has the old order, so a restart will not. {REMEDY}"
@@ -96,6 +99,10 @@ class Coupling:
     def say(self, text: str) -> None:
         if self._ranks.is_first:
             print(f"apserver-lammps: {text}", file=sys.stderr, flush=True)
+
+    @property
+    def _needs_reference(self) -> bool:
+        return bool(self._client.status().get("needs_reference", True))  # an older server's
 
     def _stored(self, fix: str) -> Array:
         """Return a view of a fix's value for each of this rank's atoms."""
@@ -152,15 +159,17 @@ class Coupling:
             and pbc == self._pbc
         ):
             order, self._is_renumbered = np.argsort(ids), False
-            self._open(Reference(self._symbols(types[order]), positions[order], cell, pbc))
+            with _named(ids[order]):
+                self._open(Reference(self._symbols(types[order]), positions[order], cell, pbc))
             self._ids, self._types, self._pbc = ids[order], types[order], pbc
         self.in_run = True
         want = ["switching", "atom_energies", *["atom_virials"] * self.wants_virials]
-        with warnings.catch_warnings(record=True) as caught:
+        with _named(self._ids), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
             result = self._client.compute(positions[order], cell, want=want)
         for warning in caught:  # unlike LAMMPS's print, this expands no $
-            self._lammps.error(_WARNING, f"apserver: {warning.message}")
+            text = with_ids(str(warning.message), self._ids.item)
+            self._lammps.error(_WARNING, f"apserver: {text}")
         rows = np.empty((len(ids), 5 + 6 * self.wants_virials))
         rows[order, :5] = np.c_[result.forces, result.switching, result.atom_energies]
         if result.atom_virials is not None:
@@ -175,6 +184,9 @@ class Coupling:
                 f"the atoms changed during a run (from {len(self._ids)} to {len(now.symbols)}, "
                 f"or in type), which fix apserver cannot follow. {REMEDY}"
             )
+        if not (self._needs_reference or self._options.reference):
+            self._client.open(now, name=self._options.name)
+            return
         reference, note = choose_reference(
             now, self._client.structure(), self._options.reference, self.is_restart
         )
@@ -201,3 +213,11 @@ class Coupling:
                     f"({', '.join(known)}). Name each type's element with --elements."
                 )
         return [symbol_of[kind] for kind in types.tolist()]
+
+
+@contextmanager
+def _named(ids: Array) -> Iterator[None]:
+    try:
+        yield
+    except ServerError as error:
+        raise ServerError(error.kind, with_ids(str(error), ids.item)) from None

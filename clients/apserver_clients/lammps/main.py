@@ -1,11 +1,10 @@
 """The command line of `apserver-lammps`."""
 
 import argparse
-import ctypes
 import os
 import signal
 import sys
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,12 +17,10 @@ from apserver_clients.lammps.building import built_plugin
 from apserver_clients.lammps.commands import Commands
 from apserver_clients.lammps.coupling import FIX_LINE, LAMBDA_FIX, Coupling, FixOptions
 from apserver_clients.lammps.failing import fail, report
+from apserver_clients.lammps.installed import LammpsBuild, end_lammps, start_lammps
 from apserver_clients.lammps.ranks import LammpsRanks
 from apserver_clients.lammps.script import Script, needs_no_help
 from apserver_clients.lammps.source import ForceSource
-from apserver_clients.launcher import LIBRARY, wheel_file
-
-UPGRADE = "The oldest that works is 2025.7.22.1: pip install --upgrade 'lammps[mpi]'"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -35,26 +32,39 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add(
-        "-in", "-i", dest="input", type=Path, required=True, metavar="FILE", help="the LAMMPS input"
-    )
+    add("-in", "-i", dest="input", type=Path, metavar="FILE", help="the LAMMPS input")
     add("--config", type=Path, metavar="FILE", help="load it for this run alone")
     add("--cores", type=int, metavar="N", help="with --config, the most of a rank; default: all")
+    add("--only", choices=("fast", "precise"), help="with --config, one model for every atom")
     add("--server", metavar="ENDPOINT", help="default: this user's private socket")
     add("--elements", nargs="+", metavar="SYMBOL", help="for fix apserver; default: by mass")
     add("--reference", type=Path, metavar="FILE", help="the reference structure; written if absent")
     add("--timeout", type=float, default=300.0, metavar="SECONDS", help="a request; default: 300")
     add("--key", type=Path, metavar="FILE", help="a client key from apserver keygen")
+    add(
+        "--build-plugin",
+        nargs="?",
+        const="",
+        metavar="LMP",
+        help="run nothing, but build the pair style for that lmp, or for Python's lammps module, "
+        "and print its path",
+    )
+    add("--headers", type=Path, metavar="FOLDER", help="LAMMPS's src, to build the pair style with")
     return parser
 
 
 def main() -> None:
-    given, for_lammps = _parser().parse_known_args()
+    given, for_lammps = (parser := _parser()).parse_known_args()
+    if given.input is None and given.build_plugin is None:
+        parser.error("the following arguments are required: -in/-i")
     try:
+        if given.build_plugin is not None:
+            print(_plugin_for(given.build_plugin, given.headers))
+            return
         _check(given)
         if {"-partition", "-p"} & set(for_lammps):
             for_lammps += ["-in", str(given.input)]  # LAMMPS insists, though it will not read it
-        lammps = _start_lammps(for_lammps)
+        lammps = start_lammps(for_lammps)
         ranks = LammpsRanks(lammps)
     except ClientError as error:
         sys.exit(report(error))
@@ -66,7 +76,17 @@ def main() -> None:
         except BaseException as error:  # LAMMPS raises plain Exception; Ctrl-C must end every rank
             fail(lammps, ranks, error)
         lammps.close()  # while the server is there to hear that the simulation has ended
-    lammps.finalize()
+    end_lammps(lammps)
+
+
+def _plugin_for(program: str, headers: Path | None) -> Path:
+    if program:
+        return built_plugin(LammpsBuild.of_program(program), headers)
+    lammps = start_lammps(["-screen", "none", "-log", "none"])
+    build = LammpsBuild.of_instance(lammps)
+    lammps.close()
+    end_lammps(lammps)
+    return built_plugin(build, headers)
 
 
 def _check(given: argparse.Namespace) -> None:
@@ -74,11 +94,13 @@ def _check(given: argparse.Namespace) -> None:
         raise ClientError("--config starts a private server. Drop it, or --server and --key.")
     if given.cores is not None and not given.config:
         raise ClientError("--cores is for the server of --config. Give it to apserver serve.")
+    if given.only and not given.config:
+        raise ClientError("--only is for the server of --config. Give it to apserver serve.")
     if not given.timeout > 0:
         raise ClientError(f"--timeout is {given.timeout:g}. Give seconds above 0.")
     if given.config:
         os.environ.pop("APSERVER_KEY", None)  # it is for another server
-    for name in "config", "reference", "key":  # to outlast `shell cd`
+    for name in "config", "reference", "key", "headers":  # to outlast `shell cd`
         if path := getattr(given, name):
             setattr(given, name, path.expanduser().absolute())
     given.server = given.server and anchored(given.server)
@@ -91,7 +113,7 @@ def _run(
 
     @cache
     def load_plugin() -> None:
-        _load_plugin(lammps, given.elements)
+        _load_plugin(lammps, given.elements, given.headers)
         _leave_defaults(given, source.for_pair_style(), name)
 
     @cache
@@ -130,7 +152,7 @@ def _leave_defaults(given: argparse.Namespace, server: str | None, name: str) ->
         os.environ["APSERVER_KEY"] = str(given.key)
 
 
-def _load_plugin(lammps: Any, elements: list[str] | None) -> None:
+def _load_plugin(lammps: Any, elements: list[str] | None, headers: Path | None) -> None:
     if elements:
         raise ClientError("--elements is for fix apserver. Name the elements in pair_coeff.")
     # Python would hear of Ctrl-C only when the run has ended.
@@ -142,36 +164,7 @@ def _load_plugin(lammps: Any, elements: list[str] | None) -> None:
             "pair_style apserver needs a LAMMPS with the PLUGIN package. "
             "Install one with: pip install --upgrade 'lammps[mpi]'"
         )
-    plugin = built_plugin()
+    plugin = built_plugin(LammpsBuild.of_instance(lammps), headers)
     lammps.command(f'plugin load """{plugin}"""')
     if not lammps.has_style("pair", "apserver"):
         raise ClientError(f"LAMMPS cannot load {plugin}. Remove it, and it will be built again.")
-
-
-def _start_lammps(arguments: list[str]) -> Any:
-    # The wheel's library needs the libmpi of the mpich wheel, which is on no search path.
-    if named := os.environ.get(LIBRARY):
-        try:
-            ctypes.CDLL(named, ctypes.RTLD_GLOBAL)
-        except OSError as error:
-            raise ClientError(
-                f"cannot load {LIBRARY} ({error}). Name one libmpi, or unset it."
-            ) from None
-    elif library := wheel_file("mpich", "libmpi.so."):
-        if wheel_file("lammps", "libmpi-"):  # two of them would hang
-            raise ClientError(f"this LAMMPS has an MPI of its own, beside mpich's. {UPGRADE}")
-        with suppress(OSError):
-            ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)
-    try:
-        from lammps import lammps
-
-        started = lammps(cmdargs=arguments)
-    except (ImportError, OSError) as error:
-        raise ClientError(
-            f"cannot load LAMMPS ({error}). Install it with: pip install 'lammps[mpi]'"
-        ) from None
-    except Exception as error:
-        raise ClientError(f"LAMMPS does not start with the options {arguments}: {error}") from None
-    if not hasattr(started, "expand"):
-        raise ClientError(f"LAMMPS is version {started.version()}. {UPGRADE}")
-    return started

@@ -27,11 +27,12 @@ PATIENCE = 15.0  # seconds for the server to stop when asked
 class OwnServer:
     """The server that `--config` starts."""
 
-    def __init__(self, config: Path, cores: int | None) -> None:
+    def __init__(self, config: Path, cores: int | None, only: str | None = None) -> None:
         is_short = len(os.fsencode(tempfile.gettempdir())) < LONGEST_PATH - 40
         folder = tempfile.mkdtemp(prefix="apserver-", dir=None if is_short else "/tmp")
         self.endpoint, self._config = _endpoint_in(folder), config
         options = [] if cores is None else ["--cores", str(cores)]
+        options += ["--only", only] if only else []
         command = [sys.executable, "-P", "-m", __name__, folder, str(config.absolute()), *options]
         # In a session of its own, it outlives the signals that end LAMMPS, and can tidy up.
         self._keeper = subprocess.Popen(

@@ -31,7 +31,7 @@ class ForceSource:
             )
         if ranks.count > 1 and not ranks.has_partitions:
             module = importlib.import_module("apserver.server.lammps.host")
-            self._host = module.host_for(given.config, given.cores)
+            self._host = module.host_for(given.config, given.cores, given.only)
         if self._host is None:
             self.endpoint()
 
@@ -56,7 +56,7 @@ class ForceSource:
         return NO_SERVER
 
     def _start_server(self) -> str:
-        server = OwnServer(self._given.config, self._given.cores)
+        server = OwnServer(self._given.config, self._given.cores, self._given.only)
         self._stack.callback(server.close)
         server.wait_until_ready()
         server.watch(lambda error: self.ranks.abort(report(error)))

@@ -59,14 +59,14 @@ def test_the_thresholds_that_it_advises_leave_a_melt_precise(tmp_path):
 
 
 def test_the_remedies_for_a_hand_made_configuration(tmp_path):
-    small = slab((3, 3, 2))
+    small = slab((3, 3, 7), 0.002)
     small.set_cell(small.cell * 1.06, scale_atoms=True)
-    keys = {"nonconservative": "no-gradient", "d_lo": 0.05, "d_hi": 0.1}
+    keys = {"nonconservative": "no-gradient", "d_lo": 0.3, "d_hi": 0.6}
     config = write_config(tmp_path, small, CU_EAM, OTHER_EAM, offset=0.5, **keys)
     text = " ".join(said(config, ""))
     causes = "energy gap of", "does not conserve energy", "the structure's lattice constant is"
     assert all(cause in text for cause in causes)
-    edit(config, "offset = .*", "offset = " + re.search(r"or (-?[\d.]+) for this element", text)[1])
+    edit(config, "offset = .*", "offset = " + re.search(r"energy_offset = (\{.*?\})", text)[1])
     edit(config, "nonconservative = .*", "")
     assert not any(cause in " ".join(said(config, "")) for cause in causes[:2])
     scale = float(re.search(r"EAM's ([\d.]+) Å", text)[1]) / (1.06 * 3.63)

@@ -1,15 +1,19 @@
 """The default calibration, step by step."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from apserver.errors import InputError
 from apserver.geometry.crystals import CUBIC, find_bulk
 from apserver.method.seam.file import seam_text
-from apserver.models.contract import Model
+from apserver.models.contract import Model, digest_of
+from apserver.models.triplets.file import triplets_text
+from apserver.models.triplets.model import TripletsModel
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import evenly
 from apserver.switching.descriptors.novelty_file import novelty_text
-from apserver.switching.settings import PartWithSource, Switching
+from apserver.switching.settings import NOVELTY_STEP, PEAK_RANGE, PartWithSource, Switching
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.dynamics import UnstableError
 from apserver.workflows.bulk.elasticity import FARTHEST
@@ -34,8 +38,6 @@ from apserver.workflows.calibrate.triplets.sizes import (
 )
 from apserver.workflows.calibrate.triplets.training import Trainer
 
-# g is 1 at the rim of thermal bulk. A lone source is precise from about 2.
-STEP, RANGE = (0.9, 3.4), (0.04, 0.45)  # g_lo and g_hi; d_lo and d_hi
 # With a network, one mixed atom costs seconds. From here heat makes a hundred times fewer of them.
 HIGH_STEP = 1.25, 2.9
 RADII = 2.8, 3.3  # atomic spacings; between them, r_hi is the precise model's reach
@@ -89,6 +91,9 @@ def calibrate_triplets(job: CalibrationJob) -> Outcome:
             f"fitting it again with its worst cases, round {done + 1} of {rounds}", 0.5 + 0.1 * done
         )
         model = trainer.fit(problem, trainer.worst_samples(), path, job.source)
+    novelty = (job.draft / output.NOVELTY).read_text("utf-8")
+    fitted_to = {"precise": job.precise.digest, "novelty": digest_of(novelty)}
+    model = TripletsModel([path], [triplets_text(replace(model.file, fitted_to=fitted_to))])
     path.write_text(model.text, "utf-8")
 
     warnings = []
@@ -138,10 +143,10 @@ def _switching(job: CalibrationJob, frames: Frames, fast_reach: float) -> Switch
     if job.precise.is_network and not job.request.radius:
         radius = np.clip(job.precise.reach, radius, NETWORK_RADIUS * frames.spacing)
     if frames.cells.elements != job.structure.elements:  # the fast model must not reach a solute
-        radius = max(radius, (fast_reach + 0.2) / np.sqrt(1 - RANGE[1]))
+        radius = max(radius, (fast_reach + 0.2) / np.sqrt(1 - PEAK_RANGE[1]))
     part = PartWithSource("novelty", path=str(path), source=text)
-    switching = Switching(*RANGE, round(float(radius), 1), 0.0, [part], aggregate="peak")
-    switching.g_lo, switching.g_hi = STEP if job.budget.allows_scatter else HIGH_STEP
+    switching = Switching(*PEAK_RANGE, round(float(radius), 1), 0.0, [part], aggregate="peak")
+    switching.g_lo, switching.g_hi = NOVELTY_STEP if job.budget.allows_scatter else HIGH_STEP
     switching.novelty = output.NOVELTY
     return switching
 

@@ -160,7 +160,9 @@ class Trainer:
                 )
         return found
 
-    def fit(self, problem: LeastSquares, samples: list[Labelled], path: Path, source: str) -> Model:
+    def fit(
+        self, problem: LeastSquares, samples: list[Labelled], path: Path, source: str
+    ) -> TripletsModel:
         problem.add(samples)
         for sample in samples:
             around, species = (
@@ -172,8 +174,8 @@ class Trainer:
                 self._shortest, (species[bonds.centres], species[bonds.partners]), bonds.lengths
             )
         text = triplets_text(problem.form.model(problem.solve(self._shortest), source))
-        self._engine = Engine(TripletsModel([path], [text]), self._precise, self._team)
-        return self._engine.fast
+        self._engine = Engine(model := TripletsModel([path], [text]), self._precise, self._team)
+        return model
 
     def is_stable_alone(self) -> bool:
         """Say if the fast model, by itself, keeps hot atoms apart as the precise one does."""

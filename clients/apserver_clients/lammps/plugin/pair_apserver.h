@@ -24,6 +24,7 @@ class PairApserver : public LAMMPS_NS::Pair {
     void coeff(int count, char** words) override;
     void init_style() override;
     double init_one(int i, int j) override;
+    void* extract(const char* name, int& dimensions) override;
 
     // pair_restart.cpp
     void write_restart(FILE* file) override;
@@ -58,6 +59,7 @@ class PairApserver : public LAMMPS_NS::Pair {
     void read_elements(int count, char** symbols);
     void ask_for_masses_and_cutoff(bool sets_masses);
     void check_type_pairs();
+    double common_scale();
     int excluded_groups();
 
     void inherit_lineage();
@@ -85,6 +87,8 @@ class PairApserver : public LAMMPS_NS::Pair {
     std::vector<bool> is_ours;  // for each pair of types: has pair_style hybrid left it to us?
     double cutoff = 0;          // Å
     double energy_unit = 1;     // LAMMPS's units in an eV
+    double** scale = nullptr;   // for each pair of types, as fix adapt sets it
+    double factor = 1;          // on this step's results: the unit times the scale
     bool has_settings = false, has_coefficients = false, is_new_run = true;
     bool wants_switching = false, has_strained_ghosts = false;
     std::vector<int64_t> own_ids;  // of this rank's atoms, in the latest step

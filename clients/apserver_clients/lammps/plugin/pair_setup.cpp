@@ -1,5 +1,7 @@
 // The commands and checks that come before a run.
 #include <algorithm>
+#include <cmath>
+#include <optional>
 
 #include "atom.h"
 #include "error.h"
@@ -41,6 +43,7 @@ PairApserver::~PairApserver() {
     if (allocated) {
         memory->destroy(setflag);
         memory->destroy(cutsq);
+        memory->destroy(scale);
     }
 }
 
@@ -93,7 +96,9 @@ void PairApserver::allocate() {
     const int size = atom->ntypes + 1;
     memory->create(setflag, size, size, "pair:setflag");
     memory->create(cutsq, size, size, "pair:cutsq");
-    for (int i = 0; i < size; ++i) std::fill_n(setflag[i], size, 1);
+    memory->create(scale, size, size, "pair:scale");
+    std::fill_n(setflag[0], size * size, 1);
+    std::fill_n(scale[0], size * size, 1.0);
     allocated = 1;
 }
 
@@ -105,6 +110,7 @@ void PairApserver::coeff(int count, char** words) {
     for (int i = 1; i <= atom->ntypes; ++i) {
         for (int j = i; j <= atom->ntypes; ++j) {
             setflag[i][j] = numbers[i] != UNSEEN && numbers[j] != UNSEEN;
+            scale[i][j] = 1;
         }
     }
     ask_for_masses_and_cutoff(true);
@@ -185,6 +191,28 @@ void PairApserver::init_style() {
 double PairApserver::init_one(int i, int j) {
     is_ours.at(i * (atom->ntypes + 1) + j) = true;
     return cutoff;
+}
+
+void* PairApserver::extract(const char* name, int& dimensions) {
+    dimensions = 2;
+    return std::string(name) == "scale" ? scale : nullptr;
+}
+
+double PairApserver::common_scale() {
+    std::optional<double> found;
+    for (int i = 1; i <= atom->ntypes; ++i) {
+        for (int j = i; j <= atom->ntypes; ++j) {
+            if (numbers[i] == UNSEEN || numbers[j] == UNSEEN) continue;
+            if (!std::isfinite(scale[i][j])) fail("scale is not finite. Correct its variable.");
+            if (found && *found != scale[i][j]) {
+                fail("the types " + std::to_string(i) + " and " + std::to_string(j) +
+                     " have another scale than the rest, but the server cannot scale single " +
+                     "bonds. Write: pair apserver scale * *");
+            }
+            found = scale[i][j];
+        }
+    }
+    return found.value_or(1);
 }
 
 void PairApserver::check_type_pairs() {

@@ -29,6 +29,7 @@ void PairApserver::compute(int eflag, int vflag) {
     if (!has_coefficients) {
         fail("a restart file names no server. Give pair_style and pair_coeff again, as for EAM.");
     }
+    factor = energy_unit * common_scale();
     if (host()) return compute_on_host();
     gather_atoms();
     const Frame box = empty_box();
@@ -140,16 +141,16 @@ void PairApserver::ask_server(const Wanted& wanted, int width) {
 }
 
 void PairApserver::add_totals(double energy, const Matrix& whole_virial) {
-    if (eflag_global) eng_vdwl += energy_unit * energy;
+    if (eflag_global) eng_vdwl += factor * energy;
     for (int k = 0; vflag_global && k < 6; ++k) {
-        virial[k] += energy_unit * whole_virial[IN_ROW[k]][IN_COLUMN[k]];
+        virial[k] += factor * whole_virial[IN_ROW[k]][IN_COLUMN[k]];
     }
 }
 
 // Atom i gets the share at `places[i]`, or at i if there are no places.
 void PairApserver::add_shares(const Shares shares, const int32_t* places) {
     const int count = atom->nlocal;
-    const double unit = energy_unit;
+    const double unit = factor;
     double* const forces = count ? atom->f[0] : nullptr;
     for (int i = 0; i < count; ++i) {
         if (places && places[i] < 0) continue;

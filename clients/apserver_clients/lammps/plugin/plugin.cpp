@@ -1,8 +1,8 @@
 // What LAMMPS calls when it loads the plugin. See "Writing plugins" in its manual.
+#include <cstdio>
+
 #include "lammps.h"
-#if __has_include("version.h")
-#include "version.h"
-#endif
+#include "library.h"
 
 #include "compute_lambda.h"
 #include "fix_restart.h"
@@ -29,14 +29,25 @@ LAMMPS_NS::Fix* make_fix(LAMMPS* lammps, int count, char** words) {
     return new apserver::FixRestart(lammps, count, words);
 }
 
+// LAMMPS itself would only warn of another version, whose classes are laid out differently.
+bool is_other_version([[maybe_unused]] void* lammps) {
+#ifdef APSERVER_BUILT_FOR
+    if (const int running = lammps_version(lammps); running != APSERVER_BUILT_FOR) {
+        std::fprintf(stderr,
+                     "ERROR: apserverplugin.so was built for LAMMPS %d, and this is %d, so it is "
+                     "not loaded. Build it again: apserver-lammps --build-plugin LMP\n",
+                     APSERVER_BUILT_FOR, running);
+        return true;
+    }
+#endif
+    return false;
+}
+
 }  // namespace
 
 extern "C" void lammpsplugin_init(void* lammps, void* handle, void* registrar) {
-#ifdef LAMMPS_VERSION  // LAMMPS then warns if it is another than the plugin was built for
-    const char* version = LAMMPS_VERSION;
-#else
+    if (is_other_version(lammps)) return;
     const char* version = static_cast<LAMMPS*>(lammps)->version;
-#endif
     Registration styles[] = {
         {version, "pair", "apserver", "Forces from an apserver", "the apserver project",
          reinterpret_cast<void*>(make_pair_style), handle},

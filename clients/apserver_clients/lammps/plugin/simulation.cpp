@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <numeric>
 
+#include "atom_names.h"
 #include "failure.h"
 #include "matching.h"
 #include "reference_file.h"
@@ -50,6 +51,17 @@ std::optional<Lineage> derive(const Frame& structure, const Frame& now) {
     return lineage;
 }
 
+// Returns the ID of each atom of the reference, or none if some of them are gone.
+std::vector<int64_t> reference_ids(const Lineage& lineage) {
+    if (!is_complete(lineage)) return {};
+    const auto& [reference, latest, origins] = lineage;
+    std::vector<int64_t> ids(reference.size());
+    for (size_t i = 0; i < latest.size(); ++i) {
+        if (latest.numbers[i] != UNSEEN) ids[origins[i]] = latest.ids[i];
+    }
+    return ids;
+}
+
 }  // namespace
 
 Simulation::Simulation(const Options& given, Lineage& kept)
@@ -69,7 +81,7 @@ void Simulation::settle(const Frame& now) {
         throw Failure(options.reference_file + " has other atoms or another periodicity than " +
                       "LAMMPS has now. Name a new file as the reference.");
     }
-    if (!lineage.is_empty()) {
+    if (!lineage.is_empty() && needs_reference()) {
         warnings.push_back(
             "the atoms or their periodicity have changed too much since the last run to keep the "
             "reference structure. Pairs and fixed atoms are chosen again, so the energy may jump.");
@@ -122,10 +134,19 @@ void Simulation::choose_reference(const Frame& now) {
 }
 
 void Simulation::start(Lineage chosen, const std::string& source) {
-    client.open(are_equal(chosen.reference, *on_server) ? nullptr : &chosen.reference,
-                options.name);
+    try {
+        client.open(are_equal(chosen.reference, *on_server) ? nullptr : &chosen.reference,
+                    options.name);
+    } catch (const Failure& failure) {
+        throw Failure(with_ids(failure.what(), reference_ids(chosen)), failure.type);
+    }
     lineage = std::move(chosen);
     notes.push_back("the reference is " + source);
+}
+
+bool Simulation::needs_reference() {
+    const Json facts = client.status();
+    return !facts.has("needs_reference") || facts["needs_reference"].number != 0;
 }
 
 Answer Simulation::compute(Frame& now, const Wanted& wanted) {
@@ -144,10 +165,26 @@ Answer Simulation::compute(Frame& now, const Wanted& wanted) {
     }
     if (sent.empty()) return {};
     const std::vector<Vector>& positions = lineage.latest.positions;
-    if (is_in_order) return client.compute(positions, now.cell, changes, wanted);
+    if (is_in_order) return ask(positions, now.cell, wanted);
     reordered.resize(sent.size());
     for (size_t k = 0; k < sent.size(); ++k) reordered[k] = positions[sent[k]];
-    return client.compute(reordered, now.cell, changes, wanted);
+    return ask(reordered, now.cell, wanted);
+}
+
+Answer Simulation::ask(const std::vector<Vector>& positions, const Matrix& cell,
+                       const Wanted& wanted) {
+    const auto named = [&](const std::string& message) {
+        std::vector<int64_t> ids;
+        for (const int32_t i : sent) ids.push_back(lineage.latest.ids[i]);
+        return with_ids(message, ids);
+    };
+    try {
+        Answer answer = client.compute(positions, cell, changes, wanted);
+        for (std::string& warning : answer.warnings) warning = named(warning);
+        return answer;
+    } catch (const Failure& failure) {
+        throw Failure(named(failure.what()), failure.type);
+    }
 }
 
 // Atoms that were only renumbered go in the reference's order, which spares the server a change.

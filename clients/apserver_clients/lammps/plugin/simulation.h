@@ -37,7 +37,9 @@ class Simulation {
     bool keep_reference(const Frame& now);
     void choose_reference(const Frame& now);
     void start(Lineage chosen, const std::string& source);
+    bool needs_reference();
     void plan_request();
+    Answer ask(const std::vector<Vector>& positions, const Matrix& cell, const Wanted& wanted);
 
     const Options options;
     Lineage& lineage;

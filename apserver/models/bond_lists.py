@@ -9,10 +9,10 @@ from apserver.geometry.nearby import patch_of_slots
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import SUM
 from apserver.geometry.tally import voigt_outer
-from apserver.models.ace.neighbours import find_neighbours
+from apserver.models.centres.neighbours import find_neighbours
 from apserver.models.jobs import Jobs
 from apserver.runtime.arrays import Floats, Ints
-from apserver.runtime.jit import kernel
+from apserver.runtime.jit import as_int, kernel
 from apserver.runtime.simd.atomics import atomic_add
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
@@ -49,24 +49,28 @@ def _next_job(tickets: Ints, count: int) -> int:
 def list_bonds(
     placed: Placement, centres: Ints, cutoff: float, species_count: int
 ) -> tuple[Ints, Ints, Floats]:
-    """Return each bond's centre (its place in the job), neighbour (its slot) and vector."""
-    patch = patch_of_slots(placed, centres, cutoff)
-    found = find_neighbours(
-        patch, site_records(patch, placed.species, patch.positions), centres, cutoff, species_count
-    )
-    count = found.bounds[-1, -1]
-    owners, slots, bonds = (
-        np.empty(count, np.int32),
-        np.empty(count, np.int32),
-        np.empty((count, 3)),
-    )
-    for owner in range(len(centres)):
-        centre = point_at(patch.positions, found.centres[owner])
-        for k in range(found.bounds[owner, 0], found.bounds[owner, -1]):
-            owners[k], slots[k] = owner, slot_of(patch, found.sites[k])
-            for axis, value in enumerate(point_at(patch.positions, found.sites[k])):
-                bonds[k, axis] = value - centre[axis]
-    return owners, slots, bonds
+    """Return each bond's centre (its place among them), neighbour (its slot) and vector."""
+    pairs, bonds, count, first = np.empty((0, 2), np.int32), np.empty((0, 3)), as_int(0), as_int(0)
+    while first < len(centres):
+        end = first + 1  # a group is compact, so its search copies a small patch
+        while end < len(centres) and centres[end] // LANES == centres[first] // LANES:
+            end += 1
+        patch = patch_of_slots(placed, centres[first:end], cutoff)
+        records = site_records(patch, placed.species, patch.positions)
+        found = find_neighbours(patch, records, centres[first:end], cutoff, species_count, np.inf)
+        more = count + found.bounds[-1, -1]
+        if more > len(bonds):
+            pairs = np.concatenate((pairs, np.empty((more, 2), np.int32)))
+            bonds = np.concatenate((bonds, np.empty((more, 3))))
+        for owner in range(end - first):
+            centre = point_at(patch.positions, found.centres[owner])
+            for site in found.sites[found.bounds[owner, 0] : found.bounds[owner, -1]]:
+                pairs[count, 0], pairs[count, 1] = first + owner, slot_of(patch, site)
+                for axis, value in enumerate(point_at(patch.positions, site)):
+                    bonds[count, axis] = value - centre[axis]
+                count += 1
+        first = end
+    return pairs[:count, 0].copy(), pairs[:count, 1].copy(), bonds[:count]
 
 
 @kernel

@@ -73,6 +73,7 @@ class JobEvaluator(Evaluator):
 
     is_threaded = False  # whether one worker can use many cores
     is_thread_safe = True  # whether the threads of a process can take jobs side by side
+    is_offloaded = False  # whether its jobs run on a GPU, and leave the cores free
     may_refuse = False  # whether `evaluate` may raise an `InputError`
     longest_job = 0.0  # seconds of processor time, where that may exceed the pool's time-out
 
@@ -86,6 +87,10 @@ class JobEvaluator(Evaluator):
 
     def workers_for(self, cores: int) -> int:
         """Return how many workers should share a machine."""
+        return cores
+
+    def pace(self, cores: int, seat: int, seats: int) -> float:
+        """Return how many cores or GPUs work for one of a machine's ranks. At 0 it has no job."""
         return cores
 
     def for_worker(self, index: int, cores: int) -> "JobEvaluator":
@@ -170,8 +175,16 @@ class Model(ABC):
         return {"file": name_of(self.path), **backend}
 
     @property
+    def described(self) -> str:
+        return f"{'an' if self.kind[0] in 'AE' else 'a'} {self.kind} potential"
+
+    @property
     def digest(self) -> str:
         return digest_of(self.text)
+
+    def check_device(self) -> None:
+        """Refuse a machine that lacks the GPU on which it is to run."""
+        return
 
     def check_covers(self, elements: Sequence[str]) -> None:
         if missing := [element for element in elements if element not in self.elements]:

@@ -6,11 +6,10 @@ from pathlib import Path
 from apserver.errors import InputError
 
 HEAD = 20_000  # characters, within which each shows what it is
-READ = "EAM, ACE and triplets files, and networks of SevenNet, MACE and metatomic"
+READ = "EAM, ACE, NEP and triplets files, and networks of SevenNet, MACE and metatomic"
 SIGNS = {
     "a GRACE/FS": r"^emb_spec:|^nnorm:",
     "a UF3": r"\A#\s*UF3 POT|\"knots_map\"",
-    "a neuroevolution (NEP)": r"\A\s*nep\d?(_\w+)?\s",
     "a moment tensor (MTP)": r"\A\s*MTP\s",
     "a GAP": r"<GAP_params",
     "a SNAP": r"^\s*twojmax\s|SNAP coefficients",

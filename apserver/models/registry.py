@@ -12,6 +12,8 @@ from apserver.models.contract import Model
 from apserver.models.eam.model import EamModel
 from apserver.models.eam.reader import looks_like_eam
 from apserver.models.foreign import check_kind
+from apserver.models.nep.model import NepModel
+from apserver.models.nep.records import looks_like_nep
 from apserver.models.networks.source import backend_of, find_source
 from apserver.models.options import NETWORKS, ModelOptions, option_problems
 from apserver.models.triplets.file import looks_like_triplets
@@ -29,6 +31,7 @@ class ModelKind(NamedTuple):
 
 
 KINDS = (
+    ModelKind(looks_like_nep, NepModel),
     ModelKind(looks_like_triplets, TripletsModel),
     ModelKind(looks_like_ace, AceModel, "precise"),
     ModelKind(looks_like_eam, EamModel, "fast"),
@@ -51,9 +54,10 @@ def find_model(
         return NetworkModel(source)
     model = read_model([find_potential(name, beside, field)], role, options.backend or "numba")
     for key, value in options.changed().items():
+        named, what = (f"--{key}", "option") if field[:2] == "--" else (f"{role}.{key}", "key")
         raise InputError(
-            f"{beside}: {role}.{key} is {value!r}, but that is a key for networks, and "
-            f"{model.path} is an {model.kind} potential. Remove the key."
+            f"{beside}: {named} is {value!r}, but that is a key for networks, and "
+            f"{model.path} is {model.described}. Remove the {what}."
         )
     return model
 
@@ -96,7 +100,7 @@ def _no_ace(role: Role, backend: str, path: Path) -> InputError:
 def check_roles(fast: Model, precise: Model) -> None:
     if precise.is_cheap and not fast.is_cheap:
         raise InputError(
-            f"{fast.path} is the fast model, but this is an {fast.kind} potential, and the precise "
+            f"{fast.path} is the fast model, but this is {fast.described}, and the precise "
             f"one, {precise.path}, is a cheap {precise.kind} model (are the files of [fast] and "
             "[precise] swapped?)"
         )

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from support import oracles
 from support.kernels import model_atom_virials, model_results, placement_of
+from support.nep import write_nep
 from support.systems import WHEEL, copper, rotation, sheared, stored, write_config
 from support.triplets import write_triplets
 from support.yace import write_yace
@@ -21,6 +22,7 @@ FILES = {
     "EAM": lambda folder: WHEEL / "NiAlH_jea.eam.fs",
     "triplets": lambda folder: write_triplets(folder / "triplets.json"),
     "ACE": lambda folder: write_yace(folder / "random.yace"),
+    "NEP": lambda folder: write_nep(folder / "nep.txt", ann=(7, 5), zbl="1.3 2.6"),
     "pyace": lambda folder: write_yace(folder / "random.yace"),
 }
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from support import triplets
 from support.made_up import write_seam
+from support.nep import write_nep
 from support.on_ranks import in_one_process, on_ranks
 from support.systems import (
     WHEEL,
@@ -113,6 +114,9 @@ def cases(tmp_path_factory):
     keys |= {"g_lo": low, "g_hi": 1.6 * low, "d_lo": 0.04, "d_hi": 0.45, "r_lo": 0.0, "r_hi": 5.0}
     add("default", alloy, lambda a: moves(a) + changes(a, "Al"), fast, precise, **keys)
 
+    nep = write_nep(folder / "nep.txt", zbl="1.3 2.6")
+    add("nep", alloy, lambda atoms: changes(atoms, "Al"), eam, nep)
+
     crystal = copper((12, 12, 12), 0)
     crystal.append("Cu")
     crystal.positions[-1] = 3.63 * np.array([5.5, 6.5, 5.5])  # where regions meet
@@ -144,6 +148,7 @@ def found(request, cases, expected, tmp_path_factory):
         "wide seam",
         "changes",
         "default",
+        "nep",
         "audit",
     ],
 )

@@ -12,64 +12,49 @@ import numpy as np
 from apserver.geometry.ghosts import site_records, site_zeros
 from apserver.geometry.nearby import patch_of_slots
 from apserver.geometry.placement import Placement
-from apserver.geometry.sums import SCALAR, deposit_forces_atomically, keep_virial, site_virial
-from apserver.geometry.tally import deposit_tally_atomically, new_tally, tally_rows
-from apserver.models.ace.bond_terms import (
-    DIRECTION,
-    TOGETHER,
-    add_moments,
-    add_plain_sums,
-    bond_gradient,
-    look_up_radial,
-)
+from apserver.geometry.sums import deposit_forces_atomically, keep_virial, site_virial
+from apserver.geometry.tally import deposit_tally_atomically, new_tally
 from apserver.models.ace.densities import BUNDLE, find_adjoints, find_densities
 from apserver.models.ace.embedding import embed, smooth_step
-from apserver.models.ace.neighbours import by_neighbour_count, fill_rows, find_neighbours, most_rows
 from apserver.models.ace.polynomial import WIDTH
-from apserver.models.ace.shape import CORE_CHANNEL, Shape
 from apserver.models.ace.tables import AceTables
+from apserver.models.centres.batch import (
+    CentreScratch,
+    add_rows,
+    find_offsets,
+    finish_centres,
+    measure_row,
+    new_batch,
+    push_rows,
+    take_centres,
+    take_moments,
+)
+from apserver.models.centres.bond_terms import (
+    DIRECTION,
+)
+from apserver.models.centres.neighbours import (
+    by_neighbour_count,
+    find_neighbours,
+    most_rows,
+)
+from apserver.models.centres.shape import CORE_CHANNEL, Shape
 from apserver.models.jobs import Jobs
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner, kernel
 from apserver.runtime.simd.lanes import (
-    aligned_empty,
-    difference,
-    dot,
     empty_as,
     lanes_of,
     least,
     load,
     minimum,
     splat_as,
-    sqrt,
     store,
     truncate,
     zeros_as,
 )
-from apserver.runtime.simd.records import gather, gather4, scatter_add4
+from apserver.runtime.simd.records import gather4
 from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.tracing import in_lanes
-from apserver.runtime.simd.values import LANES
-
-
-class CentreScratch(NamedTuple):
-    """The scratch for a vector of centres of one species. It is flat, with the lane fastest."""
-
-    centres: Ints  # (lanes,) sites
-    weights: Floats  # (lanes,)
-    energies: Floats  # (lanes,) eV
-    row_bounds: Ints  # (species + 1,)
-    sites: Ints  # (rows, lanes)
-    directions: Floats  # (rows, 4, lanes) x̂, ŷ, ẑ, 1/r; in the end the first three are ∂(w E)/∂bond
-    pieces: Ints  # (rows, lanes) of the radial table
-    distances: Floats  # (rows, lanes) r, Å
-    offsets: Floats  # (rows, lanes) r less the piece's centre, Å
-    radial: Floats  # (rows, channels, 2, lanes) R and dR/dr
-    moments: Floats  # (species, moments, lanes) a, but for l = 0
-    plain_sums: Floats  # (species, channels of l = 0, lanes) a_n00, which are far the largest
-    by_moments: Floats  # ∂(w E)/∂a
-    fading_rows: Ints  # (lanes,) of the bond that fades each centre to ZBL, or -1
-    fading: Floats  # (3, lanes) its ∂(w E)/∂bond through that fading
 
 
 class Sums(NamedTuple):
@@ -79,6 +64,8 @@ class Sums(NamedTuple):
     adjoints: Floats  # ∂(w E)/∂values
     partials: Floats  # from the densities' forward pass, for the reverse one
     densities: Floats  # (densities, lanes) ρ, and then ∂(w E)/∂ρ
+    fading_rows: Ints  # (lanes,) of the bond that fades each centre to ZBL, or -1
+    fading: Floats  # (3, lanes) its ∂(w E)/∂bond through that fading
 
 
 @helper
@@ -92,29 +79,8 @@ def _new_sums(shape: Shape, tables: AceTables) -> Sums:
         empty_as(like, values),
         empty_as(like, partials),
         empty_as(like, tables.embeddings.terms.shape[1] * lanes),
-    )
-
-
-@helper
-def _new_batch(shape: Shape, tables: AceTables, rows: int) -> CentreScratch:
-    table = in_lanes(shape, tables.radial.values)
-    species, lanes = len(tables.cutoffs), lanes_of(table)
-    return CentreScratch(
         np.empty(lanes, np.int32),
-        np.empty(lanes),
-        np.empty(lanes),
-        np.empty(species + 1, np.int32),
-        in_lanes(shape, np.empty(rows * lanes, np.int32)),
-        empty_as(table, rows * DIRECTION * lanes),
-        np.empty(rows * lanes, np.int32),
-        in_lanes(shape, aligned_empty(rows * lanes)),
-        empty_as(table, rows * lanes),
-        empty_as(table, rows * table.shape[1] * lanes * 2 * lanes),
-        empty_as(table, species * tables.moments * lanes),
-        in_lanes(shape, aligned_empty(species * tables.plain_channels * lanes)),
-        empty_as(table, species * tables.moments * lanes),
-        np.empty(lanes, np.int32),
-        empty_as(table, 3 * lanes),
+        empty_as(like, 3 * lanes),
     )
 
 
@@ -130,7 +96,8 @@ def evaluate_jobs(
     slot_virials: Floats,
 ) -> None:
     """Add forces and each E_i to `sums`. `virials` (jobs, 6) gets NaN if atoms overlap."""
-    batch, rows = _new_batch(shape, tables, as_int(0)), 0
+    kinds, rows = len(tables.cutoffs), as_int(0)
+    batch = new_batch(shape, tables.radial.values, kinds, rows)
     lanes, work = lanes_of(batch.moments), _new_sums(shape, tables)
     for job in claimed(tickets, jobs.total[0]):
         first, end = jobs.bounds[job], jobs.bounds[job + 1]
@@ -138,29 +105,26 @@ def evaluate_jobs(
         species = as_int(placed.species[slots[0]])
         patch = patch_of_slots(placed, slots, tables.cutoffs[species])
         records, forces = site_records(patch, placed.species, patch.positions), site_zeros(patch, 4)
-        found = find_neighbours(patch, records, slots, tables.cutoffs[species], len(tables.cutoffs))
+        found = find_neighbours(patch, records, slots, tables.cutoffs[species], kinds, np.inf)
         if most_rows(found) > rows:
             rows = most_rows(found) + 16
-            batch = _new_batch(shape, tables, rows)
+            batch = new_batch(shape, tables.radial.values, kinds, rows)
         records_in_lanes = in_lanes(shape, records)
         tally = new_tally(patch, slot_virials)
         order, closest = by_neighbour_count(found), np.inf
         for start in range(0, len(order), lanes):
             members = order[start : start + lanes]
-            for lane in range(lanes):
-                member = members[lane if lane < len(members) else 0]
-                batch.centres[lane] = found.centres[member]
-                batch.weights[lane] = jobs.weights[first + member] if lane < len(members) else 0.0
-            fill_rows(found, members, patch.size * LANES, batch.sites, batch.row_bounds)
+            take_centres(patch, found, members, jobs.weights[first:end], batch)
             closest = min(closest, _measure_bonds(tables, species, records_in_lanes, batch))
-            _find_moments(shape, tables, batch)
+            for other in range(kinds):
+                add_rows(shape, tables.radial.values, batch, other)
+                take_moments(shape, batch, other, work.values)
             _find_energies(tables, species, batch, work, forces)
-            _find_forces(shape, tables, batch, forces)
-            if len(tally):
-                _tally_bonds(tables, records_in_lanes, batch, tally)
-            for lane in range(len(members)):
-                slot = slots[members[lane]]
-                sums[slot // LANES, SCALAR, slot % LANES] = batch.energies[lane]
+            for other in range(kinds):
+                push_rows(shape, batch, other, forces)
+            if len(tally) and tables.embeddings.zbl:
+                _add_fading(work, batch)
+            finish_centres(batch, slots, members, records_in_lanes, tally, sums)
         deposit_forces_atomically(patch, forces, sums)
         deposit_tally_atomically(patch, tally, slot_virials)
         keep_virial(site_virial(patch, forces), virials, job)
@@ -172,54 +136,18 @@ def evaluate_jobs(
 def _measure_bonds(tables: AceTables, species: int, records: Floats, batch: CentreScratch) -> float:
     """Find each bond's direction and its place in the radial table. Return the shortest r."""
     table, closest, lanes = tables.radial, splat_as(records, np.inf), lanes_of(records)
-    centre, centres = gather4(records, batch.centres, 0), in_lanes(records, table.centres)
+    centre = gather4(records, batch.centres, 0)
     for other in range(len(tables.cutoffs)):
         per_distance, steps = table.steps[species, other, 0], table.steps[species, other, 1]
         for row in range(batch.row_bounds[other], batch.row_bounds[other + 1]):
-            x, y, z, _ = gather4(records, batch.sites, row * lanes)
-            x, y, z = difference((x, y, z), centre)
-            r = sqrt(dot((x, y, z), (x, y, z)))
-            closest, per_r = minimum(closest, r), 1.0 / r
-            for k, value in enumerate((x * per_r, y * per_r, z * per_r, per_r)):
-                store(batch.directions, (row * DIRECTION + k) * lanes, value)
-            store(batch.distances, row * lanes, r)
+            r, _ = measure_row(records, centre, batch, row)
+            closest = minimum(closest, r)
             step = truncate(minimum(r * per_distance, steps))
             store(batch.pieces, row * lanes, step + table.steps[species, other, 2])
-    bonds = batch.row_bounds[-1] * lanes
-    for k in range(bonds):
+    for k in range(batch.row_bounds[-1] * lanes):
         batch.pieces[k] = table.piece_of[np.uint32(batch.pieces[k])]
-    for at in range(0, bonds, lanes):
-        store(batch.offsets, at, load(batch.distances, at) - gather(centres, batch.pieces, at))
+    find_offsets(table.centres, batch)
     return least(closest)
-
-
-@inner
-def _find_moments(shape: Shape, tables: AceTables, batch: CentreScratch) -> None:
-    """The far bonds come first: in float32, their small terms would each round a large sum."""
-    table, lanes = in_lanes(shape, tables.radial.values), lanes_of(batch.moments)
-    size = tables.moments * lanes
-    for at in range(0, len(tables.cutoffs) * size, lanes):
-        store(batch.moments, at, 0.0)
-    for at in range(0, len(batch.plain_sums), lanes):
-        store(batch.plain_sums, at, 0.0)
-    for other in range(len(tables.cutoffs)):
-        for row in range(batch.row_bounds[other + 1] - 1, batch.row_bounds[other] - 1, -1):
-            look_up_radial(shape, table, batch.pieces, batch.offsets, row, batch.radial)
-            if row % TOGETHER == 0:
-                add_plain_sums(shape, batch.radial, row, batch.plain_sums, other)
-                add_moments(shape, batch.directions, batch.radial, row, batch.moments, other * size)
-
-
-@inner
-def _take_moments(tables: AceTables, batch: CentreScratch, values: Floats) -> None:
-    """Put the plain sums and the other moments together, in float64."""
-    lanes, plain = lanes_of(values), tables.plain_channels
-    for other in range(len(tables.cutoffs)):
-        start = other * tables.moments
-        for k in range(plain):
-            store(values, (start + k) * lanes, load(batch.plain_sums, (other * plain + k) * lanes))
-        for k in range(start + plain, start + tables.moments):
-            store(values, k * lanes, load(batch.moments, k * lanes))
 
 
 @inner
@@ -230,7 +158,6 @@ def _find_energies(
     embeddings, lanes = tables.embeddings, lanes_of(work.values)
     size = tables.moments * lanes
     one = len(tables.cutoffs) * size
-    _take_moments(tables, batch, work.values)
     find_densities(tables.polynomial, species, work.values, one, work.partials, work.densities)
     for at in range(0, len(work.adjoints), lanes):
         store(work.adjoints, at, 0.0)
@@ -240,7 +167,9 @@ def _find_energies(
             core += work.values[at]
         embedding = embed(embeddings, species, work.densities, lane)
         if embeddings.zbl:
-            f = _fade_to_zbl(tables, species, batch, lane, weight * (embedding - core), forces)
+            f = _fade_to_zbl(
+                tables, species, batch, work, lane, weight * (embedding - core), forces
+            )
             core_share = by_core = 1.0 - f
         else:
             end, width = embeddings.core[species, 0], embeddings.core[species, 1]
@@ -266,7 +195,13 @@ def _find_energies(
 
 @inner
 def _fade_to_zbl(
-    tables: AceTables, species: int, batch: CentreScratch, lane: int, by_f: float, forces: Floats
+    tables: AceTables,
+    species: int,
+    batch: CentreScratch,
+    work: Sums,
+    lane: int,
+    by_f: float,
+    forces: Floats,
 ) -> float:
     """Return f, set by the bond deepest in its inner cutoff, and add the force through f."""
     inner_cutoffs, lanes = tables.embeddings.inner, lanes_of(batch.moments)
@@ -280,40 +215,21 @@ def _fade_to_zbl(
             if r - radius + width < least_depth:
                 least_depth, chosen = r - radius + width, row
                 f, slope = smooth_step(radius - r, width, width)
-    batch.fading_rows[lane] = chosen if slope != 0.0 else -1
+    work.fading_rows[lane] = chosen if slope != 0.0 else -1
     if slope != 0.0:
         for axis in range(3):
             push = by_f * slope * batch.directions[(chosen * DIRECTION + axis) * lanes + lane]
             forces[4 * batch.sites[chosen * lanes + lane] + axis] += push
             forces[4 * batch.centres[lane] + axis] -= push
-            batch.fading[axis * lanes + lane] = -push
+            work.fading[axis * lanes + lane] = -push
     return f
 
 
 @inner
-def _find_forces(shape: Shape, tables: AceTables, batch: CentreScratch, forces: Floats) -> None:
-    """Add each bond's force to the flat (sites, 4) `forces`."""
+def _add_fading(work: Sums, batch: CentreScratch) -> None:
+    """Complete the gradients of the bonds, for the per-atom virials."""
     lanes = lanes_of(batch.moments)
-    own_x = own_y = own_z = splat_as(batch.distances, 0.0)
-    for other in range(len(tables.cutoffs) - 1, -1, -1):
-        at = other * tables.moments * lanes
-        for row in range(batch.row_bounds[other], batch.row_bounds[other + 1]):
-            x, y, z = bond_gradient(
-                shape, batch.directions, batch.radial, row, batch.by_moments, at
-            )
-            for axis, part in enumerate((x, y, z)):
-                store(batch.directions, (row * DIRECTION + axis) * lanes, part)
-            scatter_add4(forces, batch.sites, row * lanes, (-x, -y, -z, 0.0))
-            own_x, own_y, own_z = own_x + x, own_y + y, own_z + z
-    scatter_add4(forces, batch.centres, 0, (own_x, own_y, own_z, 0.0))
-
-
-@inner
-def _tally_bonds(tables: AceTables, records: Floats, batch: CentreScratch, tally: Floats) -> None:
-    """Add the per-atom virials, from the gradients that `_find_forces` has left."""
-    gradients, lanes = batch.directions, lanes_of(batch.moments)
     for lane in range(lanes):
-        if tables.embeddings.zbl and batch.fading_rows[lane] >= 0:
+        if work.fading_rows[lane] >= 0:
             for at in range(lane, 3 * lanes, lanes):
-                gradients[batch.fading_rows[lane] * DIRECTION * lanes + at] += batch.fading[at]
-    tally_rows(tally, records, batch.centres, batch.sites, as_int(batch.row_bounds[-1]), gradients)
+                batch.directions[work.fading_rows[lane] * DIRECTION * lanes + at] += work.fading[at]

@@ -1,13 +1,8 @@
-"""Expand the basis functions, once, into real monomials.
+"""Expand the basis functions, once, into monomials of the real moments of `bond_terms`.
 
-The kernels use the real, unnormalised moments
-
-    a_nl,+m + i a_nl,-m = Σ_j R_nl(r) Q_lm(ẑ) (x̂ + iŷ)^m,    Q_lm the monic (d/dẑ)^m P_l,
-
-so signs and norms of the file's complex Y_lm go into the coefficients.
+Signs and norms of the file's complex Y_lm go into the coefficients.
 """
 
-import math
 from collections import defaultdict
 from itertools import product
 from typing import Any, NamedTuple
@@ -15,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
 from apserver.models.ace.spec import Function
+from apserver.models.centres.bond_terms import harmonic_norm
+from apserver.models.centres.shape import FIRST_RANK_ONE_CHANNEL, Shape
 from apserver.runtime.arrays import Floats, Ints
 
 NONE = -1  # pads a monomial's factors
@@ -55,13 +51,6 @@ def _widened(rows: NDArray[Any], width: int, filler: int) -> NDArray[Any]:
     return np.pad(rows, [(0, 0), (0, width - rows.shape[1])], constant_values=filler)
 
 
-def _norm(l: int, m: int) -> float:
-    """Return Y_lm / (Q_l|m| (x̂ ± iŷ)^|m|), with Y_00 = 1 and the Condon-Shortley phase."""
-    f, size = math.factorial, abs(m)
-    leading = f(2 * l) / (2**l * f(l) * f(l - size))
-    return float((-1) ** max(m, 0) * math.sqrt((2 * l + 1) * f(l - size) / f(l + size)) * leading)
-
-
 def _real_terms(functions: list[Function], shape: Shape, densities: int) -> tuple[Ints, Floats]:
     """Multiply out Re Π_t (cosine part ± i sine part): keep the terms with an even number of i."""
     rows = [len(function.m) for function in functions]
@@ -71,7 +60,7 @@ def _real_terms(functions: list[Function], shape: Shape, densities: int) -> tupl
     )
     m = np.concatenate([function.m for function in functions])
     harmonics = [(j, k) for j in range(shape.lmax + 1) for k in range(-j, j + 1)]
-    norms = np.array([_norm(*lm) for lm in harmonics])[l * l + l + m].prod(axis=1)
+    norms = np.array([harmonic_norm(*lm) for lm in harmonics])[l * l + l + m].prod(axis=1)
     coefficients = np.concatenate([f.coefficients for f in functions]) * norms[:, None]
     first_moments = np.array([shape.moment(*lm, 0) for lm in harmonics])
     base = species * shape.moments + n + np.where(l == 0, FIRST_RANK_ONE_CHANNEL + densities, 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from apserver.models.ace.monomials import NONE, Monomials
-from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
+from apserver.models.centres.shape import FIRST_RANK_ONE_CHANNEL, Shape
 from apserver.runtime.arrays import Floats, Ints
 
 WIDTH = 4

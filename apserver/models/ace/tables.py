@@ -7,12 +7,12 @@ import numpy as np
 
 from apserver.geometry.placement import OVERLAP
 from apserver.models.ace.monomials import expand
-from apserver.models.ace.pieces import ACCURACIES, Pieces, fit_pieces
 from apserver.models.ace.polynomial import Polynomial, build_polynomial
 from apserver.models.ace.radial import radial_functions
-from apserver.models.ace.shape import FIRST_RANK_ONE_CHANNEL, Shape
 from apserver.models.ace.spec import AceFile, Bond, Function, JuliaBond, broken
-from apserver.runtime.arrays import Floats, Ints, aligned_copy
+from apserver.models.centres.pieces import ACCURACIES, Pieces, fit_pieces, in_columns
+from apserver.models.centres.shape import FIRST_RANK_ONE_CHANNEL, Shape
+from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.process import collector_paused
 from apserver.runtime.simd.cpu import native_lanes
 
@@ -47,7 +47,6 @@ class AceTables(NamedTuple):
     embeddings: Embeddings
     cutoffs: Floats  # (a,) the longest of each species of centre, Å
     moments: int  # for each species of neighbour
-    plain_channels: int  # the first so many of them have l = 0
 
 
 @collector_paused()
@@ -68,7 +67,6 @@ def build_tables(
         _embeddings(file, chosen, densities),
         longest_cutoffs(file, chosen),
         shape.moments,
-        shape.channels[0],
     )
 
 
@@ -121,12 +119,8 @@ def _radial_table(
         piece_of.append(np.append(own, 0))
         coefficients.append(pieces.coefficients)
         centres.append(pieces.centres)
-    values = np.concatenate(coefficients).reshape(
-        -1, shape.terms, shape.column_vectors, shape.lanes
-    )
-    values = values.transpose(0, 2, 1, 3)
     return RadialTable(
-        aligned_copy(values, shape.is_single),
+        in_columns(np.concatenate(coefficients), shape.lanes, shape.is_single),
         np.concatenate(centres),
         np.concatenate(piece_of).astype(np.int32),
         steps,

@@ -1,6 +1,6 @@
-"""Shrink ACE's lookup table until it fits the CPU's cache.
+"""Radial functions as polynomial pieces, few enough to fit the CPU's cache.
 
-The format defines the radial functions as cubics on steps of about 0.001 Å, some megabytes for
+ACE's format defines the radial functions as cubics on steps of about 0.001 Å, some megabytes for
 each bond. Where they are smooth, one polynomial of higher degree stands for a hundred steps. A
 piece is accepted only if it follows the table within the tolerances below, so hard edges and
 inner cutoffs keep the table's own cubics. Pieces meet with equal values and slopes, and forces
@@ -8,15 +8,17 @@ are the exact gradient of the pieces.
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
 from apserver.models.splines import hermite_cubics
-from apserver.runtime.arrays import Flags, Floats, Ints
+from apserver.runtime.arrays import Flags, Floats, Ints, aligned_copy
 
 WIDEST = 256  # steps
+NARROWEST = 1e-4  # of r; a narrower piece would only fit rounding
 
 
 class Accuracy(NamedTuple):
@@ -70,6 +72,39 @@ def fit_pieces(
     pieces = Pieces(*(np.concatenate(parts) for parts in zip(*found, strict=True)))
     order = np.argsort(pieces.starts)
     return Pieces(pieces.starts[order], pieces.centres[order], pieces.coefficients[order])
+
+
+def fit_function(
+    function: Callable[[Floats], tuple[Floats, Floats]], breaks: Floats, accuracy: Accuracy
+) -> tuple[Floats, Floats, Floats]:
+    """Return the ends, the centres and the coefficients of pieces for functions with a formula.
+
+    `function` gives values and slopes (..., columns), and is smooth between the breaks, in Å.
+    """
+    degree, spans, found = accuracy.degree, np.column_stack([breaks[:-1], breaks[1:]]), []
+    nodes, probes = -np.cos(np.linspace(0, np.pi, (degree + 1) // 2)), np.linspace(-0.9, 0.9, 7)
+    while len(spans):
+        centres, halves = spans.mean(axis=1), np.diff(spans)[:, :, None] / 2
+        values, slopes = function(centres[:, None] + halves[:, 0] * np.append(nodes, probes))
+        known = [values[:, : len(nodes)], slopes[:, : len(nodes)] * halves]
+        fitted = np.linalg.solve(np.concatenate(_powers(nodes, degree)), np.hstack(known))
+        misses = _powers(probes, degree)[1] @ fitted / halves - slopes[:, len(nodes) :]
+        allowed = accuracy.of_slope * np.maximum(1, np.abs(slopes).max(axis=1, keepdims=True))
+        is_narrow = halves.ravel() < NARROWEST * centres
+        good = is_narrow | ~(np.abs(misses) > allowed).any(axis=(1, 2))
+        powers = halves ** np.arange(degree + 1)[:, None]
+        found.append((spans[good, 1], centres[good], (fitted / powers)[good]))
+        spans = np.column_stack([spans[:, 0], centres, centres, spans[:, 1]])[~good].reshape(-1, 2)
+    ends, centres, coefficients = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    order = np.argsort(ends)
+    return ends[order], centres[order], coefficients[order]
+
+
+def in_columns(coefficients: Floats, lanes: int, is_single: bool) -> Floats:
+    """Lay out (pieces, terms, columns) as the kernels read it: (pieces, vectors, terms, lanes)."""
+    padded = np.pad(coefficients, [(0, 0), (0, 0), (0, -coefficients.shape[2] % lanes)])
+    values = padded.reshape(*coefficients.shape[:2], -1, lanes).transpose(0, 2, 1, 3)
+    return aligned_copy(values, is_single)
 
 
 def _as_pieces(cubics: Floats, starts: Ints, step: float, degree: int) -> Pieces:

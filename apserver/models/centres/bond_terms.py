@@ -1,11 +1,14 @@
 """What one bond adds to the moments, and its force: traced, so fully unrolled for a `Shape`.
 
-Each lane is another centre atom. `monomials` defines the real moments a_nlm.
+Each lane is another centre atom. The moments are real and not normalised:
+
+    a_nl,+m + i a_nl,-m = Σ_j R_nl(r) Q_lm(ẑ) (x̂ + iŷ)^m,    Q_lm the monic (d/dẑ)^m P_l.
 """
 
+import math
 from typing import Any
 
-from apserver.models.ace.shape import Shape
+from apserver.models.centres.shape import Shape
 from apserver.runtime.simd.lanes import Vec3, add_to, dot, load, load3, settle, splat, store
 from apserver.runtime.simd.records import transpose
 from apserver.runtime.simd.tracing import traced
@@ -17,14 +20,29 @@ TOGETHER = 2  # rows added in one pass, since a CPU stores at half the rate at w
 
 def _place(shape: Shape, row: int, column: int, derivative: int) -> int:
     """Return an offset into `radial`, flat (rows, columns, 2, lanes): R, then dR/dr."""
-    return (row * (2 * sum(shape.channels)) + 2 * column + derivative) * shape.lanes
+    return (row * (2 * shape.columns) + 2 * column + derivative) * shape.lanes
 
 
 @traced
 def look_up_radial(
     shape: Shape, table: Any, pieces: Any, offsets: Any, row: int, radial: Any
 ) -> None:
-    """Find R and dR/dr of every channel for one row of bonds, by Horner's rule.
+    """Find R and dR/dr of every channel for one row of bonds."""
+    _look_up(shape, table, pieces, offsets, row, radial, shape.columns)
+
+
+@traced
+def look_up_plain(
+    shape: Shape, table: Any, pieces: Any, offsets: Any, row: int, radial: Any
+) -> None:
+    """Find only those of l = 0, for bonds that are too long for the others."""
+    _look_up(shape, table, pieces, offsets, row, radial, shape.channels[0])
+
+
+def _look_up(
+    shape: Shape, table: Any, pieces: Any, offsets: Any, row: int, radial: Any, columns: int
+) -> None:
+    """Evaluate the first columns by Horner's rule.
 
     The table has channels in its lanes, so that it is read without gathers; the results are
     then transposed to have atoms in theirs.
@@ -33,7 +51,7 @@ def look_up_radial(
     starts = [pieces[row * lanes + k] * (shape.column_vectors * size) for k in range(lanes)]
     t = [offsets[row * lanes + k] for k in range(lanes)]
     at_once = lanes // 2 if shape.is_single else lanes  # bonds whose sums fit the registers
-    for vector in range(shape.column_vectors):
+    for vector in range(-(-columns // lanes)):
         values: list[Vec] = []
         slopes: list[Vec] = []
         for first in range(0, lanes, at_once):
@@ -42,7 +60,7 @@ def look_up_radial(
             values, slopes = values + more[0], slopes + more[1]
         for derivative, results in enumerate((values, slopes)):
             for column, channel in enumerate(transpose(results), vector * lanes):
-                if column < sum(shape.channels):
+                if column < columns:
                     store(radial, _place(shape, row, column, derivative), channel)
 
 
@@ -140,6 +158,15 @@ def bond_gradient(
     return along * x + by_x * per_r, along * y + by_y * per_r, along * z + by_z * per_r
 
 
+@traced
+def plain_gradient(shape: Shape, directions: Any, radial: Any, row: int, adjoints: Any) -> Vec3:
+    """Like `bond_gradient`, for a row that has only the channels of l = 0."""
+    by_sums = [load(adjoints, n * shape.lanes) for n in range(shape.channels[0])]
+    by_r = dot(by_sums, _channels(shape, radial, row, 0, derivative=1))
+    x, y, z = load3(directions, row * (DIRECTION * shape.lanes))
+    return by_r * x, by_r * y, by_r * z
+
+
 def _sums_over_l(
     shape: Shape,
     radial: Any,
@@ -175,3 +202,10 @@ def _sums_over_l(
 def _nothing() -> Vec:
     """Start a sum with -0, the one value that the compiler need not really add."""
     return splat(-0.0)
+
+
+def harmonic_norm(l: int, m: int) -> float:
+    """Return Y_lm / (Q_l|m| (x̂ ± iŷ)^|m|), with Y_00 = 1 and the Condon-Shortley phase."""
+    f, size = math.factorial, abs(m)
+    leading = f(2 * l) / (2**l * f(l) * f(l - size))
+    return float((-1) ** max(m, 0) * math.sqrt((2 * l + 1) * f(l - size) / f(l + size)) * leading)

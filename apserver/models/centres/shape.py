@@ -1,21 +1,22 @@
-"""The sizes that an ACE kernel is compiled for, and where each quantity is kept."""
+"""The sizes that a kernel is compiled for, and where each quantity is kept."""
 
 from dataclasses import dataclass
 
-from apserver.models.ace.pieces import ACCURACIES
+from apserver.models.centres.pieces import ACCURACIES
 from apserver.runtime.simd.tracing import Lanes
 
 
 @dataclass(frozen=True)
 class Shape(Lanes):
-    """A channel is one radial function, and one column of the radial table.
+    """The channels of a model. Each is one radial function, and one column of the radial table.
 
-    The channels of l = 0 start with the core repulsion V and, for each density, its whole rank-1
-    term Σ_k c̃_k g_k. Both are plain sums over neighbours, just as A_n00 is.
+    Those of l = 0 are plain sums over neighbours, and start with the core repulsion V. In an ACE,
+    each density's whole rank-1 term Σ_k c̃_k g_k follows.
     """
 
     channels: tuple[int, ...]  # by l
     is_single: bool
+    shares_radial: bool = False  # whether every l > 0 has the same radial functions
 
     @property
     def terms(self) -> int:
@@ -27,8 +28,12 @@ class Shape(Lanes):
         return len(self.channels) - 1
 
     @property
+    def columns(self) -> int:
+        return sum(self.channels[: 2 if self.shares_radial else None])
+
+    @property
     def column_vectors(self) -> int:
-        return -(-sum(self.channels) // self.lanes)
+        return -(-self.columns // self.lanes)
 
     @property
     def moments(self) -> int:
@@ -36,7 +41,7 @@ class Shape(Lanes):
         return self.moment(self.lmax + 1, -self.lmax - 1, 0)
 
     def column(self, l: int, channel: int) -> int:
-        return sum(self.channels[:l]) + channel
+        return sum(self.channels[: min(l, 1) if self.shares_radial else l]) + channel
 
     def moment(self, l: int, m: int, channel: int) -> int:
         """Return the index of a real A: m ≥ 0 is the cosine part and m < 0 the sine part."""

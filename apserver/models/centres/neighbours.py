@@ -1,8 +1,8 @@
 """Find the neighbours of a job's centres and arrange them in rows of bonds.
 
-Row k holds the k-th neighbour of each lane's centre. Neighbours are ordered by species, so that
+Row k holds the k-th neighbour of each lane's centre. Neighbours are ordered by kind, so that
 a row has one kind of bond, and then roughly by distance, so that successive rows find their
-pieces of the radial table still in the cache.
+pieces of the radial table still in the cache. The kinds are the species, or else near and far.
 """
 
 from typing import NamedTuple
@@ -11,10 +11,18 @@ import numpy as np
 
 from apserver.geometry.ghosts import Patch, point_at, site_of
 from apserver.geometry.nearby import neighbours_of
-from apserver.models.ace.bond_terms import TOGETHER
+from apserver.models.centres.bond_terms import TOGETHER
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
-from apserver.runtime.simd.lanes import difference, dot, lanes_of, minimum, store, truncate
+from apserver.runtime.simd.lanes import (
+    difference,
+    dot,
+    if_below,
+    lanes_of,
+    minimum,
+    store,
+    truncate,
+)
 from apserver.runtime.simd.records import gather4
 from apserver.runtime.simd.values import LANES
 
@@ -22,22 +30,26 @@ SHELLS = 32
 
 
 class Neighbours(NamedTuple):
-    """The neighbours of a job's centres, by species."""
+    """The neighbours of a job's centres, by kind."""
 
     centres: Ints  # (centres,) sites
-    bounds: Ints  # (centres, species + 1) into `sites`
+    bounds: Ints  # (centres, kinds + 1) into `sites`
     sites: Ints
 
 
 @helper
 def find_neighbours(
-    patch: Patch, records: Floats, slots: Ints, cutoff: float, species_count: int
+    patch: Patch, records: Floats, slots: Ints, cutoff: float, kinds: int, near: float
 ) -> Neighbours:
-    """`records` holds x, y, z and the species of each site."""
+    """`records` holds x, y, z and the species of each site.
+
+    If `near` is finite, in Å, the two kinds are the neighbours within it and those beyond.
+    """
+    by_species = 0.0 if near < np.inf else float(SHELLS)
     room = (patch.size + 1) * LANES
     found = Neighbours(
         np.empty(len(slots), np.int32),
-        np.empty((len(slots), species_count + 1), np.int32),
+        np.empty((len(slots), kinds + 1), np.int32),
         np.empty(len(slots) * room, np.int32),
     )
     entries, unsorted, keys = (
@@ -45,7 +57,7 @@ def find_neighbours(
         np.empty(room, np.int32),
         np.empty(room, np.int32),
     )
-    places = np.empty(species_count * SHELLS, np.int32)
+    places = np.empty(kinds * SHELLS, np.int32)
     filled = as_int(0)
     for k in range(len(slots)):
         site = found.centres[k] = site_of(patch, slots[k])
@@ -56,7 +68,8 @@ def find_neighbours(
             x, y, z, species = gather4(records, unsorted, at)
             bond = difference((x, y, z), centre)
             shell = truncate(minimum(dot(bond, bond) * (SHELLS / cutoff**2), SHELLS - 1.0))
-            store(keys, at, species * float(SHELLS) + shell)
+            far = if_below(dot(bond, bond), near * near, 0.0, float(SHELLS))
+            store(keys, at, species * by_species + shell + far)
         _sort_by_key(unsorted, keys, count, places, found, k, filled)
         filled += count
     return found
@@ -73,8 +86,8 @@ def _sort_by_key(
         places[np.uint32(keys[k])] += 1
     for key in range(len(places)):
         places[key], start = start, start + places[key]
-    for species in range(len(places) // SHELLS):
-        found.bounds[centre, species] = places[species * SHELLS]
+    for kind in range(len(places) // SHELLS):
+        found.bounds[centre, kind] = places[kind * SHELLS]
     found.bounds[centre, -1] = start
     for k in range(count):
         shell = np.uint32(keys[k])
@@ -100,10 +113,10 @@ def by_neighbour_count(found: Neighbours) -> Ints:
 def most_rows(found: Neighbours) -> int:
     """Return a bound on the rows of any choice of the centres."""
     rows = 0
-    for species in range(found.bounds.shape[1] - 1):
+    for kind in range(found.bounds.shape[1] - 1):
         longest = 0
         for k in range(len(found.centres)):
-            longest = max(longest, found.bounds[k, species + 1] - found.bounds[k, species])
+            longest = max(longest, found.bounds[k, kind + 1] - found.bounds[k, kind])
         rows += longest + TOGETHER
     return rows
 
@@ -112,21 +125,21 @@ def most_rows(found: Neighbours) -> int:
 def fill_rows(found: Neighbours, members: Ints, spare: int, sites: Ints, row_bounds: Ints) -> None:
     """Write the members' neighbours to `sites`, flat (rows, lanes), padded with the spare site.
 
-    The neighbours of species b take the rows from row_bounds[b] to row_bounds[b + 1].
+    The neighbours of kind b take the rows from row_bounds[b] to row_bounds[b + 1].
     """
     row_bounds[0], lanes = 0, lanes_of(sites)
-    for species in range(len(row_bounds) - 1):
-        first, longest = row_bounds[species], 0
+    for kind in range(len(row_bounds) - 1):
+        first, longest = row_bounds[kind], 0
         for k in members:
-            longest = max(longest, found.bounds[k, species + 1] - found.bounds[k, species])
-        row_bounds[species + 1] = first + (longest + TOGETHER - 1) // TOGETHER * TOGETHER
-        for row in range(first, row_bounds[species + 1]):
+            longest = max(longest, found.bounds[k, kind + 1] - found.bounds[k, kind])
+        row_bounds[kind + 1] = first + (longest + TOGETHER - 1) // TOGETHER * TOGETHER
+        for row in range(first, row_bounds[kind + 1]):
             store(sites, row * lanes, float(spare))
         for lane in range(len(members)):
             place = np.uint64(first * lanes + lane)
             start, stop = (
-                found.bounds[members[lane], species],
-                found.bounds[members[lane], species + 1],
+                found.bounds[members[lane], kind],
+                found.bounds[members[lane], kind + 1],
             )
             for source in range(np.uint64(start), np.uint64(stop)):
                 sites[place] = found.sites[source]

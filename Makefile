@@ -6,7 +6,7 @@ PLUGIN = clients/apserver_clients/lammps/plugin
 # pip compiles nothing here, so Python must keep what it compiles, or every process starts slowly.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-long test-networks lint docs check container-test cluster-test soak clean
+.PHONY: demo test test-slow test-long test-networks test-gpu lint docs check container-test cluster-test soak clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/apserver demo
@@ -26,6 +26,12 @@ test-networks: .venv-test-networks/installed .venv-test-mace/installed
 	APSERVER_TEST_NETWORKS="custom sevennet" .venv-test-networks/bin/$(PYTEST) -m networks tests/networks tests/released
 	APSERVER_TEST_NETWORKS="metatomic pet" .venv-test-networks/bin/pytest $(BACKEND_TESTS)
 	APSERVER_TEST_NETWORKS=mace .venv-test-mace/bin/pytest $(BACKEND_TESTS)
+
+# It needs a GPU and a build of PyTorch for it. The screw's folders are left in build/gpu.
+test-gpu: .venv-test-networks/installed
+	.venv-test-networks/bin/pytest tests/networks/check_gpu.py
+	rm -rf build/gpu && mkdir -p build/gpu
+	cd build/gpu && PATH="$(CURDIR)/.venv-test-networks/bin:$$PATH" bash $(CURDIR)/examples/network/run.sh --device cuda
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff format --check .

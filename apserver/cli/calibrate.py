@@ -75,10 +75,22 @@ def calibrate(
     types: Annotated[
         str | None, typer.Option(metavar="W,He", help="The elements of LAMMPS's types 1, 2, ...")
     ] = None,
+    head: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Of a network that has several.")
+    ] = None,
+    device: Annotated[str, typer.Option(metavar="cpu|cuda|cuda:N", help="Of a network.")] = "cpu",
+    dtype: Annotated[
+        str, typer.Option(metavar="float64|float32", help="Of a network.")
+    ] = "float64",
+    memory: Annotated[float, typer.Option(metavar="GB", help="For one job of a network.")] = 2.0,
+    no_eam: Annotated[
+        bool, typer.Option("--no-eam", help="Fit no EAM for plain LAMMPS beside the set-up.")
+    ] = False,
     seed: Annotated[int, typer.Option(min=0, metavar="N")] = 0,
     cores: Cores = None,
 ) -> None:
     """Fit a fast model to a precise one, and choose which atoms get which."""
+    from apserver.models.options import ModelOptions
     from apserver.runtime.progress import Progress
     from apserver.workflows.calibrate.output import CONFIG, PLOTS
     from apserver.workflows.calibrate.report import report_text
@@ -106,6 +118,8 @@ def calibrate(
         seed=seed,
         fast_model=fast_model and fast_model.lower(),
         frames=frames and frames.expanduser(),
+        options=ModelOptions(head=head, device=device, dtype=dtype, memory=memory),
+        adds_eam=not no_eam,
     )
     with Progress() as progress:
         report, commands = calibrate(request, cores, progress)

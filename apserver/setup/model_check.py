@@ -48,6 +48,7 @@ def check_model(model: str | os.PathLike[str], atoms: Any, **keys: Any) -> dict[
         raise InputError(f"atoms is {atoms!r:.80}. Give an ase.Atoms of some tens of atoms.")
     options = convert({**keys, "file": os.fspath(model)}, Precise, "precise")
     found = find_model(options.file, Path("check_model"), "model", "precise", options)
+    found.check_device()
     random = np.random.default_rng(0)
     positions = atoms.positions + random.normal(0, RATTLE, atoms.positions.shape)
     structure = Structure.of(atoms.numbers, positions, atoms.cell[:], atoms.pbc)

@@ -90,16 +90,18 @@ def main():
 
     with closing(InProcessCalculator(config)) as atoms.calc:
         dynamics = VelocityVerlet(atoms, 3 * units.fs)
-        start = time.perf_counter()
+        start, seconds = time.perf_counter(), []
         for step, _ in enumerate(dynamics.irun(options.steps)):
             needed = np.count_nonzero(atoms.calc.results["lambda"] < 1)
+            seconds.append(time.perf_counter() - start)
             print(
                 f"step {step}: {atoms.get_total_energy():.3f} eV; {needed} of {len(atoms)} atoms "
-                f"need the precise model; {time.perf_counter() - start:.1f} s",
+                f"need the precise model; {seconds[-1]:.1f} s",
                 flush=True,
             )
             start = time.perf_counter()
     ase.io.write(structure, atoms, columns=["symbols", "positions"], write_results=False)
+    print(f"a step took {np.mean(seconds[1:] or seconds):.2f} s on average, without the first")
     processes = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
     own, worker = (resource.getrusage(who).ru_maxrss / 1e6 for who in processes)
     print(f"peak memory: {own:.1f} GB here, and {worker:.1f} GB in the largest worker")

@@ -1,17 +1,22 @@
 """Every backend gives its library's results, and gives them from only the atoms that it needs."""
 
+import io
 import pickle
 import shutil
 import sys
+import zipfile
 
 import numpy as np
 import pytest
 from ase import Atoms
 from networks.tiny import alloy, library_results, load, need, sevennet_in_float64
-from support.kernels import model_atom_virials, model_results
+from support.kernels import model_atom_virials, model_results, placement_of
 from support.oracles import VOIGT, virial_moments
+from support.systems import rattled
 
 from apserver import InputError
+from apserver.models.networks.graph import Finder
+from apserver.models.networks.libraries import quietly
 
 pytestmark = pytest.mark.networks
 
@@ -156,3 +161,63 @@ def test_pytorch_is_left_as_the_user_set_it(built, tmp_path):
 def test_overlapping_atoms_give_no_virial(built):
     atoms = Atoms("Cu2", [(0, 0, 0), (0.05, 0, 0)])
     assert np.isnan(model_results(built("custom").model, atoms).virial).all()
+
+
+@pytest.mark.parametrize(("name", "head"), [("7net-mf-0", "R2SCAN"), ("7net-l3i5", None)])
+def test_other_published_weights_match_their_calculator(name, head):
+    need("sevennet")
+    from sevenn.calculator import SevenNetCalculator
+
+    theirs = library_results(lambda: SevenNetCalculator(name, modal=head), atoms := alloy(1))
+    assert_close(model_results(load(name, head=head), atoms), theirs, 2e-5)
+
+
+@pytest.mark.parametrize("is_dense", [True, False], ids=["crystal", "sparse chain"])
+def test_a_pet_that_prunes_its_bonds_gets_all_that_it_uses_and_little_more(built, is_dense):
+    model = built("pet-adaptive").model
+    chain = Atoms("Cu14", np.outer(np.arange(14), [4.0, 0.1, 0]))
+    atoms = alloy((2, 2, 22)) if is_dense else rattled(chain, 0.1)
+    weights = 1.0 * (np.arange(len(atoms)) == 0)
+    whole = model_results(model, atoms, np.maximum(weights, NEXT_TO_NOTHING))
+    np.testing.assert_allclose(model_results(model, atoms, weights).forces, whole.forces, 0, 1e-12)
+    _, placed, _ = placement_of(atoms)
+    network, centre = model._handle.network, np.flatnonzero(placed.atoms == 0).astype(np.int32)
+    finder = Finder(placed, np.unique(atoms.numbers), network.cutoff)
+    sizes = network.graph(finder, centre, np.inf), finder.by_reach(centre, model.reach, np.inf)
+    assert model.reach == 22.0 and (not is_dense or len(sizes[0][0]) < 0.8 * len(sizes[1][0]))
+
+
+def test_a_mace_file_that_was_saved_on_a_gpu_loads(built, tmp_path, monkeypatch):
+    """The compiled parts of a file from the CPU are relabelled, as a GPU would have saved them."""
+    tiny, torch = built("mace"), sys.modules["torch"]
+    save = torch.jit.save
+
+    def save_as_from_a_gpu(module, target):
+        save(module, own := io.BytesIO())
+        with zipfile.ZipFile(own) as source, zipfile.ZipFile(target, "w") as archive:
+            for name in source.namelist():
+                content = source.read(name)
+                archive.writestr(name, content.replace(b"X\3\0\0\0cpu", b"X\6\0\0\0cuda:0"))
+
+    with quietly():
+        model = torch.load(tiny.name, weights_only=False)
+        o3 = sys.modules["e3nn.o3"]  # only a product of higher l keeps tensors in those parts
+        model.spare = o3.TensorProduct("2x2e", "1x2e", "2x2e", [(0, 0, 0, "uvu", True)])
+        monkeypatch.setattr(torch.jit, "save", save_as_from_a_gpu)
+        torch.save(model, path := tmp_path / "gpu.model")
+        if not torch.cuda.is_available():
+            with pytest.raises(
+                (RuntimeError, NotImplementedError, AssertionError), match=r"(?i)cuda|NVIDIA"
+            ):
+                torch.load(path, map_location="cpu", weights_only=False)
+    assert_close(model_results(load(path), alloy(1)), model_results(tiny.model, alloy(1)), 1e-14)
+
+
+def test_a_graph_goes_to_the_device_and_back_in_a_few_arrays(built, monkeypatch):
+    model, copies = built("sevennet").model, []
+    module = sys.modules["apserver.models.networks.layered"]
+    for owner, name in (module.Layered, "tensor"), (module, "as_array"):
+        real = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a, real=real: copies.append(1) or real(*a))
+    model_results(model, alloy(4))
+    assert len(copies) == 6

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import shutil
 import signal
 import subprocess
@@ -179,3 +180,44 @@ def test_divided_space_gives_a_networks_result_and_audits_it(built, tmp_path):
     for key in "energy", "forces", "virial", "atom_virials":
         np.testing.assert_allclose(getattr(found, key), getattr(expected, key), rtol=0, atol=1e-10)
     assert any(line.startswith("audit at request 1") for line in lines)
+
+
+ON_MADE_UP_GPUS = """
+import os, threading
+from apserver.models.networks import model
+
+# Every rank but the first finds a GPU, for which the CPU stands in.
+rank = int(os.environ["PMI_RANK"])
+model._present_gpus = lambda device: ["cpu"] * (rank > 0)
+evaluate = model.NetworkEvaluator.evaluate
+
+def on_gpu(self, tickets, placed, jobs, *rest):
+    if jobs.total[0] and threading.current_thread() is not threading.main_thread():
+        print("a job beside the fast model on rank", rank, flush=True)
+    return evaluate(self, tickets, placed, jobs, *rest)
+
+model.NetworkEvaluator.evaluate = on_gpu
+"""
+
+
+def test_a_rank_without_a_gpu_gives_its_jobs_away_and_gpus_do_not_wait(tmp_path):
+    need("custom")
+    (file := tmp_path / "strength").write_text("10")
+    atoms, precise = copper((1, 2, 16)), [0, 1, 31, 32, 63, 64, 95, 96]
+    keys = {
+        "precise": file,
+        "backend": f"{OWN}:TwoLayers",
+        "offset": 0.0,
+        "d_lo": 50.0,
+        "d_hi": 60.0,
+    }
+    config = write_config(
+        tmp_path, atoms, tail=fixed(f"indices = {precise}", 0.0) + NO_AUDIT, **keys
+    )
+    with apserver.load(config, cores=1) as potential:
+        expected = potential.compute(stored(config).positions, atoms.cell).forces
+    config.write_text(config.read_text().replace("[precise]", '[precise]\ndevice = "cuda"'))
+    command = [program("mpiexec"), "-n", "3", sys.executable, "-c", ON_MADE_UP_GPUS + ON_RANKS]
+    output = subprocess.check_output([*command, config], timeout=300, text=True)
+    assert set(re.findall(r"beside the fast model on rank (\d)", output)) == {"1", "2"}
+    assert np.abs(np.load(tmp_path / "found.npz")["arr_0"] - expected).max() < 1e-11

@@ -135,5 +135,7 @@ def test_a_class_gets_its_file_and_names_both_for_copying(tmp_path):
 
 
 def test_a_missing_gpu_is_refused(built):
-    with pytest.raises(InputError, match=r'precise.device is "cuda:99", but PyTorch finds'):
-        built("custom").with_keys(device="cuda:99")
+    model = built("custom").with_keys(device="cuda:99")
+    for use in model.check_device, lambda: model.evaluator(["Cu"]).workers_for(2):
+        with pytest.raises(InputError, match=r'precise.device is "cuda:99", but PyTorch finds'):
+            use()

@@ -207,6 +207,8 @@ def _pet(path, variant):
     hypers = get_default_hypers("pet")["model"]
     hypers |= dict.fromkeys(("d_pet", "d_head", "d_node", "d_feedforward"), 8)
     hypers |= {"cutoff": CUTOFF, "num_heads": 1, "num_attention_layers": 1, "num_gnn_layers": 1}
+    if variant == "adaptive":
+        hypers |= {"cutoff": 5.5, "num_neighbors_adaptive": 8, "num_gnn_layers": 2}
     energy = get_energy_target_info("energy", {"quantity": "energy", "unit": "eV"})
     model = PET(hypers, DatasetInfo("angstrom", NUMBERS, {"energy": energy}))
     model.to(torch.float32).export().save(str(path := path.with_suffix(".pt")))

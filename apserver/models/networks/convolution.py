@@ -86,7 +86,8 @@ class Convolution:
 
 def _rows(block: Block) -> tuple[Tensor, Tensor]:
     """Return each atom's edges as a row, padded with edge 0, and which of them are real."""
-    counts = torch.bincount(block.starts, minlength=block.size)
-    columns = torch.arange(int(counts.max()), device=counts.device)
-    is_edge = columns < counts[:, None]
-    return ((counts.cumsum(0) - counts)[:, None] + columns) * is_edge, is_edge
+    atoms = torch.arange(block.size + 1, device=block.starts.device)
+    firsts = torch.searchsorted(block.starts, atoms)  # unlike a count, it does not wait for a GPU
+    columns = torch.arange(block.widest, device=atoms.device)
+    is_edge = columns < firsts.diff()[:, None]
+    return (firsts[:-1, None] + columns) * is_edge, is_edge

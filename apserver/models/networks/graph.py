@@ -10,8 +10,10 @@ import numpy as np
 
 from apserver.geometry.placement import Placement
 from apserver.models.bond_lists import list_bonds
-from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.simd.values import LANES
+
+BATCH_BONDS, DENSITY = 250_000, 0.1  # that are listed in one call, at so many atoms in an Å³
 
 
 class Graph(NamedTuple):
@@ -56,9 +58,19 @@ class Finder:
 
     def by_reach(self, centres: Ints, reach: float, most_edges: float) -> tuple[Ints, Graph] | None:
         """Return the slots and graph of the atoms within a distance, with all bonds among them."""
+        return self.among(centres, self.within(centres, reach), most_edges)
+
+    def within(self, slots: Ints, radius: float) -> Flags:
+        """Mark the slots of these atoms, and of those within a radius of one."""
         is_near = np.zeros(len(self._placed.species), bool)
-        for group in _by_group(centres):
-            is_near[list_bonds(self._placed, group, reach, len(self._numbers))[1]] = True
+        is_near[slots] = True
+        for batch in _batches(slots, radius):
+            is_near[list_bonds(self._placed, batch, radius, len(self._numbers))[1]] = True
+        return is_near
+
+    def among(self, centres: Ints, is_near: Flags, most_edges: float) -> tuple[Ints, Graph] | None:
+        """Return the slots and graph of the marked atoms, which include the centres."""
+        is_near = is_near.copy()
         is_near[centres] = False
         slots = np.concatenate([centres, np.flatnonzero(is_near).astype(np.int32)])
         is_near[centres] = True
@@ -70,11 +82,11 @@ class Finder:
 
     def _bonds(self, slots: Ints, most: float) -> tuple[Ints, Ints, Floats] | None:
         parts: list[tuple[Ints, Ints, Floats]] = [(slots[:0], slots[:0], np.empty((0, 3)))]
-        for group in _by_group(slots):
+        for batch in _batches(slots, self._cutoff):
             owners, ends, vectors = list_bonds(
-                self._placed, group, self._cutoff, len(self._numbers)
+                self._placed, batch, self._cutoff, len(self._numbers)
             )
-            parts.append((group[owners], ends, vectors))
+            parts.append((batch[owners], ends, vectors))
             if (most := most - len(ends)) < 0:
                 return None
         starts, ends, vectors = map(np.concatenate, zip(*parts, strict=True))
@@ -95,6 +107,6 @@ def positions_of(placed: Placement, slots: Ints) -> Floats:
     return placed.positions[slots // LANES, :, slots % LANES]
 
 
-def _by_group(slots: Ints) -> list[Ints]:
-    """A group is compact, so its search copies a small patch."""
-    return np.split(slots, np.flatnonzero(np.diff(slots // LANES)) + 1) if len(slots) else []
+def _batches(slots: Ints, radius: float) -> list[Ints]:
+    size = max(LANES, int(BATCH_BONDS / (DENSITY * 4 / 3 * np.pi * radius**3)))
+    return [slots[first : first + size] for first in range(0, len(slots), size)]

@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +36,7 @@ class Block(NamedTuple):
     """Some atoms, which are the first of its nodes, and the edges that start at them."""
 
     size: int
+    widest: int  # the most edges of one atom
     numbers: Tensor  # (nodes,)
     starts: Tensor  # (edges,) ascending
     ends: Tensor
@@ -71,8 +72,17 @@ class Layered(Network):
             return _Sweep(self, graph, weights, partial(_in_order, executor, 2 * threads)).slopes()
 
 
+class _Part(NamedTuple):
+    """A block, and its place in the graph."""
+
+    atoms: slice
+    edges: slice
+    nodes: Tensor
+    block: Block
+
+
 class _Sweep:
-    """One pass through the layers, and back."""
+    """One pass through the layers, and back. Each block goes to the device once, for all layers."""
 
     def __init__(
         self, network: Layered, graph: Graph, weights: Floats, each: Callable[..., Iterator[Any]]
@@ -80,75 +90,90 @@ class _Sweep:
         self._network, self._graph, self._each = network, graph, each
         self._weights = network.tensor(np.pad(weights, (0, len(graph.numbers) - len(weights))))
         self._first_edges = np.searchsorted(graph.starts, np.arange(len(graph.numbers) + 1))
+        self._numbers, self._vectors = network.tensor(graph.numbers), network.tensor(graph.vectors)
+        shells = pairwise((0, *graph.within[: network.layers]))
+        self._parts = self._upload([span for shell in shells for span in self._spans(*shell)])
 
     def slopes(self) -> Slopes:
-        network, graph = self._network, self._graph
+        network = self._network
         with torch.no_grad():
-            features = [network.embed(network.tensor(graph.numbers))]
+            features = [network.embed(self._numbers)]
         for index in range(network.layers - 1):
             work = partial(self._forward, index, features[-1])
-            features.append(torch.cat(list(self._each(work, self._spans(index)))))
-        energies, by_edge = np.zeros(len(graph.numbers)), np.zeros(graph.vectors.shape)
-        by_output = None
+            features.append(torch.cat(list(self._each(work, self._needing(index)))))
+        energies = torch.zeros_like(self._weights, dtype=torch.float64)
+        by_edge, by_output = torch.zeros_like(self._vectors, dtype=torch.float64), None
         for index in reversed(range(network.layers)):
-            spans, by_input = self._spans(index), torch.zeros_like(features[-1])
-            results = self._each(partial(self._backward, index, features.pop(), by_output), spans)
-            for atoms, (terms, by_vector, nodes, by_feature) in zip(spans, results, strict=True):
-                energies[atoms] += terms
-                by_edge[self._edges(atoms)] += by_vector
+            parts, by_input = self._needing(index), torch.zeros_like(features[-1])
+            results = self._each(partial(self._backward, index, features.pop(), by_output), parts)
+            for part, (terms, by_vector, by_feature) in zip(parts, results, strict=True):
+                energies[part.atoms] += terms
+                if by_vector is not None:
+                    by_edge[part.edges] += by_vector
                 if by_feature is not None:
-                    by_input.index_add_(0, nodes, by_feature)
+                    by_input.index_add_(0, part.nodes, by_feature)
             by_output = by_input
-        return Slopes(energies[: graph.within[0]], by_edge)
+        return Slopes(as_array(energies[: self._graph.within[0]]), as_array(by_edge))
 
-    def _spans(self, index: int) -> list[slice]:
-        """Cut the atoms that need a layer into blocks with about as many edges."""
+    def _needing(self, index: int) -> list[_Part]:
         count = self._graph.within[self._network.layers - 1 - index]
-        blocks = -(-self._first_edges[count] // BLOCK_EDGES[self._network.device.type])
-        shares = np.linspace(0, self._first_edges[count], blocks + 1)[1:-1]
-        cuts = np.unique([0, *np.searchsorted(self._first_edges[:count], shares), count])
+        return [part for part in self._parts if part.atoms.stop <= count]
+
+    def _spans(self, first: int, end: int) -> list[slice]:
+        """Cut the atoms of one hop into blocks with about as many edges."""
+        low, high = self._first_edges[[first, end]]
+        blocks = -(-(high - low) // BLOCK_EDGES[self._network.device.type])
+        shares = np.linspace(low, high, blocks + 1)[1:-1]
+        cuts = np.unique([first, *np.searchsorted(self._first_edges[:end], shares), end])
         return [slice(first, end) for first, end in pairwise(cuts.tolist())]
 
-    def _edges(self, atoms: slice) -> slice:
-        return slice(self._first_edges[atoms.start], self._first_edges[atoms.stop])
+    def _upload(self, spans: list[slice]) -> list[_Part]:
+        """The indices of all blocks go in one array."""
+        runs = [
+            slice(self._first_edges[each.start], self._first_edges[each.stop]) for each in spans
+        ]
+        arrays = [array for both in zip(spans, runs, strict=True) for array in self._indices(*both)]
+        tensors = iter(self._network.tensor(np.concatenate(arrays)).split(list(map(len, arrays))))
+        parts = []
+        for atoms, edges in zip(spans, runs, strict=True):
+            nodes, starts, ends = islice(tensors, 3)
+            widest = int(np.diff(self._first_edges[atoms.start : atoms.stop + 1]).max())
+            own = self._numbers[nodes], starts, ends, self._vectors[edges]
+            parts.append(_Part(atoms, edges, nodes, Block(atoms.stop - atoms.start, widest, *own)))
+        return parts
 
-    def _block(self, atoms: slice) -> tuple[Tensor, Block]:
-        graph, edges, size = self._graph, self._edges(atoms), atoms.stop - atoms.start
-        ends = graph.ends[edges]
+    def _indices(self, atoms: slice, edges: slice) -> tuple[Ints, Ints, Ints]:
+        """Return a block's nodes, and the starts and ends of its edges among them."""
+        ends = self._graph.ends[edges]
         is_own = (atoms.start <= ends) & (ends < atoms.stop)
-        others = np.unique(ends[~is_own])
-        nodes = np.r_[atoms, others]
+        others, size = np.unique(ends[~is_own]), atoms.stop - atoms.start
         ends = np.where(is_own, ends - atoms.start, size + np.searchsorted(others, ends))
-        arrays = graph.numbers[nodes], graph.starts[edges] - atoms.start, ends, graph.vectors[edges]
-        return self._network.tensor(nodes), Block(size, *map(self._network.tensor, arrays))
+        return np.r_[atoms, others], self._graph.starts[edges] - atoms.start, ends
 
-    def _forward(self, index: int, features: Tensor, atoms: slice) -> Tensor:
-        nodes, block = self._block(atoms)
+    def _forward(self, index: int, features: Tensor, part: _Part) -> Tensor:
         with torch.no_grad():
-            return self._network.layer(index, features[nodes], block)[0]
+            return self._network.layer(index, features[part.nodes], part.block)[0]
 
     def _backward(
-        self, index: int, features: Tensor, by_output: Tensor, atoms: slice
-    ) -> tuple[Floats, Floats, Tensor, Tensor]:
-        nodes, block = self._block(atoms)
-        block.vectors.requires_grad_()
-        own = features[nodes].requires_grad_(index > 0)
+        self, index: int, features: Tensor, by_output: Tensor, part: _Part
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        block = part.block._replace(vectors=part.block.vectors.clone().requires_grad_())
+        own = features[part.nodes].requires_grad_(index > 0)
         output, terms = self._network.layer(index, own, block)
-        total = terms @ self._weights[atoms]
+        total = terms @ self._weights[part.atoms]
         if by_output is not None:
-            total = total + (output * by_output[atoms]).sum()
+            total = total + (output * by_output[part.atoms]).sum()
         total.backward()
-        by_vector = torch.zeros(3) if block.vectors.grad is None else block.vectors.grad
-        return as_array(terms), as_array(by_vector), nodes, own.grad
+        return terms.detach(), block.vectors.grad, own.grad
 
 
 def _in_order(
-    executor: ThreadPoolExecutor, ahead: int, work: Callable[[slice], Any], spans: list[slice]
+    executor: ThreadPoolExecutor, ahead: int, work: Callable[[_Part], Any], parts: list[_Part]
 ) -> Iterator[Any]:
     """Like `executor.map`, but few results wait, and little is left to finish after Ctrl-C."""
     pending: deque[Future[Any]] = deque()
-    for span in spans:
-        pending.append(executor.submit(work, span))
+    for part in parts:
+        pending.append(executor.submit(work, part))
         if len(pending) > ahead:
             yield pending.popleft().result()
     while pending:

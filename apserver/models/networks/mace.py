@@ -4,6 +4,7 @@ Batatia, Kovács, Simm, Ortner and Csányi, NeurIPS 2022.
 """
 
 import io
+from functools import partial
 from typing import Any
 
 from apserver.errors import InputError
@@ -40,7 +41,7 @@ class Mace(Layered):
 
     def __init__(self, source: NetworkFiles, device: str) -> None:
         super().__init__(source, device)
-        model = torch.load(io.BytesIO(source.content), map_location="cpu", weights_only=False)
+        model = _read_to_cpu(source.content)
         if type(model) not in (modules.MACE, modules.ScaleShiftMACE):
             raise InputError(
                 f"{self.name} holds a {type(model).__name__}. Mixing needs per-atom energies with "
@@ -125,6 +126,16 @@ class Mace(Layered):
         }
         with torch_settings(1, self.dtype):
             return as_array(self._model(data, compute_force=False)["node_energy"])
+
+
+def _read_to_cpu(content: bytes) -> Any:
+    """e3nn 0.4.4 loads its compiled parts to the device that they were saved from."""
+    load_script = torch.jit.load
+    torch.jit.load = partial(load_script, map_location="cpu")
+    try:
+        return torch.load(io.BytesIO(content), map_location="cpu", weights_only=False)
+    finally:
+        torch.jit.load = load_script
 
 
 def _without_neighbours(_: Any, inputs: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:

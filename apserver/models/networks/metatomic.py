@@ -14,7 +14,7 @@ from apserver.models.networks.network import Slopes, Tensor, as_array, torch
 from apserver.models.networks.opaque import LONGEST_REACH, Opaque, is_usable_reach
 from apserver.models.networks.own_bonds import bond_gradient, watch_gathers
 from apserver.models.networks.source import NetworkFiles
-from apserver.runtime.arrays import Ints
+from apserver.runtime.arrays import Flags, Ints
 
 metatomic, metatensor = library("metatomic.torch"), library("metatensor.torch")
 SPARE_HOPS = 2  # by which the declared range is widened, if the model needs it
@@ -54,11 +54,33 @@ class Metatomic(Opaque):
         self._model = model.to(self.device, self.dtype)
         for parameter in model.parameters():
             parameter.requires_grad_(False)
+        self._prunes = _prunes_bonds(model)
         self._find_true_reach()
         self.measure()
 
     def graph(self, finder: Finder, centres: Ints, most_edges: float) -> tuple[Ints, Graph] | None:
-        return finder.by_reach(centres, self.reach, most_edges)
+        if not self._prunes:
+            return finder.by_reach(centres, self.reach, most_edges)
+        # Grow the graph until each atom that the centres feel has all its neighbours. An atom
+        # that lacks some keeps longer bonds and not shorter ones, so none is overlooked.
+        marked = finder.within(centres, self.cutoff)
+        while found := finder.among(centres, marked, most_edges):
+            slots, graph = found
+            if not (finder.within(slots, self.cutoff) & ~marked).any():
+                break
+            needed = finder.within(slots[self._felt(graph)], self.cutoff)
+            if not (needed & ~marked).any():
+                break
+            marked |= needed
+        return found
+
+    def _felt(self, graph: Graph) -> Flags:
+        """Mark the nodes on which the centres' energies depend."""
+        weights = np.random.default_rng(0).uniform(1, 2, graph.within[0])  # so that none cancel
+        slopes = self.slopes(graph, weights, torch.get_num_threads())
+        is_felt, is_used = np.arange(len(graph.numbers)) < len(weights), slopes.by_edge.any(axis=1)
+        is_felt[graph.starts[is_used]] = is_felt[graph.ends[is_used]] = True
+        return is_felt if slopes.by_position is None else is_felt | slopes.by_position.any(axis=1)
 
     def differentiate(self, graph: Graph, weights: Tensor) -> Slopes:
         """A model may take its bonds from the lists, or from the positions and the cell."""
@@ -93,6 +115,9 @@ class Metatomic(Opaque):
     def _find_true_reach(self) -> None:
         """PET reads out messages that have come back along its edges, and leaves that hop out."""
         declared = self.reach
+        if self._prunes:  # no trial can find the longest of its bonds, which a sparse place has
+            self.reach = declared + SPARE_HOPS * self.cutoff
+            return
         for hops in range(SPARE_HOPS + 1):
             self.reach = declared + hops * self.cutoff
             if trials.keeps_to_reach(self):
@@ -154,6 +179,11 @@ class Metatomic(Opaque):
             )
             system.add_neighbor_list(options, block)
         return lists
+
+
+def _prunes_bonds(model: Any) -> bool:
+    """PET may shorten each atom's cutoff until it has about so many neighbours."""
+    return any(getattr(each, "num_neighbors_adaptive", None) for each in model.modules())
 
 
 load = Metatomic

@@ -30,6 +30,7 @@ from apserver.runtime.team import Team
 if TYPE_CHECKING:
     from apserver.models.networks.network import Network, Slopes
 
+LESS_MEMORY = "If it ran out of memory, lower precise.memory."
 JOB_SECONDS = 3600.0  # of processor time for each GB that a job may fill
 
 _loaded: "WeakValueDictionary[tuple[str, ...], Network]" = WeakValueDictionary()
@@ -71,8 +72,7 @@ class NetworkModel(Model):
     is_cheap, is_network, cost = False, True, 1e-2
 
     def __init__(self, source: NetworkFiles) -> None:
-        _gpus(source.options.device)
-        # The GPUs are left to the workers.
+        # The GPUs are left to the workers, so this machine needs none.
         self._handle = _Handle(source, "cpu")
         network = self._handle.network
         paths = [path for path in (source.code and source.code.path, source.path) if path]
@@ -82,6 +82,9 @@ class NetworkModel(Model):
         self.kind, self.backend = NETWORKS.get(source.backend, "custom"), source.backend
         self.bond_cutoff, self._has_atom_virials = network.cutoff, network.has_atom_virials
         self.rounding = network.rounding
+
+    def check_device(self) -> None:
+        _gpus(self._handle.source.options.device)
 
     def config_keys(self, name_of: Callable[[Path], str]) -> dict[str, str | float]:
         source = self._handle.source
@@ -101,9 +104,12 @@ class NetworkEvaluator(JobEvaluator):
 
     def __init__(self, handle: _Handle, numbers: Ints, reach: float, has_virials: bool) -> None:
         self._options = options = handle.source.options
-        self._handle = handle if options.device == "cpu" else _Handle(handle.source, options.device)
+        # Without a GPU here, the few atoms that this process evaluates itself stay on the CPU.
+        has_gpu = options.device != "cpu" and _present_gpus(options.device)
+        self._handle = _Handle(handle.source, options.device) if has_gpu else handle
         self._numbers, self.reach, self._threads = numbers, reach, 1
         self._has_atom_virials = has_virials
+        self.is_offloaded = options.device != "cpu"
         self.longest_job = JOB_SECONDS * max(1.0, options.memory)
 
     def plan(self, placed: Placement, weights: Floats, jobs: Jobs, workers: int) -> int:
@@ -118,6 +124,12 @@ class NetworkEvaluator(JobEvaluator):
         if gpus := _gpus(self._options.device):
             other._handle = _Handle(self._handle.source, gpus[index % len(gpus)])
         return other
+
+    def pace(self, cores: int, seat: int, seats: int) -> float:
+        if not self.is_offloaded:
+            return cores
+        gpus = len(_present_gpus(self._options.device))
+        return 1 / len(range(seat % gpus, seats, gpus)) if gpus else 0.0
 
     def check_atom_virials(self) -> None:
         if not self._has_atom_virials:
@@ -155,8 +167,7 @@ class NetworkEvaluator(JobEvaluator):
                 if (np.linalg.norm(graph.vectors, axis=1) < placed.overlap[0]).any():
                     virials[job] = np.nan
                     break
-                remedy = "If it ran out of memory, lower precise.memory."
-                with blamed(f"{network.name} failed on {len(slots)} atoms", remedy):
+                with blamed(f"{network.name} failed on {len(slots)} atoms", LESS_MEMORY):
                     slopes = network.slopes(graph, own, self._threads)
                 virials[job] += self._deposit(slots, graph, slopes, sums, slot_virials)
 
@@ -189,7 +200,9 @@ class NetworkEvaluator(JobEvaluator):
         """Halve a region until each piece's graph fits the budget."""
         network, budget = self._handle.network, self._options.memory
         finder = Finder(placed, self._numbers, network.cutoff)
-        if found := network.graph(finder, centres, 1e9 * budget / network.edge_bytes):
+        with blamed(f"{network.name} failed", LESS_MEMORY), network.on_threads(self._threads):
+            found = network.graph(finder, centres, 1e9 * budget / network.edge_bytes)
+        if found:
             yield *found, weights
             return
         # Without this test, a budget that is too small would mean one evaluation for each atom.
@@ -208,14 +221,19 @@ def _kind(source: NetworkFiles) -> str:
     return f"a {NETWORKS[source.backend]}" if source.backend in NETWORKS else "a precise"
 
 
-def _gpus(device: str) -> list[str]:
+def _present_gpus(device: str) -> list[str]:
     """Return those of this machine that `device` stands for."""
+    present = [f"cuda:{k}" for k in range(library("torch").cuda.device_count())]
+    return [gpu for gpu in present if device in (gpu, "cuda")]
+
+
+def _gpus(device: str) -> list[str]:
     if device == "cpu":
         return []
-    present = [f"cuda:{k}" for k in range(library("torch").cuda.device_count())]
-    if chosen := [gpu for gpu in present if device in (gpu, "cuda")]:
+    if chosen := _present_gpus(device):
         return chosen
     raise InputError(
-        f'precise.device is "{device}", but PyTorch finds {", ".join(present) or "no GPU"} here. '
-        'Check its build and CUDA_VISIBLE_DEVICES, or choose "cpu".'
+        f'precise.device is "{device}", but PyTorch finds '
+        f"{', '.join(_present_gpus('cuda')) or 'no GPU'} here. Check its build and "
+        'CUDA_VISIBLE_DEVICES, or choose "cpu".'
     )

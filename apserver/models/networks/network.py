@@ -4,7 +4,7 @@ import os
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +52,9 @@ class Network(ABC):
     def slopes(self, graph: Graph, weights: Floats, threads: int) -> Slopes:
         """`weights` (centres,) are those of the first nodes."""
 
+    def on_threads(self, threads: int) -> AbstractContextManager[None]:
+        return torch_settings(threads, self.dtype)
+
     def tensor(self, array: Any) -> Tensor:
         dtype = self.dtype if array.dtype.kind == "f" else torch.int64
         return torch.tensor(array, dtype=dtype, device=self.device)
@@ -63,10 +66,13 @@ class Network(ABC):
         if self._head is None and len(heads) <= 1:
             return 0
         if len(heads) <= 1:
-            raise InputError(f"{self.name} has no head {self._head!r}. Remove precise.head.")
+            raise InputError(
+                f"{self.name} has no head {self._head!r}. Remove precise.head, or --head."
+            )
         raise InputError(
             f"{self.name} has the heads {', '.join(heads)}, and precise.head is "
-            f"{'missing' if self._head is None else repr(self._head)}. Name one of them."
+            f"{'missing' if self._head is None else repr(self._head)}. "
+            "Name one of them there, or with --head."
         )
 
 

@@ -74,7 +74,8 @@ class LocalPool:
         needed = len(self._models[key]) if self._cold else min(len(self._models[key]), jobs)
         if needed == 0:
             return no_contribution(placed, shared.slot_virials.size > 0, self._team), meanwhile()
-        early = min(needed, self._cores - cores_meanwhile)
+        is_offloaded = self._models[key][0].is_offloaded
+        early = needed if is_offloaded else min(needed, self._cores - cores_meanwhile)
         self._publish(placed)
         try:
             self._at_work = needed

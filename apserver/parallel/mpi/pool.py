@@ -1,7 +1,10 @@
 """Share the precise jobs among all ranks by their cost, wherever their atoms lie."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -30,7 +33,7 @@ from apserver.runtime.team import Team
 
 T = TypeVar("T")
 
-WORK, BUSY = 0, 1  # a rank's load: core seconds of jobs, seconds of other work, and then threads
+WORK, BUSY, PACE = range(3)  # a rank's load: core seconds of jobs, seconds of other work, threads
 FIRST_COSTS = 2e-5, 1e-6  # core seconds a centre and seconds a slot, until they are measured
 DAMPING = 0.3  # of a measurement; single steps are noisy
 SLACK, LEAST_GAIN = 0.02, 3e-4  # a rank keeps jobs that delay it by less: a share, and seconds
@@ -45,6 +48,7 @@ class MpiPool:
         self.ranks, self.team, self._heartbeat = ranks, team, heartbeat
         self._buffers = ParcelBuffers(team)
         self._models: list[JobEvaluator] = []
+        self._paces: list[float] = []  # of this rank, for each model
         self._seated: dict[int, JobEvaluator] = {}  # each on this rank's cores or GPU
         self._cold: set[int] = set()  # keys of the models that have yet to run
         self._jobs, self._centres, self._atom_virials = room_for_jobs(0), 0, False  # as planned
@@ -54,6 +58,10 @@ class MpiPool:
 
     def add_model(self, model: JobEvaluator) -> int:
         self._models.append(model)
+        seats = sum(
+            each.host == self.ranks.members[self.ranks.rank].host for each in self.ranks.members
+        )
+        self._paces.append(model.pace(self.team.size, self.ranks.seat, seats))
         self._cold.add(key := len(self._models) - 1)
         return key
 
@@ -71,27 +79,30 @@ class MpiPool:
     ) -> tuple[Contribution, T]:
         ranks, buffers, start = self.ranks, self._buffers, self._worked()
         slots = max(len(placed.atoms), 1)
-        load = self._cost * self._centres, self._other_cost * len(placed.atoms), self.team.size
-        loads = ranks.all_gather(np.array(load))
-        if not loads[0, BUSY]:  # a first rank without atoms is busy scattering them
+        load = self._cost * self._centres, self._other_cost * len(placed.atoms), self._paces[key]
+        loads, model = ranks.all_gather(np.array(load)), self._models[key]
+        if not loads[:, PACE].any():
+            model.for_worker(ranks.seat, self.team.size)  # it says what is missing
+        if model.is_offloaded:  # a GPU does not wait for the other work
+            loads[:, BUSY] = 0.0
+        elif not loads[0, BUSY]:  # a first rank without atoms is busy scattering them
             loads[0, BUSY] = loads[:, BUSY].max() + loads[:, WORK].sum()
         takers, givers = transfers(loads, ranks.rank)
         parcels, replies = self._trade_parcels(key, placed, takers, givers)
         requests = ranks.post({}, replies, REPLIES)
-        outcome = meanwhile()
-        other_seconds = self._worked() - start
-        for rank, parcel in parcels.items():
-            reply = np.zeros(reply_floats(parcel[:HEAD].view(np.int64)))
-            self._answer(key, parcel, reply)
-            requests += ranks.post({rank: reply}, {}, REPLIES)
-        if takers:
-            buffers.reply(0)[:] = 0.0
-            self._answer(key, buffers.parcel(0), buffers.reply(0))
-            ranks.wait(requests)
-            contribution, self.busy_seconds = buffers.merge(placed), float(buffers.seconds().sum())
-        else:
-            contribution, self.busy_seconds = self._evaluate_own(key, placed)
-            ranks.wait(requests)
+        with self._deferring(model) as defer:
+            answers = {rank: defer(self._reply_to, key, parcel) for rank, parcel in parcels.items()}
+            own_part = defer(self._own_part, key, placed, bool(takers))
+            outcome = meanwhile()
+            other_seconds = self._worked() - start
+            for rank, answer in answers.items():
+                requests += ranks.post({rank: answer()}, {}, REPLIES)
+            kept = own_part()
+        ranks.wait(requests)
+        contribution, self.busy_seconds = kept or (
+            buffers.merge(placed),
+            float(buffers.seconds().sum()),
+        )
         if key not in self._cold:
             self._other_cost += DAMPING * (other_seconds / slots - self._other_cost)
             if self._centres:
@@ -134,13 +145,37 @@ class MpiPool:
         ranks.exchange({rank: buffers.parcel(k) for k, rank in others}, parcels)
         return parcels, {rank: buffers.reply(k) for k, rank in others}
 
+    @contextmanager
+    def _deferring(self, model: JobEvaluator) -> Iterator[Callable[..., Callable[[], Any]]]:
+        """Yield a function that takes a task, and returns a call that gives the task's result.
+
+        A task for a GPU starts at once, in a thread. Any other needs the cores, and waits.
+        """
+        if not model.is_offloaded:
+            yield partial
+            return
+        with ThreadPoolExecutor(1) as thread:
+            yield lambda *task: thread.submit(*task).result
+
+    def _reply_to(self, key: int, parcel: Bytes) -> Floats:
+        self._answer(key, parcel, reply := np.zeros(reply_floats(parcel[:HEAD].view(np.int64))))
+        return reply
+
     def _answer(self, key: int, parcel: Bytes, reply: Floats) -> None:
         placed, jobs = unpack(parcel)
         sums, virials, slot_virials = view_reply(reply, parcel[:HEAD].view(np.int64))
         reply[-1] = self._evaluate(key, placed, jobs, sums, virials, slot_virials)
 
-    def _evaluate_own(self, key: int, placed: Placement) -> tuple[Contribution, float]:
-        sums, virials = zero_sums(placed, self.team), np.zeros((self._jobs.total[0], 6))
+    def _own_part(
+        self, key: int, placed: Placement, has_parcel: bool
+    ) -> tuple[Contribution, float] | None:
+        """Answer this rank's own parcel, or else return the result of all its jobs."""
+        if has_parcel:
+            self._buffers.reply(0)[:] = 0.0
+            self._answer(key, self._buffers.parcel(0), self._buffers.reply(0))
+            return None
+        team = Team() if self._models[key].is_offloaded else self.team  # whose threads are busy
+        sums, virials = zero_sums(placed, team), np.zeros((self._jobs.total[0], 6))
         by_slot = zero_slot_virials(placed, self._atom_virials)
         seconds = 0.0
         if self._centres or key in self._cold:  # so that no rank compiles in the middle of a run
@@ -156,8 +191,14 @@ class MpiPool:
         virials: Floats,
         slot_virials: Floats,
     ) -> float:
-        """Return the core seconds that it took."""
-        start, team = time.process_time(), self.team
+        """Return the seconds that it took of the cores, or of the GPU."""
+        if not self._paces[key]:  # it has given every job away
+            return 0.0
+        is_offloaded = self._models[key].is_offloaded
+        clock, team = (
+            (time.perf_counter, Team()) if is_offloaded else (time.process_time, self.team)
+        )
+        start = clock()
         try:
             if key not in self._seated:
                 self._seated[key] = self._models[key].for_worker(self.ranks.seat, team.size)
@@ -172,7 +213,7 @@ class MpiPool:
             if not (isinstance(error, InputError) and self._models[key].may_refuse):
                 raise RuntimeError(str(error)) from None
             self._refusal = InputError(str(error))
-        return time.process_time() - start
+        return (clock() - start) * (self._paces[key] if is_offloaded else 1)
 
     def _worked(self) -> float:
         """Processor time, since the clock would count the time that ranks wait for each other."""
@@ -212,10 +253,13 @@ def transfers(loads: Floats, rank: int) -> tuple[dict[int, float], list[int]]:
     """
     work, busy, threads = loads.T
     order = np.argsort(busy, kind="stable")
+    order = order[threads[order] > 0]
     level = ((work.sum() + np.cumsum((busy * threads)[order])) / np.cumsum(threads[order])).min()
     surplus = work - threads * np.maximum(level - busy, 0.0)
     offered = np.where(surplus > threads * max(SLACK * level, LEAST_GAIN), surplus, 0.0)
     room = np.maximum(-surplus, 0.0)
+    if work[threads == 0].any() and not room.any():  # those jobs must go somewhere
+        offered, room = work * (threads == 0), threads
     if not (offered.any() and room.any()):
         return {}, []
     # Lay the offers end to end, and the room beside them.

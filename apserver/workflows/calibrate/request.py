@@ -6,6 +6,7 @@ from typing import NamedTuple
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.geometry.crystals import CUBIC
+from apserver.models.options import ModelOptions, option_problems
 from apserver.runtime.arrays import Floats
 from apserver.switching.settings import AGGREGATES, BUILT_IN, LARGEST_RADIUS, LATTICE_CONSTANTS
 from apserver.workflows.bulk.dynamics import check_temperature
@@ -33,6 +34,7 @@ class CalibrationRequest(NamedTuple):
     seed: int = 0
     fast_model: str | None = None
     frames: Path | None = None
+    options: ModelOptions | None = None  # of the precise model
     adds_eam: bool = True  # beside triplets, where the bulk is fcc or bcc
     runs_probes: bool = True
 
@@ -51,6 +53,8 @@ class CalibrationRequest(NamedTuple):
 
 def check_request(request: CalibrationRequest) -> None:
     check_temperature(request.temperature)
+    for problem in option_problems(request.options or ModelOptions(), "--"):
+        raise InputError(problem)
     for flag, value, choices in (
         ("lattice", request.lattice, tuple(CUBIC)),
         ("aggregate", request.aggregate, AGGREGATES),

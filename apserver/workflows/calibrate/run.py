@@ -38,7 +38,8 @@ def calibrate(
     check_request(request)
     with output.drafting(request.folder, request.structure) as draft, without_running_warnings():
         structure = read_structure(request.structure, request.types)
-        precise = find_model(request.precise, COMMAND, "--precise")
+        precise = find_model(request.precise, COMMAND, "--precise", options=request.options)
+        precise.check_device()
         own = find_model(request.fast, COMMAND, "--fast", "fast") if request.fast else None
         if not budget_for(precise).allows_dynamics and request.is_paper:
             say(f"{request.paper_options[0]} runs all dynamics with {precise.kind}, for hours")

@@ -36,6 +36,7 @@ class Labels(Probe):
         super().__init__(model, elements, team)
         self._folder, self._show = folder, show
         self._model = repr((model.digest, elements)).encode()
+        self._model += b"float32" * (model.rounding > Model.rounding)
         self.expected = 0  # atoms, in the whole calibration
         self._done = self._paid = 0  # atoms so far, and those of them that were not on disk
         self._seconds = 0.0

@@ -38,8 +38,9 @@ from apserver.workflows.calibrate.triplets.sizes import (
 )
 from apserver.workflows.calibrate.triplets.training import Trainer
 
-# With a network, one mixed atom costs seconds. From here heat makes a hundred times fewer of them.
-HIGH_STEP = 1.25, 2.9
+# With a network, one mixed atom costs seconds. From here heat makes over ten times fewer of them,
+# and yet the compact core of a screw, whose g may be as low as 1.45, is precise.
+HIGH_STEP = 1.2, 1.7
 RADII = 2.8, 3.3  # atomic spacings; between them, r_hi is the precise model's reach
 NETWORK_RADIUS = 4.2  # the second of those, for a model that passes messages
 LEAST_CUTOFF = 1.5  # atomic spacings

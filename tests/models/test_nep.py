@@ -144,6 +144,7 @@ def test_workers_give_calorines_forces_in_both_precisions(tmp_path, precision, t
         (True, "n_max", "dftd3 pbe 12 6\nn_max", "the line 'dftd3'"),
         (True, "@ q_scaler", "@ charges", "the block 'charges'"),
         (True, "energy_reference -1.5", "energy_reference", "takes 2 numbers"),
+        (False, "nep4", "nep4_zbl", "no line zbl"),
         (False, "2 Al Ni", "3 Al Ni", "3 different elements"),
         (False, "n_max 3", "n_max 4", "its sizes need"),
         (False, "n_max 3", "n_max 3.5", "whole numbers"),

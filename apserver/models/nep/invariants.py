@@ -26,7 +26,7 @@ MANY_BODY = {
 Terms = dict[tuple[tuple[int, int], ...], float]  # the coefficient of each product of (l, m)
 
 
-class Invariants(NamedTuple):
+class DescriptorTerms(NamedTuple):
     """The terms of each descriptor: a coefficient times four moments, of which some may be 1."""
 
     bounds: Ints  # (descriptors + 1,) into the next two
@@ -34,7 +34,7 @@ class Invariants(NamedTuple):
     coefficients: Floats  # (terms,)
 
 
-def invariants_of(shape: Shape, many_body: list[tuple[int, ...]], lmax: int) -> Invariants:
+def invariants_of(shape: Shape, many_body: list[tuple[int, ...]], lmax: int) -> DescriptorTerms:
     """In a file's order: the radial ones, then each l and each higher term, for every n."""
     radial = [{(shape.moment(0, 0, n),): 1.0} for n in range(1, shape.channels[0])]
     spectrum = [_power_spectrum(l) for l in range(1, lmax + 1)]
@@ -45,7 +45,7 @@ def invariants_of(shape: Shape, many_body: list[tuple[int, ...]], lmax: int) -> 
     ]
     each: list[dict[Any, float]] = [*radial, *angular]
     factors = [(*own, *[shape.moments] * 3)[:4] for terms in each for own in terms]
-    return Invariants(
+    return DescriptorTerms(
         np.cumsum([0, *map(len, each)]).astype(np.int32),
         np.array(factors, np.int32),
         np.array([c for terms in each for c in terms.values()]),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from apserver.models.centres.batch import CentreScratch, moment_count
 from apserver.models.centres.shape import CORE_CHANNEL, Shape
-from apserver.models.nep.invariants import Invariants
+from apserver.models.nep.invariants import DescriptorTerms
 from apserver.models.nep.tables import ROWS, NepTables, Perceptrons
 from apserver.runtime.arrays import Floats
 from apserver.runtime.jit import helper, inner
@@ -70,7 +70,7 @@ def find_energies(tables: NepTables, species: int, batch: CentreScratch, work: S
 
 
 @inner
-def _find_descriptors(invariants: Invariants, count: int, work: Signals) -> None:
+def _find_descriptors(invariants: DescriptorTerms, count: int, work: Signals) -> None:
     lanes = lanes_of(work.moments)
     store(work.moments, len(work.moments) - lanes, 1.0)
     for d in range(count):
@@ -82,7 +82,7 @@ def _find_descriptors(invariants: Invariants, count: int, work: Signals) -> None
 
 
 @inner
-def _reverse_descriptors(invariants: Invariants, work: Signals) -> None:
+def _reverse_descriptors(invariants: DescriptorTerms, work: Signals) -> None:
     lanes = lanes_of(work.moments)
     for at in range(0, len(work.by_moments), lanes):
         store(work.by_moments, at, 0.0)

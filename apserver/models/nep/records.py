@@ -96,6 +96,8 @@ def read_records(path: Path, text: str) -> Records:
             f"{path} has the line {unknown[0][:40]!r}, which apserver does not know in a NEP, and "
             "which may change its energy. Use a plain NEP4 model."
         )
+    if name.endswith("_zbl") and "zbl" not in fields:
+        raise damaged(path, "it has no line zbl")
     if len(found) < len(blocks):
         raise damaged(path, "it has two blocks of one name")
     _check_last_number(path, text)

@@ -11,7 +11,7 @@ from numpy.polynomial.chebyshev import chebvander
 from apserver.models.centres.pieces import ACCURACIES, fit_function, in_columns
 from apserver.models.centres.shape import Shape
 from apserver.models.nep.file import NepFile
-from apserver.models.nep.invariants import Invariants, invariants_of
+from apserver.models.nep.invariants import DescriptorTerms, invariants_of
 from apserver.runtime.arrays import Array, Floats, Ints
 from apserver.runtime.simd.cpu import native_lanes
 
@@ -49,7 +49,7 @@ class NepTables(NamedTuple):
     """All that the kernels read of a NEP."""
 
     radial: NepRadial
-    invariants: Invariants
+    invariants: DescriptorTerms
     perceptrons: Perceptrons
     cutoffs: Floats  # (a, 2) the longest of each species of centre, and the longest angular one, Å
 

@@ -72,7 +72,7 @@ class Layered(Network):
             return _Sweep(self, graph, weights, partial(_in_order, executor, 2 * threads)).slopes()
 
 
-class _Part(NamedTuple):
+class _PlacedBlock(NamedTuple):
     """A block, and its place in the graph."""
 
     atoms: slice
@@ -115,7 +115,7 @@ class _Sweep:
             by_output = by_input
         return Slopes(as_array(energies[: self._graph.within[0]]), as_array(by_edge))
 
-    def _needing(self, index: int) -> list[_Part]:
+    def _needing(self, index: int) -> list[_PlacedBlock]:
         count = self._graph.within[self._network.layers - 1 - index]
         return [part for part in self._parts if part.atoms.stop <= count]
 
@@ -127,7 +127,7 @@ class _Sweep:
         cuts = np.unique([first, *np.searchsorted(self._first_edges[:end], shares), end])
         return [slice(first, end) for first, end in pairwise(cuts.tolist())]
 
-    def _upload(self, spans: list[slice]) -> list[_Part]:
+    def _upload(self, spans: list[slice]) -> list[_PlacedBlock]:
         """The indices of all blocks go in one array."""
         runs = [
             slice(self._first_edges[each.start], self._first_edges[each.stop]) for each in spans
@@ -139,7 +139,9 @@ class _Sweep:
             nodes, starts, ends = islice(tensors, 3)
             widest = int(np.diff(self._first_edges[atoms.start : atoms.stop + 1]).max())
             own = self._numbers[nodes], starts, ends, self._vectors[edges]
-            parts.append(_Part(atoms, edges, nodes, Block(atoms.stop - atoms.start, widest, *own)))
+            parts.append(
+                _PlacedBlock(atoms, edges, nodes, Block(atoms.stop - atoms.start, widest, *own))
+            )
         return parts
 
     def _indices(self, atoms: slice, edges: slice) -> tuple[Ints, Ints, Ints]:
@@ -150,12 +152,12 @@ class _Sweep:
         ends = np.where(is_own, ends - atoms.start, size + np.searchsorted(others, ends))
         return np.r_[atoms, others], self._graph.starts[edges] - atoms.start, ends
 
-    def _forward(self, index: int, features: Tensor, part: _Part) -> Tensor:
+    def _forward(self, index: int, features: Tensor, part: _PlacedBlock) -> Tensor:
         with torch.no_grad():
             return self._network.layer(index, features[part.nodes], part.block)[0]
 
     def _backward(
-        self, index: int, features: Tensor, by_output: Tensor, part: _Part
+        self, index: int, features: Tensor, by_output: Tensor, part: _PlacedBlock
     ) -> tuple[Tensor, Tensor, Tensor]:
         block = part.block._replace(vectors=part.block.vectors.clone().requires_grad_())
         own = features[part.nodes].requires_grad_(index > 0)
@@ -168,7 +170,10 @@ class _Sweep:
 
 
 def _in_order(
-    executor: ThreadPoolExecutor, ahead: int, work: Callable[[_Part], Any], parts: list[_Part]
+    executor: ThreadPoolExecutor,
+    ahead: int,
+    work: Callable[[_PlacedBlock], Any],
+    parts: list[_PlacedBlock],
 ) -> Iterator[Any]:
     """Like `executor.map`, but few results wait, and little is left to finish after Ctrl-C."""
     pending: deque[Future[Any]] = deque()

@@ -15,8 +15,8 @@ BUILT_IN = "csp", "moments", "strain", "species", "novelty"
 AGGREGATES = "mean", "halo", "peak"
 NONCONSERVATIVE = "no-gradient", "force-mixing", "fresh-pairs"
 # Of a default set-up: g_lo and g_hi, and d_lo and d_hi. Its g is 1 at the rim of thermal bulk, and
-# a lone source is precise from about 1.7, which the core of a screw reaches.
-NOVELTY_STEP, PEAK_RANGE = (0.96, 2.6), (0.04, 0.45)
+# a lone source is precise from about 1.8, which the core of a screw reaches.
+NOVELTY_STEP, PEAK_RANGE = (0.92, 2.9), (0.04, 0.45)
 MOST_NEIGHBOURS = 64
 LARGEST_RADIUS = 50.0  # Å
 LATTICE_CONSTANTS = 1.5, 10.0  # Å

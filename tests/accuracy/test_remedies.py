@@ -153,7 +153,7 @@ def test_heat_is_named_only_in_a_hot_run_and_calibrating_for_it_helps(default, s
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("slip", ["d_hi = 45", "g_hi = 26", "g_lo = 0.096", "d_lo = 0.004"])
+@pytest.mark.parametrize("slip", ["d_hi = 45", "g_hi = 29", "g_lo = 0.092", "d_lo = 0.004"])
 def test_a_mistyped_threshold_is_named(default, said, slip):
     assert not said(default)
     follow(default, f"set {slip}")

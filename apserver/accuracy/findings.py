@@ -66,6 +66,36 @@ class Probes(msgspec.Struct):
     fast_temperature: float | None  # and up to which most of the crystal is fast
 
 
+class RadiusTrial(msgspec.Struct):
+    """The energies of the user's frames above the first, in eV, with one r_hi."""
+
+    radius: float  # Å
+    precise_atoms: int  # the most that need the precise model, in any frame
+    differences: list[float]
+    error: float  # the largest
+
+
+class Convergence(msgspec.Struct):
+    """How those energies approach the precise model's as r_hi grows."""
+
+    precise: list[float]
+    trials: list[RadiusTrial]
+    allowed: float  # eV
+    enough: float | None  # Å, the least radius from which the error stays within that
+
+
+class FreeEnergy(msgspec.Struct):
+    """What must be added to the set-up's free energy to give the precise model's."""
+
+    temperature: float  # K
+    correction: float  # eV, of the whole system
+    uncertainty: float  # one standard error
+    atoms: int
+    frames: int
+    counted_frames: float  # their effective number in the exponential mean
+    overlaps: bool  # whether that is enough; otherwise the gap is taken to be Gaussian
+
+
 class Findings(msgspec.Struct):
     """All that `apserver check` reports."""
 
@@ -82,6 +112,8 @@ class Findings(msgspec.Struct):
     stress: Deviation | None = None  # GPa, the largest component
     energy_difference: Deviation | None = None  # eV, from the first frame
     probes: Probes | None = None
+    convergence: Convergence | None = None
+    free_energy: FreeEnergy | None = None
     is_speed_up_estimated: bool = False
     precise_model: str = "ACE"
     left_out: str = ""
@@ -112,6 +144,39 @@ def _probes_as_text(probes: Probes) -> list[str]:
         else f"  The forces hold up to {probes.temperature:.0f} K, and the crystal is fast up to "
         f"{probes.fast_temperature:.0f} K.",
     ]
+
+
+def _convergence_as_text(found: Convergence) -> list[str]:
+    highest = max(range(len(found.precise)), key=lambda k: abs(found.precise[k]))
+    rows = (
+        f"  {each.radius:8.1f}{each.precise_atoms:15}{each.differences[highest]:13.4f}"
+        f"{each.error:+15.4f}"
+        for each in found.trials
+    )
+    within = f"keeps the {len(found.precise)} difference(s) within {found.allowed:.3f} eV."
+    return [
+        "\nEnergies above frame 0, in eV, as the radius grows:",
+        f"  {'r_hi (Å)':>8}{'precise atoms':>15}{f'frame {highest + 1}':>13}{'largest error':>15}",
+        *rows,
+        f"  {'the precise model alone':23}{found.precise[highest]:13.4f}",
+        f"  r_hi = {found.enough:g} {within}" if found.enough else f"  None of these {within}",
+    ]
+
+
+def _free_energy_as_text(found: FreeEnergy) -> list[str]:
+    each = 1e3 / found.atoms
+    lines = [
+        f"\nAt {found.temperature:g} K, add {found.correction:+.4f} ± {found.uncertainty:.4f} eV "
+        f"({each * found.correction:+.3f} ± {each * found.uncertainty:.3f} meV an atom) to the "
+        "free energy for that of the precise model."
+    ]
+    if not found.overlaps:
+        lines.append(
+            f"  The frames overlap too little with that model's: in effect, "
+            f"{found.counted_frames:.1f} of {found.frames} count. So this holds only if the "
+            "energy's error is Gaussian."
+        )
+    return lines
 
 
 def as_text(findings: Findings) -> str:
@@ -163,6 +228,8 @@ def as_text(findings: Findings) -> str:
             f"all-{kind}: {findings.speed_up:.1f}, with "
             f"{findings.precise_share:.1%} of the atoms needing {kind}"
         )
+    lines += _convergence_as_text(findings.convergence) if findings.convergence else []
+    lines += _free_energy_as_text(findings.free_energy) if findings.free_energy else []
     lines += _probes_as_text(findings.probes) if findings.probes else []
     lines += [
         "",

@@ -8,7 +8,6 @@ from typing import Annotated
 import typer
 
 from apserver.cli.options import ConfigFile, Cores
-from apserver.errors import InputError
 
 
 def check(
@@ -18,7 +17,11 @@ def check(
         typer.Argument(metavar="[FRAMES]", help="Frames of a run. Default: the structure."),
     ] = None,
     temperature: Annotated[
-        float | None, typer.Option(metavar="K", help="Make frames by heating the structure.")
+        float | None,
+        typer.Option(
+            metavar="K",
+            help="That of FRAMES, for the free energy. Without them, heat the structure.",
+        ),
     ] = None,
     probes: Annotated[
         bool, typer.Option(help="Try a vacancy, slip, strain and heat in the perfect crystal.")
@@ -35,6 +38,7 @@ def check(
     from apserver.setup.loading import load_system
     from apserver.workflows.bulk.dynamics import check_temperature
     from apserver.workflows.check.run import (
+        add_error_bars,
         add_probes,
         check,
         frames_in,
@@ -43,10 +47,6 @@ def check(
     )
 
     if temperature is not None:
-        if frames:
-            raise InputError(
-                "--temperature makes frames, but FRAMES gives them. Drop one of the two."
-            )
         check_temperature(temperature)
     findings = Findings()
     with (
@@ -66,6 +66,9 @@ def check(
             findings,
             advice := system.setup.inputs.advice,
         )
+        if frames:
+            progress.show("finding the error of the result")
+            add_error_bars(system, frames.expanduser(), temperature, findings)
         if probes:
             progress.show("trying a vacancy, slip, strain and heat")
             add_probes(system, findings, advice)

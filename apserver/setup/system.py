@@ -145,9 +145,15 @@ class System:
         settings = self.setup.config.switching
         return bool(self.extras) or settings.needs_reference(self.run.reference.entries)
 
-    def trial_mixture(self, structure: Structure, with_seam: bool = True) -> Mixture:
-        """Return a test structure's conservative potential, in one process, with none fixed."""
-        settings, seam = self.mixture.settings, self.setup.inputs.seam if with_seam else None
+    def trial_mixture(
+        self, structure: Structure, with_seam: bool = True, keys: dict[str, float] | None = None
+    ) -> Mixture:
+        """Return a test structure's conservative potential, in one process, with none fixed.
+
+        `keys` replace those of [switching].
+        """
+        settings = replace_keys(self.mixture.settings, **(keys or {}))
+        seam = self.setup.inputs.seam if with_seam else None
         if settings.nonconservative != "fresh-pairs":
             settings = replace_keys(settings, nonconservative=None)
         mixture = Mixture.free(self.setup.engine, structure, settings, seam)

@@ -58,7 +58,7 @@ def parse_nep(path: Path, text: str) -> NepFile:
         records, [*lengths, 5 * count * (count + 1) * is_flexible]
     )
     *arrays, outputs = np.split(networks.reshape(count, -1), np.cumsum(own)[:-1], axis=1)
-    references = np.zeros(count)
+    references: Floats = np.zeros(count)
     if "energy_reference" in records.fields or not records.is_older:
         references = records.numbers("energy_reference", count)
     return NepFile(

@@ -29,6 +29,7 @@ from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.dynamics import thermal_frames
 from apserver.workflows.bulk.elasticity import relaxed_scale
 from apserver.workflows.bulk.motif import cubic_phase
+from apserver.workflows.check.error_bars import convergence, free_energy
 from apserver.workflows.check.probes import run_probes
 from apserver_clients.ase import mismatch
 
@@ -61,10 +62,15 @@ def heated(mixture: Mixture, temperature: float, seed: int = 0) -> list[Structur
     return list(islice(frames, HEATED_FRAMES))
 
 
-def frames_in(system: System, path: Path, warnings: list[str]) -> Iterator[Structure]:
-    """Yield the frames that fit the structure, and warn of those that do not."""
+def frames_in(
+    system: System, path: Path, warnings: list[str], with_others: bool = False
+) -> Iterator[Structure]:
+    """Yield the frames that fit the structure, and warn of those that do not.
+
+    A set-up that needs no reference may also have frames with another number of atoms.
+    """
     structure, order = system.structure, AtomOrder(system.mixture)
-    misfits = []
+    misfits, others = [], 0
     for number, atoms in enumerate(read_frames(path, system.setup.config.types)):
         cell = atoms.cell[:] if atoms.cell.rank else structure.cell
         frame = replace(
@@ -72,6 +78,11 @@ def frames_in(system: System, path: Path, warnings: list[str]) -> Iterator[Struc
             positions=np.array(atoms.positions, order="C"),
             cell=np.array(cell, order="C"),
         )
+        if len(atoms) != len(structure.species) and len(atoms) and not system.needs_reference:
+            if with_others:
+                yield Structure.of(atoms.numbers, frame.positions, frame.cell, structure.periodic)
+            others += 1
+            continue
         try:
             check_atom_count(len(atoms), structure)
             check_positions(frame.positions)
@@ -89,6 +100,11 @@ def frames_in(system: System, path: Path, warnings: list[str]) -> Iterator[Struc
             misfits.append(f"{path}, frame {number}: {problem}")
         else:
             yield frame
+    if others:
+        warnings.append(
+            f"{others} frame(s) of {path} have other atoms than the structure, so only their "
+            "energies are compared."
+        )
     if misfits:
         warnings.append(f"{misfits[0]} {len(misfits)} frame(s) like it are left out.")
 
@@ -126,6 +142,16 @@ def check(
     )
     findings.warnings += map(advice.on, faults(verdicts))
     return findings
+
+
+def add_error_bars(system: System, path: Path, kelvin: float | None, findings: Findings) -> None:
+    """With a temperature the frames are those of a run, and otherwise those of a static study."""
+    if findings.left_out:
+        return
+    if kelvin is not None:
+        findings.free_energy = free_energy(system, frames_in(system, path, []), kelvin)
+    elif system.setup.engine.budget.allows_dynamics:
+        findings.convergence = convergence(system, frames_in(system, path, [], with_others=True))
 
 
 def add_probes(

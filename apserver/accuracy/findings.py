@@ -23,12 +23,13 @@ class ForceError(msgspec.Struct):
 
 
 class Lattices(msgspec.Struct):
-    """The lattice constants, in Å. A model has None if it has no equilibrium nearby."""
+    """The lattice constants a, in Å. A model has None if it has no equilibrium nearby."""
 
     name: str
     structure: float
     fast: float | None
     precise: float | None
+    parameters: dict[str, dict[str, float]] = {}  # by model: those that the symmetry leaves free
 
 
 class Deviation(msgspec.Struct):
@@ -46,6 +47,32 @@ class Vacancy(msgspec.Struct):
     energy: float
     precise: float
     least_switch: float  # λ among its neighbours
+    site: str = ""
+
+
+class Barrier(msgspec.Struct):
+    """The energy half way through a vacancy's jump, in eV above the vacancy."""
+
+    element: str
+    length: float  # Å, of the jump
+    energy: float
+    precise: float
+
+
+class Phonons(msgspec.Struct):
+    """The frequencies of the perfect crystal, in THz."""
+
+    highest: float
+    error: float  # the largest
+    entropy_error: float  # k an atom, at high temperature
+
+
+class MeltingShift(msgspec.Struct):
+    """By how much the melting point lies above the precise model's, in K."""
+
+    temperature: float  # at which that was estimated
+    shift: float
+    uncertainty: float  # one standard error
 
 
 class Slip(msgspec.Struct):
@@ -64,6 +91,10 @@ class Probes(msgspec.Struct):
     strains: dict[str, float]  # by load: up to which the stress is right
     temperature: float | None  # K, up to which the forces are right
     fast_temperature: float | None  # and up to which most of the crystal is fast
+    barrier: Barrier | None = None
+    phonons: Phonons | None = None
+    melting: MeltingShift | None = None
+    left_out: list[str] = []  # what was not tried, and why
 
 
 class RadiusTrial(msgspec.Struct):
@@ -130,19 +161,66 @@ def errors_as_text(findings: Findings) -> list[str]:
 
 
 def _probes_as_text(probes: Probes) -> list[str]:
+    lines = [
+        f"A vacancy on the {each.site} has {each.energy:.3f} eV, for {each.precise:.3f}."
+        for each in probes.vacancies
+    ]
+    if lines:
+        lines.append("  That counts from as many mean atoms of the perfect crystal.")
+    if jump := probes.barrier:
+        lines.append(
+            f"The barrier of a vacancy's jump ({jump.element}, {jump.length:.2f} Å, half way) is "
+            f"{jump.energy:.3f} eV, for {jump.precise:.3f}."
+        )
+    if phonons := probes.phonons:
+        lines.append(
+            f"The phonons are off by up to {phonons.error:.2f} THz, of {phonons.highest:.2f}, and "
+            f"their entropy by {phonons.entropy_error:+.4f} k an atom."
+        )
     strains = ", ".join(f"{most:.1%} in {name}" for name, most in probes.strains.items())
+    lines += [
+        f"Slip is off by up to {probes.slip.error:.0f} mJ/m², of {probes.slip.barrier:.0f}.",
+        f"The stress holds up to a strain of {strains}.",
+    ]
+    if probes.temperature is not None:
+        lines.append(
+            f"As far as heat was tried, the forces hold up to {probes.temperature:.0f} K, and the "
+            f"crystal is fast up to {probes.fast_temperature:.0f} K."
+        )
+    if melting := probes.melting:
+        lines.append(
+            f"The melting point is {melting.shift:+.0f} ± {melting.uncertainty:.0f} K from the "
+            f"precise model's, as estimated at {melting.temperature:g} K."
+        )
+    lines += [f"Not tried: {each}." for each in probes.left_out]
+    title = f"\nIn perfect {probes.crystal} crystal, beside the precise model alone:"
+    return [title, *(f"  {line}" for line in lines)]
+
+
+def parameters_as_text(parameters: dict[str, float], digits: int = 4) -> str:
+    return ", ".join(
+        f"{name} = {value:.{digits}f} Å" if name in "abc" else f"{name} = {value:.2f}°"
+        for name, value in parameters.items()
+    )
+
+
+def _lattice_as_text(lattice: Lattices | None) -> list[str]:
+    if lattice is None:
+        return ["Lattice mismatch: not measured; that needs a crystal, and no network"]
+    fast, precise = (f"{a:.4f}" if a else "none" for a in (lattice.fast, lattice.precise))
+    strain = f" ({lattice.structure / lattice.precise - 1:+.1%})" if lattice.precise else ""
+    mismatch = ""
+    if lattice.fast and lattice.precise:
+        mismatch = f" ({lattice.fast / lattice.precise - 1:+.3%})"
+    if len(lattice.parameters.get("precise", ())) <= 1:
+        return [
+            f"Lattice constant ({lattice.name}) in Å: fast {fast}, precise {precise}{mismatch}, "
+            f"structure {lattice.structure:.3f}{strain}"
+        ]
     return [
-        f"\nIn perfect {probes.crystal} crystal, beside the precise model alone:",
-        *(
-            f"  A vacancy of {each.element} has {each.energy:.3f} eV, for {each.precise:.3f}."
-            for each in probes.vacancies
-        ),
-        f"  Slip is off by up to {probes.slip.error:.0f} mJ/m², of {probes.slip.barrier:.0f}.",
-        f"  The stress holds up to a strain of {strains}.",
-        "  A vacancy and heat are not tried with so costly a model."
-        if probes.temperature is None
-        else f"  The forces hold up to {probes.temperature:.0f} K, and the crystal is fast up to "
-        f"{probes.fast_temperature:.0f} K.",
+        f"Lattice parameters ({lattice.name}) at rest:",
+        *(f"  {name:10}{parameters_as_text(own)}" for name, own in lattice.parameters.items()),
+        f"  At the structure's volume, a = {lattice.structure:.3f} Å{strain}",
     ]
 
 
@@ -206,22 +284,7 @@ def as_text(findings: Findings) -> str:
         )
     gaps = ", ".join(f"{name} {1e3 * gap:+.1f}" for name, gap in findings.energy_gaps.items())
     lines.append(f"Energy gap (fast - precise, with the offset) in meV: {gaps}")
-    if (lattice := findings.lattice) is None:
-        lines.append(
-            "Lattice mismatch: not measured; that needs fcc or bcc crystal, and no network"
-        )
-    else:
-        fast, precise = (f"{a:.4f}" if a else "none" for a in (lattice.fast, lattice.precise))
-        strain = f" ({lattice.structure / lattice.precise - 1:+.1%})" if lattice.precise else ""
-        mismatch = (
-            f" ({lattice.fast / lattice.precise - 1:+.3%})"
-            if lattice.fast and lattice.precise
-            else ""
-        )
-        lines.append(
-            f"Lattice constant ({lattice.name}) in Å: fast {fast}, precise {precise}{mismatch}, "
-            f"structure {lattice.structure:.3f}{strain}"
-        )
+    lines += _lattice_as_text(findings.lattice)
     if findings.speed_up is not None:
         lines.append(
             f"{'Estimated' if findings.is_speed_up_estimated else 'Expected'} speed-up over "

@@ -35,6 +35,8 @@ LARGE_STRAIN = 0.03  # more than heat expands a metal
 LARGE_DERIVATIVE_ERROR = 1e-4  # eV/Å, or eV an atom
 LARGE_SEAM = 2.0  # times the error of the fast atoms
 LEAST_SPEED_UP = 1.2
+LARGE_PHONON_ERROR = 0.05  # of the highest frequency
+LARGE_MELTING_SHIFT = 0.01  # of the temperature
 LEAST_STRAIN = 0.02  # that a set-up should hold
 
 
@@ -264,6 +266,22 @@ def judge_probes(probes: Probes, tolerances: Tolerances, is_default: bool) -> It
             yield Verdict(FAULT, Cause.BLIND, problem)
         else:
             yield Verdict(FAULT, Cause.BLIND, f"{name} stays fast: it has {energies}.")
+    if jump := probes.barrier:
+        problem = (
+            f"the barrier of a vacancy's jump is {jump.energy:.3f} eV, and that of the precise "
+            f"model {jump.precise:.3f} eV."
+        )
+        yield Verdict(abs(jump.energy - jump.precise) / tolerances.energy, Cause.SEAM, problem)
+    if phonons := probes.phonons:
+        problem = (
+            f"the phonons are off by up to {phonons.error:.2f} THz, where the highest has "
+            f"{phonons.highest:.2f} THz."
+        )
+        yield Verdict(phonons.error / phonons.highest / LARGE_PHONON_ERROR, Cause.BULK, problem)
+    if melting := probes.melting:
+        problem = f"the melting point is off by {melting.shift:+.0f} ± {melting.uncertainty:.0f} K."
+        surely = abs(melting.shift) - melting.uncertainty
+        yield Verdict(surely / melting.temperature / LARGE_MELTING_SHIFT, Cause.BULK, problem)
     slip = probes.slip
     problem = (
         f"slip on the easiest plane is off by up to {slip.error:.0f} mJ/m², where its barrier is "

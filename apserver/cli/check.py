@@ -24,7 +24,8 @@ def check(
         ),
     ] = None,
     probes: Annotated[
-        bool, typer.Option(help="Try a vacancy, slip, strain and heat in the perfect crystal.")
+        bool,
+        typer.Option(help="Try a vacancy, phonons, slip, strain and heat in the perfect crystal."),
     ] = True,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     cores: Cores = None,
@@ -70,8 +71,8 @@ def check(
             progress.show("finding the error of the result")
             add_error_bars(system, frames.expanduser(), temperature, findings)
         if probes:
-            progress.show("trying a vacancy, slip, strain and heat")
-            add_probes(system, findings, advice)
+            progress.show("trying a vacancy, phonons, slip, strain and heat")
+            add_probes(system, findings, advice, temperature)
     print(
         msgspec.json.format(msgspec.json.encode(findings).decode())
         if as_json

@@ -55,7 +55,7 @@ class Mixture:
         csp = _csp_for(reference, atoms, periodicity, team)
         descriptors = Descriptors(settings, structure, csp, team).beside(models.fast)
         reach = max(
-            settings.r_hi, descriptors.reach, engine.fast.reach, engine.precise.reach, seams.cutoff
+            settings.reach, descriptors.reach, engine.fast.reach, engine.precise.reach, seams.cutoff
         )
         domain = new_domain(structure.species, team, reach, atoms.labels, reference.ranks)
         offsets, fixed = np.zeros(len(structure.elements)), reference.fixed_for(atoms)

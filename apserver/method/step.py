@@ -19,6 +19,7 @@ from apserver.runtime.arrays import Floats
 from apserver.runtime.clock import Clock
 from apserver.runtime.ranks import Ranks
 from apserver.runtime.streams import zeros
+from apserver.switching.aggregates.disorder import WithDisorder
 from apserver.switching.aggregates.halo_sum import within
 from apserver.switching.aggregates.kinds import (
     Aggregate,
@@ -180,6 +181,8 @@ def _aggregate(mixture: Mixture, placed: Placement, g: Field, everywhere: bool) 
         fixed, is_single = mixture.fixed, mixture.models.is_single
         return PlainMean(placed, settings, g.values, team, domain, fixed, everywhere, is_single)
     kind = {"mean": VectorMean, "halo": HaloSum, "peak": Peak}[settings.aggregate]
+    if settings.disorder:
+        return WithDisorder(placed, settings, g.values, team, domain, kind)
     return kind(placed, settings, g.values, team, domain)
 
 

@@ -24,6 +24,8 @@ class Budget(NamedTuple):
     relaxation_steps: int
     interstitials: int
     refits: int  # with the worst cases
+    phonon_atoms: int  # of the block whose phonons are found, at the least
+    phonon_sites: int  # of a primitive cell, at the most; each takes six evaluations of that block
     strain_step: float
     timed_steps: int  # at the least
     starter_steps: int  # of the inputs that a calibration leaves
@@ -39,6 +41,8 @@ AMPLE = Budget(
     relaxation_steps=16,
     interstitials=3,
     refits=2,
+    phonon_atoms=400,
+    phonon_sites=40,
     strain_step=0.004,
     timed_steps=3,
     starter_steps=200,
@@ -53,6 +57,8 @@ TIGHT = Budget(
     relaxation_steps=6,
     interstitials=1,
     refits=1,
+    phonon_atoms=120,
+    phonon_sites=4,
     strain_step=0.01,
     timed_steps=1,
     starter_steps=10,

@@ -3,6 +3,7 @@
 import hashlib
 from typing import Any
 
+import msgspec
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers
 
@@ -50,6 +51,8 @@ def fingerprints(system: System) -> tuple[str, str]:
             (switching.aggregate, switching.step, switching.nonconservative),
         )
         digest.update(repr(more).encode())
+    if switching.disorder:
+        digest.update(repr(msgspec.structs.astuple(switching.disorder)).encode())
     if config.precise.dtype != "float64":
         digest.update(config.precise.dtype.encode())
     if config.precision != "double":

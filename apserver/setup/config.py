@@ -16,8 +16,8 @@ from apserver.errors import InputError
 from apserver.formats.text import read_text
 from apserver.ipi.extra import Extra
 from apserver.models.options import ModelOptions, names_a_class, option_problems
+from apserver.switching.settings import Disorder, Part, Region, Switching, switching_problems
 from apserver.switching.settings import Fixed as Fixed
-from apserver.switching.settings import Part, Region, Switching, switching_problems
 from apserver.switching.settings import fixed_problems as fixed_problems
 
 FORMAT_VERSION = 1
@@ -63,6 +63,7 @@ _TABLES: dict[str, type[msgspec.Struct]] = {
     "audit": AuditKeys,
     "switching": Switching,
     "switching.descriptor": Part,
+    "switching.disorder": Disorder,
     "switching.fixed": Fixed,
     "switching.fixed.region": Region,
 }

@@ -83,6 +83,17 @@ class PartWithSource(Part):
         )
 
 
+class Disorder(msgspec.Struct):
+    """The [switching.disorder] table: a halo that finds a melt, whose single atoms look hot."""
+
+    g_lo: float
+    g_hi: float
+    d_lo: float  # atoms
+    d_hi: float
+    r_lo: float
+    r_hi: float
+
+
 class Switching(msgspec.Struct):
     """The [switching] table."""
 
@@ -101,6 +112,12 @@ class Switching(msgspec.Struct):
     nonconservative: str | None = None
     fixed: list[Fixed] = []
     novelty: str | None = None  # the file of that descriptor
+    disorder: Disorder | None = None
+
+    @property
+    def reach(self) -> float:
+        """The widest sum of an aggregate, Å."""
+        return max(self.r_hi, self.disorder.r_hi if self.disorder else 0.0)
 
     @property
     def parts(self) -> list[Part]:
@@ -170,6 +187,7 @@ def switching_problems(s: Switching) -> Iterator[str]:
     if not 0 <= s.inner_radius < s.r_hi:
         yield f"switching.r_lo is {s.r_lo} and r_hi is {s.r_hi}. r_lo must be from 0 to below r_hi."
     yield from _aggregate_problems(s)
+    yield from _disorder_problems(s)
     if s.nonconservative not in (None, *NONCONSERVATIVE):
         yield (
             f"switching.nonconservative is {s.nonconservative!r}. Remove it, or choose "
@@ -257,6 +275,18 @@ def _aggregate_problems(s: Switching) -> Iterator[str]:
         )
     elif not 0 <= s.step[0] < s.step[1] < math.inf:
         yield f"switching.g_lo is {s.g_lo} and g_hi is {s.g_hi}. Keep 0 ≤ g_lo < g_hi, both finite."
+
+
+def _disorder_problems(s: Switching) -> Iterator[str]:
+    if s.disorder and s.aggregate == "mean":
+        yield 'switching.disorder needs aggregate = "peak" or "halo". Set that, or remove it.'
+    for name, most in (("g", 1e6), ("d", 1e6), ("r", LARGEST_RADIUS)) if s.disorder else ():
+        low, high = (getattr(s.disorder, f"{name}_{end}") for end in ("lo", "hi"))
+        if not 0 <= low < high <= most:
+            yield (
+                f"switching.disorder.{name}_lo is {low} and {name}_hi is {high}. Keep "
+                f"0 ≤ {name}_lo < {name}_hi ≤ {most:g}."
+            )
 
 
 def fixed_problems(entries: list[Fixed]) -> Iterator[str]:

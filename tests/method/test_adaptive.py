@@ -85,6 +85,7 @@ COORDINATION = f"{Path(__file__).parents[2]}/examples/descriptor/coordination.py
 SEVERAL = [{"name": "csp", "reference": 0.2}, {"name": "strain", "scale": 9}, {"name": "moments"}]
 PEAK = {"descriptor": "novelty", "novelty": "novelty.json", "aggregate": "peak", "r_lo": 0.0}
 PEAK |= {"g_lo": 1.0, "g_hi": 6.0, "d_lo": 0.04, "d_hi": 0.45}
+DISORDER = {"g_lo": 0.3, "g_hi": 3.0, "d_lo": 1.0, "d_hi": 25.0, "r_lo": 2.0, "r_hi": 5.0}
 SYSTEMS = {
     "triclinic": (lambda: sheared(slab()), {}),
     "left-handed": (left_handed, {}),
@@ -137,6 +138,7 @@ SYSTEMS = {
         nickel_aluminium,
         {**PEAK, "fast": "triplets.json", "precise": "random.yace", "r_lo": 1.5},
     ),
+    "novelty and disorder": (narrow, {**PEAK, "fast": "triplets.json", "disorder": DISORDER}),
     "novelty mean": (
         narrow,
         {"descriptor": "novelty", "novelty": "novelty.json", "d_lo": 1.0, "d_hi": 2.5},

@@ -22,11 +22,12 @@ SETTINGS = {
     "csp, mean and seam": {"seam": "seam.json", "d_hi": 9.0},
     "moments and halo": {**HALO, "descriptor": "moments", "g_lo": 0.5, "g_hi": 60.0},
     "strain": {"descriptor": "strain", "d_lo": 0.02, "d_hi": 0.3},
-    "novelty and peak": {
+    "novelty, peak and disorder": {
         **PEAK,
         "descriptor": "novelty",
         "novelty": "novelty.json",
         "fast": "fast.json",
+        "disorder": {"g_lo": 0.3, "g_hi": 3.0, "d_lo": 1.0, "d_hi": 25.0, "r_lo": 2.0, "r_hi": 5.0},
     },
 }
 

@@ -114,6 +114,10 @@ def cases(tmp_path_factory):
     keys |= {"g_lo": low, "g_hi": 1.6 * low, "d_lo": 0.04, "d_hi": 0.45, "r_lo": 0.0, "r_hi": 5.0}
     add("default", alloy, lambda a: moves(a) + changes(a, "Al"), fast, precise, **keys)
 
+    crowds = {"g_lo": 0.5 * low, "g_hi": 1.6 * low, "d_lo": 20.0, "d_hi": 150.0}
+    keys["disorder"] = crowds | {"r_lo": 5.0, "r_hi": 9.0}  # the widest of all searches
+    add("disorder", alloy, moves, fast, precise, **keys)
+
     nep = write_nep(folder / "nep.txt", zbl="1.3 2.6")
     add("nep", alloy, lambda atoms: changes(atoms, "Al"), eam, nep)
 
@@ -148,6 +152,7 @@ def found(request, cases, expected, tmp_path_factory):
         "wide seam",
         "changes",
         "default",
+        "disorder",
         "nep",
         "audit",
     ],
@@ -164,7 +169,7 @@ def test_ranks_give_the_results_and_refusals_of_one_process(found, expected, nam
             own, theirs, tolerance = getattr(answer, field), getattr(right, field), 1e-10
             if field in ("energy", "virial"):  # each atom adds its rounding
                 tolerance = max(tolerance, 1e-12 * len(right.forces))
-            if (name, field) == ("default", "descriptor"):  # a peak is the fourth root of a sum
+            if name in ("default", "disorder") and field == "descriptor":  # a fourth root of a sum
                 own, theirs = own**4, theirs**4
             np.testing.assert_allclose(own, theirs, 0, tolerance, err_msg=f"{k} {field}")
 

@@ -2,15 +2,18 @@
 
 import fcntl
 import os
+from contextlib import contextmanager
 
 import ase.io
+from scipy.optimize import minimize
 
+from apserver import load
 from support.processes import apserver
 
 
-def calibrate(folder, atoms, precise, *options):
+def calibrate(folder, atoms, precise, *options, kelvin=300):
     ase.io.write(folder / "start.xyz", atoms)
-    given = folder / "start.xyz", "--precise", precise, "--temperature", 300
+    given = folder / "start.xyz", "--precise", precise, "--temperature", kelvin
     done = apserver("calibrate", *given, "-o", folder / "out", *options)
     assert done.returncode == 0, done.stderr
     return folder / "out"
@@ -25,3 +28,23 @@ def calibrate_once(tmp_path_factory, name, *arguments):
         if not (folder / "out" / "apserver.toml").exists():
             calibrate(folder, *arguments)
     return folder / "out"
+
+
+@contextmanager
+def both(folder, atoms):
+    """Yield the mixed and the precise potential for these atoms."""
+    ase.io.write(folder / "study.extxyz", atoms)
+    text = (folder / "apserver.toml").read_text().replace("structure.extxyz", "study.extxyz")
+    (config := folder / "study.toml").write_text(text)
+    with load(config) as mixed, load(config, only="precise") as precise:
+        yield mixed, precise
+
+
+def relaxed(potential, atoms):
+    def energy(x):
+        result = potential.compute(x.reshape(-1, 3), atoms.cell, descriptor=False)
+        return result.energy, -result.forces.ravel()
+
+    options = {"gtol": 2e-3, "ftol": 0, "maxfun": 40}
+    x = minimize(energy, atoms.positions.ravel(), jac=True, method="L-BFGS-B", options=options).x
+    return potential.compute(x.reshape(-1, 3), atoms.cell)

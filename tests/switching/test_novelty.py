@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from ase.build import bulk
-from support import triplets
+from support import oracles, triplets
 from support.systems import copper, rattled, sheared, stored, write_config
 from support.triplets import write_learnt_novelty, write_novelty, write_triplets
 
@@ -13,6 +13,7 @@ import apserver
 
 PEAK = {"descriptor": "novelty", "novelty": "novelty.json", "aggregate": "peak", "lattice": None}
 STEP = {"g_lo": 0.9, "g_hi": 3.4, "d_lo": 0.04, "d_hi": 0.45, "r_lo": 0.0, "r_hi": 7.0}
+DISORDER = {"g_lo": 0.5, "g_hi": 1.0, "d_lo": 5.0, "d_hi": 15.0, "r_lo": 4.0, "r_hi": 6.0}
 
 
 def load(folder, atoms, **keys):
@@ -42,6 +43,24 @@ def test_d_is_that_of_the_equations(tmp_path, known, present, pbc, r_lo):
     expected = triplets.peak(atoms, triplets.novelty(path, atoms), *keys.values())
     assert np.ptp(expected) > 0.05
     np.testing.assert_allclose(found**4, expected**4, rtol=0, atol=1e-10)
+
+
+def test_disorder_joins_g_as_its_equations_say(tmp_path):
+    atoms = sheared(copper((1, 2, 4), 0.15))
+    path = write_novelty(tmp_path / "novelty.json", ["Cu"])
+    g = triplets.novelty(path, atoms)
+    low = float(np.median(g))
+    halo = {"g_lo": 0.8 * low, "g_hi": 1.2 * low, "r_lo": 2.0, "r_hi": 5.0}
+    counts = oracles.halo(atoms, g, *halo.values())
+    step = {"d_lo": float(np.quantile(counts, 0.2)), "d_hi": float(np.quantile(counts, 0.8))}
+    keys = {"g_lo": low, "g_hi": 3 * low, "r_lo": 0.0, "r_hi": 4.5}
+    potential, atoms = load(tmp_path, atoms, disorder=halo | step, **keys)
+    with potential:
+        found = potential.compute(atoms.positions, atoms.cell).descriptor
+    more = 2 * low * (1 - oracles.transition(counts, *step.values()))
+    expected, without = (triplets.peak(atoms, x, *keys.values()) for x in (np.hypot(g, more), g))
+    assert (expected - without).max() > 0.1
+    np.testing.assert_allclose(found**4, expected**4, rtol=0, atol=1e-8)
 
 
 def ordered_alloy():
@@ -94,6 +113,10 @@ def test_a_crystal_under_load_switches_gently(tmp_path):
         ({}, {"novelty": "absent.json"}, "switching.novelty is 'absent.json'"),
         ({}, {"descriptor": "csp", "lattice": "fcc"}, "switching.novelty is novelty.json"),
         ({}, {"g_hi": None}, 'g_hi is missing. aggregate = "peak"'),
+        ({}, {"disorder": DISORDER | {"d_hi": 1.0}}, "disorder.d_lo is 5.0 and d_hi is 1.0"),
+        ({}, {"disorder": {"g_lo": 0.5}}, "switching.disorder.g_hi is missing"),
+        ({}, {"disorder": DISORDER | {"radius": 1}}, "unknown key 'switching.disorder.radius'"),
+        ({}, {"disorder": DISORDER, "aggregate": "mean", "g_lo": None, "g_hi": None}, "needs aggr"),
         ({"version": 2}, {}, "novelty.json has version 2"),
         ({"degrees": [0, 0, 1, 2, 2, 3, 6]}, {}, "novelty.json .*its degrees"),
         ({"degrees": [0, 0, 1, 2, 2, 5, 5]}, {}, "novelty.json .*feature 5 mixes"),

@@ -1,6 +1,6 @@
 """Defects in cells of any crystal: vacancies, rigid slip, and their relaxation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -51,14 +51,19 @@ def easy_slips(cells: list[Structure], model: Probe, nearest: float) -> list[lis
 
 
 def relaxed(
-    start: Structure, model: Callable[[Structure], Answer], nearest: float, steps: int = STEPS
+    start: Structure,
+    model: Callable[[Structure], Answer],
+    nearest: float,
+    steps: int = STEPS,
+    held: Sequence[int] = (),
 ) -> Structure:
     """A model may have a hole at short distances. If atoms fall in, return the start."""
 
     def energy(moves: Floats) -> tuple[float, Floats]:
         found = model(replace(start, positions=start.positions + STEP * moves.reshape(-1, 3)))
-        return found.energies.sum(), -STEP * found.forces.ravel()
+        return found.energies.sum(), -STEP * found.forces.ravel() * free
 
+    free = np.repeat(~np.isin(np.arange(len(start.species)), held), 3)
     limit, options = 0.12 * nearest / STEP, {"gtol": 3e-3 * STEP, "ftol": 0, "maxfun": steps}
     keys = {"jac": True, "bounds": Bounds(-limit, limit), "options": options}
     moves = minimize(energy, np.zeros(start.positions.size), method="L-BFGS-B", **keys).x

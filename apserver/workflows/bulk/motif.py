@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import spglib
+from ase.geometry import cell_to_cellpar
 from scipy.spatial import KDTree
 
 from apserver.formats.structure import Structure
@@ -46,6 +47,25 @@ class Motif(NamedTuple):
     @property
     def kinds(self) -> Ints:
         return np.unique(self.occupancy, axis=0, return_inverse=True)[1].ravel()
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The length a, and b, c and the angles where symmetry leaves them free; Å and degrees."""
+        a, b, c, *angles = cell_to_cellpar(self.cell).tolist()
+        free = {
+            name: angle
+            for name, angle in zip("αβγ", angles, strict=True)
+            if round(angle, 6) not in (90, 120)
+        }
+        lengths = {name: each for name, each in (("b", b), ("c", c)) if abs(each - a) > 1e-6}
+        return {"a": a, **lengths, **free}
+
+    def site_name(self, site: int) -> str:
+        """Return its Wyckoff position and its fractional coordinates."""
+        found = _spglib("get_symmetry_dataset", self, 1e-4)
+        count = np.count_nonzero(found.equivalent_atoms == found.equivalent_atoms[site])
+        place = ", ".join(f"{each:g}" for each in self.sites[site].round(3) % 1)
+        return f"{count}{found.wyckoffs[site]} at ({place})"
 
     def primitive(self) -> "Motif":
         """Return the smallest cell, in the same orientation."""

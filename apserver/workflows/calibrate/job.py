@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from apserver.accuracy.findings import parameters_as_text
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.models.budget import Budget, budget_for
@@ -39,10 +40,10 @@ class CalibrationJob(NamedTuple):
         kelvin, name = self.request.temperature, self.precise.path.name
         return f"Fitted at {kelvin:g} K to {name!a}; please cite its authors."
 
-    def say_bulk(self, name: str, fitted: tuple[str, ...], constant: float) -> None:
+    def say_bulk(self, name: str, fitted: tuple[str, ...], parameters: dict[str, float]) -> None:
         solutes = ", ".join(each for each in self.structure.elements if each not in fitted)
         self.say(
-            f"the bulk is {name} {''.join(fitted)} with a = {constant:.3f} Å"
+            f"the bulk is {name} {''.join(fitted)} with {parameters_as_text(parameters, 3)}"
             + (f"; {solutes} will be precise and is not fitted" if solutes else "")
         )
 

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from apserver.errors import InputError
@@ -135,13 +136,17 @@ def config_text(
         "r_hi": "Å",
     }
 
-    def lines(table: Mapping[str, Any]) -> list[str]:
+    def lines(table: Mapping[str, Any], notes: Mapping[str, str] = notes) -> list[str]:
         return [
             f"{key} = {_value(value)}" + (f"  # {notes[key]}" if key in notes else "")
             for key, value in table.items()
             if value is not None
         ]
 
+    disorder = []
+    if switching.disorder:
+        disorder = ["\n[switching.disorder]  # tells a melt from the hot crystal"]
+        disorder += lines(msgspec.structs.asdict(switching.disorder), {})
     return "\n".join(
         [
             f"# Calibrated for {temperature:g} K; {REPORT} has the errors. Paths are relative to "
@@ -154,6 +159,7 @@ def config_text(
             *lines(precise),
             "\n[switching]",
             *lines(keys),
+            *disorder,
             "",
         ]
     )

@@ -2,7 +2,7 @@
 
 import msgspec
 
-from apserver.accuracy.findings import Findings, as_text, errors_as_text
+from apserver.accuracy.findings import Findings, as_text, errors_as_text, parameters_as_text
 
 
 class RestingCrystal(msgspec.Struct):
@@ -38,6 +38,7 @@ class Report(msgspec.Struct, kw_only=True):
     fast_model: str = "EAM"
     has_seam: bool = True  # without one, the figures with and without it are the same
     switching: str = ""  # the descriptors and the aggregate
+    parameters: dict[str, float] = {}  # of the precise model's cell at rest, Å and degrees
     thresholds: dict[str, float] = {}  # by which a run knows a mistyped one
 
 
@@ -49,6 +50,8 @@ def report_text(report: Report) -> str:
                 f"  {name:10}{model.lattice_constant:9.4f}{model.c11:9.1f}{model.c12:9.1f}"
                 f"{model.c44:11.1f}"
             )
+    if len(report.parameters) > 1:
+        lines.append(f"The precise model's cell has {parameters_as_text(report.parameters)}.")
     lines += [
         f"The fast model is {'stable' if report.is_stable else 'NOT stable'} at "
         f"{report.stable_at:g} K.",

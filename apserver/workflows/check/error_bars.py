@@ -1,6 +1,6 @@
 """How far a result on the user's own frames is from that of the precise model alone."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import islice, takewhile
 
 import numpy as np
@@ -11,7 +11,7 @@ from apserver.accuracy.findings import Convergence, FreeEnergy, RadiusTrial
 from apserver.formats.structure import Structure
 from apserver.method.mixture import Mixture
 from apserver.method.step import step_at
-from apserver.runtime.arrays import Floats
+from apserver.runtime.arrays import Floats, Ints
 from apserver.setup.system import System
 from apserver.switching.fixed import fixed_values
 from apserver.switching.settings import LARGEST_RADIUS
@@ -65,11 +65,16 @@ def free_energy(system: System, frames: Iterable[Structure], kelvin: float) -> F
             return float(-kt * logsumexp(-sample / kt, b=1 / len(sample)))
         return float(sample.mean() - sample.var() / (2 * kt))  # as if it were Gaussian
 
-    blocks = np.array_split(np.arange(len(gaps)), min(BLOCKS, len(gaps)))
-    without_each = [correction(np.delete(gaps, block)) for block in blocks]  # the jackknife
-    uncertainty = float(np.std(without_each) * np.sqrt(len(blocks) - 1))
+    uncertainty = standard_error(lambda frames: correction(gaps[frames]), len(gaps))
     atoms = len(mixture.structure.species)
     return FreeEnergy(kelvin, correction(gaps), uncertainty, atoms, len(gaps), counted, overlaps)
+
+
+def standard_error(estimate: Callable[[Ints], float], frames: int) -> float:
+    """Return that of an estimate from some of a run's frames, by the jackknife over blocks."""
+    blocks = np.array_split(np.arange(frames), min(BLOCKS, frames))
+    without_each = [estimate(np.delete(np.arange(frames), block)) for block in blocks]
+    return float(np.std(without_each) * np.sqrt(len(blocks) - 1))
 
 
 def _mixture(system: System, frame: Structure, radius: float | None = None) -> Mixture:

@@ -7,25 +7,25 @@ from itertools import islice
 import numpy as np
 from ase import units
 
-from apserver.accuracy.findings import Probes, Slip, Vacancy
+from apserver.accuracy.findings import Barrier, Phonons, Probes, Slip, Vacancy
 from apserver.accuracy.frames import root_mean_square
 from apserver.accuracy.look import StressError
 from apserver.accuracy.verdicts import stress_ratio
 from apserver.errors import InputError
 from apserver.geometry.bonds import Surroundings, find_bonds
 from apserver.geometry.deformations import strained
-from apserver.method.mixture import Mixture
 from apserver.method.step import step_at
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
 from apserver.setup.system import System
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.defects import answer_of, easy_slips, relaxed, without
-from apserver.workflows.bulk.dynamics import thermal_frames
-from apserver.workflows.bulk.motif import find_phases
+from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
+from apserver.workflows.bulk.jump import JUMP_ATOMS, Jump
+from apserver.workflows.bulk.phonons import PhononCell, largest_error
+from apserver.workflows.check.melting import melting_shift
 
-RARE = 0.01  # share of the atoms, below which an element is no part of the crystal
-VACANCY_ATOMS, WARM_ATOMS = (700, 4000), 200
+VACANCY_ATOMS, WARM_ATOMS, MELTING_ATOMS = (700, 4000), 200, 300
 SLIP_THICKNESS = 30.0  # Å at the least
 MJ_PER_M2 = 1e3 * units.m**2 / units.J  # in one eV/Å²
 LOADS = {  # the direction of each, and the greatest strain that is tried
@@ -38,50 +38,50 @@ TEMPERATURES = 100, 200, 300, 450, 600, 900, 1200, 1600, 2000, 2500, 3000, 4000 
 MOSTLY_FAST = 0.8  # share of the atoms
 
 
-def run_probes(system: System, cells: Cells | None) -> Probes | None:
-    """`cells` is the crystal at rest, if the caller has it. Return None if there is none."""
+def run_probes(
+    system: System, cells: Cells, kelvin: float | None, precise: Probe | None = None
+) -> Probes | None:
+    """`cells` is the crystal at rest. `precise` is a probe that may have its answers already."""
     try:
-        cells = cells or _crystal_of(system.mixture)
-        return None if cells is None else _Prober(system, cells).run()
+        return _Prober(system, cells, precise).run(kelvin)
     except InputError:  # as from a descriptor of the user's that knows only their structure
         return None
-
-
-def _crystal_of(mixture: Mixture) -> Cells | None:
-    structure = mixture.structure
-    if not (phases := find_phases(structure)):
-        return None
-    shares = np.bincount(structure.species) / len(structure.species)
-    is_fast = (shares >= RARE) & ~mixture.models.coverage.absent
-    is_fast &= ~np.isin(structure.elements, mixture.settings.symbols)
-    elements = tuple(np.array(structure.elements)[is_fast].tolist())
-    if (cells := Cells.of(phases[0], structure.elements, elements)) is None:
-        return None
-    probe = Probe(mixture.engine.precise, elements, mixture.team)
-    return cells.relaxed(probe, np.random.default_rng(0))
 
 
 class _Prober:
     """The studies of one crystal."""
 
-    def __init__(self, system: System, cells: Cells) -> None:
+    def __init__(self, system: System, cells: Cells, precise: Probe | None) -> None:
         setup, self._mixed = system.setup, system.trial_mixture
         self._setup, self._cells, self._random = setup, cells, np.random.default_rng(0)
-        self._precise = Probe(setup.engine.precise, cells.elements, setup.engine.team)
+        self._precise = precise or Probe(setup.engine.precise, cells.elements, setup.engine.team)
         self._tolerances = setup.inputs.tolerances
         bonds = find_bonds(cells.smallest(self._random), 2 * cells.motif.spacing)
         self._nearest = float(bonds.lengths.min())
 
-    def run(self) -> Probes:
+    def run(self, kelvin: float | None) -> Probes:
+        budget, cells = self._setup.engine.budget, self._cells
         strains = {name: self._strain_held(*load) for name, load in LOADS.items()}
-        if not self._setup.engine.budget.allows_dynamics:
-            return Probes(self._cells.motif.name, [], self._slip(), strains, None, None)
-        vacancies, slip, (right_to, fast_to) = (
-            list(self._vacancies()),
-            self._slip(),
-            self._temperatures(),
-        )
-        return Probes(self._cells.motif.name, vacancies, slip, strains, right_to, fast_to)
+        found = Probes(cells.motif.name, [], self._slip(), strains, None, None)
+        if cell := PhononCell.of(cells, budget):
+            found.phonons = self._phonons(cell)
+        else:
+            why = "of so large a cell" if cells.is_ordered else "since the alloy is random"
+            found.left_out.append(f"the phonons, {why}")
+        if not budget.allows_dynamics:
+            found.left_out.append("a vacancy, its jump, heat and melting, with so costly a model")
+            return found
+        found.vacancies, found.barrier = list(self._vacancies()), self._barrier()
+        found.temperature, found.fast_temperature = self._temperatures()
+        try:
+            if kelvin:
+                sites = cells.block(MELTING_ATOMS, self._random)
+                found.melting = melting_shift(
+                    sites, self._mixed(sites), self._precise, kelvin, self._nearest, self._random
+                )
+        except UnstableError as error:
+            found.left_out.append(f"melting, since {error}")
+        return found
 
     def _vacancies(self) -> Iterator[Vacancy]:
         side = 2 * self._setup.config.switching.r_hi + 3 * self._nearest
@@ -101,7 +101,24 @@ class _Prober:
                 energies.append(model(found).energies.sum())
             share = len(frame.species) / len(sites.species)
             ours, right = (np.array(energies) - share * perfect).tolist()
-            yield Vacancy(sites.elements[species], ours, right, float(switch.min(initial=1)))
+            motif, element = self._cells.motif, sites.elements[species]
+            name = f"{element} site {motif.site_name(site[0] % len(motif.sites))}"
+            yield Vacancy(element, ours, right, float(switch.min(initial=1)), name)
+
+    def _barrier(self) -> Barrier:
+        sites = self._cells.block(JUMP_ATOMS, self._random)
+        jump = Jump(sites, self._precise, self._nearest)
+        return Barrier(
+            jump.element, jump.length, jump.energies(self._mixed).barrier, jump.precise.barrier
+        )
+
+    def _phonons(self, cell: PhononCell) -> Phonons:
+        mixed = self._mixed(cell.block)
+        ours = cell.modes(lambda frame, _: answer_of(mixed, frame).forces)
+        right = cell.modes(lambda frame, _: self._precise(frame).forces)
+        real = ours.are_real & right.are_real
+        entropy = -1.5 * np.log(ours.squares[real] / right.squares[real]).mean()
+        return Phonons(float(right.frequencies.max()), largest_error(ours, right), float(entropy))
 
     def _slip(self) -> Slip:
         thickness = max(SLIP_THICKNESS, 2 * self._setup.config.switching.r_hi + 10)
@@ -152,5 +169,5 @@ class _Prober:
             if steps[-1].counts.fast >= MOSTLY_FAST * len(sites.species):
                 fast_to = kelvin
             elif steps[-1].counts.precise == len(sites.species):
-                return TEMPERATURES[-1], fast_to
+                break
         return right_to, fast_to

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from apserver.accuracy.atom_order import AtomOrder
-from apserver.accuracy.findings import Findings, Lattices
+from apserver.accuracy.findings import Findings
 from apserver.accuracy.frames import FrameJudge, derivative_noise
 from apserver.accuracy.remedies import Advice
 from apserver.accuracy.verdicts import faults, judge_findings, judge_gaps, judge_probes
 from apserver.errors import InputError
 from apserver.formats.structure import Structure, read_frames
-from apserver.geometry.crystals import CubicBulk, find_bulk
+from apserver.geometry.crystals import find_bulk
 from apserver.geometry.placement import check_positions
 from apserver.method.gap import measure_gaps
 from apserver.method.mixture import Mixture
@@ -27,8 +27,7 @@ from apserver.setup.system import System
 from apserver.workflows.bench import time_all_precise, time_steps
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.dynamics import thermal_frames
-from apserver.workflows.bulk.elasticity import relaxed_scale
-from apserver.workflows.bulk.motif import cubic_phase
+from apserver.workflows.check.crystal import bulk_at_rest, lattices_of
 from apserver.workflows.check.error_bars import convergence, free_energy
 from apserver.workflows.check.probes import run_probes
 from apserver_clients.ase import mismatch
@@ -130,7 +129,8 @@ def check(
         for k, element in enumerate(mixture.elements)
         if not mixture.models.coverage.absent[k]
     }
-    findings.lattice = _lattices(mixture, bulk) if bulk and budget.allows_dynamics else None
+    if budget.allows_dynamics and (resting := bulk_at_rest(mixture)):
+        findings.lattice = lattices_of(mixture, resting)
     timed = time_steps(mixture, seconds=TIMING_SECONDS).seconds
     findings.precise_share = system.run.counts.precise_share
     alone = time_all_precise(system, seconds=TIMING_SECONDS)
@@ -155,25 +155,21 @@ def add_error_bars(system: System, path: Path, kelvin: float | None, findings: F
 
 
 def add_probes(
-    system: System, findings: Findings, advice: Advice, cells: Cells | None = None
+    system: System,
+    findings: Findings,
+    advice: Advice,
+    kelvin: float | None,
+    cells: Cells | None = None,
+    precise: Probe | None = None,
 ) -> None:
-    if not system.mixture.is_all_fixed and (probes := run_probes(system, cells)):
+    """`cells` is the crystal at rest, and `precise` a probe of it, if the caller has them."""
+    if system.mixture.is_all_fixed:
+        return
+    if cells is None and (bulk := bulk_at_rest(system.mixture)):
+        cells = bulk.cells
+    if kelvin is None and advice.calibration:
+        kelvin = advice.calibration.temperature
+    if cells and (probes := run_probes(system, cells, kelvin, precise)):
         verdicts = judge_probes(probes, system.setup.inputs.tolerances, advice.is_default)
         findings.probes = probes
         findings.warnings += map(advice.on, faults(verdicts))
-
-
-def _lattices(mixture: Mixture, bulk: CubicBulk) -> Lattices | None:
-    structure, engine, absent = mixture.structure, mixture.engine, mixture.models.coverage.absent
-    present = np.unique(structure.species[bulk.atoms])
-    elements = tuple(structure.elements[k] for k in present if not absent[k])
-    cells = Cells.of(cubic_phase(structure, bulk), structure.elements, elements)
-    if cells is None:
-        return None
-    cell = cells.cubes(bulk.constant, np.random.default_rng(0))
-    scales = (
-        relaxed_scale(Probe(model, elements, engine.team), cell)
-        for model in (engine.fast, engine.precise)
-    )
-    fast, precise = (scale and scale * bulk.constant for scale in scales)
-    return Lattices(bulk.lattice.name, bulk.constant, fast, precise)

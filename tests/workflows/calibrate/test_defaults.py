@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-from contextlib import contextmanager
 from pathlib import Path
 
 import ase.io
@@ -12,9 +11,8 @@ import pytest
 from ase import Atoms
 from ase.build import bulk, make_supercell
 from released.common import STORED, keys_of, read_json
-from scipy.optimize import minimize
 from support import oracles
-from support.calibration import calibrate
+from support.calibration import both, calibrate, relaxed
 from support.processes import apserver as command
 from support.systems import CU_ACE, WHEEL, rattled
 
@@ -27,26 +25,6 @@ CUBE, MG_EAM = bulk("Cu", a=3.6309, cubic=True), WHEEL / "Mg_mm.eam.fs"
 @pytest.fixture(scope="module")
 def folder(default_calibration):
     return default_calibration
-
-
-@contextmanager
-def both(folder, atoms):
-    """Yield the mixed and the precise potential for these atoms."""
-    ase.io.write(folder / "study.extxyz", atoms)
-    text = (folder / "apserver.toml").read_text().replace("structure.extxyz", "study.extxyz")
-    (config := folder / "study.toml").write_text(text)
-    with apserver.load(config) as mixed, apserver.load(config, only="precise") as precise:
-        yield mixed, precise
-
-
-def relaxed(potential, atoms):
-    def energy(x):
-        result = potential.compute(x.reshape(-1, 3), atoms.cell, descriptor=False)
-        return result.energy, -result.forces.ravel()
-
-    options = {"gtol": 2e-3, "ftol": 0, "maxfun": 40}
-    x = minimize(energy, atoms.positions.ravel(), jac=True, method="L-BFGS-B", options=options).x
-    return potential.compute(x.reshape(-1, 3), atoms.cell)
 
 
 def assert_vacancy_energy(folder, cell, counts):

@@ -23,7 +23,7 @@ def calibrate_paper(job: CalibrationJob) -> Outcome:
     request, structure, own = job.request, job.structure, job.own
     crystal = cubic_crystal_of(job)
     solutes = [element for element in structure.elements if element not in crystal.elements]
-    job.say_bulk(crystal.lattice.name, crystal.elements, crystal.constant)
+    job.say_bulk(crystal.lattice.name, crystal.elements, {"a": crystal.constant})
     fit = Fitter(job, crystal).fit()
 
     job.say("choosing the thresholds", 0.8)

@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 from ase import units
 
+from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings, find_bonds
 from apserver.geometry.deformations import cleaved, repeated, strained
@@ -16,6 +17,7 @@ from apserver.runtime.arrays import Floats
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.defects import LONGEST_SLIP, cut, easy_slips, relaxed, without
 from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
+from apserver.workflows.bulk.melt import LINDEMANN, molten
 
 ATOMS = 200  # smaller cells do not carry over to large ones
 RUNS, FRAMES_A_RUN, STRIDE = 6, 4, 12
@@ -203,8 +205,17 @@ class Frames:
     def heated(self, start: Structure, temperature: float, count: int) -> list[Structure]:
         try:
             return list(islice(self.dynamics(self._forces, start, temperature), count))
-        except UnstableError:  # the precise model need not hold all that is tried here
+        except InputError:  # the precise model need not hold all that is tried here
             return []
+
+    def melt(self) -> list[Structure]:
+        """Return a melt or a glass at the temperature, at two densities; or none."""
+        ratio = 3**0.5 * self.displacement / self.nearest
+        melts_near = self.temperature * (LINDEMANN / ratio) ** 2
+        start = molten(self.sites, self._guide, melts_near, self.nearest, self._random)
+        loose = self.heated(start, self.temperature, 10)[4::2] if start else []
+        dense = [strained(frame, -0.02 * np.eye(3)) for frame in loose[-1:]]
+        return loose + [f for each in dense for f in self.heated(each, self.temperature, 5)[::2]]
 
     def _eased(self, frame: Structure) -> Structure:
         """Push apart the atoms that are very close, before any model sees them."""

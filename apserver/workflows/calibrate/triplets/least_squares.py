@@ -1,12 +1,14 @@
 """The fit itself: it minimises the error Σ λ_i (E_i^fast - E_i^precise) and its slopes."""
 
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from apserver.formats.structure import Structure
+from apserver.models.splines import Knots
 from apserver.parallel.probe import Answer
 from apserver.runtime.arrays import Floats
 from apserver.workflows.calibrate.triplets.design import ModelForm, design_of
@@ -51,12 +53,34 @@ class LeastSquares:
         self._origins = members.T @ rows / members.sum(axis=0).clip(1)[:, None]
         self._origins[:, :: form.cuts[-1]] = 0.0
 
-    def add(self, samples: list[Labelled]) -> None:
-        """The sum is taken in order, so the number of cores changes no bit."""
+    def add(self, samples: list[Labelled], pooled: float = 0.0) -> None:
+        """`pooled` is the emphasis on the mean gap of all their atoms together, 1/Å.
+
+        The sum is taken in order, so the number of cores changes no bit.
+        """
+        gaps = np.zeros(len(self._normal))
         with ThreadPoolExecutor(self._cores) as pool:
             for start in range(0, len(samples), 2 * self._cores):  # each result is large
-                for square in pool.map(self._square, samples[start : start + 2 * self._cores]):
+                for square, gap in pool.map(self._square, samples[start : start + 2 * self._cores]):
                     self._normal += square
+                    gaps += gap
+        self.add_rows(pooled * gaps[None] / max(sum(each.switch.sum() for each in samples), 1.0))
+
+    def add_rows(self, rows: Floats) -> None:
+        """Each has a factor for every coefficient, and then what their sum should be."""
+        self._normal += rows.T @ rows
+
+    def shortened(self, intervals: int) -> "LeastSquares":
+        """Return a copy whose pairs end at one of the knots, by leaving out the splines beyond."""
+        form, other = self.form, copy(self)
+        other.form = form._replace(knots=Knots(0.0, intervals * form.knots.step, intervals))
+        kept = np.ones((len(form.elements), form.cuts[-1]), np.bool_)
+        within = np.tile(np.arange(form.knots.intervals) < intervals, len(form.elements))
+        kept[:, form.cuts[0] : form.cuts[1]] = within
+        with_wanted = np.append(kept, True)
+        other._normal = self._normal[np.ix_(with_wanted, with_wanted)]
+        other._origins = self._origins[:, kept.ravel()]
+        return other
 
     def solve(self, shortest: Floats) -> Floats:
         """`shortest` (a, b) is the distance below which the samples say too little of φ, Å."""
@@ -76,7 +100,8 @@ class LeastSquares:
         solution[:: form.cuts[-1]] -= self._origins @ solution
         return np.asarray(solution)
 
-    def _square(self, sample: Labelled) -> Floats:
+    def _square(self, sample: Labelled) -> tuple[Floats, Floats]:
+        """Return the square of its rows, and the row of Σ λ E."""
         design, precise, by = (
             design_of(self.form, sample.structure, sample.weights),
             sample.precise,
@@ -89,16 +114,16 @@ class LeastSquares:
                 precise.energies[design.centres],
             ]
         )
-        root = np.sqrt(max(weights.sum(), 1.0))
+        root, total = np.sqrt(max(weights.sum(), 1.0)), sample.switch[design.centres] @ energies
         rows = [
             by.force * np.column_stack([design.forces, precise.forces[design.touched].ravel()]),
             by.atom * (weights + PACE * paces)[:, None] * energies,
-            by.total / root * (sample.switch[design.centres] @ energies)[None],
+            by.total / root * total[None],
             by.hand_over / np.sqrt(max(paces.sum(), 1.0)) * (paces @ energies)[None],
             by.virial / root * np.column_stack([design.virial, precise.virial.ravel()]),
         ]
         matrix = np.vstack(rows)
-        return np.asarray(matrix.T @ matrix)
+        return matrix.T @ matrix, total
 
 
 def _with_wall(pair: Floats, step: float, shortest: float) -> Floats:

@@ -10,6 +10,7 @@ from apserver.method.seam.file import seam_text
 from apserver.models.contract import Model, digest_of
 from apserver.models.triplets.file import triplets_text
 from apserver.models.triplets.model import TripletsModel
+from apserver.parallel.engine import Engine
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import evenly
 from apserver.switching.descriptors.novelty_file import novelty_text
@@ -22,10 +23,11 @@ from apserver.workflows.calibrate.crystal import cells_of, cubic_crystal_of
 from apserver.workflows.calibrate.job import CalibrationJob, FittedBulk, Outcome, hot_temperature
 from apserver.workflows.calibrate.paper.fitting import Fitter
 from apserver.workflows.calibrate.paper.seam_fit import fit_seam
+from apserver.workflows.calibrate.triplets.disorder import with_disorder
+from apserver.workflows.calibrate.triplets.fitting import fit_fast_model
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.guide import fit_guide
 from apserver.workflows.calibrate.triplets.labels import FOLDER, Labels
-from apserver.workflows.calibrate.triplets.least_squares import LeastSquares
 from apserver.workflows.calibrate.triplets.novelty import learn_novelty
 from apserver.workflows.calibrate.triplets.own_frames import own_frames
 from apserver.workflows.calibrate.triplets.sizes import (
@@ -33,7 +35,6 @@ from apserver.workflows.calibrate.triplets.sizes import (
     PAIR_CUTOFF,
     SIZES,
     Sites,
-    choose_form,
     near_cutoff,
 )
 from apserver.workflows.calibrate.triplets.training import Trainer
@@ -43,6 +44,7 @@ from apserver.workflows.calibrate.triplets.training import Trainer
 HIGH_STEP = 1.2, 1.7
 RADII = 2.8, 3.3  # atomic spacings; between them, r_hi is the precise model's reach
 NETWORK_RADIUS = 4.2  # the second of those, for a model that passes messages
+FAST_MELT = 0.01  # the mean λ of a melt that draws a warning
 LEAST_CUTOFF = 1.5  # atomic spacings
 SEAM_CUTOFF, SEAM_FRAMES = 2.38, 6  # atomic spacings; for one element, and twice that for more
 # About how many atoms a costly model labels: for an element, for each of the user's frames, and
@@ -53,7 +55,7 @@ LABELS, OWN_LABELS, ALLOY_LABELS = 53_000, 1500, (25_000, 60_000)
 def calibrate_triplets(job: CalibrationJob) -> Outcome:
     request, say, cells = job.request, job.say, cells_of(job)
     elements, name = cells.elements, cells.motif.name
-    job.say_bulk(name, elements, cells.motif.cell[0, 0])
+    job.say_bulk(name, elements, cells.motif.parameters)
     if request.cutoff and request.cutoff < (least := LEAST_CUTOFF * cells.motif.spacing):
         raise InputError(
             f"--cutoff is {request.cutoff:g}, within the nearest shell. Give {least:.1f} Å or more."
@@ -77,27 +79,17 @@ def calibrate_triplets(job: CalibrationJob) -> Outcome:
         raise job.no_crystal(name, elements, str(error)) from None
 
     pair_cutoff = request.cutoff or min(PAIR_CUTOFF * frames.spacing, job.precise.reach)
-    switching = _switching(job, frames, pair_cutoff)
+    switching, warnings = _with_melt(job, frames, _switching(job, frames, pair_cutoff))
     trainer = Trainer(frames, job.precise, probe, switching, job.team)
-    say("choosing the size of the fast model", 0.2)
-    thermal = trainer.thermal_samples()
-    form = choose_form(frames, thermal[: len(thermal) // 2], pair_cutoff, job.team.size, say)
-    say("fitting it to heat, strain, slip and point defects", 0.3)
-    problem, path = LeastSquares(form, frames.sites, job.team.size), job.draft / output.TRIPLETS
-    model = trainer.fit(
-        problem, thermal + trainer.other_samples() + trainer.own_samples(own), path, job.source
-    )
-    for done in range(rounds := job.budget.refits):
-        say(
-            f"fitting it again with its worst cases, round {done + 1} of {rounds}", 0.5 + 0.1 * done
-        )
-        model = trainer.fit(problem, trainer.worst_samples(), path, job.source)
+    file = fit_fast_model(job, trainer, probe, own, pair_cutoff, random)
+    path, switching = job.draft / output.TRIPLETS, trainer.switching
     novelty = (job.draft / output.NOVELTY).read_text("utf-8")
     fitted_to = {"precise": job.precise.digest, "novelty": digest_of(novelty)}
-    model = TripletsModel([path], [triplets_text(replace(model.file, fitted_to=fitted_to))])
+    model = TripletsModel(
+        [path], [triplets_text(replace(file, source=job.source, fitted_to=fitted_to))]
+    )
     path.write_text(model.text, "utf-8")
 
-    warnings = []
     if not (is_stable := trainer.is_stable_alone()):
         warnings.append(
             f"the fast model by itself does not hold the crystal at "
@@ -150,6 +142,25 @@ def _switching(job: CalibrationJob, frames: Frames, fast_reach: float) -> Switch
     switching.g_lo, switching.g_hi = NOVELTY_STEP if job.budget.allows_scatter else HIGH_STEP
     switching.novelty = output.NOVELTY
     return switching
+
+
+def _with_melt(
+    job: CalibrationJob, frames: Frames, switching: Switching
+) -> tuple[Switching, list[str]]:
+    """See to it that a melt is precise. Also return a warning if that cannot be shown."""
+    job.say("melting it, to see that a melt is precise", 0.15)
+    if not (melt := frames.melt()):
+        job.say("  the model does not hold the heat that melts it, so a melt is not tried")
+        return switching, []
+    engine = Engine(job.precise, job.precise, job.team)
+    switching, share = with_disorder(switching, frames.thermal, melt, frames.spacing, engine)
+    if switching.disorder:
+        job.say("  single atoms of it look like those of the crystal, so crowds of them will count")
+    problem = (
+        f"a melt is {share:.0%} fast, since the descriptor can hardly tell it from the crystal at "
+        f"{frames.temperature:g} K."
+    )
+    return switching, [problem] if share > FAST_MELT else []
 
 
 def _add_seam(

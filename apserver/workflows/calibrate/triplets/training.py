@@ -7,6 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace as replace_keys
 
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings, find_bonds, nearest_to
@@ -14,7 +15,7 @@ from apserver.geometry.placement import in_atom_order
 from apserver.method.mixture import Mixture
 from apserver.method.step import step_at, switch_at
 from apserver.models.contract import Model
-from apserver.models.triplets.file import triplets_text
+from apserver.models.triplets.file import TripletsFile, triplets_text
 from apserver.models.triplets.model import TripletsModel
 from apserver.parallel.engine import Engine
 from apserver.parallel.probe import Probe
@@ -23,6 +24,7 @@ from apserver.runtime.team import Team
 from apserver.switching.settings import Switching
 from apserver.workflows.bulk.defects import answer_of, relaxed
 from apserver.workflows.bulk.dynamics import UnstableError
+from apserver.workflows.bulk.jump import Jump
 from apserver.workflows.calibrate.job import hot_temperature
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.least_squares import Emphasis, Labelled, LeastSquares
@@ -56,8 +58,8 @@ class Trainer:
     def __init__(
         self, frames: Frames, precise: Model, probe: Probe, switching: Switching, team: Team
     ) -> None:
-        self._frames, self._precise, self._probe = frames, precise, probe
-        self._switching, self._team = switching, team
+        self.frames, self._precise, self._probe = frames, precise, probe
+        self.switching, self._team = switching, team
         self._engine = Engine(precise, precise, team)  # until there is a fast model
         self._hot = frames.heated(frames.sites, hot_temperature(frames.temperature), 3)
         self._defects: list[Structure] = []
@@ -67,32 +69,32 @@ class Trainer:
         self, kind: str, frame: Structure, factor: float = 1.0, usable: Flags | None = None
     ) -> Labelled:
         """With `usable`, take some of those atoms only: the strangest that are not precise."""
-        switch = switch_at(self._mixed(frame), frame.positions, frame.cell, everywhere=False)
+        switch = switch_at(self.mixed(frame), frame.positions, frame.cell, everywhere=False)
         true = in_atom_order(switch.placed, switch.weights.fast)
         slopes = in_atom_order(switch.placed, switch.weights.slopes)
-        paces = -slopes * (self._switching.d_hi - self._switching.d_lo) / STEEPEST
+        paces = -slopes * (self.switching.d_hi - self.switching.d_lo) / STEEPEST
         least = np.full(len(true), LEAST_WEIGHT)
         if usable is None:  # so close, the precise model may have holes of its own
-            least[find_bonds(frame, CROWDED * self._frames.nearest).centres] = 0.0
+            least[find_bonds(frame, CROWDED * self.frames.nearest).centres] = 0.0
         weights = np.maximum(true, least)
         if usable is not None:
             d = in_atom_order(switch.placed, switch.aggregate.descriptor)
             ranked = np.flatnonzero(usable & (weights > LEAST_WEIGHT))
             ranked = ranked[np.argsort(-d[ranked], kind="stable")]
             taken = [*ranked[:OWN_ATOMS], *evenly(ranked, OWN_ATOMS)]
-            if not self._frames.budget.allows_scatter and len(ranked):
+            if not self.frames.budget.allows_scatter and len(ranked):
                 taken = list(nearest_to(frame, ranked[0], ranked, OWN_ATOMS))
             weights = weights * np.isin(np.arange(len(d)), taken)
         emphasis = Emphasis(*(factor * np.array(EMPHASES[kind])))
         return Labelled(frame, weights, true, paces, self._probe(frame, weights), emphasis)
 
     def thermal_samples(self) -> list[Labelled]:
-        frames = self._frames.thermal[::2] + self._frames.thermal[1::2]
-        frames += [self._frames.sound() for _ in range(4)]
+        frames = self.frames.thermal[::2] + self.frames.thermal[1::2]
+        frames += [self.frames.sound() for _ in range(4)]
         return [self.labelled("thermal", frame) for frame in frames]
 
     def other_samples(self) -> list[Labelled]:
-        frames = self._frames
+        frames = self.frames
         found = [("pushed", frame) for frame in self._hot]
         found += [("perfect", frame) for frame in frames.perfect()]
         found += [("elastic", frames.resting(0.02)) for _ in range(25)]
@@ -127,29 +129,27 @@ class Trainer:
 
     def worst_samples(self) -> list[Labelled]:
         """Draw fresh frames, and keep those on which the mixed potential errs most."""
-        if not self._frames.budget.allows_dynamics:
+        if not self.frames.budget.allows_dynamics:
             return self._worst_of_labelled()
         found = []
         for kind, make, count in self._makers():
             drawn = sorted((make() for _ in range(count)), key=partial(self._error, kind))
             found += [self.labelled(kind, f, STRESSED) for f in drawn[count - count // 6 :]]
         for frame in self._defects:  # a relaxation finds whatever lowers the energy falsely
-            resting = relaxed(frame, partial(answer_of, self._mixed(frame)), self._frames.nearest)
+            resting = relaxed(frame, partial(answer_of, self.mixed(frame)), self.frames.nearest)
             found.append(self.labelled("defect", resting, 0.5**0.5))
         for sign in 1, -1:
-            found.append(self.labelled("pushed", self._climb(self._frames.pushed(), sign)))
+            found.append(self.labelled("pushed", self._climb(self.frames.pushed(), sign)))
         return found
 
     def _worst_of_labelled(self) -> list[Labelled]:
         """Each label is paid for, so judge a frame by its label and keep them all."""
-        fast, found = Probe(self._engine.fast, self._frames.cells.elements, self._team), []
+        fast, found = Probe(self._engine.fast, self.frames.cells.elements, self._team), []
 
         def error(sample: Labelled) -> float:
             ours, right = fast(sample.structure, sample.weights), sample.precise
             of_virial = np.abs(ours.virial - right.virial).max() / len(sample.weights)
-            return float(
-                np.abs(ours.forces - right.forces).max() + of_virial / self._frames.nearest
-            )
+            return float(np.abs(ours.forces - right.forces).max() + of_virial / self.frames.nearest)
 
         for kind, make, count in self._makers():
             drawn = sorted((self.labelled(kind, make()) for _ in range(count // 2)), key=error)
@@ -160,10 +160,12 @@ class Trainer:
                 )
         return found
 
-    def fit(
-        self, problem: LeastSquares, samples: list[Labelled], path: Path, source: str
-    ) -> TripletsModel:
-        problem.add(samples)
+    def jump_samples(self, jump: Jump) -> list[Labelled]:
+        self._defects.append(jump.frames[1])
+        return [self.labelled("defect", frame) for frame in jump.frames[1:]]
+
+    def add(self, problem: LeastSquares, samples: list[Labelled], pooled: float = 0.0) -> None:
+        problem.add(samples, pooled)
         for sample in samples:
             around, species = (
                 Surroundings(sample.structure, self._shortest.max()),
@@ -173,13 +175,20 @@ class Trainer:
             np.minimum.at(
                 self._shortest, (species[bonds.centres], species[bonds.partners]), bonds.lengths
             )
-        text = triplets_text(problem.form.model(problem.solve(self._shortest), source))
-        self._engine = Engine(model := TripletsModel([path], [text]), self._precise, self._team)
-        return model
+
+    def fit(self, problem: LeastSquares) -> TripletsFile:
+        """Solve it, and look for worst cases with that model from now on."""
+        self._engine = self.engine_of(problem)
+        assert isinstance(self._engine.fast, TripletsModel)
+        return self._engine.fast.file
+
+    def engine_of(self, problem: LeastSquares) -> Engine:
+        text = triplets_text(problem.form.model(problem.solve(self._shortest)))
+        return Engine(TripletsModel([Path("the fast model")], [text]), self._precise, self._team)
 
     def is_stable_alone(self) -> bool:
         """Say if the fast model, by itself, keeps hot atoms apart as the precise one does."""
-        frames = self._frames
+        frames = self.frames
         fast = Probe(self._engine.fast, frames.cells.elements, self._team)
         hot = hot_temperature(frames.temperature)
         try:
@@ -194,7 +203,7 @@ class Trainer:
 
     def _makers(self) -> list[tuple[str, Callable[[], Structure], int]]:
         """Return the kinds of random frame, each with how many to draw."""
-        frames, cells = self._frames, self._frames.cells
+        frames, cells = self.frames, self.frames.cells
         return [
             ("stretched", partial(frames.stretched, LARGEST_STRAIN), 24),
             ("stretched", partial(frames.wavy, LARGEST_STRAIN), 12),
@@ -204,11 +213,12 @@ class Trainer:
             ("pushed", frames.swapped, 6 if len(cells.elements) > 1 else 0),
         ]
 
-    def _mixed(self, frame: Structure) -> Mixture:
-        return Mixture.free(self._engine, frame, self._switching)
+    def mixed(self, frame: Structure, engine: Engine | None = None, **keys: float) -> Mixture:
+        """`keys` replace those of [switching]."""
+        return Mixture.free(engine or self._engine, frame, replace_keys(self.switching, **keys))
 
     def _error(self, kind: str, frame: Structure) -> float:
-        mixed, precise = step_at(self._mixed(frame), frame).result, self._probe(frame)
+        mixed, precise = step_at(self.mixed(frame), frame).result, self._probe(frame)
         if kind == "resting":
             return float(np.abs(mixed.virial - precise.virial).max()) / len(frame.species)
         if kind == "slipped":
@@ -220,9 +230,9 @@ class Trainer:
 
     def _climb(self, frame: Structure, sign: int) -> Structure:
         """Follow the error of the energy down, towards a hole, or up, towards a false barrier."""
-        mixed = self._mixed(frame)
+        mixed = self.mixed(frame)
         for _ in range(8):
             errors = answer_of(mixed, frame).forces - self._probe(frame).forces
-            step = sign * 0.015 * self._frames.nearest / max(np.abs(errors).max(), 1e-9)
+            step = sign * 0.015 * self.frames.nearest / max(np.abs(errors).max(), 1e-9)
             frame = replace(frame, positions=frame.positions + step * errors)
         return frame

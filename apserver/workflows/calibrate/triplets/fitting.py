@@ -1,0 +1,85 @@
+"""The fit of the fast model, from its size to its worst cases."""
+
+import numpy as np
+from ase import units
+from msgspec.structs import replace as replace_keys
+
+from apserver.geometry.deformations import strained
+from apserver.models.splines import Knots
+from apserver.models.triplets.file import TripletsFile
+from apserver.parallel.probe import Probe
+from apserver.workflows.bulk.jump import JUMP_ATOMS, Jump
+from apserver.workflows.bulk.phonons import PhononCell
+from apserver.workflows.calibrate.job import CalibrationJob
+from apserver.workflows.calibrate.triplets.design import ModelForm
+from apserver.workflows.calibrate.triplets.force_constants import ROOM, ForceConstants
+from apserver.workflows.calibrate.triplets.frames import Frames
+from apserver.workflows.calibrate.triplets.least_squares import Labelled, LeastSquares
+from apserver.workflows.calibrate.triplets.own_frames import OwnFrame
+from apserver.workflows.calibrate.triplets.reach import LONGEST_CUTOFF, choose_reach, wider_radii
+from apserver.workflows.calibrate.triplets.sizes import choose_form
+from apserver.workflows.calibrate.triplets.training import Trainer
+
+MEAN_GAP = 1e3  # eV/Å of force error that a mean gap of 3kT in the warm crystal is worth
+
+
+def fit_fast_model(
+    job: CalibrationJob,
+    trainer: Trainer,
+    precise: Probe,
+    own: list[OwnFrame],
+    pair_cutoff: float,
+    random: np.random.Generator,
+) -> TripletsFile:
+    """`pair_cutoff` and the trainer's radius are the least. It is left with the chosen radius."""
+    say, frames, cores = job.say, trainer.frames, job.team.size
+    say("choosing the size of the fast model", 0.2)
+    cell = PhononCell.of(frames.cells, job.budget)
+    constants = ForceConstants(cell, precise) if cell else None
+    thermal = trainer.thermal_samples()
+    form = choose_form(frames, thermal[: len(thermal) // 2], constants, pair_cutoff, cores, say)
+
+    def first_fit(form: ModelForm, thermal: list[Labelled]) -> LeastSquares:
+        problem = LeastSquares(form, frames.sites, cores)
+        trainer.add(problem, thermal, MEAN_GAP / (3 * units.kB * max(frames.temperature, ROOM)))
+        trainer.add(problem, trainer.other_samples() + trainer.own_samples(own))
+        if constants:
+            problem.add_rows(constants.weighted(constants.errors(form)))
+        return problem
+
+    say("fitting it to heat, phonons, strain, slip and point defects", 0.25)
+    if not job.budget.allows_dynamics:
+        problem = first_fit(form, thermal)
+    else:
+        problem, least = first_fit(_lengthened(job, form, frames), thermal), trainer.switching.r_hi
+        say("choosing the radius and the cutoff, by a vacancy's jump", 0.4)
+        sites = strained(frames.cells.block(JUMP_ATOMS, random), frames.swelling * np.eye(3))
+        jump = Jump(sites, precise, frames.nearest)
+        radii = [least] if job.request.radius else wider_radii(least, frames.spacing)
+        reach = choose_reach(trainer, problem, jump, radii, form.knots.intervals, say)
+        problem = problem.shortened(reach.intervals)
+        if reach.radius != least:  # other atoms are fast now
+            say(f"fitting it for the radius of {reach.radius:g} Å", 0.45)
+            trainer.switching = replace_keys(trainer.switching, r_hi=reach.radius)
+            problem = first_fit(problem.form, trainer.thermal_samples())
+        trainer.add(problem, trainer.jump_samples(jump))
+    file = trainer.fit(problem)
+    for done in range(rounds := job.budget.refits):
+        say(
+            f"fitting it again with its worst cases, round {done + 1} of {rounds}",
+            0.55 + 0.1 * done,
+        )
+        trainer.add(problem, trainer.worst_samples())
+        file = trainer.fit(problem)
+    return file
+
+
+def _lengthened(job: CalibrationJob, form: ModelForm, frames: Frames) -> ModelForm:
+    """Return it with the longest cutoff that is worth a trial, on the same knots."""
+    if job.request.cutoff:
+        return form
+    longest = min(job.precise.reach, LONGEST_CUTOFF * frames.spacing)
+    if frames.cells.elements != job.structure.elements:  # the pairs must not reach a solute
+        return form
+    intervals = max(int(longest / form.knots.step), form.knots.intervals)
+    return form._replace(knots=Knots(0.0, intervals * form.knots.step, intervals))

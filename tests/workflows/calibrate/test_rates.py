@@ -1,0 +1,103 @@
+"""Barriers, phonons and melts with the default set-up, each beside the precise model alone."""
+
+import json
+import tomllib
+
+import numpy as np
+import pytest
+from ase import Atoms, units
+from ase.build import bulk
+from support.calibration import both, calibrate, relaxed
+from support.processes import apserver as command
+from support.systems import CU_EAM, WHEEL, write_config
+
+pytestmark = pytest.mark.slow
+CUBE = bulk("Cu", a=3.6309, cubic=True)
+
+
+def probes_of(folder):
+    return json.loads((folder / "calibration.json").read_text())["structure"]["probes"]
+
+
+def frequencies(potential, atoms):
+    """In THz, from the whole Hessian of a block of one element."""
+    rows = []
+    for move in 1e-3 * np.eye(atoms.positions.size).reshape(-1, len(atoms), 3):
+        ahead, behind = (potential.compute(atoms.positions + m, atoms.cell) for m in (move, -move))
+        rows.append((behind.forces - ahead.forces).ravel() / 2e-3)
+    squares = np.linalg.eigvalsh(rows)[3:] / atoms.get_masses()[0]
+    return np.sqrt(squares) * 1e3 * units.fs / (2 * np.pi)
+
+
+def test_a_vacancys_barrier_is_right_and_is_reported(default_calibration):
+    vacancy, saddle = (CUBE * 8)[1:], (CUBE * 8)[1:]
+    saddle.positions[0] /= 2  # symmetry keeps it there
+    with both(default_calibration, vacancy) as potentials:
+        found = [[relaxed(p, atoms) for atoms in (vacancy, saddle)] for p in potentials]
+    ours, right = (top.energy - bottom.energy for bottom, top in found)
+    assert ours == pytest.approx(right, abs=0.01)
+    assert np.count_nonzero(found[0][1].switching < 1) <= 650
+    reported = probes_of(default_calibration)["barrier"]
+    assert (reported["energy"], reported["precise"]) == pytest.approx((ours, right), abs=0.005)
+
+
+def test_the_fast_crystal_has_the_phonons_and_the_entropy_of_the_precise_one(default_calibration):
+    with both(default_calibration, atoms := CUBE * 4) as potentials:
+        ours, right = (frequencies(potential, atoms) for potential in potentials)
+    assert np.abs(ours - right).max() < 0.02 * right.max()
+    assert abs(3 * 300 * np.log(ours / right).mean()) < 0.3  # k, for a vacancy's 300 precise atoms
+    reported = probes_of(default_calibration)["phonons"]
+    assert reported["highest"] == pytest.approx(right.max(), rel=0.005)
+    assert reported["error"] == pytest.approx(np.abs(ours - right).max(), abs=0.02)
+
+
+def test_a_cold_set_up_pays_for_no_disorder_and_claims_no_melting_point(default_calibration):
+    config = tomllib.loads((default_calibration / "apserver.toml").read_text())
+    assert "disorder" not in config["switching"]
+    probes = probes_of(default_calibration)
+    assert probes["melting"] is None
+    assert probes["temperature"] < 2000
+
+
+def langevin(potential, atoms, kelvin, steps, random):
+    step, spread = 4 * units.fs, np.sqrt(units.kB * kelvin / atoms.get_masses()[0])
+    velocities = spread * random.normal(size=atoms.positions.shape)
+    for _ in range(steps):
+        forces = potential.compute(atoms.positions, atoms.cell, descriptor=False).forces
+        velocities = 0.98 * velocities + 0.199 * spread * random.normal(size=velocities.shape)
+        velocities += step * forces / atoms.get_masses()[0]
+        atoms.positions += step * velocities
+
+
+def test_near_melting_a_melt_is_precise_and_the_crystal_fast(tmp_path):
+    crystal, melt = (bulk("Cu", a=a, cubic=True) * 5 for a in (3.7, 3.77))
+    folder, random = (
+        calibrate(tmp_path, crystal, CU_EAM, "--no-eam", kelvin=1250),
+        np.random.default_rng(0),
+    )
+    with both(folder, crystal) as (mixed, precise):
+        langevin(precise, crystal, 1250, 400, random)
+        langevin(precise, melt, 2800, 400, random)
+        langevin(precise, melt, 1250, 400, random)
+        of_crystal, of_melt = (
+            mixed.compute(a.positions, a.cell).switching for a in (crystal, melt)
+        )
+    assert of_crystal.mean() > 0.97
+    assert not of_melt.any()
+    melting = probes_of(folder)["melting"]
+    assert abs(melting["shift"]) < 10
+    assert 0 < melting["uncertainty"] < 5
+
+
+def test_a_crystal_that_is_not_cubic_gets_its_own_parameters_and_sites(tmp_path):
+    cell = Atoms("NiAl", scaled_positions=[[0, 0, 0], [0.5] * 3], cell=[2.87] * 3, pbc=True)
+    cell = cell * (1, 1, 2)
+    cell.symbols[3] = "Ni"  # Ni₃Al in layers, which is tetragonal on the sites of bcc
+    eam = WHEEL / "NiAlH_jea.eam.alloy"
+    config = write_config(tmp_path, cell * (6, 6, 3), eam, eam, lattice="bcc")
+    done = command("check", config)
+    assert done.returncode == 0, done.stderr
+    assert "Lattice parameters (P4/mmm)" in done.stdout
+    assert " Å, c = " in done.stdout
+    assert "A vacancy on the Al site 1" in done.stdout
+    assert "mean atoms" in done.stdout

@@ -5,6 +5,7 @@ import os
 from contextlib import contextmanager
 
 import ase.io
+from ase import Atoms
 from scipy.optimize import minimize
 
 from apserver import load
@@ -40,11 +41,15 @@ def both(folder, atoms):
         yield mixed, precise
 
 
-def relaxed(potential, atoms):
+def at_rest(potential, atoms):
     def energy(x):
         result = potential.compute(x.reshape(-1, 3), atoms.cell, descriptor=False)
         return result.energy, -result.forces.ravel()
 
     options = {"gtol": 2e-3, "ftol": 0, "maxfun": 40}
     x = minimize(energy, atoms.positions.ravel(), jac=True, method="L-BFGS-B", options=options).x
-    return potential.compute(x.reshape(-1, 3), atoms.cell)
+    return Atoms(atoms.symbols, x.reshape(-1, 3), cell=atoms.cell, pbc=atoms.pbc)
+
+
+def relaxed(potential, atoms):
+    return potential.compute(at_rest(potential, atoms).positions, atoms.cell)

@@ -48,6 +48,8 @@ def test_d_is_that_of_the_equations(tmp_path, known, present, pbc, r_lo):
 def test_disorder_joins_g_as_its_equations_say(tmp_path):
     atoms = sheared(copper((1, 2, 4), 0.15))
     path = write_novelty(tmp_path / "novelty.json", ["Cu"])
+    atoms.positions = atoms.positions.round(6)  # as the file will have them
+    atoms.cell = atoms.cell.round(6)
     g = triplets.novelty(path, atoms)
     low = float(np.median(g))
     halo = {"g_lo": 0.8 * low, "g_hi": 1.2 * low, "r_lo": 2.0, "r_hi": 5.0}
@@ -60,7 +62,7 @@ def test_disorder_joins_g_as_its_equations_say(tmp_path):
     more = 2 * low * (1 - oracles.transition(counts, *step.values()))
     expected, without = (triplets.peak(atoms, x, *keys.values()) for x in (np.hypot(g, more), g))
     assert (expected - without).max() > 0.1
-    np.testing.assert_allclose(found**4, expected**4, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(found**4, expected**4, rtol=0, atol=1e-10)
 
 
 def ordered_alloy():

@@ -28,8 +28,8 @@ class Jump:
     """The jump of an atom of the commonest element to the nearest site of its own, if vacant."""
 
     def __init__(self, sites: Structure, precise: Probe, nearest: float) -> None:
-        site = int(np.argmax(sites.species == np.bincount(sites.species).argmax()))
-        self.element, self._nearest = sites.elements[sites.species[site]], nearest
+        self.site = site = int(np.argmax(sites.species == np.bincount(sites.species).argmax()))
+        self.element, self.nearest = sites.elements[sites.species[site]], nearest
         bonds = Surroundings(sites, FARTHEST_JUMP * nearest).bonds(np.array([site]))
         is_unlike = sites.species[bonds.partners] != sites.species[site]
         bond = np.lexsort((bonds.partners, bonds.lengths.round(4), is_unlike))[0]
@@ -61,7 +61,7 @@ class Jump:
             return Answer(found.energies + work, found.forces - leftover, found.virial)
 
         return float(
-            tilted(relaxed(start, tilted, self._nearest, held=self._held[k])).energies.sum()
+            tilted(relaxed(start, tilted, self.nearest, held=self._held[k])).energies.sum()
         )
 
     def _differences(self, energies: list[float]) -> JumpEnergies:

@@ -2,12 +2,14 @@
 
 import json
 import tomllib
+from itertools import permutations, product
 
 import numpy as np
 import pytest
 from ase import Atoms, units
 from ase.build import bulk
-from support.calibration import both, calibrate, relaxed
+from scipy.spatial import KDTree
+from support.calibration import at_rest, both, calibrate, relaxed
 from support.processes import apserver as command
 from support.systems import CU_EAM, WHEEL, write_config
 
@@ -41,11 +43,40 @@ def test_a_vacancys_barrier_is_right_and_is_reported(default_calibration):
     assert (reported["energy"], reported["precise"]) == pytest.approx((ours, right), abs=0.005)
 
 
-def test_the_fast_crystal_has_the_phonons_and_the_entropy_of_the_precise_one(default_calibration):
+def logarithms(potential, atoms):
+    """Return Σ ln ω of the stable modes. The cube's symmetries about the origin spare most rows."""
+    edge, x = atoms.cell[0, 0], atoms.positions
+    tree, images = KDTree((x + 0.3) % edge, boxsize=edge), []
+    for order, signs in product(permutations(range(3)), product((1, -1), repeat=3)):
+        turn = np.eye(3)[list(order)] * signs
+        misses, targets = tree.query((x @ turn.T + 0.3) % edge)
+        if misses.max() < 0.02:
+            images.append((turn, targets))
+    start, hessian = potential.compute(x, atoms.cell).forces, np.zeros((len(x), 3, len(x), 3))
+    for atom in np.unique(np.min([targets for _, targets in images], axis=0)):
+        moves = 1e-4 * np.eye(3)[:, None] * (np.arange(len(x)) == atom)[:, None]
+        rows = [(start - potential.compute(x + m, atoms.cell).forces) / 1e-4 for m in moves]
+        for turn, targets in images:
+            hessian[targets[atom]][:, targets] = np.tensordot(turn, rows @ turn.T, 1)
+    hessian = hessian.reshape(x.size, -1)
+    squares = np.linalg.eigvalsh((hessian + hessian.T) / 2)
+    return np.log(squares[squares > 1e-3]).sum() / 2
+
+
+def test_a_vacancy_has_the_entropy_of_the_precise_model(default_calibration):
+    sums = []
+    for atoms in CUBE * 6, (CUBE * 6)[1:]:
+        with both(default_calibration, atoms) as potentials:
+            sums.append([logarithms(p, at_rest(p, atoms)) for p in potentials])
+    ours, right = np.multiply(sums[0], 862 / 863) - sums[1]
+    assert right == pytest.approx(2.8, abs=0.1)
+    assert ours == pytest.approx(right, abs=0.25)
+
+
+def test_the_fast_crystal_has_the_phonons_of_the_precise_one(default_calibration):
     with both(default_calibration, atoms := CUBE * 4) as potentials:
         ours, right = (frequencies(potential, atoms) for potential in potentials)
     assert np.abs(ours - right).max() < 0.02 * right.max()
-    assert abs(3 * 300 * np.log(ours / right).mean()) < 0.3  # k, for a vacancy's 300 precise atoms
     reported = probes_of(default_calibration)["phonons"]
     assert reported["highest"] == pytest.approx(right.max(), rel=0.005)
     assert reported["error"] == pytest.approx(np.abs(ours - right).max(), abs=0.02)

@@ -17,6 +17,7 @@ from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.least_squares import Labelled, LeastSquares
 from apserver.workflows.calibrate.triplets.own_frames import OwnFrame
 from apserver.workflows.calibrate.triplets.reach import LONGEST_CUTOFF, choose_reach, wider_radii
+from apserver.workflows.calibrate.triplets.seam_entropy import seam_entropy
 from apserver.workflows.calibrate.triplets.sizes import choose_form
 from apserver.workflows.calibrate.triplets.training import Trainer
 
@@ -41,10 +42,12 @@ def fit_fast_model(
 
     def first_fit(form: ModelForm, thermal: list[Labelled]) -> LeastSquares:
         problem = LeastSquares(form, frames.sites, cores)
-        trainer.add(problem, thermal, MEAN_GAP / (3 * units.kB * max(frames.temperature, ROOM)))
+        emphasis = MEAN_GAP / (3 * units.kB * max(frames.temperature, ROOM))
+        gap = trainer.add(problem, thermal)
+        problem.add_thermal_mean(emphasis, gap, -units.kB * frames.temperature)
         trainer.add(problem, trainer.other_samples() + trainer.own_samples(own))
         if constants:
-            problem.add_rows(constants.weighted(constants.errors(form)))
+            constants.add_to(problem)
         return problem
 
     say("fitting it to heat, phonons, strain, slip and point defects", 0.25)
@@ -63,6 +66,14 @@ def fit_fast_model(
             trainer.switching = replace_keys(trainer.switching, r_hi=reach.radius)
             problem = first_fit(problem.form, trainer.thermal_samples())
         trainer.add(problem, trainer.jump_samples(jump))
+        if constants:
+            engine = trainer.engine_of(problem)
+            mixed = trainer.mixed(jump.frames[1], engine)
+            fast = Probe(engine.fast, frames.cells.elements, job.team)
+            found, problem.entropy = seam_entropy(jump, mixed, fast, precise, random)
+            say(f"  the seam of a vacancy has a false entropy of {found:.2f} k")
+            if problem.entropy:
+                say(f"  to offset that, a fast atom gets {problem.entropy:.4f} k")
     file = trainer.fit(problem)
     for done in range(rounds := job.budget.refits):
         say(

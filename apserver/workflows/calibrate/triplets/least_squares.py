@@ -46,15 +46,16 @@ class LeastSquares:
     def __init__(self, form: ModelForm, sites: Structure, cores: int) -> None:
         self.form, self._cores = form, cores
         size = len(form.elements) * form.cuts[-1] + 1
-        self._normal = np.zeros((size, size))
+        self._normal, self._by_entropy = np.zeros((size, size)), np.zeros(size - 1)
+        self.entropy = 0.0  # k, that a fast atom should have beyond a precise one
         # Energies count from those of the perfect crystal, or rounding would swamp what varies.
         rows = design_of(form, sites, np.ones(len(sites.species))).energies
         members = np.eye(len(form.elements))[sites.species]
         self._origins = members.T @ rows / members.sum(axis=0).clip(1)[:, None]
         self._origins[:, :: form.cuts[-1]] = 0.0
 
-    def add(self, samples: list[Labelled], pooled: float = 0.0) -> None:
-        """`pooled` is the emphasis on the mean gap of all their atoms together, 1/Å.
+    def add(self, samples: list[Labelled]) -> Floats:
+        """Add their rows, and return the one of the mean gap of all their atoms together.
 
         The sum is taken in order, so the number of cores changes no bit.
         """
@@ -64,11 +65,16 @@ class LeastSquares:
                 for square, gap in pool.map(self._square, samples[start : start + 2 * self._cores]):
                     self._normal += square
                     gaps += gap
-        self.add_rows(pooled * gaps[None] / max(sum(each.switch.sum() for each in samples), 1.0))
+        return gaps / max(sum(float(each.switch.sum()) for each in samples), 1.0)
 
     def add_rows(self, rows: Floats) -> None:
         """Each has a factor for every coefficient, and then what their sum should be."""
         self._normal += rows.T @ rows
+
+    def add_thermal_mean(self, emphasis: float, row: Floats, by_entropy: float) -> None:
+        """Add a row whose sum should grow by `by_entropy` times `entropy`, which is set later."""
+        self.add_rows(emphasis * row[None])
+        self._by_entropy += emphasis**2 * by_entropy * row[:-1]
 
     def shortened(self, intervals: int) -> "LeastSquares":
         """Return a copy whose pairs end at one of the knots, by leaving out the splines beyond."""
@@ -79,13 +85,15 @@ class LeastSquares:
         kept[:, form.cuts[0] : form.cuts[1]] = within
         with_wanted = np.append(kept, True)
         other._normal = self._normal[np.ix_(with_wanted, with_wanted)]
+        other._by_entropy = self._by_entropy[kept.ravel()]
         other._origins = self._origins[:, kept.ravel()]
         return other
 
-    def solve(self, shortest: Floats) -> Floats:
+    def solve(self, shortest: Floats | float = 0.0) -> Floats:
         """`shortest` (a, b) is the distance below which the samples say too little of φ, Å."""
         form, count = self.form, len(self.form.elements)
-        normal, wanted = self._normal[:-1, :-1].copy(), self._normal[:-1, -1]
+        normal = self._normal[:-1, :-1].copy()
+        wanted = self._normal[:-1, -1] + self.entropy * self._by_entropy
         rough = SMOOTHNESS * np.diff(np.eye(form.knots.intervals + 3)[:, :-3], 3, axis=0)
         pair_columns = np.arange(len(wanted)).reshape(count, -1)[:, form.cuts[0] : form.cuts[1]]
         for columns in pair_columns.reshape(count * count, -1):
@@ -93,9 +101,8 @@ class LeastSquares:
         scales = np.sqrt(np.diag(normal)) + 1e-30
         normal = normal / scales / scales[:, None] + RIDGE * np.eye(len(scales))
         solution = scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal), wanted / scales) / scales
-        for columns, start in zip(
-            pair_columns.reshape(count * count, -1), shortest.flat, strict=True
-        ):
+        starts = np.broadcast_to(shortest, (count, count)).flat
+        for columns, start in zip(pair_columns.reshape(count * count, -1), starts, strict=True):
             solution[columns] = _with_wall(solution[columns], form.knots.step, float(start))
         solution[:: form.cuts[-1]] -= self._origins @ solution
         return np.asarray(solution)

@@ -21,7 +21,8 @@ from apserver.workflows.calibrate.triplets.training import Trainer
 RADIUS_STEP, WIDER = 0.15, 6  # atomic spacings; and how many such steps are tried
 LONGEST_CUTOFF = 3.3  # atomic spacings
 BARRIER, LEAST_BARRIER = 0.3, 0.008  # the error that is allowed: in kT, and at any rate in eV
-VACANCY = 0.012  # eV, likewise
+SETTLED = 0.3  # of that, by which the next radius may change the barrier
+VACANCY = 0.006  # eV; as two precise zones merge, the defects' interaction is off by nearly as much
 NEARLY = 1.5  # times the least error; if none is allowed, the cheapest within that is taken
 
 
@@ -67,11 +68,15 @@ def choose_reach(
     allowed = max(BARRIER * units.kB * frames.temperature, LEAST_BARRIER)
 
     def excess(reach: Reach) -> float:
-        # What the dearest trial leaves has another cause, such as the sites of a random alloy.
-        of_vacancy = abs(errors(reach).vacancy) / VACANCY
-        if of_vacancy > 1 and abs(errors(trials[-1]).vacancy) > VACANCY:
-            of_vacancy = 0.0
-        return max(abs(errors(reach).barrier) / allowed, of_vacancy)
+        if (of_vacancy := abs(errors(reach).vacancy) / VACANCY) > 1:
+            # What the dearest trial leaves has another cause, such as the sites of a random alloy.
+            of_vacancy /= max(2 * abs(errors(trials[-1]).vacancy) / VACANCY, 1.0)
+        if (found := max(abs(errors(reach).barrier) / allowed, of_vacancy)) > 1:
+            return found
+        # Errors that merely cancel would leave the saddle too soft, and its prefactor wrong.
+        wider = reach._replace(radius=radii[min(radii.index(reach.radius) + 1, len(radii) - 1)])
+        change = abs(errors(wider).barrier - errors(reach).barrier)
+        return max(found, change / (SETTLED * allowed))
 
     for reach in trials:
         vacancy, barrier = errors(reach)

@@ -10,7 +10,7 @@ from apserver.geometry.bonds import find_bonds
 from apserver.models.splines import Knots
 from apserver.models.triplets.basis import ANY, Channel, MomentBasis
 from apserver.workflows.calibrate.triplets.design import ModelForm, NearBonds, design_of
-from apserver.workflows.calibrate.triplets.force_constants import ForceConstants
+from apserver.workflows.calibrate.triplets.force_constants import GOOD_PHONONS, ForceConstants
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.least_squares import Labelled, LeastSquares
 
@@ -39,7 +39,6 @@ CLEARANCE = 0.12  # atomic spacings from a cutoff to the next shell, whose stray
 PAIR_CUTOFF = 2.66  # atomic spacings
 INNER, KNOT_STEP = 0.7, 0.07  # nearest distances
 GOOD = 0.05  # error of the forces, as a share of them, at which no larger size is tried
-GOOD_PHONONS = 0.02  # likewise, of any frequency, as a share of the highest
 WORTH = 0.3  # a larger size has to lower the error by its cost to this power
 # Of one atom, in the multiplications of the moments' sums.
 PAIR_COST, BOND_COST = 15, 50
@@ -61,20 +60,18 @@ def choose_form(
         form = form_of(size, Sites.of(frames), pair_cutoff)
         problem = LeastSquares(form, frames.sites, cores)
         problem.add(fitted)
-        if constants:
-            problem.add_rows(constants.weighted(rows := constants.errors(form)))
-        solution = problem.solve(np.zeros((len(form.elements),) * 2))
+        of_phonons = constants.add_to(problem) if constants else 0.0
+        solution = problem.solve()
         designs = ((design_of(form, each.structure, each.weights), each) for each in tested)
         errors = [d.forces @ solution - s.precise.forces[d.touched].ravel() for d, s in designs]
         error, cost = float(np.std(np.concatenate(errors))), cost_of(form, frames)
-        of_phonons = float(np.abs(rows @ np.append(solution, -1)).max()) if constants else 0.0
         tried.append((max(of_phonons / GOOD_PHONONS, 1) * error * cost**WORTH, cost, form))
         phonons = f" and {of_phonons:.1%} in the phonons" if constants else ""
         say(
             f"  {len(solution)} coefficients: off by {1e3 * error:.1f} meV/Å{phonons}, at "
             f"{cost / tried[0][1]:.1f} times the least cost"
         )
-        if error < GOOD * force and of_phonons < GOOD_PHONONS:
+        if error < GOOD * force and of_phonons <= GOOD_PHONONS:
             break
     return min(tried, key=lambda each: each[0])[2]
 

@@ -19,7 +19,7 @@ from apserver.models.triplets.file import TripletsFile, triplets_text
 from apserver.models.triplets.model import TripletsModel
 from apserver.parallel.engine import Engine
 from apserver.parallel.probe import Probe
-from apserver.runtime.arrays import Flags, evenly
+from apserver.runtime.arrays import Flags, Floats, evenly
 from apserver.runtime.team import Team
 from apserver.switching.settings import Switching
 from apserver.workflows.bulk.defects import answer_of, relaxed
@@ -164,8 +164,8 @@ class Trainer:
         self._defects.append(jump.frames[1])
         return [self.labelled("defect", frame) for frame in jump.frames[1:]]
 
-    def add(self, problem: LeastSquares, samples: list[Labelled], pooled: float = 0.0) -> None:
-        problem.add(samples, pooled)
+    def add(self, problem: LeastSquares, samples: list[Labelled]) -> Floats:
+        """As `LeastSquares.add`, and note their shortest bonds."""
         for sample in samples:
             around, species = (
                 Surroundings(sample.structure, self._shortest.max()),
@@ -175,6 +175,7 @@ class Trainer:
             np.minimum.at(
                 self._shortest, (species[bonds.centres], species[bonds.partners]), bonds.lengths
             )
+        return problem.add(samples)
 
     def fit(self, problem: LeastSquares) -> TripletsFile:
         """Solve it, and look for worst cases with that model from now on."""

@@ -25,7 +25,10 @@ from apserver.workflows.bulk.jump import Jump
 COLD = 10.0  # K, at which the vibrations are harmonic
 FRAMES, STRIDE = 28, 30  # next neighbours among them are not independent
 NEGLIGIBLE = 0.1  # k, for the whole defect
-MOST = 0.003  # k an atom; the offset moves a melting point by about as large a share
+# The offset counts by the volume of a precise zone, and the seam by its area. All of it would
+# overshoot for a larger defect, and would tell between a vacancy and its saddle.
+SHARE = 0.5
+MOST = 0.002  # k an atom; the offset moves a melting point by about as large a share
 
 
 def seam_entropy(
@@ -52,4 +55,5 @@ def seam_entropy(
     works = np.einsum("aij,bij->ab", moves[:, near], pulls) / (units.kB * COLD)
     are_apart = np.abs(np.subtract.outer(np.arange(FRAMES), np.arange(FRAMES))) > 1
     entropy = float(np.mean(works[are_apart] ** 2) / 4)
-    return entropy, min(entropy / float(shares.sum()), MOST) if entropy > NEGLIGIBLE else 0.0
+    offset = min(SHARE * entropy / float(shares.sum()), MOST)
+    return entropy, offset if entropy > NEGLIGIBLE else 0.0

@@ -111,7 +111,7 @@ def cases(tmp_path_factory):
     novelty = triplets.write_novelty(folder / "novelty.json", ["Ni", "Al"])
     low = float(np.quantile(triplets.novelty(novelty, alloy), 0.8))
     keys = {"descriptor": "novelty", "novelty": str(novelty), "aggregate": "peak", "lattice": None}
-    keys |= {"g_lo": low, "g_hi": 1.6 * low, "d_lo": 0.04, "d_hi": 0.45, "r_lo": 0.0, "r_hi": 5.0}
+    keys |= {"g_lo": low, "g_hi": 1.9 * low, "d_lo": 0.04, "d_hi": 0.45, "r_lo": 0.0, "r_hi": 5.0}
     add("default", alloy, lambda a: moves(a) + changes(a, "Al"), fast, precise, **keys)
 
     crowds = {"g_lo": 0.5 * low, "g_hi": 1.6 * low, "d_lo": 20.0, "d_hi": 150.0}

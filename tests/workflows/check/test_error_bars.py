@@ -28,7 +28,7 @@ def checked(config, frames, *options):
 def test_the_radius_that_it_names_gives_a_saddle_its_energy(default_calibration, tmp_path):
     config = shutil.copytree(default_calibration, tmp_path / "run") / "apserver.toml"
     ase.io.write(config.with_name("structure.extxyz"), perfect := copper(7, 0))
-    config.write_text(config.read_text().replace("r_hi =", "r_hi = 6.4 #"))
+    config.write_text(config.read_text().replace("r_hi =", "r_hi = 6.0 #"))
     saddle = perfect.copy()
     saddle.positions[1] /= 2
     text, found = checked(config, frames := [perfect, perfect[1:], saddle[1:]])

@@ -14,11 +14,12 @@ import ase.io
 import numpy as np
 import pytest
 from support.processes import program, wait_until, zmq_server
-from support.systems import rattled, slab, stored, write_config
+from support.systems import mixes_unfitted_models, rattled, slab, stored, write_config
 
 import apserver
 from apserver_clients import Client
 
+pytestmark = mixes_unfitted_models
 OPEN_MPI = "/usr/bin/mpiexec.openmpi", "--allow-run-as-root", "--oversubscribe"
 ROOT = Path(__file__).parents[2]
 ADDRESSES = "10.231.0.1", "10.231.0.2"

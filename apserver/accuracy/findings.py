@@ -95,6 +95,19 @@ class Probes(msgspec.Struct):
     phonons: Phonons | None = None
     melting: MeltingShift | None = None
     left_out: list[str] = []  # what was not tried, and why
+    phase: str = ""  # with its elements, if there are several
+    site_error: float | None = None  # eV; in a random alloy, the rms of a vacancy's over its sites
+
+
+class RunCost(msgspec.Struct):
+    """What a run of the structure needs."""
+
+    core_hours: float  # for a million steps
+    memory: float | None  # GB, by estimate; None with a network
+
+    def __str__(self) -> str:
+        memory = f", and about {self.memory:.1f} GB of memory" if self.memory else ""
+        return f"A million steps need {float(f'{self.core_hours:.2g}'):,g} core-hours{memory}."
 
 
 class RadiusTrial(msgspec.Struct):
@@ -143,6 +156,8 @@ class Findings(msgspec.Struct):
     stress: Deviation | None = None  # GPa, the largest component
     energy_difference: Deviation | None = None  # eV, from the first frame
     probes: Probes | None = None
+    other_probes: list[Probes] = []  # of a calibration's further phases
+    cost: RunCost | None = None
     convergence: Convergence | None = None
     free_energy: FreeEnergy | None = None
     is_speed_up_estimated: bool = False
@@ -167,6 +182,10 @@ def _probes_as_text(probes: Probes) -> list[str]:
     ]
     if lines:
         lines.append("  That counts from as many mean atoms of the perfect crystal.")
+    if probes.site_error is not None:
+        lines.append(
+            f"From site to site of the alloy, a vacancy is off by {probes.site_error:.3f} eV rms."
+        )
     if jump := probes.barrier:
         lines.append(
             f"The barrier of a vacancy's jump ({jump.element}, {jump.length:.2f} Å, half way) is "
@@ -193,7 +212,8 @@ def _probes_as_text(probes: Probes) -> list[str]:
             f"precise model's, as estimated at {melting.temperature:g} K."
         )
     lines += [f"Not tried: {each}." for each in probes.left_out]
-    title = f"\nIn perfect {probes.crystal} crystal, beside the precise model alone:"
+    crystal = probes.phase or f"{probes.crystal} crystal"
+    title = f"\nIn perfect {crystal}, beside the precise model alone:"
     return [title, *(f"  {line}" for line in lines)]
 
 
@@ -291,9 +311,11 @@ def as_text(findings: Findings) -> str:
             f"all-{kind}: {findings.speed_up:.1f}, with "
             f"{findings.precise_share:.1%} of the atoms needing {kind}"
         )
+    lines += [str(findings.cost)] if findings.cost else []
     lines += _convergence_as_text(findings.convergence) if findings.convergence else []
     lines += _free_energy_as_text(findings.free_energy) if findings.free_energy else []
-    lines += _probes_as_text(findings.probes) if findings.probes else []
+    for probes in filter(None, [findings.probes, *findings.other_probes]):
+        lines += _probes_as_text(probes)
     lines += [
         "",
         *(

@@ -34,6 +34,7 @@ LARGE_MISMATCH = 0.002  # of the lattice constant
 LARGE_STRAIN = 0.03  # more than heat expands a metal
 LARGE_DERIVATIVE_ERROR = 1e-4  # eV/Å, or eV an atom
 LARGE_SEAM = 2.0  # times the error of the fast atoms
+FEWEST_SEAM = 20  # atoms; fewer are lone ones that heat has picked for their large forces
 LEAST_SPEED_UP = 1.2
 LARGE_PHONON_ERROR = 0.05  # of the highest frequency
 LARGE_MELTING_SHIFT = 0.01  # of the temperature
@@ -206,7 +207,7 @@ def judge_findings(
         yield Verdict(
             fast.rms / max(large, NEGLIGIBLE), Cause.BULK, problem, bulk_force=force / 1e3
         )
-    if fast and seam:
+    if fast and seam and seam.atoms >= FEWEST_SEAM:
         allowed = max(min(LARGE_SEAM * fast.rms, large), fast.rms, 2 * NEGLIGIBLE)
         problem = (
             f"the seam has a force error of {seam.rms:.0f} meV/Å, and the fast atoms "
@@ -242,10 +243,14 @@ def judge_findings(
         )
     if findings.speed_up and mixture.fixed.any():
         problem = (
-            f"a step takes {1 / findings.speed_up:.1f} times as long as with the precise model "
-            f"alone, since {findings.precise_share:.0%} of the atoms need that model."
+            f"a step takes {1 / findings.speed_up:.1f} times as long as with the precise model"
         )
-        remedy = "Unless the run is to be larger, use --only precise."
+        if 1 / findings.speed_up - findings.precise_share < 1 / LEAST_SPEED_UP:
+            problem += f" alone, since {findings.precise_share:.0%} of the atoms need that model."
+            remedy = "Unless the run is to be larger, use --only precise."
+        else:
+            problem += " alone, which is so cheap that even the bulk gains little."
+            remedy = "Use --only precise."
         yield Verdict(LEAST_SPEED_UP / findings.speed_up, Cause.NO_GAIN, problem, remedy=remedy)
 
 

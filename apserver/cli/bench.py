@@ -18,12 +18,13 @@ def bench(
 ) -> None:
     """Time the configured system by phase, and against the precise model alone."""
     from apserver.setup.loading import load_system
-    from apserver.workflows.bench import PHASES, time_all_precise, time_steps
+    from apserver.workflows.bench import PHASES, cost_of_run, time_all_precise, time_steps
 
     with closing(load_system(config, cores, only)) as system:
         counts, used = system.run.counts, (engine := system.setup.engine).team.size
         timed = time_steps(system.mixture, steps)
         precise = None if only else time_all_precise(system, steps)
+        cost = cost_of_run(system, timed.seconds)
         kind, fast_kind = engine.precise.kind, engine.fast.kind
     per_atom, whole = 1e6 / sum(counts), sum(timed.phases.values())
     print(f"{sum(counts)} atoms, {counts.precise_share:.1%} need {kind}, on {used} core(s)")
@@ -42,3 +43,4 @@ def bench(
         )
         print(f"speed-up over all-{kind}: {precise.seconds / timed.seconds:.2f}")
     print(f"serial share, without a socket: {timed.serial_share:.2%}")
+    print(cost)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from apserver.accuracy.findings import RunCost
 from apserver.geometry.bonds import nearest_to
 from apserver.method.mixture import Mixture
 from apserver.method.step import evaluate
@@ -14,6 +15,7 @@ from apserver.runtime.clock import Clock
 from apserver.setup.system import System
 
 SECONDS = 3.0  # spent on each measurement, unless a number of steps is given
+PROCESS_GB, ATOM_GB = 0.3, 6e-7  # as measured with 20 million atoms
 
 PHASES = {
     "place": "wrap and place atoms",
@@ -59,6 +61,13 @@ def time_steps(mixture: Mixture, steps: int | None = None, seconds: float = SECO
     phases = {phase: clock.seconds[phase] / len(durations) for phase in PHASES}
     share = serial / (serial + shared * engine.team.size)
     return Timing(len(durations), statistics.median(durations), phases, share)
+
+
+def cost_of_run(system: System, step: float) -> RunCost:
+    """`step` is the seconds that one takes."""
+    engine, atoms = system.setup.engine, len(system.structure.species)
+    memory = None if engine.precise.is_network else PROCESS_GB + ATOM_GB * atoms
+    return RunCost(1e6 * step * engine.team.size / 3600, memory)
 
 
 def time_all_precise(system: System, steps: int | None = None, seconds: float = SECONDS) -> Timing:

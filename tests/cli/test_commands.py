@@ -101,6 +101,12 @@ def test_bench_reports_phases_that_add_up(config):
         map(float, re.findall(r"\d +(-?[\d.]+)%$", done.stdout, re.MULTILINE))
     ) == pytest.approx(100, abs=0.5)
     assert re.search(r"speed-up over all-ACE: \d", done.stdout)
+    cores = int(re.search(r"on (\d+) core", done.stdout)[1])
+    step = float(re.search(r"whole step \(median\) +([\d.]+)", done.stdout)[1])
+    hours = float(
+        re.search(r"A million steps need ([\d.,]+) core", done.stdout)[1].replace(",", "")
+    )
+    assert hours == pytest.approx(step * cores / 3.6, rel=0.06)
 
 
 @pytest.mark.parametrize(("only", "share"), [("fast", "0.0%"), ("precise", "100.0%")])

@@ -17,11 +17,11 @@ def alloy(tmp_path_factory):
     atoms.symbols = np.resize(["Ni", "Al", "Ni", "Ni"], len(atoms))
     fast = triplets.write_triplets(folder / "fast.json", ["Ni", "Al"])
     precise = triplets.write_triplets(folder / "precise.json", ["Al", "Ni"])
-    novelty = triplets.write_novelty(folder / "novelty.json", ["Ni", "Al"])
+    novelty = triplets.write_novelty(folder / "novelty.json", ["Ni", "Al"], ["Ni", "Al", "Ni"])
     keys = json.loads(novelty.read_text())
     is_odd = np.array(keys["degrees"]) % 2  # these vanish in the perfect crystal
     keys["whitening"] = (keys["whitening"] * is_odd).tolist()
-    novelty.write_text(json.dumps(keys | {"means": np.zeros((2, len(is_odd))).tolist()}))
+    novelty.write_text(json.dumps(keys | {"means": np.zeros((3, len(is_odd))).tolist()}))
     low = 1.2 * float(triplets.novelty(novelty, atoms).max())
     keys = {"descriptor": "novelty", "novelty": "novelty.json", "aggregate": "peak"}
     keys |= {"g_lo": low, "g_hi": 2 * low, "d_lo": 0.04, "d_hi": 0.45, "r_lo": 0.0, "r_hi": 5.0}

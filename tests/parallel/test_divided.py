@@ -108,7 +108,7 @@ def cases(tmp_path_factory):
     add("changes", alloy, lambda atoms: changes(atoms, "Al"), eam, precise)
     fast = triplets.write_triplets(folder / "fast.json", ["Ni", "Al"], scale=0.3)
     precise = triplets.write_triplets(folder / "other.json", ["Al", "Ni"], scale=0.3)
-    novelty = triplets.write_novelty(folder / "novelty.json", ["Ni", "Al"])
+    novelty = triplets.write_novelty(folder / "novelty.json", ["Ni", "Al"], ["Ni", "Al", "Ni"])
     low = float(np.quantile(triplets.novelty(novelty, alloy), 0.8))
     keys = {"descriptor": "novelty", "novelty": str(novelty), "aggregate": "peak", "lattice": None}
     keys |= {"g_lo": low, "g_hi": 1.9 * low, "d_lo": 0.04, "d_hi": 0.45, "r_lo": 0.0, "r_hi": 5.0}

@@ -98,7 +98,7 @@ def test_calibrate_takes_the_audits_frames_with_their_cores(folder):
         precise=read_model([CU_EAM], "precise"),
         team=Team(),
     )
-    found = [[len(usable), usable.sum()] for _, usable in own_frames(job, ("Cu",))[1:]]
+    found = [[len(usable), usable.sum()] for _, usable in own_frames(job)[1:]]
     assert found == EXPECTED["audit_frames"]
 
 

@@ -91,3 +91,12 @@ def stored(config):
 
 def fixed(selection, value):
     return f"[[switching.fixed]]\n{selection}\nvalue = {value}\n"
+
+
+def precipitate(a=3.54):
+    """A ball of Ni₃Al in nickel with 3% of aluminium."""
+    atoms = bulk("Ni", a=a, cubic=True) * 11
+    inside = np.linalg.norm(atoms.positions - 5.5 * a, axis=1) < 4.2 * a
+    is_solute = np.random.default_rng(0).random(len(atoms)) < 0.03
+    atoms.numbers[np.where(inside, np.arange(len(atoms)) % 4 == 0, is_solute)] = 13
+    return atoms

@@ -9,7 +9,7 @@ from scipy.special import eval_chebyt, eval_legendre
 
 from apserver.formats.structure import Structure
 from apserver.switching.descriptors.novelty_file import novelty_text
-from apserver.workflows.calibrate.triplets.novelty import learn_novelty
+from apserver.workflows.calibrate.triplets.novelty import SoundFrames, learn_novelty
 from support.systems import rattled
 
 
@@ -47,7 +47,8 @@ def write_triplets(path, elements=("Al", "Ni"), degree=4, scale=1.0):
     return path
 
 
-def write_novelty(path, elements):
+def write_novelty(path, elements, kinds=None):
+    """Without `kinds` it has version 1."""
     random, count = np.random.default_rng(0), len(elements)
     basis, degrees = _basis(count, 5), [0, 0, 1, 2, 2, 3, 5]
     has = np.array(basis["channels"])[:, 2] >= np.array(degrees)[:, None]
@@ -62,6 +63,11 @@ def write_novelty(path, elements):
         "means": random.normal(size=(count, len(degrees))).tolist(),
         "whitening": random.normal(0, 0.02, (count, len(degrees), len(degrees))).tolist(),
     }
+    if kinds:  # so close to each other that several count for every atom
+        stored |= {"version": 2, "kinds": kinds}
+        for key in "means", "whitening":
+            rows = np.array(stored[key])[[elements.index(each) for each in kinds]]
+            stored[key] = (rows * random.normal(1, 0.15, rows.shape)).tolist()
     path.write_text(json.dumps(stored))
     return path
 
@@ -74,13 +80,8 @@ def write_learnt_novelty(path, crystal, sigma=0.06):
         return [Structure.of(a.numbers, a.positions, a.cell[:], a.pbc) for a in found]
 
     spacing = np.cbrt(crystal.get_volume() / len(crystal))
-    given = (
-        frames(*[sigma] * 12),
-        frames(0, 0.3 * sigma, 0.6 * sigma),
-        0.78 * spacing,
-        1.75 * spacing,
-    )
-    path.write_text(novelty_text(learn_novelty(*given, sigma)))
+    sound = SoundFrames(frames(*[sigma] * 12), frames(0, 0.3 * sigma, 0.6 * sigma), sigma)
+    path.write_text(novelty_text(learn_novelty([sound], 0.78 * spacing, 1.75 * spacing)))
     return path
 
 
@@ -127,7 +128,15 @@ def novelty(path, atoms):
             np.sqrt(v @ eval_legendre(l, cosines) @ v + stored["softness"] ** 2) if l else v.sum()
             for l, v in zip(stored["degrees"], stored["mixing"][a] @ radial.T, strict=True)
         ]
-        found.append(np.linalg.norm(stored["whitening"][a] @ (np.array(q) - stored["means"][a])))
+        kinds = stored.get("kinds", stored["elements"])
+        distances = [
+            np.linalg.norm(whitening @ (np.array(q) - mean))
+            for kind, mean, whitening in zip(
+                kinds, stored["means"], stored["whitening"], strict=True
+            )
+            if kind == stored["elements"][a]
+        ]
+        found.append(np.sum(np.power(distances, -16)) ** (-1 / 16))
     return np.array(found)
 
 

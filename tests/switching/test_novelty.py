@@ -31,10 +31,11 @@ def load(folder, atoms, **keys):
         (["Ni", "Al", "Fe"], ["Fe", "Fe", "Fe", "He"], False, 0.0),
     ],
 )
-def test_d_is_that_of_the_equations(tmp_path, known, present, pbc, r_lo):
+@pytest.mark.parametrize("has_kinds", [False, True])
+def test_d_is_that_of_the_equations(tmp_path, known, present, pbc, r_lo, has_kinds):
     atoms = sheared(copper((1, 2, 4), 0.15))
     atoms.symbols, atoms.pbc = np.resize(present, len(atoms)), pbc
-    path = write_novelty(tmp_path / "novelty.json", known)
+    path = write_novelty(tmp_path / "novelty.json", known, (known * 2 + known[-1:]) * has_kinds)
     low = float(np.median(triplets.novelty(path, atoms)))
     keys = {"g_lo": low, "g_hi": 1.3 * low, "r_lo": r_lo, "r_hi": 4.5}
     potential, atoms = load(tmp_path, atoms, **keys)
@@ -43,6 +44,25 @@ def test_d_is_that_of_the_equations(tmp_path, known, present, pbc, r_lo):
     expected = triplets.peak(atoms, triplets.novelty(path, atoms), *keys.values())
     assert np.ptp(expected) > 0.05
     np.testing.assert_allclose(found**4, expected**4, rtol=0, atol=1e-10)
+
+
+def test_with_several_kinds_the_forces_are_the_energys_gradient(tmp_path):
+    atoms, elements = sheared(copper((1, 2, 4), 0.15)), ["Ni", "Al"]
+    atoms.symbols = np.resize(["Ni", "Ni", "Al"], len(atoms))
+    path = write_novelty(tmp_path / "novelty.json", elements, elements * 2 + ["Ni"])
+    fast = write_triplets(tmp_path / "fast.json", elements)
+    precise = write_triplets(tmp_path / "precise.json", elements, scale=0.3)
+    low = float(np.quantile(triplets.novelty(path, atoms), 0.6))
+    keys = PEAK | STEP | {"g_lo": low, "g_hi": 2 * low, "r_hi": 4.5}
+    config = write_config(tmp_path, atoms, fast, precise, 0.0, **keys)
+    atoms, way = stored(config), np.random.default_rng(0).normal(size=(len(atoms), 3))
+    with apserver.load(config, cores=1) as potential:
+        ahead, here, behind = (
+            potential.compute(atoms.positions + step * way, atoms.cell) for step in (1e-6, 0, -1e-6)
+        )
+    assert np.count_nonzero((here.switching > 0.05) & (here.switching < 0.95)) > 3
+    slope = (ahead.energy - behind.energy) / 2e-6
+    assert slope == pytest.approx(-np.sum(here.forces * way), rel=1e-6)
 
 
 def test_disorder_joins_g_as_its_equations_say(tmp_path):
@@ -119,7 +139,9 @@ def test_a_crystal_under_load_switches_gently(tmp_path):
         ({}, {"disorder": {"g_lo": 0.5}}, "switching.disorder.g_hi is missing"),
         ({}, {"disorder": DISORDER | {"radius": 1}}, "unknown key 'switching.disorder.radius'"),
         ({}, {"disorder": DISORDER, "aggregate": "mean", "g_lo": None, "g_hi": None}, "needs aggr"),
-        ({"version": 2}, {}, "novelty.json has version 2"),
+        ({"version": 3}, {}, "novelty.json has version 3"),
+        ({"version": 2, "kinds": ["Ni"]}, {}, "novelty.json .*its kinds are of"),
+        ({"version": 2, "kinds": ["Cu", "Cu"]}, {}, "novelty.json .*means has the shape"),
         ({"degrees": [0, 0, 1, 2, 2, 3, 6]}, {}, "novelty.json .*its degrees"),
         ({"degrees": [0, 0, 1, 2, 2, 5, 5]}, {}, "novelty.json .*feature 5 mixes"),
         ({"means": [[0.0]]}, {}, "novelty.json .*means has the shape"),

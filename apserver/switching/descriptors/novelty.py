@@ -62,12 +62,16 @@ def features_of(file: NoveltyFile, species_of: list[int], channels: Channels) ->
     species = np.array(species_of)
     moments = [(first_moment(channels, 0, l), (2 * l + 1) * LANES) for l in file.degrees]
     known = species != ABSENT
+    of_kinds = np.array([file.elements.index(element) for element in file.kinds])
+    order = np.argsort(of_kinds, kind="stable")
+    ends = [np.searchsorted(of_kinds[order], np.flatnonzero(known) + k) for k in (0, 1)]
     return Features(
         np.array(moments, np.int64),
         channels.width,
         np.ascontiguousarray(file.mixing[known]),
         file.softness,
-        file.means[known],
-        np.ascontiguousarray(file.whitening[known]),
+        np.column_stack(ends).astype(np.int64),
+        file.means[order],
+        np.ascontiguousarray(file.whitening[order]),
         species[known],
     )

@@ -1,7 +1,7 @@
 """The file of the descriptor "novelty". For an atom of element a, in the moments of `basis`:
 
 v_km = Σ_c M_akc A_c,l(k),m      q_k = v_k0 if l(k) = 0, or else √(Σ_m v_km² + s²)
-g = |W_a (q - q̄_a)|
+g_j = |W_j (q - q̄_j)| for each kind j of that element      g = (Σ_j g_j⁻¹⁶)^(-1/16)
 """
 
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from apserver.models.triplets.basis import Channel, MomentBasis
 from apserver.runtime.arrays import Floats
 from apserver.switching.settings import Part, PartWithSource
 
-FORMAT = StoredFormat("apserver novelty", 1, "switching.novelty")
+FORMAT = StoredFormat("apserver novelty", 2, "switching.novelty")
 MOST_FEATURES = 500
 
 
@@ -28,8 +28,9 @@ class NoveltyFile:
     degrees: tuple[int, ...]  # l(k)
     mixing: Floats  # (a, k, c) M; it is 0 for a channel that lacks l(k)
     softness: float  # s, which rounds the tip of each norm
-    means: Floats  # (a, k) q̄
-    whitening: Floats  # (a, k, k) W
+    kinds: tuple[str, ...]  # the element of each kind of surroundings j
+    means: Floats  # (j, k) q̄
+    whitening: Floats  # (j, k, k) W
     text: str = field(default="", compare=False)
 
 
@@ -45,12 +46,13 @@ class _StoredNovelty(msgspec.Struct):
     softness: float
     means: list[list[float]]
     whitening: list[list[list[float]]]
+    kinds: list[str] | None = None  # version 1 has one for each element
 
 
 def novelty_text(file: NoveltyFile) -> str:
     basis = float(file.basis.inner), float(file.basis.cutoff), list(file.basis.channels)
     features = list(file.degrees), file.mixing.tolist(), float(file.softness)
-    bulk = file.means.tolist(), file.whitening.tolist()
+    bulk = file.means.tolist(), file.whitening.tolist(), list(file.kinds)
     return FORMAT.text(_StoredNovelty(list(file.elements), *basis, *features, *bulk))
 
 
@@ -70,10 +72,13 @@ def _checked(stored: _StoredNovelty, text: str) -> NoveltyFile:
     for k, l in enumerate(degrees):
         if not set(mixing[:, k].nonzero()[1]) <= set(basis.having(l)):
             raise ValueError(f"feature {k} mixes a channel that has no moments of degree {l}")
-    means = table("means", stored.means, count, len(degrees))
-    whitening = table("whitening", stored.whitening, count, len(degrees), len(degrees))
+    kinds = elements if stored.kinds is None else tuple(stored.kinds)
+    if set(kinds) != set(elements):
+        raise ValueError(f"its kinds are of {sorted(set(kinds))[:10]}, not of its elements")
+    means = table("means", stored.means, len(kinds), len(degrees))
+    whitening = table("whitening", stored.whitening, len(kinds), len(degrees), len(degrees))
     return NoveltyFile(
-        elements, basis, tuple(degrees), mixing, stored.softness, means, whitening, text
+        elements, basis, tuple(degrees), mixing, stored.softness, kinds, means, whitening, text
     )
 
 

@@ -1,4 +1,4 @@
-"""g = |W (q - q̄)| and its forces; `novelty_file` has the symbols. The lanes are eight atoms."""
+"""g and its forces; `novelty_file` has the symbols. The lanes are eight atoms."""
 
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from apserver.runtime.simd.lanes import (
     if_below,
     lanes_below,
     load,
+    minimum,
     splat,
     splat_as,
     sqrt,
@@ -34,6 +35,7 @@ from apserver.runtime.simd.values import LANES, Vec
 from apserver.runtime.team_kernel import team_kernel
 
 UNKNOWN = 1000.0  # the g of an element that the file lacks
+FARTHEST = 1e30  # g²
 
 
 class Features(NamedTuple):
@@ -43,8 +45,9 @@ class Features(NamedTuple):
     width: int  # floats from one channel to the next
     mixing: Floats  # (known species, k, c)
     softness: float
-    means: Floats  # (known species, k)
-    whitening: Floats  # (known species, k, k)
+    kinds: Ints  # (known species, 2) the first of its kinds j, and the end
+    means: Floats  # (j, k)
+    whitening: Floats  # (j, k, k)
     species: Ints  # (known species,) as the structure numbers them
 
 
@@ -52,17 +55,21 @@ class _Scratch(NamedTuple):
     """The scratch of one group."""
 
     mixed: Floats  # flat (k, width) v
+    features: Floats  # flat (k, 8) q
     deviations: Floats  # flat (k, 8) q - q̄
-    whitened: Floats  # flat (k, 8)
+    whitened: Floats  # flat (j, k, 8)
+    shares: Floats  # flat (j, 8) first g_j², and then ∂g²/∂g_j²
 
 
 @helper
 def new_scratch(features: Features, like: Floats) -> _Scratch:
-    count = len(features.moments)
+    count, kinds = len(features.moments), len(features.means)
     return _Scratch(
         empty_as(like, count * features.width),
         empty_as(like, count * LANES),
         empty_as(like, count * LANES),
+        empty_as(like, kinds * count * LANES),
+        empty_as(like, kinds * LANES),
     )
 
 
@@ -122,7 +129,8 @@ def each_species(
     for a in range(len(features.species)):
         other = species - float(features.species[a])
         if lanes_below(other * other, 0.5):
-            g = _distance(features, a, work, scratch)
+            _find_features(features, a, work, scratch)
+            g = _least_distance(features, a, scratch)
             found = if_below(other * other, 0.5, g, found)
             if is_pushing:
                 by_g = if_below(other * other, 0.5, load(values, group * LANES), 0.0)
@@ -132,7 +140,7 @@ def each_species(
 
 
 @inner
-def _distance(features: Features, a: int, work: MomentScratch, scratch: _Scratch) -> Vec:
+def _find_features(features: Features, a: int, work: MomentScratch, scratch: _Scratch) -> None:
     count, width = len(features.moments), features.width
     for k in range(count):
         start, length = features.moments[k, 0], features.moments[k, 1]
@@ -144,32 +152,67 @@ def _distance(features: Features, a: int, work: MomentScratch, scratch: _Scratch
                 v += features.mixing[a, k, c] * load(work.values, c * width + start + at)
             store(scratch.mixed, k * width + at, v)
             square += v * v
-        q = v if length == LANES else sqrt(square)
-        store(scratch.deviations, k * LANES, q - features.means[a, k])
-    square = splat_as(work.values, 1e-20)  # keeps the slope finite at the very mean
+        store(scratch.features, k * LANES, v if length == LANES else sqrt(square))
+
+
+@inner
+def _least_distance(features: Features, a: int, scratch: _Scratch) -> Vec:
+    """Return g. The powers are of ratios to the least g_j², so that none can overflow."""
+    first, end = features.kinds[a, 0], features.kinds[a, 1]
+    least = splat_as(scratch.shares, FARTHEST)
+    for j in range(first, end):
+        square = _square_distance(features, j, scratch)
+        store(scratch.shares, j * LANES, square)
+        least = minimum(least, square)
+    if end - first == 1:
+        store(scratch.shares, first * LANES, splat_as(scratch.shares, 1.0))
+        return sqrt(least)
+    total = splat_as(scratch.shares, 0.0)
+    for j in range(first, end):
+        ratio = least / load(scratch.shares, j * LANES)
+        fourth = (ratio * ratio) * (ratio * ratio)
+        total += fourth * fourth
+        store(scratch.shares, j * LANES, fourth * fourth * ratio)
+    root = sqrt(sqrt(sqrt(total)))
+    for j in range(first, end):
+        store(scratch.shares, j * LANES, load(scratch.shares, j * LANES) / (total * root))
+    return sqrt(least / root)
+
+
+@inner
+def _square_distance(features: Features, j: int, scratch: _Scratch) -> Vec:
+    count = len(features.moments)
+    for k in range(count):
+        deviation = load(scratch.features, k * LANES) - features.means[j, k]
+        store(scratch.deviations, k * LANES, deviation)
+    square = splat_as(scratch.shares, 1e-20)  # keeps the slope finite at the very mean
     for row in range(count):
-        z = splat_as(work.values, 0.0)
+        z = splat_as(scratch.shares, 0.0)
         for k in range(count):
-            z += features.whitening[a, row, k] * load(scratch.deviations, k * LANES)
-        store(scratch.whitened, row * LANES, z)
+            z += features.whitening[j, row, k] * load(scratch.deviations, k * LANES)
+        store(scratch.whitened, (j * count + row) * LANES, z)
         square += z * z
-    return sqrt(square)
+    return square
 
 
 @inner
 def _pull_back(
     features: Features, a: int, factor: Vec, work: MomentScratch, scratch: _Scratch
 ) -> None:
-    """Add ∂E/∂A to the adjoints, after `_distance`. `factor` is (∂E/∂g) / g."""
+    """Add ∂E/∂A to the adjoints, after `_least_distance`. `factor` is (∂E/∂g) / g."""
     count, width = len(features.moments), features.width
     for k in range(count):
         by_q = splat_as(work.values, 0.0)
-        for row in range(count):
-            by_q += features.whitening[a, row, k] * load(scratch.whitened, row * LANES)
+        for j in range(features.kinds[a, 0], features.kinds[a, 1]):
+            own = splat_as(work.values, 0.0)
+            for row in range(count):
+                z = load(scratch.whitened, (j * count + row) * LANES)
+                own += features.whitening[j, row, k] * z
+            by_q += own * load(scratch.shares, j * LANES)
         by_q *= factor
         start, length = features.moments[k, 0], features.moments[k, 1]
         if length > LANES:
-            by_q /= load(scratch.deviations, k * LANES) + features.means[a, k]
+            by_q /= load(scratch.features, k * LANES)
         for at in range(0, length, LANES):
             by_v = by_q * load(scratch.mixed, k * width + at) if length > LANES else by_q
             for c in range(features.mixing.shape[2]):

@@ -1,9 +1,11 @@
 """Periodic cells of any crystal, and the crystal as a model would have it at rest."""
 
 import itertools
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
+from ase.formula import Formula
 from scipy.optimize import minimize
 
 from apserver.formats.structure import Structure
@@ -16,6 +18,8 @@ from apserver.workflows.bulk.motif import Motif, symmetrised
 LEAST_SHARE = 0.04  # a rarer element is enriched, so that a fit sees enough of it
 CUBES = {"fcc": (4, 4, 4), "bcc": (4, 6, 6)}  # some 270 atoms
 STRAY = 0.02  # occupancy; an element that has a site of its own is a defect elsewhere
+TRACE = 0.01  # occupancy; less than that, of another phase's element, is from their boundary
+DILUTE = 0.08  # share of the solutes; below it, many atoms have none of them for a neighbour
 
 
 class Cells:
@@ -27,21 +31,48 @@ class Cells:
         self.is_ordered = bool(motif.occupancy.max(axis=1).min() == 1)
 
     @staticmethod
-    def of(motif: Motif, present: tuple[str, ...], fitted: tuple[str, ...]) -> "Cells | None":
+    def of(
+        motif: Motif,
+        present: tuple[str, ...],
+        fitted: tuple[str, ...],
+        elsewhere: Collection[str] = (),
+    ) -> "Cells | None":
         """Leave out the elements that are not fitted, with any site that only they fill.
 
-        Return None if no site is left.
+        Those that are `elsewhere`, in another phase, are not added to this one. Return None if no
+        site is left.
         """
         shares = motif.occupancy[:, [present.index(element) for element in fitted]]
         if not (filled := shares.sum(axis=1) > 0.5).any():
             return None
         shares = shares[filled] / shares[filled].sum(axis=1, keepdims=True)
         shares[(shares < STRAY) & (shares.max(axis=0) > 0.5)] = 0
-        for own in shares.T:
-            if own.max() < LEAST_SHARE:
+        for element, own in zip(fitted, shares.T, strict=True):
+            if element in elsewhere and own.max() < TRACE:
+                own[:] = 0
+            elif own.max() < LEAST_SHARE:
                 own[own == own.max()] = LEAST_SHARE
         shares /= shares.sum(axis=1, keepdims=True)
         return Cells(motif._replace(sites=motif.sites[filled], occupancy=shares), fitted)
+
+    @property
+    def title(self) -> str:
+        """Such as "fcc Al", "Pm-3m Al3Li" or "fcc Al 96%, Li 4%"."""
+        sums = self.motif.occupancy.sum(axis=0)
+        totals = {self.elements[a]: float(sums[a]) for a in np.argsort(-sums, kind="stable")}
+        if self.is_ordered:
+            counts = {element: round(total) for element, total in totals.items() if total}
+            return f"{self.motif.name} {Formula.from_dict(counts).reduce()[0]}"
+        parts = (f"{e} {n / len(self.motif.sites):.0%}" for e, n in totals.items() if n)
+        return f"{self.motif.name} {', '.join(parts)}"
+
+    def host(self) -> "Cells | None":
+        """Return a dilute alloy's crystal without its solutes."""
+        occupancy = self.motif.occupancy
+        if self.is_ordered or occupancy.max(axis=1).min() < 1 - DILUTE:
+            return None
+        pure = np.eye(len(self.elements))[occupancy.argmax(axis=1)]
+        return Cells(self.motif._replace(occupancy=pure), self.elements)
 
     def block(self, atoms: float, random: np.random.Generator) -> Structure:
         """Return about so many atoms, in conventional cells and as thick one way as another."""

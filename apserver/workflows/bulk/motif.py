@@ -1,11 +1,10 @@
-"""Find the crystals that a structure is made of, in any orientation and at any temperature.
+"""The crystal that an atom sits in, in any orientation and at any temperature.
 
-Around a few atoms, the bonds that shift the neighbourhood onto itself are lattice vectors. The
+Around the atom, the bonds that shift the neighbourhood onto itself are lattice vectors. The
 neighbours, folded into the cell of the three shortest, give its sites. spglib gives its symmetry.
 """
 
 import warnings
-from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,19 +14,15 @@ from scipy.spatial import KDTree
 
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings
-from apserver.geometry.crystals import SAMPLE, CubicBulk, find_bulk
 from apserver.runtime.arrays import Flags, Floats, Ints
 
-CENTRES = 20
-LEAST_CRYSTAL = 0.05  # share of the atoms; a liquid has a few that look like fcc or bcc
 FIRST_LOOK = 16  # atoms, which rule out most shifts cheaply
-# Atoms that are shifted, and the longest shift in Å: as usual, in a thin film, in a long cell.
-SEARCHES = (100, 8.0), (24, 8.0), (100, 14.0)
 TOLERANCE = 0.3  # nearest distances, within which a shifted atom has met another
 MET = 0.9  # share of the shifted atoms
 SYMMETRY = 0.03  # nearest distances, by which a site at rest may be off its symmetric place
 SMALL_BOX = 32  # atoms; the period of a larger one says nothing of its crystal
 ALIKE = 0.3  # difference in occupancy within which two sites count as one kind
+EVEN = 16.0  # χ² of the composition's slope; one random alloy in a thousand has more
 NAMES = {(225, 1): "fcc", (229, 1): "bcc", (194, 2): "hcp", (227, 2): "diamond"}
 
 
@@ -60,6 +55,11 @@ class Motif(NamedTuple):
         lengths = {name: each for name, each in (("b", b), ("c", c)) if abs(each - a) > 1e-6}
         return {"a": a, **lengths, **free}
 
+    @property
+    def rotations(self) -> int:
+        """The order of its point group."""
+        return len(_spglib("get_symmetry_dataset", self.primitive(), 1e-4).rotations)
+
     def site_name(self, site: int) -> str:
         """Return its Wyckoff position and its fractional coordinates."""
         found = _spglib("get_symmetry_dataset", self, 1e-4)
@@ -73,46 +73,12 @@ class Motif(NamedTuple):
         return Motif(cell, sites, np.unique(self.occupancy, axis=0)[kinds], self.name)
 
 
-def find_phases(structure: Structure, cubic: CubicBulk | None = None) -> list[Motif]:
-    """Return the crystals that a structure is made of, the commonest first; or none, in a liquid.
+class Sighting(NamedTuple):
+    """The crystal around one atom."""
 
-    With `cubic`, only its atoms are looked at.
-    """
-    if motifs := _motifs_around(structure, None if cubic is None else cubic.atoms):
-        return motifs
-    if cubic is None:  # a particle or a wire may be too small to shift onto itself
-        cubic = find_bulk(structure)
-        if cubic is None or len(cubic.atoms) < LEAST_CRYSTAL * min(len(structure.species), SAMPLE):
-            return []
-    return [_cubic_motif(cubic, np.bincount(structure.species) / len(structure.species))]
-
-
-def cubic_phase(structure: Structure, cubic: CubicBulk) -> Motif:
-    """Return an fcc or bcc crystal on its exact sites, with any order that its elements have."""
-    species = structure.species[cubic.atoms] if len(cubic.atoms) else structure.species
-    plain = _cubic_motif(
-        cubic, np.bincount(species, minlength=len(structure.elements)) / len(species)
-    )
-    if np.count_nonzero(plain.occupancy[0]) == 1:
-        return plain
-    for motif in _motifs_around(structure, cubic.atoms):
-        if motif.kinds.max() == 0:
-            break
-        # An ordered cell may be turned against the cube, and a little strained.
-        for turn in np.eye(3), np.array([[1, 1, 0], [-1, 1, 0], [0, 0, 2**0.5]]) / 2**0.5:
-            halves = 2 * motif.cell @ turn * plain.spacing / motif.spacing / cubic.constant
-            steps = np.rint(halves)
-            sites = (motif.sites - motif.sites[0]) @ steps
-            if max(np.abs(halves - steps).max(), np.abs(sites - np.rint(sites)).max()) < 0.3:
-                sites = np.rint(sites) @ np.linalg.inv(steps)
-                return Motif(0.5 * cubic.constant * steps, sites, motif.occupancy, plain.name)
-    return plain
-
-
-def _cubic_motif(cubic: CubicBulk, shares: Floats) -> Motif:
-    sites = np.array(cubic.lattice.basis) / 2
-    occupancy = np.tile(shares, (len(sites), 1))
-    return Motif(cubic.constant * np.eye(3), sites, occupancy, cubic.lattice.name)
+    motif: Motif
+    distortion: float  # Å
+    is_even: bool  # in its composition, unlike at the boundary of two phases
 
 
 def symmetrised(motif: Motif, tolerance: float) -> Motif:
@@ -131,49 +97,10 @@ def _spglib(function: str, motif: Motif, tolerance: float, *flags: bool) -> Any:
         return getattr(spglib, function)(given, *flags, symprec=tolerance)
 
 
-def _motifs_around(structure: Structure, centres: Ints | None) -> list[Motif]:
-    """Return each kind of crystal around some of these atoms, the commonest first."""
-    if centres is None:
-        centres = np.arange(len(structure.species))
-    # Even steps through a crystal's atoms could all land on its surface.
-    centres = np.random.default_rng(0).permutation(centres)[: 4 * CENTRES]
-    for shifted, longest in SEARCHES:
-        around = Surroundings(structure, longest + 11.0)
-        found: list[tuple[float, Motif]] = []
-        for centre in centres:
-            if len(found) < CENTRES and (
-                own := _around(structure, around, centre, shifted, longest)
-            ):
-                found.append(own)
-        if found:
-            return _by_votes(found)
-    return []
-
-
-def _by_votes(found: list[tuple[float, Motif]]) -> list[Motif]:
-    """Heat and strain can only hide a symmetry, so low ones count for less."""
-    votes, alike = Counter[tuple[str, int]](), defaultdict(list)
-    for distortion, motif in found:
-        kind = motif.name, len(motif.sites)
-        votes[kind] += len(_spglib("get_symmetry_dataset", motif.primitive(), 1e-4).rotations)
-        alike[kind].append((distortion, motif))
-    return [_typical(alike[kind]) for kind, _ in votes.most_common()]
-
-
-def _typical(alike: list[tuple[float, Motif]]) -> Motif:
-    """Take the least distorted, with the mean volume and occupancy."""
-    best = min(alike, key=lambda each: each[0])[1]
-    scale = np.median([motif.spacing for _, motif in alike]) / best.spacing
-    if best.kinds.max() == 0:
-        shares = np.mean([motif.occupancy.mean(axis=0) for _, motif in alike], axis=0)
-        best = best._replace(occupancy=np.tile(shares, (len(best.sites), 1)))
-    return best._replace(cell=best.cell * scale)
-
-
-def _around(
+def crystal_around(
     structure: Structure, around: Surroundings, centre: int, shifted: int, longest: float
-) -> tuple[float, Motif] | None:
-    """Return the distortion in Å and the crystal, if the atom sits in one."""
+) -> Sighting | None:
+    """Shift so many atoms by up to `longest`, in Å. Return None if the atom sits in no crystal."""
     near = np.array(around.tree.query_ball_point(around.points[centre], longest + 11.0))
     points = around.points[near] - around.points[centre]
     order = np.argsort(np.linalg.norm(points, axis=1), kind="stable")
@@ -210,7 +137,15 @@ def _around(
     inside = np.linalg.norm(points, axis=1) <= radius
     motif = _fold(cell, points[inside], species[inside], len(structure.elements), nearest)
     shaken = float(np.median(distortion[fits]))
-    return shaken, symmetrised(motif, SYMMETRY * nearest + 0.3 * shaken)
+    motif = symmetrised(motif, SYMMETRY * nearest + 0.3 * shaken)
+    return Sighting(motif, shaken, _is_even(points[inside], species[inside]))
+
+
+def _is_even(points: Floats, species: Ints) -> bool:
+    """Say if no element leans to one side by more than chance would have it."""
+    points, members = points - points.mean(axis=0), np.eye(species.max() + 1)[species]
+    chance = members.var(axis=0) * np.sum(points**2) / 3
+    return bool((np.sum((members.T @ points) ** 2, axis=1) <= EVEN * chance + 1e-9).all())
 
 
 def _keep_order(same: Floats) -> Flags:

@@ -1,5 +1,6 @@
-"""The crystal that a request comes down to, for either way of calibrating."""
+"""The crystals that a request comes down to, for either way of calibrating."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -7,13 +8,29 @@ import numpy as np
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.geometry.crystals import CUBIC, Cubic, CubicBulk, find_bulk
-from apserver.runtime.arrays import Floats
+from apserver.runtime.arrays import Floats, evenly
 from apserver.workflows.bulk.cells import Cells
-from apserver.workflows.bulk.motif import Motif, cubic_phase, find_phases
+from apserver.workflows.bulk.motif import Motif
+from apserver.workflows.bulk.phases import (
+    commonest_phase,
+    cubic_phase,
+    find_phases,
+    shares_of,
+    with_phase,
+)
 from apserver.workflows.calibrate.job import CalibrationJob
 from apserver.workflows.calibrate.request import solutes_of
 
 MOST_ELEMENTS = 5  # of the triplets
+MOST_PHASES = 4
+SEARCHED_FRAMES = 4  # of the user's, for further phases
+
+
+class Phase(NamedTuple):
+    """A crystal as the structure has it."""
+
+    cells: Cells
+    share: float  # of the structure's atoms
 
 
 class CubicCrystal(NamedTuple):
@@ -33,10 +50,64 @@ class CubicCrystal(NamedTuple):
         return float(np.cbrt(abs(np.linalg.det(cell.cell)) / cubes))
 
 
-def cells_of(job: CalibrationJob) -> Cells:
-    """Return the commonest crystal, of any kind."""
+def phases_of(job: CalibrationJob, frames: list[Structure]) -> list[Phase]:
+    """Return the crystals that can be fast, of any kind. The structure's commonest comes first."""
     structure, request = job.structure, job.request
-    if not (phases := find_phases(structure, _bulk_of(job) if request.lattice else None)):
+    motifs = _motifs(job, frames)
+    shares = shares_of(structure, motifs)
+    if request.lattice_constant:
+        cell = motifs[0].cell
+        motifs[0] = motifs[0]._replace(cell=cell * request.lattice_constant / cell[0, 0])
+    kept = {0: motifs[0]}
+    for k, motif in enumerate(motifs[1:], 1):
+        if reason := _obstacle(job, [*kept.values(), motif]):
+            job.say(f"{Cells(motif, structure.elements).title} is not learnt: {reason}")
+        else:
+            kept[k] = motif
+    fitted = _fitted_in(job, list(kept.values()))
+    if len(fitted) > MOST_ELEMENTS:
+        raise InputError(
+            f"{request.structure} has {len(fitted)} elements to fit ({', '.join(fitted)}), and "
+            f"the fast model takes {MOST_ELEMENTS}. Name the rarest with --species."
+        )
+    found = []
+    for k, motif in kept.items():
+        elsewhere = _elements_in(structure, [each for j, each in kept.items() if j != k])
+        found.append(Phase(_cells(job, motif, fitted, elsewhere), float(shares[k])))
+    return found
+
+
+def _obstacle(job: CalibrationJob, motifs: list[Motif]) -> str:
+    """Say why the last cannot be learnt beside the others, if so."""
+    if not job.budget.allows_dynamics:
+        return "with a network only the commonest phase is"
+    fitted = _fitted_in(job, motifs)
+    if len(motifs) > MOST_PHASES or len(fitted) > MOST_ELEMENTS:
+        return f"the fast model takes {MOST_PHASES} phases and {MOST_ELEMENTS} elements"
+    if motifs[-1].occupancy[:, np.isin(job.structure.elements, fitted)].sum(axis=1).min() <= 0.5:
+        return "one of its elements stays precise"
+    return ""
+
+
+def _elements_in(structure: Structure, motifs: list[Motif]) -> list[str]:
+    every = enumerate(structure.elements)
+    return [name for a, name in every if any(each.occupancy[:, a].any() for each in motifs)]
+
+
+def _fitted_in(job: CalibrationJob, motifs: list[Motif]) -> tuple[str, ...]:
+    structure = job.structure
+    is_held = np.isin(structure.elements, _elements_in(structure, motifs))
+    return _fitted(job, is_held * np.bincount(structure.species) / len(structure.species))
+
+
+def _motifs(job: CalibrationJob, frames: list[Structure]) -> list[Motif]:
+    """--lattice chooses one."""
+    structure, request = job.structure, job.request
+    if request.lattice:
+        found = [motif] if (motif := commonest_phase(structure, _bulk_of(job))) else []
+    else:
+        found = find_phases(structure)
+    if not found:
         raise InputError(
             f"{request.structure} has no crystal: no atom's surroundings repeat. apserver "
             "gains its speed from a crystal that a cheap model can describe, so for a liquid "
@@ -44,16 +115,12 @@ def cells_of(job: CalibrationJob) -> Cells:
             "check that its positions are in Å. To calibrate for one that is not there yet, "
             "give a piece of it as the structure, or both --lattice and --lattice-constant."
         )
-    motif, overall = phases[0], np.bincount(structure.species) / len(structure.species)
-    if request.lattice_constant:
-        motif = motif._replace(cell=motif.cell * request.lattice_constant / motif.cell[0, 0])
-    fitted = _fitted(job, np.where(motif.occupancy.any(axis=0), overall, 0.0))
-    if len(fitted) > MOST_ELEMENTS:
-        raise InputError(
-            f"{request.structure} has {len(fitted)} elements to fit ({', '.join(fitted)}), and "
-            f"the fast model takes {MOST_ELEMENTS}. Name the rarest with --species."
-        )
-    return _cells(job, motif, fitted)
+    frames = [each for each in frames if set(each.elements) <= set(structure.elements)]
+    for k in () if request.lattice else evenly(np.arange(len(frames))[::-1], SEARCHED_FRAMES):
+        columns = np.equal.outer(frames[k].elements, structure.elements)
+        for motif in find_phases(frames[k]):
+            found = with_phase(found, motif._replace(occupancy=motif.occupancy @ columns))
+    return found
 
 
 def cubic_crystal_of(job: CalibrationJob, fitted: tuple[str, ...] | None = None) -> CubicCrystal:
@@ -70,8 +137,10 @@ def cubic_crystal_of(job: CalibrationJob, fitted: tuple[str, ...] | None = None)
     return CubicCrystal(bulk.lattice, bulk.constant, cells)
 
 
-def _cells(job: CalibrationJob, motif: Motif, fitted: tuple[str, ...]) -> Cells:
-    if (cells := Cells.of(motif, job.structure.elements, fitted)) is None:
+def _cells(
+    job: CalibrationJob, motif: Motif, fitted: tuple[str, ...], elsewhere: Collection[str] = ()
+) -> Cells:
+    if (cells := Cells.of(motif, job.structure.elements, fitted, elsewhere)) is None:
         raise InputError(
             f"the crystal in {job.request.structure} is not made of {', '.join(fitted)}, which is "
             "all that is left to be fast. Name fewer elements with --species."

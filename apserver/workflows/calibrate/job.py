@@ -1,6 +1,6 @@
 """What either way of calibrating is given, and what it gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -74,8 +74,9 @@ class Outcome(NamedTuple):
     switching: Switching
     is_stable: bool
     warnings: list[str]
-    cells: Cells | None = None  # the crystal at rest
+    crystals: Sequence[Cells] = ()  # each phase at rest, with that of `bulk` first
     precise: Probe | None = None  # for the bulk's elements, if it has labels to keep
+    shares: Mapping[str, float] = {}  # of the structure's atoms, by phase
 
 
 def hot_temperature(temperature: float) -> float:

@@ -40,6 +40,7 @@ class Report(msgspec.Struct, kw_only=True):
     switching: str = ""  # the descriptors and the aggregate
     parameters: dict[str, float] = {}  # of the precise model's cell at rest, Å and degrees
     thresholds: dict[str, float] = {}  # by which a run knows a mistyped one
+    phases: dict[str, float] = {}  # the share of the structure's atoms in each
 
 
 def report_text(report: Report) -> str:
@@ -52,6 +53,9 @@ def report_text(report: Report) -> str:
             )
     if len(report.parameters) > 1:
         lines.append(f"The precise model's cell has {parameters_as_text(report.parameters)}.")
+    if len(report.phases) > 1:
+        listed = "; ".join(f"{share:.0%} is {name}" for name, share in report.phases.items())
+        lines.append(f"That is the first of the phases. Of the structure, {listed}.")
     lines += [
         f"The fast model is {'stable' if report.is_stable else 'NOT stable'} at "
         f"{report.stable_at:g} K.",

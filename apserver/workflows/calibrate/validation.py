@@ -72,14 +72,8 @@ def validate(system: System, request: CalibrationRequest, outcome: Outcome, plot
 
     of_structure = check(system, _own_frames(system, request), Findings(), advice)
     if request.runs_probes:
-        add_probes(
-            system,
-            of_structure,
-            advice,
-            temperature,
-            outcome.cells,
-            probes[1] if outcome.cells else None,
-        )
+        precise_probe = probes[1] if outcome.crystals else None
+        add_probes(system, of_structure, advice, temperature, outcome.crystals, precise_probe)
     of_structure.warnings += outcome.warnings
     precise = _at_rest(probes[1], bulk)
     assert precise is not None
@@ -103,7 +97,10 @@ def validate(system: System, request: CalibrationRequest, outcome: Outcome, plot
         fast_model=engine.fast.kind,
         has_seam=setup.inputs.seam is not None,
         switching=kind_of(switching := setup.config.switching),
-        parameters=outcome.cells.motif.parameters if outcome.cells else {"a": bulk.constant},
+        parameters=outcome.crystals[0].motif.parameters
+        if outcome.crystals
+        else {"a": bulk.constant},
+        phases=dict(outcome.shares),
         thresholds={key: value for key in THRESHOLDS if (value := getattr(switching, key))},
     )
 

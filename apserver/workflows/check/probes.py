@@ -12,6 +12,7 @@ from apserver.accuracy.frames import root_mean_square
 from apserver.accuracy.look import StressError
 from apserver.accuracy.verdicts import stress_ratio
 from apserver.errors import InputError
+from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings, find_bonds
 from apserver.geometry.deformations import strained
 from apserver.method.step import step_at
@@ -26,6 +27,7 @@ from apserver.workflows.bulk.phonons import PhononCell, largest_error
 from apserver.workflows.check.melting import melting_shift
 
 VACANCY_ATOMS, WARM_ATOMS, MELTING_ATOMS = (700, 4000), 200, 300
+SITES = 12  # of a random alloy, on which a vacancy is tried
 SLIP_THICKNESS = 30.0  # Å at the least
 MJ_PER_M2 = 1e3 * units.m**2 / units.J  # in one eV/Å²
 LOADS = {  # the direction of each, and the greatest strain that is tried
@@ -72,6 +74,7 @@ class _Prober:
             found.left_out.append("a vacancy, its jump, heat and melting, with so costly a model")
             return found
         found.vacancies, found.barrier = list(self._vacancies()), self._barrier()
+        found.site_error = None if cells.is_ordered else self._site_error()
         found.temperature, found.fast_temperature = self._temperatures()
         try:
             if kelvin:
@@ -89,7 +92,8 @@ class _Prober:
         sites = self._cells.block(count, self._random)
         models = partial(answer_of, self._mixed(sites)), self._precise
         perfect = np.array([model(sites).energies.sum() for model in models])
-        for species in np.argsort(-np.bincount(sites.species), kind="stable")[:2]:
+        counts = np.bincount(sites.species)
+        for species in np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), 2)]:
             site = np.flatnonzero(sites.species == species)[:1]
             beside = Surroundings(sites, 1.15 * self._nearest).bonds(site).partners
             mixed = self._mixed(frame := without(sites, site[0]))
@@ -104,6 +108,20 @@ class _Prober:
             motif, element = self._cells.motif, sites.elements[species]
             name = f"{element} site {motif.site_name(site[0] % len(motif.sites))}"
             yield Vacancy(element, ours, right, float(switch.min(initial=1)), name)
+
+    def _site_error(self) -> float:
+        """The gaps of a random alloy's atoms are frozen in, and a precise zone adds up its own."""
+        sites = self._cells.block(JUMP_ATOMS, self._random)
+        sites = relaxed(sites, self._precise, self._nearest)
+
+        def error(frame: Structure) -> float:
+            ours = answer_of(self._mixed(frame), frame)
+            return float(ours.energies.sum() - self._precise(frame).energies.sum())
+
+        atoms = self._random.choice(len(sites.species), SITES, replace=False)
+        return root_mean_square(
+            np.array([error(without(sites, each)) for each in atoms]) - error(sites)
+        )
 
     def _barrier(self) -> Barrier:
         sites = self._cells.block(JUMP_ATOMS, self._random)

@@ -1,7 +1,7 @@
 """Whether to trust a set-up, before a long run."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
@@ -16,7 +16,6 @@ from apserver.accuracy.remedies import Advice
 from apserver.accuracy.verdicts import faults, judge_findings, judge_gaps, judge_probes
 from apserver.errors import InputError
 from apserver.formats.structure import Structure, read_frames
-from apserver.geometry.crystals import find_bulk
 from apserver.geometry.placement import check_positions
 from apserver.method.gap import measure_gaps
 from apserver.method.mixture import Mixture
@@ -24,10 +23,10 @@ from apserver.method.step import step_at
 from apserver.parallel.probe import Probe
 from apserver.setup.request import check_atom_count
 from apserver.setup.system import System
-from apserver.workflows.bench import time_all_precise, time_steps
+from apserver.workflows.bench import cost_of_run, time_all_precise, time_steps
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.dynamics import thermal_frames
-from apserver.workflows.check.crystal import bulk_at_rest, lattices_of
+from apserver.workflows.check.crystal import bulk_at_rest, lattices_of, shell_of_defects
 from apserver.workflows.check.error_bars import convergence, free_energy
 from apserver.workflows.check.probes import run_probes
 from apserver_clients.ase import mismatch
@@ -112,7 +111,6 @@ def check(
     system: System, frames: Iterable[Structure], findings: Findings, advice: Advice
 ) -> Findings:
     mixture, inputs, budget = system.mixture, system.setup.inputs, system.setup.engine.budget
-    bulk = find_bulk(system.structure)
     findings.warnings += inputs.warnings
     findings.precise_model = inputs.precise.kind
     if len(system.structure.species) > budget.whole_atoms:
@@ -120,7 +118,7 @@ def check(
             f"With a network, frames of over {budget.whole_atoms} atoms are not compared."
         )
     else:
-        neighbours = bulk.lattice.neighbours if bulk else mixture.settings.neighbours
+        neighbours = shell_of_defects(mixture)
         FrameJudge(mixture, inputs.tolerances, findings, advice).measure(frames, neighbours)
     step = step_at(mixture, system.structure, descriptor=True)
     gaps = measure_gaps(mixture, step.result.descriptor)
@@ -132,6 +130,7 @@ def check(
     if budget.allows_dynamics and (resting := bulk_at_rest(mixture)):
         findings.lattice = lattices_of(mixture, resting)
     timed = time_steps(mixture, seconds=TIMING_SECONDS).seconds
+    findings.cost = cost_of_run(system, timed)
     findings.precise_share = system.run.counts.precise_share
     alone = time_all_precise(system, seconds=TIMING_SECONDS)
     findings.speed_up, findings.is_speed_up_estimated = alone.seconds / timed, alone.is_estimate
@@ -159,17 +158,23 @@ def add_probes(
     findings: Findings,
     advice: Advice,
     kelvin: float | None,
-    cells: Cells | None = None,
+    crystals: Sequence[Cells] = (),
     precise: Probe | None = None,
 ) -> None:
-    """`cells` is the crystal at rest, and `precise` a probe of it, if the caller has them."""
+    """`crystals` are the phases at rest, and `precise` a probe of them, if the caller has them."""
     if system.mixture.is_all_fixed:
         return
-    if cells is None and (bulk := bulk_at_rest(system.mixture)):
-        cells = bulk.cells
+    if not crystals and (bulk := bulk_at_rest(system.mixture)):
+        crystals = [bulk.cells]
     if kelvin is None and advice.calibration:
         kelvin = advice.calibration.temperature
-    if cells and (probes := run_probes(system, cells, kelvin, precise)):
-        verdicts = judge_probes(probes, system.setup.inputs.tolerances, advice.is_default)
-        findings.probes = probes
-        findings.warnings += map(advice.on, faults(verdicts))
+    for cells in crystals:
+        if probes := run_probes(system, cells, kelvin, precise):
+            probes.phase = cells.title if len(crystals) > 1 else ""
+            verdicts = judge_probes(probes, system.setup.inputs.tolerances, advice.is_default)
+            place = f"in {probes.phase}, " if probes.phase else ""
+            findings.warnings += (place + advice.on(each) for each in faults(verdicts))
+            if findings.probes:
+                findings.other_probes.append(probes)
+            else:
+                findings.probes = probes

@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, surface
+from ase.neighborlist import neighbor_list
 from scipy.spatial import KDTree
-from support.systems import rattled, rotation
+from support.systems import precipitate, rattled, rotation
 
 from apserver.formats.structure import Structure
+from apserver.workflows.bulk.arrangements import antiphase_boundaries, dissolved, interfaces_of
 from apserver.workflows.bulk.cells import Cells
-from apserver.workflows.bulk.motif import find_phases
+from apserver.workflows.bulk.phases import commonest_phase, find_phases, shares_of
 
 
 def motif_of(atoms):
-    phases = find_phases(Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc))
-    return phases[0] if phases else None
+    return commonest_phase(Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc))
 
 
 def with_symbols(atoms, chosen, symbols, shares):
@@ -114,3 +115,59 @@ def test_each_of_two_phases_is_found_and_the_commoner_comes_first():
     both.cell[2, 2] += tungsten.cell[2, 2]
     phases = find_phases(Structure.of(both.numbers, both.positions, both.cell[:], both.pbc))
     assert [(each.name, each.occupancy[0].argmax()) for each in phases] == [("fcc", 0), ("bcc", 1)]
+
+
+@pytest.mark.slow
+def test_a_warm_coherent_precipitate_is_found_with_its_share():
+    atoms = rattled(precipitate(), 0.06)
+    structure = Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc)
+    matrix, compound = phases = find_phases(structure)
+    assert (matrix.name, Cells(compound, structure.elements).title) == ("fcc", "Pm-3m Ni3Al")
+    ball = 4 / 3 * np.pi * (4.2 / 11) ** 3
+    np.testing.assert_allclose(shares_of(structure, phases), [1 - ball, ball], atol=0.06)
+
+
+@pytest.mark.parametrize("case", ["random", "one random sublattice", "slab"])
+@pytest.mark.slow
+def test_chance_and_surfaces_make_no_second_phase(case):
+    atoms = rattled(CRYSTALS[case][0], 0.08)
+    assert (
+        len(find_phases(Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc)))
+        == 1
+    )
+
+
+def cells_of(case):
+    return Cells.of(motif_of(CRYSTALS[case][0]), ("Al", "Ni"), ("Al", "Ni"))
+
+
+def aluminium_pairs(cell):
+    """Count those that are nearest neighbours."""
+    atoms = Atoms(cell.numbers, cell.positions, cell=cell.cell, pbc=True)
+    return len(neighbor_list("i", atoms, {("Al", "Al"): 3.0})) // 2
+
+
+def test_an_antiphase_boundary_keeps_the_lattice_and_on_111_makes_like_neighbours():
+    found = antiphase_boundaries(cells_of("L12"), np.random.default_rng(0))
+    for cell in found:
+        atoms = Atoms(cell.numbers, cell.positions, cell=cell.cell, pbc=True)
+        np.testing.assert_allclose(
+            neighbor_list("d", atoms, 3.0), [3.57 / 2**0.5] * 12 * len(atoms)
+        )
+    assert [aluminium_pairs(cell) for cell in found][::2] == [0, 1]  # on (100) and (111)
+
+
+def test_a_dilute_alloy_has_a_host_and_its_solute_alone_and_in_each_shell():
+    alloy = cells_of("dilute")
+    assert (alloy.host().title, cells_of("L12").host()) == ("fcc Ni", None)
+    found = dissolved(alloy, np.random.default_rng(0))
+    assert [np.count_nonzero(cell.numbers == 13) for cell in found] == [1, 2, 2, 2, 2]
+    assert [aluminium_pairs(cell) for cell in found] == [0, 1, 0, 0, 0]
+
+
+def test_only_phases_on_one_lattice_have_an_interface():
+    matrix, compound, other = (cells_of(case) for case in ("dilute", "L12", "B2"))
+    (interface,) = interfaces_of([compound, other, matrix])
+    assert interface.matrix is matrix
+    for stack in interface.flat(np.random.default_rng(0)):
+        assert np.mean(stack.numbers == 13) == pytest.approx(1 / 8, abs=0.02)

@@ -33,21 +33,24 @@ def fit_fast_model(
     random: np.random.Generator,
 ) -> TripletsFile:
     """`pair_cutoff` and the trainer's radius are the least. It is left with the chosen radius."""
-    say, frames, cores = job.say, trainer.frames, job.team.size
+    say, sources, cores = job.say, trainer.sources, job.team.size
+    frames = sources[0]
     say("choosing the size of the fast model", 0.2)
-    cell = PhononCell.of(frames.cells, job.budget)
-    constants = ForceConstants(cell, precise) if cell else None
+    cells = [PhononCell.of(each.cells, job.budget) for each in sources]
+    constants = [ForceConstants(cell, precise) for cell in cells if cell]
     thermal = trainer.thermal_samples()
-    form = choose_form(frames, thermal[: len(thermal) // 2], constants, pair_cutoff, cores, say)
+    some = [sample for own in thermal for sample in own[: len(own) // (len(sources) + 1)]]
+    form = choose_form(sources, some, constants, pair_cutoff, cores, say)
 
-    def first_fit(form: ModelForm, thermal: list[Labelled]) -> LeastSquares:
-        problem = LeastSquares(form, frames.sites, cores)
+    def first_fit(form: ModelForm, thermal: list[list[Labelled]]) -> LeastSquares:
+        problem = LeastSquares(form, [each.sites for each in sources], cores)
         emphasis = MEAN_GAP / (3 * units.kB * max(frames.temperature, ROOM))
-        gap = trainer.add(problem, thermal)
-        problem.add_thermal_mean(emphasis, gap, -units.kB * frames.temperature)
+        for samples in thermal:  # each phase by itself, or their balance would shift
+            gap = trainer.add(problem, samples)
+            problem.add_thermal_mean(emphasis, gap, -units.kB * frames.temperature)
         trainer.add(problem, trainer.other_samples() + trainer.own_samples(own))
-        if constants:
-            constants.add_to(problem)
+        for each in constants:
+            each.add_to(problem)
         return problem
 
     say("fitting it to heat, phonons, strain, slip and point defects", 0.25)
@@ -66,7 +69,7 @@ def fit_fast_model(
             trainer.switching = replace_keys(trainer.switching, r_hi=reach.radius)
             problem = first_fit(problem.form, trainer.thermal_samples())
         trainer.add(problem, trainer.jump_samples(jump))
-        if constants:
+        if cells[0]:
             engine = trainer.engine_of(problem)
             mixed = trainer.mixed(jump.frames[1], engine)
             fast = Probe(engine.fast, frames.cells.elements, job.team)

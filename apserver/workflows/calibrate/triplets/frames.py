@@ -14,6 +14,7 @@ from apserver.geometry.deformations import cleaved, repeated, strained
 from apserver.models.budget import Budget
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
+from apserver.workflows.bulk.arrangements import Interface, antiphase_boundaries, dissolved
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.defects import LONGEST_SLIP, cut, easy_slips, relaxed, without
 from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
@@ -58,7 +59,9 @@ class Frames:
         # A structure under load says nothing of the bulk that is to be fast.
         self.swelling = float(np.clip(own_spacing / self.spacing - 1, -0.01, expansion + 0.01))
         self._swellings = min(0, self.swelling), max(expansion, self.swelling)
-        for swelling in np.linspace(*self._swellings, RUNS * min(len(cells.elements), 2) - 1):
+        present = np.count_nonzero(cells.motif.occupancy.any(axis=0))
+        runs = RUNS * (2 if present > 1 or isinstance(cells, Interface) else 1)
+        for swelling in np.linspace(*self._swellings, runs - 1):
             self._run(swelling * np.eye(3) + self._strain(SMALL_STRAIN), FRAMES_A_RUN)
         self.thermal = [self._frame(*each) for each in self._shaken]
         self.displacement = float(np.std([each[2] for each in self._shaken]))
@@ -124,10 +127,11 @@ class Frames:
         return frame
 
     def swapped(self) -> Structure:
-        """With a few atoms of another element, in an alloy."""
+        """With a few atoms of another element. At an interface, any order may pass for sound."""
         frame, count = self._warm(self._small_strain(), self._heat()), len(self.cells.elements)
-        species, atoms = frame.species.copy(), self._random.choice(len(frame.species), 3)
-        species[atoms] = (species[atoms] + self._random.integers(1, count, 3)) % count
+        swaps = self._random.integers(3, ATOMS // 4) if isinstance(self.cells, Interface) else 3
+        species, atoms = frame.species.copy(), self._random.choice(len(frame.species), swaps)
+        species[atoms] = (species[atoms] + self._random.integers(1, count, swaps)) % count
         return replace(frame, species=species)
 
     def slipped(self) -> Structure:
@@ -201,6 +205,16 @@ class Frames:
             return []
         cell = self.cells.smallest(self._random)
         return [cell, strained(cell, self.swelling * np.eye(3))]
+
+    def arrangements(self) -> list[Structure]:
+        """Return relaxed solutes and coherent boundaries, whose small energies decide ageing."""
+        cells, random = self.cells, self._random
+        if isinstance(cells, Interface):
+            starts = cells.flat(random) + antiphase_boundaries(cells.precipitate, random)
+        else:
+            starts = dissolved(cells, random) if self.budget.allows_dynamics else []
+        starts = [strained(each, self.swelling * np.eye(3)) for each in starts]
+        return [relaxed(each, self._precise, self.nearest) for each in starts]
 
     def heated(self, start: Structure, temperature: float, count: int) -> list[Structure]:
         try:

@@ -35,7 +35,7 @@ def fit_guide(
     sites, spacing = cells.block(ATOMS, random), cells.motif.spacing
     nearest = float(find_bonds(sites, 2 * spacing).lengths.min())
     form = form_of(SIZES[0], Sites(sites, spacing, nearest), PAIR_CUTOFF * spacing)
-    problem, shortest = LeastSquares(form, sites, team.size), nearest
+    problem, shortest = LeastSquares(form, [sites], team.size), nearest
 
     def shaken(size: float, swelling: float = 0.0) -> Structure:
         own = cells.block(ATOMS, random)

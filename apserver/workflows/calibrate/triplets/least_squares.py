@@ -43,14 +43,14 @@ class Labelled(NamedTuple):
 class LeastSquares:
     """The normal equations of the fit, so that a frame's rows need not be stored."""
 
-    def __init__(self, form: ModelForm, sites: Structure, cores: int) -> None:
+    def __init__(self, form: ModelForm, crystals: list[Structure], cores: int) -> None:
         self.form, self._cores = form, cores
         size = len(form.elements) * form.cuts[-1] + 1
         self._normal, self._by_entropy = np.zeros((size, size)), np.zeros(size - 1)
         self.entropy = 0.0  # k, that a fast atom should have beyond a precise one
-        # Energies count from those of the perfect crystal, or rounding would swamp what varies.
-        rows = design_of(form, sites, np.ones(len(sites.species))).energies
-        members = np.eye(len(form.elements))[sites.species]
+        # Energies count from those of the perfect crystals, or rounding would swamp what varies.
+        rows = np.vstack([design_of(form, c, np.ones(len(c.species))).energies for c in crystals])
+        members = np.eye(len(form.elements))[np.concatenate([each.species for each in crystals])]
         self._origins = members.T @ rows / members.sum(axis=0).clip(1)[:, None]
         self._origins[:, :: form.cuts[-1]] = 0.0
 

@@ -1,5 +1,7 @@
 """Learn the descriptor "novelty" from frames of sound bulk."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
@@ -19,21 +21,25 @@ SMEARING = 1.5
 FLOOR = 0.5  # least spread of any feature, in thermal displacements
 SOFTNESS = 0.5  # thermal displacements
 DECADES = 1.6  # g = 1 is passed by about one thermal atom in 100 × 10^DECADES
+REWEIGHTINGS = 3
 MARGIN = 1.1  # and lies this far above nearly all of the other frames
 
 
-def learn_novelty(
-    thermal: list[Structure],
-    others: list[Structure],
-    inner: float,
-    cutoff: float,
-    displacement: float,
-) -> NoveltyFile:
-    """The `others` are cooler or more strained. `displacement` is the thermal rms of x, Å."""
-    frames, elements = thermal + others, thermal[0].elements
-    is_thermal = np.arange(sum(len(f.species) for f in frames)) < sum(
-        len(f.species) for f in thermal
-    )
+class SoundFrames(NamedTuple):
+    """Frames of one phase, in which every atom is to be fast."""
+
+    thermal: list[Structure]
+    others: list[Structure]  # cooler, or more strained
+    displacement: float  # Å, the thermal rms of x
+    is_ordered: bool = True
+
+
+def learn_novelty(phases: list[SoundFrames], inner: float, cutoff: float) -> NoveltyFile:
+    """Each element of each phase is a kind, since one pooled Gaussian would be blind to defects."""
+    frames = [frame for phase in phases for frame in phase.thermal + phase.others]
+    counts = [sum(len(f.species) for f in own) for phase in phases for own in phase[:2]]
+    of_phase, is_other = np.divmod(np.repeat(np.arange(len(counts)), counts), 2)
+    elements = frames[0].elements
     channels = [Channel(n, ANY, highest) for n, highest in enumerate(DEGREES)]
     channels += [Channel(0, element, ELEMENT_DEGREE) for element in range(1, len(elements))]
     basis = MomentBasis(inner, cutoff, tuple(channels))
@@ -43,8 +49,9 @@ def learn_novelty(
     sums = np.concatenate([shell.radial.sum(axis=1) for shell in shells])
     degrees = np.array([l for l in range(DEGREE + 1) for _ in basis.having(l)])
     metrics = [_metric(basis, shells, len(elements), l) for l in range(DEGREE + 1)]
-    softness, parts = SOFTNESS * displacement, []
-    for a in range(len(elements)):
+    softness = SOFTNESS * min(phase.displacement for phase in phases)
+    mixings, kinds = [], []
+    for a, element in enumerate(elements):
         own = products[:, species == a]
         mixing = np.vstack([_mixing(basis, l, metrics[l], own[l]) for l in range(DEGREE + 1)])
         norms = [
@@ -54,12 +61,31 @@ def learn_novelty(
         q = np.where(
             degrees == 0, sums[species == a] @ mixing.T, np.sqrt(np.abs(norms).T + softness**2)
         )
-        spreads, axes = np.linalg.eigh(np.cov(q.T))
-        whitening = (axes / np.sqrt(spreads + (FLOOR * displacement) ** 2)).T
-        g = np.linalg.norm((q - q.mean(axis=0)) @ whitening.T, axis=1)
-        parts.append((mixing, q.mean(axis=0), whitening / _rim(g, is_thermal[species == a])))
-    mixing, means, whitening = map(np.array, zip(*parts, strict=True))
-    return NoveltyFile(elements, basis, tuple(degrees.tolist()), mixing, softness, means, whitening)
+        mixings.append(mixing)
+        for number in np.unique(of_phase[species == a]):
+            its = of_phase[species == a] == number
+            is_thermal = is_other[species == a][its] == 0
+            kinds.append((element, *_gaussian(q[its], is_thermal, phases[number])))
+    names, means, whitening = zip(*kinds, strict=True)
+    features = tuple(degrees.tolist()), np.array(mixings), softness
+    return NoveltyFile(elements, basis, *features, names, np.array(means), np.array(whitening))
+
+
+def _gaussian(q: Floats, is_thermal: Flags, phase: SoundFrames) -> tuple[Floats, Floats]:
+    """Return q̄ and W.
+
+    Chance puts several solutes around a few atoms. A rim that held those would be so wide in every
+    direction that it held a vacancy too. So the farthest atoms are given more weight, which widens
+    only the directions in which they lie.
+    """
+    weights = None
+    for _ in range(1 if phase.is_ordered else REWEIGHTINGS):
+        mean = np.average(q, axis=0, weights=weights)
+        spreads, axes = np.linalg.eigh(np.cov(q.T, aweights=weights))
+        whitening = (axes / np.sqrt(spreads + (FLOOR * phase.displacement) ** 2)).T
+        g = np.linalg.norm((q - mean) @ whitening.T, axis=1)
+        weights = g**2 if weights is None else weights * g**2
+    return mean, whitening / _rim(g, is_thermal)
 
 
 def _rim(g: Floats, is_thermal: Flags) -> float:

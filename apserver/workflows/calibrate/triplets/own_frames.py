@@ -21,15 +21,20 @@ MOST_FRAMES = 64  # of a longer file, 32 to 64 are taken at even steps
 class OwnFrame(NamedTuple):
     """One of the user's frames."""
 
-    structure: Structure  # of the fitted elements alone
+    structure: Structure
     usable: Flags  # the atoms whose precise energy does not depend on those that were taken out
 
 
-def own_frames(job: CalibrationJob, fitted: tuple[str, ...]) -> list[OwnFrame]:
+def own_frames(job: CalibrationJob) -> list[OwnFrame]:
     """The structure comes first."""
     frames = [OwnFrame(job.structure, np.ones(len(job.structure.species), np.bool_))]
-    if job.request.frames is not None:
-        frames += _read(job, job.request.frames)
+    return frames + (_read(job, job.request.frames) if job.request.frames is not None else [])
+
+
+def fitted_parts(
+    job: CalibrationJob, frames: list[OwnFrame], fitted: tuple[str, ...]
+) -> list[OwnFrame]:
+    """Return them with the fitted elements alone."""
     found = (_without_solutes(*frame, fitted, job.precise.reach) for frame in frames)
     return [each for each in found if each.usable.any()]
 

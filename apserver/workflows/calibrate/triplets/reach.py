@@ -49,7 +49,7 @@ def choose_reach(
 
     The cost is that of a run whose bulk and whose precise zones would take equally long.
     """
-    frames, step = trainer.frames, problem.form.knots.step
+    frames, step = trainer.sources[0], problem.form.knots.step
     lengths = np.unique(np.linspace(least_intervals, problem.form.knots.intervals, 3).round())
     problems = {int(n): problem.shortened(int(n)) for n in lengths}
     of_bulk = {n: cost_of(each.form, frames) for n, each in problems.items()}

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from apserver.accuracy.findings import parameters_as_text
 from apserver.errors import InputError
 from apserver.geometry.crystals import CUBIC, find_bulk
 from apserver.method.seam.file import seam_text
@@ -15,21 +16,21 @@ from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import evenly
 from apserver.switching.descriptors.novelty_file import novelty_text
 from apserver.switching.settings import NOVELTY_STEP, PEAK_RANGE, PartWithSource, Switching
+from apserver.workflows.bulk.arrangements import Interface
 from apserver.workflows.bulk.cells import Cells
-from apserver.workflows.bulk.dynamics import UnstableError
-from apserver.workflows.bulk.elasticity import FARTHEST
 from apserver.workflows.calibrate import output
-from apserver.workflows.calibrate.crystal import cells_of, cubic_crystal_of
+from apserver.workflows.calibrate.crystal import Phase, cubic_crystal_of, phases_of
 from apserver.workflows.calibrate.job import CalibrationJob, FittedBulk, Outcome, hot_temperature
 from apserver.workflows.calibrate.paper.fitting import Fitter
 from apserver.workflows.calibrate.paper.seam_fit import fit_seam
 from apserver.workflows.calibrate.triplets.disorder import with_disorder
 from apserver.workflows.calibrate.triplets.fitting import fit_fast_model
 from apserver.workflows.calibrate.triplets.frames import Frames
-from apserver.workflows.calibrate.triplets.guide import fit_guide
 from apserver.workflows.calibrate.triplets.labels import FOLDER, Labels
-from apserver.workflows.calibrate.triplets.novelty import learn_novelty
-from apserver.workflows.calibrate.triplets.own_frames import own_frames
+from apserver.workflows.calibrate.triplets.novelty import SoundFrames, learn_novelty
+from apserver.workflows.calibrate.triplets.outlook import say_outlook
+from apserver.workflows.calibrate.triplets.own_frames import fitted_parts, own_frames
+from apserver.workflows.calibrate.triplets.phases import sample_phases
 from apserver.workflows.calibrate.triplets.sizes import (
     INNER,
     PAIR_CUTOFF,
@@ -53,34 +54,29 @@ LABELS, OWN_LABELS, ALLOY_LABELS = 53_000, 1500, (25_000, 60_000)
 
 
 def calibrate_triplets(job: CalibrationJob) -> Outcome:
-    request, say, cells = job.request, job.say, cells_of(job)
-    elements, name = cells.elements, cells.motif.name
-    job.say_bulk(name, elements, cells.motif.parameters)
+    request, given = job.request, own_frames(job)
+    phases = phases_of(job, [each.structure for each in given[1:]])
+    cells, elements = phases[0].cells, phases[0].cells.elements
+    _say_phases(job, phases)
     if request.cutoff and request.cutoff < (least := LEAST_CUTOFF * cells.motif.spacing):
         raise InputError(
             f"--cutoff is {request.cutoff:g}, within the nearest shell. Give {least:.1f} Å or more."
         )
-    own = own_frames(job, elements)
+    own = fitted_parts(job, given, elements)
     probe, random = _labeller(job, cells, len(own)), np.random.default_rng(request.seed)
-    if (resting := cells.relaxed(probe, random)) is None:
-        within = f"{FARTHEST:.0%} of {cells.motif.cell[0, 0]:.3f} Å"
-        raise job.no_crystal(name, elements, f"it has no lattice constant within {within}")
-    guide, runner = None, job.precise.kind
-    if not job.budget.allows_dynamics:
-        say("fitting a first fast model, to run the dynamics")
-        guide, runner = fit_guide(resting, probe, request.temperature, job.team, random), "that"
-    say(f"sampling the bulk with {runner} at {request.temperature:g} K", 0.05)
-    try:
-        frames = Frames(
-            resting, cells.motif.spacing, probe, request.temperature, random, job.budget, guide
-        )
-        unseen = frames.unseen()
-    except UnstableError as error:
-        raise job.no_crystal(name, elements, str(error)) from None
+    sources, unseen = sample_phases(job, phases, probe, random)
+    frames, resting = sources[0], sources[0].cells
+    is_sampled = np.vstack([each.cells.motif.occupancy for each in sources]).any(axis=0)
+    if not is_sampled.all():  # an element's only phase was not learnt
+        kept = np.array(elements)[is_sampled]
+        precise = [each for each in job.structure.elements if each not in kept]
+        return calibrate_triplets(job._replace(request=request._replace(species=precise)))
 
-    pair_cutoff = request.cutoff or min(PAIR_CUTOFF * frames.spacing, job.precise.reach)
-    switching, warnings = _with_melt(job, frames, _switching(job, frames, pair_cutoff))
-    trainer = Trainer(frames, job.precise, probe, switching, job.team)
+    pair_cutoff = request.cutoff or min(PAIR_CUTOFF * Sites.of(sources).spacing, job.precise.reach)
+    switching, warnings = _with_melt(job, sources, _switching(job, sources, pair_cutoff))
+    if job.budget.allows_dynamics:
+        say_outlook(job, sources, switching, pair_cutoff)
+    trainer = Trainer(sources, job.precise, probe, switching, job.team)
     file = fit_fast_model(job, trainer, probe, own, pair_cutoff, random)
     path, switching = job.draft / output.TRIPLETS, trainer.switching
     novelty = (job.draft / output.NOVELTY).read_text("utf-8")
@@ -96,7 +92,7 @@ def calibrate_triplets(job: CalibrationJob) -> Outcome:
             f"{hot_temperature(request.temperature):g} K. That is safe while such atoms turn "
             "precise, so do not hold hot atoms fast with --only fast or [[switching.fixed]]."
         )
-    if request.adds_eam and job.budget.allows_dynamics:
+    if request.adds_eam and job.budget.allows_dynamics and len(phases) == 1:
         _add_eam(job, elements)
     cubic = CUBIC.get(resting.motif.name)
     neighbours, constant = cubic.neighbours if cubic else 0, float(resting.motif.cell[0, 0])
@@ -109,7 +105,21 @@ def calibrate_triplets(job: CalibrationJob) -> Outcome:
     }
     if job.precise.is_network:
         keys["seam"] = _add_seam(job, frames, model, probe, random)
-    return Outcome(bulk, model, keys, switching, is_stable, warnings, resting, probe)
+    crystals = [each.cells for each in sources if not isinstance(each.cells, Interface)]
+    shares = {each.cells.title: each.share for each in phases}
+    return Outcome(bulk, model, keys, switching, is_stable, warnings, crystals, probe, shares)
+
+
+def _say_phases(job: CalibrationJob, phases: list[Phase]) -> None:
+    first = phases[0].cells
+    if len(phases) == 1:
+        job.say_bulk(first.motif.name, first.elements, first.motif.parameters)
+        return
+    for cells, share in phases:
+        where = f"{share:.0%} of the structure" if share >= 0.005 else "a further phase"
+        job.say(f"{where} is {cells.title}, with {parameters_as_text(cells.motif.parameters, 3)}")
+    if solutes := [each for each in job.structure.elements if each not in first.elements]:
+        job.say(f"{', '.join(solutes)} will be precise and is not fitted")
 
 
 def _labeller(job: CalibrationJob, cells: Cells, own_frames: int) -> Probe:
@@ -121,21 +131,24 @@ def _labeller(job: CalibrationJob, cells: Cells, own_frames: int) -> Probe:
     return labels
 
 
-def _switching(job: CalibrationJob, frames: Frames, fast_reach: float) -> Switching:
+def _switching(job: CalibrationJob, sources: list[Frames], fast_reach: float) -> Switching:
     """Learn the descriptor and write its file."""
-    others = [frames.sound() for _ in range(6)] + frames.loaded()
-    inner, cutoff = INNER * frames.nearest, near_cutoff(SIZES[0], Sites.of(frames))
-    path = job.draft / output.NOVELTY
-    path.write_text(
-        text := novelty_text(
-            learn_novelty(frames.thermal, others, inner, cutoff, frames.displacement)
-        ),
-        "utf-8",
-    )
-    radius = job.request.radius or np.clip(job.precise.reach, *np.multiply(RADII, frames.spacing))
+    sound = [
+        SoundFrames(
+            f.thermal,
+            [f.sound() for _ in range(6)] + f.loaded(),
+            f.displacement,
+            f.cells.is_ordered,
+        )
+        for f in sources
+    ]
+    sites, path = Sites.of(sources), job.draft / output.NOVELTY
+    text = novelty_text(learn_novelty(sound, INNER * sites.nearest, near_cutoff(SIZES[0], sites)))
+    path.write_text(text, "utf-8")
+    radius = job.request.radius or np.clip(job.precise.reach, *np.multiply(RADII, sites.spacing))
     if job.precise.is_network and not job.request.radius:
-        radius = np.clip(job.precise.reach, radius, NETWORK_RADIUS * frames.spacing)
-    if frames.cells.elements != job.structure.elements:  # the fast model must not reach a solute
+        radius = np.clip(job.precise.reach, radius, NETWORK_RADIUS * sites.spacing)
+    if sites.perfect.elements != job.structure.elements:  # the fast model must not reach a solute
         radius = max(radius, (fast_reach + 0.2) / np.sqrt(1 - PEAK_RANGE[1]))
     part = PartWithSource("novelty", path=str(path), source=text)
     switching = Switching(*PEAK_RANGE, round(float(radius), 1), 0.0, [part], aggregate="peak")
@@ -145,20 +158,21 @@ def _switching(job: CalibrationJob, frames: Frames, fast_reach: float) -> Switch
 
 
 def _with_melt(
-    job: CalibrationJob, frames: Frames, switching: Switching
+    job: CalibrationJob, sources: list[Frames], switching: Switching
 ) -> tuple[Switching, list[str]]:
     """See to it that a melt is precise. Also return a warning if that cannot be shown."""
     job.say("melting it, to see that a melt is precise", 0.15)
-    if not (melt := frames.melt()):
+    if not (melt := [frame for each in sources for frame in each.melt()]):
         job.say("  the model does not hold the heat that melts it, so a melt is not tried")
         return switching, []
     engine = Engine(job.precise, job.precise, job.team)
-    switching, share = with_disorder(switching, frames.thermal, melt, frames.spacing, engine)
+    thermal = [frame for each in sources for frame in each.thermal]
+    switching, share = with_disorder(switching, thermal, melt, Sites.of(sources).spacing, engine)
     if switching.disorder:
         job.say("  single atoms of it look like those of the crystal, so crowds of them will count")
     problem = (
         f"a melt is {share:.0%} fast, since the descriptor can hardly tell it from the crystal at "
-        f"{frames.temperature:g} K."
+        f"{job.request.temperature:g} K."
     )
     return switching, [problem] if share > FAST_MELT else []
 

@@ -23,15 +23,16 @@ class Size(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """A perfect crystal, with its two lengths."""
+    """The commonest perfect crystal, with the two lengths that suit every phase."""
 
     perfect: Structure
     spacing: float  # Å, the cube root of an atom's volume
     nearest: float  # Å
 
     @staticmethod
-    def of(frames: Frames) -> "Sites":
-        return Sites(frames.sites, frames.spacing, frames.nearest)
+    def of(sources: list[Frames]) -> "Sites":
+        spacing, nearest = max(f.spacing for f in sources), min(f.nearest for f in sources)
+        return Sites(sources[0].sites, spacing, nearest)
 
 
 SIZES = Size(1.75, (4, 4, 4, 4, 2)), Size(1.75, (6, 6, 6, 6, 4, 2)), Size(2.1, (6, 6, 6, 6, 6, 4))
@@ -45,9 +46,9 @@ PAIR_COST, BOND_COST = 15, 50
 
 
 def choose_form(
-    frames: Frames,
+    sources: list[Frames],
     thermal: list[Labelled],
-    constants: ForceConstants | None,
+    constants: list[ForceConstants],
     pair_cutoff: float,
     cores: int,
     say: Callable[[str], None],
@@ -57,14 +58,14 @@ def choose_form(
     force = np.std(np.concatenate([each.precise.forces for each in tested]))
     tried = []
     for size in SIZES:
-        form = form_of(size, Sites.of(frames), pair_cutoff)
-        problem = LeastSquares(form, frames.sites, cores)
+        form = form_of(size, Sites.of(sources), pair_cutoff)
+        problem = LeastSquares(form, [each.sites for each in sources], cores)
         problem.add(fitted)
-        of_phonons = constants.add_to(problem) if constants else 0.0
+        of_phonons = max((each.add_to(problem) for each in constants), default=0.0)
         solution = problem.solve()
         designs = ((design_of(form, each.structure, each.weights), each) for each in tested)
         errors = [d.forces @ solution - s.precise.forces[d.touched].ravel() for d, s in designs]
-        error, cost = float(np.std(np.concatenate(errors))), cost_of(form, frames)
+        error, cost = float(np.std(np.concatenate(errors))), cost_of(form, sources[0])
         tried.append((max(of_phonons / GOOD_PHONONS, 1) * error * cost**WORTH, cost, form))
         phonons = f" and {of_phonons:.1%} in the phonons" if constants else ""
         say(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +36,7 @@ EMPHASES = {
     "pushed": Emphasis(0.3, 1.0, 1.0, 0.0, 3.0),
     "own": Emphasis(0.6, 1.5, 6.0, 0.1, 3.0),
     "defect": Emphasis(2.0, 1.0, 500.0, 0.1, 3.0),
+    "arranged": Emphasis(2.0, 1.0, 5000.0, 0.1, 3.0),
     "perfect": Emphasis(0.0, 0.0, 3e4, 20.0, 0.0),
     "slipped": Emphasis(0.6, 2.0, 20.0, 0.1, 3.0),
     "resting": Emphasis(0.5, 0.0, 12.0, 1.0, 40.0),
@@ -49,6 +50,7 @@ OWN_FRAMES = 8  # more count no more, all together
 CROWDED = 0.78  # nearest distances
 SLIP = 40.0  # eV/Å of force error that all of the easiest slip's barrier is worth
 STEEPEST = 1.875  # the slope of λ half way through a range of 1
+RESTING = 60, 240  # cells under strain: of a random alloy, and the far smaller ones of the rest
 STRESSED = 2.0  # on the emphasis of a worst case
 
 
@@ -56,14 +58,16 @@ class Trainer:
     """The choice and the labelling of the frames that the fast model is fitted to."""
 
     def __init__(
-        self, frames: Frames, precise: Model, probe: Probe, switching: Switching, team: Team
+        self, sources: list[Frames], precise: Model, probe: Probe, switching: Switching, team: Team
     ) -> None:
-        self.frames, self._precise, self._probe = frames, precise, probe
+        self.sources, self._precise, self._probe = sources, precise, probe
+        self._budget, self._elements = sources[0].budget, sources[0].cells.elements
+        self._nearest = min(each.nearest for each in sources)
         self.switching, self._team = switching, team
         self._engine = Engine(precise, precise, team)  # until there is a fast model
-        self._hot = frames.heated(frames.sites, hot_temperature(frames.temperature), 3)
+        self._hot = {f: f.heated(f.sites, hot_temperature(f.temperature), 3) for f in sources}
         self._defects: list[Structure] = []
-        self._shortest = np.full((len(frames.cells.elements),) * 2, 0.8 * frames.nearest)
+        self._shortest = np.full((len(self._elements),) * 2, 0.8 * self._nearest)
 
     def labelled(
         self, kind: str, frame: Structure, factor: float = 1.0, usable: Flags | None = None
@@ -75,33 +79,41 @@ class Trainer:
         paces = -slopes * (self.switching.d_hi - self.switching.d_lo) / STEEPEST
         least = np.full(len(true), LEAST_WEIGHT)
         if usable is None:  # so close, the precise model may have holes of its own
-            least[find_bonds(frame, CROWDED * self.frames.nearest).centres] = 0.0
+            least[find_bonds(frame, CROWDED * self._nearest).centres] = 0.0
         weights = np.maximum(true, least)
         if usable is not None:
             d = in_atom_order(switch.placed, switch.aggregate.descriptor)
             ranked = np.flatnonzero(usable & (weights > LEAST_WEIGHT))
             ranked = ranked[np.argsort(-d[ranked], kind="stable")]
             taken = [*ranked[:OWN_ATOMS], *evenly(ranked, OWN_ATOMS)]
-            if not self.frames.budget.allows_scatter and len(ranked):
+            if not self._budget.allows_scatter and len(ranked):
                 taken = list(nearest_to(frame, ranked[0], ranked, OWN_ATOMS))
             weights = weights * np.isin(np.arange(len(d)), taken)
         emphasis = Emphasis(*(factor * np.array(EMPHASES[kind])))
         return Labelled(frame, weights, true, paces, self._probe(frame, weights), emphasis)
 
-    def thermal_samples(self) -> list[Labelled]:
-        frames = self.frames.thermal[::2] + self.frames.thermal[1::2]
-        frames += [self.frames.sound() for _ in range(4)]
-        return [self.labelled("thermal", frame) for frame in frames]
+    def thermal_samples(self) -> list[list[Labelled]]:
+        """Return those of each source."""
+        drawn = (
+            [*each.thermal[::2], *each.thermal[1::2], *(each.sound() for _ in range(4))]
+            for each in self.sources
+        )
+        return [[self.labelled("thermal", frame) for frame in frames] for frames in drawn]
 
     def other_samples(self) -> list[Labelled]:
-        frames = self.frames
-        found = [("pushed", frame) for frame in self._hot]
+        self._defects = []
+        return [sample for frames in self.sources for sample in self._others_of(frames)]
+
+    def _others_of(self, frames: Frames) -> list[Labelled]:
+        found = [("pushed", frame) for frame in self._hot[frames]]
         found += [("perfect", frame) for frame in frames.perfect()]
+        found += [("arranged", frame) for frame in frames.arrangements()]
         found += [("elastic", frames.resting(0.02)) for _ in range(25)]
-        for kind, make, count in self._makers():
+        for kind, make, count in self._makers([frames]):
             found += [(kind, make()) for _ in range(count)]
-        self._defects, hops = frames.point_defects()
-        found += [("defect", frame) for frame in self._defects]
+        defects, hops = frames.point_defects()
+        self._defects += defects
+        found += [("defect", frame) for frame in defects]
         found += [
             ("pushed", frame) for frame in hops + frames.heated(hops[0], frames.temperature, 4)
         ]
@@ -129,29 +141,29 @@ class Trainer:
 
     def worst_samples(self) -> list[Labelled]:
         """Draw fresh frames, and keep those on which the mixed potential errs most."""
-        if not self.frames.budget.allows_dynamics:
+        if not self._budget.allows_dynamics:
             return self._worst_of_labelled()
         found = []
-        for kind, make, count in self._makers():
+        for kind, make, count in self._makers(self.sources):
             drawn = sorted((make() for _ in range(count)), key=partial(self._error, kind))
             found += [self.labelled(kind, f, STRESSED) for f in drawn[count - count // 6 :]]
         for frame in self._defects:  # a relaxation finds whatever lowers the energy falsely
-            resting = relaxed(frame, partial(answer_of, self.mixed(frame)), self.frames.nearest)
+            resting = relaxed(frame, partial(answer_of, self.mixed(frame)), self._nearest)
             found.append(self.labelled("defect", resting, 0.5**0.5))
-        for sign in 1, -1:
-            found.append(self.labelled("pushed", self._climb(self.frames.pushed(), sign)))
+        for frames, sign in product(self.sources, (1, -1)):
+            found.append(self.labelled("pushed", self._climb(frames.pushed(), sign)))
         return found
 
     def _worst_of_labelled(self) -> list[Labelled]:
         """Each label is paid for, so judge a frame by its label and keep them all."""
-        fast, found = Probe(self._engine.fast, self.frames.cells.elements, self._team), []
+        fast, found = Probe(self._engine.fast, self._elements, self._team), []
 
         def error(sample: Labelled) -> float:
             ours, right = fast(sample.structure, sample.weights), sample.precise
             of_virial = np.abs(ours.virial - right.virial).max() / len(sample.weights)
-            return float(np.abs(ours.forces - right.forces).max() + of_virial / self.frames.nearest)
+            return float(np.abs(ours.forces - right.forces).max() + of_virial / self._nearest)
 
-        for kind, make, count in self._makers():
+        for kind, make, count in self._makers(self.sources):
             drawn = sorted((self.labelled(kind, make()) for _ in range(count // 2)), key=error)
             for rank, sample in enumerate(drawn):
                 factor = STRESSED if 3 * rank >= 2 * len(drawn) else 1.0
@@ -189,8 +201,10 @@ class Trainer:
 
     def is_stable_alone(self) -> bool:
         """Say if the fast model, by itself, keeps hot atoms apart as the precise one does."""
-        frames = self.frames
-        fast = Probe(self._engine.fast, frames.cells.elements, self._team)
+        return all(map(self._holds, self.sources))
+
+    def _holds(self, frames: Frames) -> bool:
+        fast = Probe(self._engine.fast, self._elements, self._team)
         hot = hot_temperature(frames.temperature)
         try:
             run = list(islice(frames.dynamics(lambda f: fast(f).forces, frames.sites, hot), 25))
@@ -198,20 +212,27 @@ class Trainer:
             return False
         shortest, allowed = (
             min(find_bonds(f, frames.nearest).lengths.min(initial=frames.nearest) for f in own)
-            for own in (run[::6], self._hot or frames.thermal)
+            for own in (run[::6], self._hot[frames] or frames.thermal)
         )
         return bool(shortest > CLOSEST * allowed)
 
-    def _makers(self) -> list[tuple[str, Callable[[], Structure], int]]:
-        """Return the kinds of random frame, each with how many to draw."""
-        frames, cells = self.frames, self.frames.cells
+    def _makers(self, sources: list[Frames]) -> list[tuple[str, Callable[[], Structure], int]]:
+        """Return the kinds of random frame, each with how many to draw. Phases share the work."""
         return [
-            ("stretched", partial(frames.stretched, LARGEST_STRAIN), 24),
-            ("stretched", partial(frames.wavy, LARGEST_STRAIN), 12),
-            ("pushed", frames.pushed, 24),
-            ("slipped", frames.slipped, 48),
-            ("resting", partial(frames.resting, LARGEST_STRAIN), 240 if cells.is_ordered else 60),
-            ("pushed", frames.swapped, 6 if len(cells.elements) > 1 else 0),
+            (kind, make, round(count / len(self.sources) ** 0.5))
+            for frames in sources
+            for kind, make, count in (
+                ("stretched", partial(frames.stretched, LARGEST_STRAIN), 24),
+                ("stretched", partial(frames.wavy, LARGEST_STRAIN), 12),
+                ("pushed", frames.pushed, 24),
+                ("slipped", frames.slipped, 48),
+                (
+                    "resting",
+                    partial(frames.resting, LARGEST_STRAIN),
+                    RESTING[frames.cells.is_ordered],
+                ),
+                ("pushed", frames.swapped, 6 if len(self._elements) > 1 else 0),
+            )
         ]
 
     def mixed(self, frame: Structure, engine: Engine | None = None, **keys: float) -> Mixture:
@@ -234,6 +255,6 @@ class Trainer:
         mixed = self.mixed(frame)
         for _ in range(8):
             errors = answer_of(mixed, frame).forces - self._probe(frame).forces
-            step = sign * 0.015 * self.frames.nearest / max(np.abs(errors).max(), 1e-9)
+            step = sign * 0.015 * self._nearest / max(np.abs(errors).max(), 1e-9)
             frame = replace(frame, positions=frame.positions + step * errors)
         return frame

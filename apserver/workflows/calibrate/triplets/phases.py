@@ -1,0 +1,77 @@
+"""Sample every crystal that is to be fast, and the coherent interfaces between them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.formats.structure import Structure
+from apserver.parallel.probe import Probe
+from apserver.workflows.bulk.arrangements import interfaces_of
+from apserver.workflows.bulk.cells import Cells
+from apserver.workflows.bulk.dynamics import UnstableError
+from apserver.workflows.bulk.elasticity import FARTHEST
+from apserver.workflows.bulk.phases import with_phase
+from apserver.workflows.calibrate.crystal import Phase
+from apserver.workflows.calibrate.job import CalibrationJob
+from apserver.workflows.calibrate.triplets.frames import Frames
+from apserver.workflows.calibrate.triplets.guide import fit_guide
+
+
+class Sampled(NamedTuple):
+    """The sources of a calibration's frames."""
+
+    sources: list[Frames]  # the first has the commonest crystal, without solutes if it is dilute
+    unseen: list[Structure]  # thermal frames that are not fitted
+
+
+def sample_phases(
+    job: CalibrationJob, phases: list[Phase], precise: Probe, random: np.random.Generator
+) -> Sampled:
+    """The precise model must hold the commonest. Any other that it does not hold stays precise."""
+    sources: list[Frames] = []
+    unseen: list[Structure] = []
+
+    def add(resting: Cells, own_spacing: float, guide: Probe | None = None) -> None:
+        what = resting.title if sources else "the bulk"
+        kelvin, runner = job.request.temperature, "that" if guide else job.precise.kind
+        job.say(f"sampling {what} with {runner} at {kelvin:g} K", 0.05)
+        frames = Frames(resting, own_spacing, precise, kelvin, random, job.budget, guide)
+        unseen.extend(frames.unseen())
+        sources.append(frames)
+
+    def add_lesser(cells: Cells, own_spacing: float, is_at_rest: bool = False) -> None:
+        try:
+            resting = cells if is_at_rest else _at_rest(cells, precise, random)
+            known = [each.cells.motif for each in sources]
+            if is_at_rest or len(with_phase(known, resting.motif)) > len(known):
+                add(resting, own_spacing)
+            else:
+                job.say(f"{cells.title} is another of the phases under strain")
+        except UnstableError as error:
+            job.say(f"{cells.title} is not learnt: {error}")
+
+    first, guide = phases[0].cells, None
+    try:
+        resting = _at_rest(first, precise, random)
+        if not job.budget.allows_dynamics:
+            job.say("fitting a first fast model, to run the dynamics")
+            guide = fit_guide(resting, precise, job.request.temperature, job.team, random)
+        add(resting, first.motif.spacing, guide)
+    except UnstableError as error:
+        raise job.no_crystal(first.motif.name, first.elements, str(error)) from None
+    for phase in phases[1:]:
+        add_lesser(phase.cells, phase.cells.motif.spacing)
+    for interface in interfaces_of([each.cells for each in sources]):
+        add_lesser(interface, first.motif.spacing, is_at_rest=True)
+    count, host = len(sources), resting.host() if job.budget.allows_dynamics else None
+    if host and (host := host.relaxed(precise, random)):
+        add_lesser(host, first.motif.spacing, is_at_rest=True)
+        sources[:] = sources[count:] + sources[:count]
+    return Sampled(sources, unseen)
+
+
+def _at_rest(cells: Cells, precise: Probe, random: np.random.Generator) -> Cells:
+    if (resting := cells.relaxed(precise, random)) is None:
+        within = f"{FARTHEST:.0%} of {cells.motif.cell[0, 0]:.3f} Å"
+        raise UnstableError(f"it has no lattice constant within {within}")
+    return resting

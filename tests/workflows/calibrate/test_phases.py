@@ -1,0 +1,100 @@
+"""Default set-ups of several phases, each beside the precise model alone."""
+
+import json
+
+import ase.io
+import numpy as np
+import pytest
+from ase.build import bulk, make_supercell
+from support.calibration import both, calibrate, relaxed
+from support.systems import WHEEL, precipitate, rattled
+
+from apserver.workflows.calibrate.triplets.outlook import outlook
+
+NICKEL = bulk("Ni", a=3.54, cubic=True)
+COMPOUND = NICKEL.copy()
+COMPOUND.symbols[0] = "Al"
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return calibrate(tmp_path_factory.mktemp("ball"), precipitate(), WHEEL / "NiAlH_jea.eam.fs")
+
+
+def at_rest(folder, atoms):
+    """Return the mixed and the precise energy, and λ."""
+    with both(folder, atoms) as potentials:
+        results = [relaxed(potential, atoms) for potential in potentials]
+    return np.array([each.energy for each in results]), results[0].switching
+
+
+@pytest.mark.slow
+def test_a_precipitate_its_matrix_and_their_interface_are_fast_and_right(folder):
+    report = json.loads((folder / "calibration.json").read_text())
+    assert report["phases"]["Pm-3m Ni3Al"] == pytest.approx(0.23, abs=0.05)
+    probes = [report["structure"]["probes"], *report["structure"]["other_probes"]]
+    assert [each["site_error"] is None for each in probes] == [True, False, True]
+    assert probes[1]["site_error"] < 0.04
+    atoms = rattled(precipitate(), 0.04)
+    with both(folder, atoms) as potentials:
+        ours, right = (p.compute(atoms.positions, atoms.cell) for p in potentials)
+    assert np.mean(ours.switching < 1) < 0.02
+    assert np.std(ours.forces - right.forces) < 0.05 * np.std(right.forces)
+
+
+@pytest.mark.parametrize("cube", [NICKEL, COMPOUND], ids=["matrix", "precipitate"])
+@pytest.mark.slow
+def test_a_vacancy_is_precise_and_right_in_either_phase(folder, cube):
+    (whole, of_whole), (hollow, switch) = (at_rest(folder, (cube * 7)[k:]) for k in (0, 1))
+    assert (of_whole.min(), np.count_nonzero(switch < 0.1) >= 12) == (1, True)
+    ours, right = hollow - whole * len(switch) / len(of_whole)
+    assert ours == pytest.approx(right, abs=0.02)
+
+
+@pytest.mark.slow
+def test_an_antiphase_boundary_has_its_energy(folder):
+    ordered = make_supercell(COMPOUND, [[2, -2, 0], [1, 1, -2], [5, 5, 5]])
+    ordered.translate([0.3] * 3)
+    ordered.wrap()
+    shifted = ordered.copy()
+    shifted.cell[2] += [1.77, -1.77, 0]
+    ours, right = at_rest(folder, shifted)[0] - at_rest(folder, ordered)[0]
+    assert right > 0.3
+    assert ours == pytest.approx(right, rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_phase_that_only_the_frames_have_is_fast_at_its_own_energy(tmp_path):
+    cubic = bulk("Cu", a=3.615, cubic=True) * 4
+    hexagonal = bulk("Cu", "hcp", a=2.556, c=4.162, orthorhombic=True) * (6, 4, 4)
+    ase.io.write(frames := tmp_path / "own.extxyz", rattled(hexagonal, 0.04))
+    folder = calibrate(tmp_path, cubic, WHEEL / "Cu_mishin1.eam.alloy", "--frames", frames)
+    report = json.loads((folder / "calibration.json").read_text())
+    assert report["phases"] == {"fcc Cu": 1.0, "hcp Cu": 0.0}
+    (low, of_low), (high, of_high) = at_rest(folder, cubic), at_rest(folder, hexagonal)
+    assert of_low.min() == of_high.min() == 1
+    ours, right = high / len(hexagonal) - low / len(cubic)
+    assert ours == pytest.approx(right, rel=0.03)
+
+
+@pytest.mark.slow
+def test_an_element_whose_only_phase_melts_stays_precise(tmp_path):
+    lower, upper = bulk("Ni", a=3.58, cubic=True) * (8, 8, 9), bulk("Al", a=4.09, cubic=True) * 7
+    upper.positions[:, 2] += lower.cell[2, 2]
+    atoms = lower + upper
+    atoms.cell[2, 2] += upper.cell[2, 2]
+    folder = calibrate(tmp_path, atoms, WHEEL / "NiAlH_jea.eam.fs", "--no-eam", kelvin=1100)
+    report = json.loads((folder / "calibration.json").read_text())
+    assert (report["elements"], report["solutes"]) == (["Ni"], ["Al"])
+
+
+@pytest.mark.parametrize(
+    ("greatest", "share", "gain", "advice"),
+    [(10, 0.1, "5.0", None), (10, 0.9, "1.0", "more bulk"), (1.1, 0.0, "1.1", "any structure")],
+)
+def test_the_precise_model_alone_is_advised_only_where_the_mix_gains_little(
+    greatest, share, gain, advice
+):
+    first, *rest = outlook("ACE", greatest, share)
+    assert first.endswith(f"up to {gain}")
+    assert [advice in line and "--only precise" in line for line in rest] == [True] * bool(advice)

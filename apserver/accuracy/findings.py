@@ -87,7 +87,7 @@ class Probes(msgspec.Struct):
 
     crystal: str
     vacancies: list[Vacancy]
-    slip: Slip
+    slip: Slip | None  # a sheet has none
     strains: dict[str, float]  # by load: up to which the stress is right
     temperature: float | None  # K, up to which the forces are right
     fast_temperature: float | None  # and up to which most of the crystal is fast
@@ -197,10 +197,9 @@ def _probes_as_text(probes: Probes) -> list[str]:
             f"their entropy by {phonons.entropy_error:+.4f} k an atom."
         )
     strains = ", ".join(f"{most:.1%} in {name}" for name, most in probes.strains.items())
-    lines += [
-        f"Slip is off by up to {probes.slip.error:.0f} mJ/m², of {probes.slip.barrier:.0f}.",
-        f"The stress holds up to a strain of {strains}.",
-    ]
+    if slip := probes.slip:
+        lines.append(f"Slip is off by up to {slip.error:.0f} mJ/m², of {slip.barrier:.0f}.")
+    lines.append(f"The stress holds up to a strain of {strains}.")
     if probes.temperature is not None:
         lines.append(
             f"As far as heat was tried, the forces hold up to {probes.temperature:.0f} K, and the "

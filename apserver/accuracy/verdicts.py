@@ -287,12 +287,12 @@ def judge_probes(probes: Probes, tolerances: Tolerances, is_default: bool) -> It
         problem = f"the melting point is off by {melting.shift:+.0f} ± {melting.uncertainty:.0f} K."
         surely = abs(melting.shift) - melting.uncertainty
         yield Verdict(surely / melting.temperature / LARGE_MELTING_SHIFT, Cause.BULK, problem)
-    slip = probes.slip
-    problem = (
-        f"slip on the easiest plane is off by up to {slip.error:.0f} mJ/m², where its barrier is "
-        f"{slip.barrier:.0f} mJ/m²."
-    )
-    yield Verdict(energy_ratio(slip.error, slip.barrier, 0.0, 1e-9), Cause.BLIND, problem)
+    if slip := probes.slip:
+        problem = (
+            f"slip on the easiest plane is off by up to {slip.error:.0f} mJ/m², where its barrier "
+            f"is {slip.barrier:.0f} mJ/m²."
+        )
+        yield Verdict(energy_ratio(slip.error, slip.barrier, 0.0, 1e-9), Cause.BLIND, problem)
     name, least = min(probes.strains.items(), key=lambda each: each[1])
     problem = f"in {name}, the stress is right only up to a strain of {least:.1%}."
     yield Verdict(LEAST_STRAIN / max(least, 1e-9), Cause.BULK, problem)

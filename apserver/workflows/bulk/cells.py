@@ -76,8 +76,7 @@ class Cells:
 
     def block(self, atoms: float, random: np.random.Generator) -> Structure:
         """Return about so many atoms, in conventional cells and as thick one way as another."""
-        heights = 1 / np.linalg.norm(np.linalg.inv(self.motif.cell), axis=0)
-        counts = np.ones(3, np.int64)
+        heights, counts = self.motif.heights, np.ones(3, np.int64)
         while counts.prod() * len(self.motif.sites) < 0.8 * atoms:
             counts[np.argmin(np.round(heights * counts, 6))] += 1
         return self._filled(self.motif, np.diag(counts), random)
@@ -115,6 +114,7 @@ class Cells:
             np.argsort(np.linalg.norm(steps @ motif.cell, axis=1).round(6), kind="stable")
         ]
         spacings = 1 / np.linalg.norm(steps @ np.linalg.inv(motif.cell).T, axis=1)
+        spacings[motif.is_sheet & (steps[:, 2] != 0)] = 0.0  # a sheet is cut across
         cells = []
         for spacing in np.unique(spacings.round(4))[::-1][:3]:
             rises = steps @ steps[np.argmin(np.abs(spacings - spacing))]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import spglib
+from ase.cell import Cell
 from ase.geometry import cell_to_cellpar
 from scipy.spatial import KDTree
 
@@ -23,6 +24,8 @@ SYMMETRY = 0.03  # nearest distances, by which a site at rest may be off its sym
 SMALL_BOX = 32  # atoms; the period of a larger one says nothing of its crystal
 ALIKE = 0.3  # difference in occupancy within which two sites count as one kind
 EVEN = 16.0  # χ² of the composition's slope; one random alloy in a thousand has more
+# Å, of a sheet: its greatest thickness, the vacuum in its cell, and its gap in a stack.
+THICKEST, VACUUM, STACKED = 8.0, 25.0, 3.3
 NAMES = {(225, 1): "fcc", (229, 1): "bcc", (194, 2): "hcp", (227, 2): "diamond"}
 
 
@@ -33,11 +36,22 @@ class Motif(NamedTuple):
     sites: Floats  # (sites, 3) fractional
     occupancy: Floats  # (sites, elements) the chance of each
     name: str  # such as "fcc", or the symbol of the space group
+    is_sheet: bool = False  # two-dimensional; then c crosses a vacuum
 
     @property
     def spacing(self) -> float:
-        """The cube root of the volume per atom, Å."""
-        return float(np.cbrt(abs(np.linalg.det(self.cell)) / len(self.sites)))
+        """The cube root of the volume per atom, Å. A sheet has its volume in a stack."""
+        volume = abs(np.linalg.det(self.cell))
+        if self.is_sheet:
+            levels = (self.sites[:, 2] - self.sites[0, 2] + 0.5) % 1
+            volume *= np.ptp(levels) + STACKED / np.linalg.norm(self.cell[2])
+        return float(np.cbrt(volume / len(self.sites)))
+
+    @property
+    def heights(self) -> Floats:
+        """The cell's thickness in each direction, Å; infinite in one that is not repeated."""
+        heights = 1 / np.linalg.norm(np.linalg.inv(self.cell), axis=0)
+        return np.where([False, False, self.is_sheet], np.inf, heights)
 
     @property
     def kinds(self) -> Ints:
@@ -53,6 +67,8 @@ class Motif(NamedTuple):
             if round(angle, 6) not in (90, 120)
         }
         lengths = {name: each for name, each in (("b", b), ("c", c)) if abs(each - a) > 1e-6}
+        if self.is_sheet:
+            lengths.pop("c")
         return {"a": a, **lengths, **free}
 
     @property
@@ -70,7 +86,16 @@ class Motif(NamedTuple):
     def primitive(self) -> "Motif":
         """Return the smallest cell, in the same orientation."""
         cell, sites, kinds = _spglib("standardize_cell", self, 1e-4, True, True)
-        return Motif(cell, sites, np.unique(self.occupancy, axis=0)[kinds], self.name)
+        occupancy = np.unique(self.occupancy, axis=0)[kinds]
+        return _vacuum_last(self._replace(cell=cell, sites=sites, occupancy=occupancy))
+
+
+class Search(NamedTuple):
+    """One way to look for a lattice."""
+
+    shifted: int  # atoms
+    longest: float  # Å, of a shift
+    is_sheet: bool = False
 
 
 class Sighting(NamedTuple):
@@ -87,7 +112,16 @@ def symmetrised(motif: Motif, tolerance: float) -> Motif:
     count = len(set(found.mapping_to_primitive))
     name = NAMES.get((found.number, count), found.international)
     occupancy = np.unique(motif.occupancy, axis=0)[found.std_types]
-    return Motif(np.array(found.std_lattice), np.array(found.std_positions), occupancy, name)
+    cell, sites = np.array(found.std_lattice), np.array(found.std_positions)
+    motif = _vacuum_last(Motif(cell, sites, occupancy, name, motif.is_sheet))
+    return motif._replace(cell=Cell(motif.cell).standard_form()[0][:]) if motif.is_sheet else motif
+
+
+def _vacuum_last(motif: Motif) -> Motif:
+    if not motif.is_sheet:
+        return motif
+    order = np.roll(np.arange(3), 2 - np.linalg.norm(motif.cell, axis=1).argmax())
+    return motif._replace(cell=motif.cell[order], sites=motif.sites[:, order])
 
 
 def _spglib(function: str, motif: Motif, tolerance: float, *flags: bool) -> Any:
@@ -98,9 +132,10 @@ def _spglib(function: str, motif: Motif, tolerance: float, *flags: bool) -> Any:
 
 
 def crystal_around(
-    structure: Structure, around: Surroundings, centre: int, shifted: int, longest: float
+    structure: Structure, around: Surroundings, centre: int, search: Search
 ) -> Sighting | None:
-    """Shift so many atoms by up to `longest`, in Å. Return None if the atom sits in no crystal."""
+    """Return None if the atom sits in no crystal."""
+    shifted, longest, is_sheet = search
     near = np.array(around.tree.query_ball_point(around.points[centre], longest + 11.0))
     points = around.points[near] - around.points[centre]
     order = np.argsort(np.linalg.norm(points, axis=1), kind="stable")
@@ -131,11 +166,17 @@ def crystal_around(
         return None
     fits &= distortion < 2 * distortion[fits].min() + 0.05 * nearest
     fits[fits] = _keep_order(np.mean(species[met[fits]] == species[:shifted], axis=1))
-    if (cell := _shortest_three(shifts[fits], nearest)) is None:
+    if (cell := _shortest(shifts[fits], nearest, 2 if is_sheet else 3)) is None:
         return None
     radius = max(np.linalg.norm(points[shifted]), 0.5 * np.linalg.norm(cell, axis=1).sum())
     inside = np.linalg.norm(points, axis=1) <= radius
+    if is_sheet:
+        normal = np.cross(*cell) / np.linalg.norm(np.cross(*cell))
+        if (thickness := np.ptp(points[inside] @ normal)) > THICKEST:
+            return None
+        cell = np.vstack([cell, (round(thickness) + VACUUM) * normal])
     motif = _fold(cell, points[inside], species[inside], len(structure.elements), nearest)
+    motif = motif._replace(is_sheet=is_sheet)
     shaken = float(np.median(distortion[fits]))
     motif = symmetrised(motif, SYMMETRY * nearest + 0.3 * shaken)
     return Sighting(motif, shaken, _is_even(points[inside], species[inside]))
@@ -156,18 +197,22 @@ def _keep_order(same: Floats) -> Flags:
     return np.ones(len(same), np.bool_)
 
 
-def _shortest_three(shifts: Floats, nearest: float) -> Floats | None:
+def _shortest(shifts: Floats, nearest: float, rank: int) -> Floats | None:
     """Return the primitive cell, fitted to all the shifts, if they form a lattice."""
     cell: list[Floats] = []
     for shift in shifts[np.argsort(np.linalg.norm(shifts, axis=1), kind="stable")]:
-        if len(cell) < 3 and np.linalg.svd([*cell, shift], compute_uv=False)[-1] > 0.25 * nearest:
+        if (
+            len(cell) < rank
+            and np.linalg.svd([*cell, shift], compute_uv=False)[-1] > 0.25 * nearest
+        ):
             cell.append(shift)
-    if len(cell) < 3:
+    if len(cell) < rank:
         return None
-    steps = np.rint(shifts @ np.linalg.inv(cell))
+    steps = np.rint(shifts @ np.linalg.pinv(cell))
     fitted = np.linalg.lstsq(steps, shifts)[0]
     is_lattice = np.linalg.norm(steps @ fitted - shifts, axis=1).max() < 0.5 * TOLERANCE * nearest
-    return np.asarray(fitted * np.sign(np.linalg.det(fitted))) if is_lattice else None
+    hand = np.sign(np.linalg.det(fitted)) if rank == 3 else 1
+    return np.asarray(fitted * hand) if is_lattice else None
 
 
 def _fold(cell: Floats, points: Floats, species: Ints, elements: int, nearest: float) -> Motif:

@@ -1,20 +1,24 @@
 """Find the crystals that a structure is made of, from those around a sample of its atoms."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings
 from apserver.geometry.crystals import SAMPLE, CubicBulk, find_bulk
 from apserver.runtime.arrays import Floats, Ints
-from apserver.workflows.bulk.motif import Motif, Sighting, crystal_around
+from apserver.workflows.bulk.motif import Motif, Search, Sighting, crystal_around
 
-# Atoms that are shifted, and the longest shift in Å: as usual, in a thin film, in a long cell.
-SEARCHES = (100, 8.0), (24, 8.0), (100, 14.0)
+# As usual, in a thin film, and in a long cell.
+SEARCHES = Search(100, 8.0), Search(24, 8.0), Search(100, 14.0)
+SHEET = Search(50, 8.0, is_sheet=True)
 FEW, TRIES = 20, 80  # sightings that describe a phase; and atoms around which to look for them
 MANY = 200  # atoms, around which to look for the lesser phases
 LEAST_SIGHTINGS = 3  # of a lesser phase
 LEAST_CRYSTAL = 0.05  # share of the atoms; a liquid has a few that look like fcc or bcc
 NEIGHBOURS = 54  # the 39th is the first whose distance tells hcp from fcc clearly
+REACH = 4.5  # atomic spacings, within which even a sheet has so many
 STRAINED = 0.08  # change of any of their distances, up to which a crystal is still the same
 SITE_CHANGE, COMPOSITION_CHANGE = 0.5, 0.3  # of an element's share, beyond what chance gives
 PURE = 0.95  # the share of a site's own element, in an ordered compound
@@ -26,7 +30,7 @@ def commonest_phase(structure: Structure, cubic: CubicBulk | None = None) -> Mot
     """Return None in a liquid. With `cubic`, only its atoms are looked at."""
     if motifs := _motifs_around(structure, None if cubic is None else cubic.atoms):
         return motifs[0]
-    return _by_shells(structure, cubic)
+    return _of_thin_body(structure, cubic)
 
 
 def find_phases(structure: Structure) -> list[Motif]:
@@ -38,7 +42,7 @@ def find_phases(structure: Structure) -> list[Motif]:
     more = [rest[structure.species[rest] == a][: MANY // 2] for a in np.flatnonzero(shares < 0.2)]
     voters, others = _sightings(structure, centres[:MANY], np.concatenate([rest[:0], *more]))
     if not voters:
-        return [motif] if (motif := _by_shells(structure, None)) else []
+        return [motif] if (motif := _of_thin_body(structure, None)) else []
     first, *lesser = _classes(voters, others)
     found = [_typical(first)]
     for alike in lesser:
@@ -64,7 +68,7 @@ def misfit(one: Motif, other: Motif, scale: float = 1.0) -> float:
 def shares_of(structure: Structure, phases: list[Motif]) -> Floats:
     """Return the share of the atoms that is most like each. Those at defects are in none."""
     centres = np.random.default_rng(0).permutation(len(structure.species))[:SAMPLE]
-    around = Surroundings(structure, 3.2 * max(each.spacing for each in phases))
+    around = Surroundings(structure, REACH * max(each.spacing for each in phases))
     lengths, near = around.tree.query(around.points[centres], NEIGHBOURS + 1)
     species = structure.species[around.atoms.take(near, mode="clip")]
     composition = np.eye(len(structure.elements))[species].mean(axis=1)
@@ -104,39 +108,46 @@ def _cubic_motif(cubic: CubicBulk, shares: Floats) -> Motif:
     return Motif(cubic.constant * np.eye(3), sites, occupancy, cubic.lattice.name)
 
 
-def _by_shells(structure: Structure, cubic: CubicBulk | None) -> Motif | None:
-    """A particle or a wire may be too small to shift onto itself."""
+def _of_thin_body(structure: Structure, cubic: CubicBulk | None) -> Motif | None:
+    """A particle or a wire may be too small to shift onto itself, and a sheet too thin."""
     if cubic is None:
         cubic = find_bulk(structure)
         if cubic is None or len(cubic.atoms) < LEAST_CRYSTAL * min(len(structure.species), SAMPLE):
-            return None
+            return next(iter(_motifs_around(structure, None, [SHEET])), None)
     return _cubic_motif(cubic, np.bincount(structure.species) / len(structure.species))
 
 
-def _motifs_around(structure: Structure, centres: Ints | None) -> list[Motif]:
+def _motifs_around(
+    structure: Structure, centres: Ints | None, searches: Sequence[Search] = SEARCHES
+) -> list[Motif]:
     """Return each kind of crystal around a few of these atoms, the commonest first."""
     if centres is None:
         centres = np.arange(len(structure.species))
     # Even steps through a crystal's atoms could all land on its surface.
     centres = np.random.default_rng(0).permutation(centres)[:TRIES]
     return [
-        _typical(alike) for alike in _classes(*_sightings(structure, centres, centres[:0], FEW))
+        _typical(alike)
+        for alike in _classes(*_sightings(structure, centres, centres[:0], FEW, searches))
     ]
 
 
 def _sightings(
-    structure: Structure, voters: Ints, others: Ints, most: int = MANY
+    structure: Structure,
+    voters: Ints,
+    others: Ints,
+    most: int = MANY,
+    searches: Sequence[Search] = SEARCHES,
 ) -> tuple[list[Sighting], list[Sighting]]:
     """Return what is around each of two sets of atoms, from the first search that finds any."""
-    for shifted, longest in SEARCHES:
-        around, found = Surroundings(structure, longest + 11.0), list[Sighting]()
+    for search in searches:
+        around, found = Surroundings(structure, search.longest + 11.0), list[Sighting]()
         for tried, centre in enumerate(voters):
             if len(found) == most or (tried == TRIES and not found):
                 break
-            if own := crystal_around(structure, around, centre, shifted, longest):
+            if own := crystal_around(structure, around, centre, search):
                 found.append(own)
         if found:
-            more = (crystal_around(structure, around, each, shifted, longest) for each in others)
+            more = (crystal_around(structure, around, each, search) for each in others)
             even = [each for each in found if each.is_even]
             return even or found, [each for each in more if each and each.is_even]
     return [], []
@@ -201,5 +212,5 @@ def _distances(motif: Motif) -> Floats:
     """Return those of the nearest neighbours in order, as a mean over the sites; Å."""
     species = np.zeros(len(motif.sites), np.int32)
     cell = Structure(("X",), species, motif.sites @ motif.cell, motif.cell, np.ones(3, np.bool_))
-    bonds = Surroundings(cell, 3.2 * motif.spacing).nearest(np.arange(len(species)), NEIGHBOURS)
+    bonds = Surroundings(cell, REACH * motif.spacing).nearest(np.arange(len(species)), NEIGHBOURS)
     return np.asarray(np.linalg.norm(bonds, axis=2).mean(axis=0))

@@ -55,7 +55,7 @@ class PhononCell:
         motif, counts = cells.motif.primitive(), np.ones(3, np.int64)
         if len(motif.sites) > budget.phonon_sites:
             return None
-        heights = 1 / np.linalg.norm(np.linalg.inv(motif.cell), axis=0)
+        heights = motif.heights
         while counts.prod() * len(motif.sites) < budget.phonon_atoms:
             counts += np.isclose(heights * counts, np.min(heights * counts))
         species = motif.occupancy.argmax(axis=1).astype(np.int32)

@@ -36,6 +36,11 @@ LOADS = {  # the direction of each, and the greatest strain that is tried
     "shear": (np.outer([1, -1, 0], [1, 1, 1]) / 6**0.5, 0.2),
     "pressure": (-np.eye(3), 0.06),
 }
+SHEET_LOADS = {  # under compression it would buckle
+    "tension": (np.diag([1.0, 0, 0]), 0.16),
+    "shear": (np.outer([1.0, 0, 0], [0, 1, 0]), 0.2),
+    "biaxial tension": (np.diag([1.0, 1, 0]), 0.12),
+}
 TEMPERATURES = 100, 200, 300, 450, 600, 900, 1200, 1600, 2000, 2500, 3000, 4000  # K
 MOSTLY_FAST = 0.8  # share of the atoms
 
@@ -63,8 +68,10 @@ class _Prober:
 
     def run(self, kelvin: float | None) -> Probes:
         budget, cells = self._setup.engine.budget, self._cells
-        strains = {name: self._strain_held(*load) for name, load in LOADS.items()}
-        found = Probes(cells.motif.name, [], self._slip(), strains, None, None)
+        loads = SHEET_LOADS if cells.motif.is_sheet else LOADS
+        strains = {name: self._strain_held(*load) for name, load in loads.items()}
+        slip = None if cells.motif.is_sheet else self._slip()
+        found = Probes(cells.motif.name, [], slip, strains, None, None)
         if cell := PhononCell.of(cells, budget):
             found.phonons = self._phonons(cell)
         else:
@@ -77,7 +84,7 @@ class _Prober:
         found.site_error = None if cells.is_ordered else self._site_error()
         found.temperature, found.fast_temperature = self._temperatures()
         try:
-            if kelvin:
+            if kelvin and not cells.motif.is_sheet:
                 sites = cells.block(MELTING_ATOMS, self._random)
                 found.melting = melting_shift(
                     sites, self._mixed(sites), self._precise, kelvin, self._nearest, self._random
@@ -153,9 +160,10 @@ class _Prober:
         cell = self._cells.smallest(self._random)
         mixed, peak = self._mixed(cell), 0.0
         step = self._setup.engine.budget.strain_step
+        volume = len(cell.species) * self._cells.motif.spacing**3
         for amount in np.arange(0, most + step / 2, step).tolist():
             frame = strained(cell, amount * way)
-            per_gpa = abs(np.linalg.det(frame.cell)) * units.GPa
+            per_gpa = volume * np.linalg.det(np.eye(3) + amount * way) * units.GPa
             right = self._precise(frame).virial / per_gpa
             error = np.abs(answer_of(mixed, frame).virial / per_gpa - right).max()
             peak = max(peak, np.abs(right).max())

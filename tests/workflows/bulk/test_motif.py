@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk, surface
+from ase.build import bulk, graphene, mx2, surface
 from ase.neighborlist import neighbor_list
 from scipy.spatial import KDTree
 from support.systems import precipitate, rattled, rotation
 
 from apserver.formats.structure import Structure
+from apserver.geometry.bonds import find_bonds
+from apserver.geometry.deformations import rippled
 from apserver.workflows.bulk.arrangements import antiphase_boundaries, dissolved, interfaces_of
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.phases import commonest_phase, find_phases, shares_of
@@ -62,6 +64,47 @@ def test_a_turned_and_warm_crystal_with_vacancies_is_found(case, sigma):
     assert motif.cell[0, 0] == pytest.approx(constant, rel=0.004)
     shares = np.unique(atoms.numbers, return_counts=True)[1] / len(atoms)
     np.testing.assert_allclose(motif.occupancy.mean(axis=0), shares, atol=0.04)
+
+
+PUCKERED = Atoms(  # phosphorene
+    "P4",
+    [[0, 0.37, 1.05], [1.65, 1.94, 1.05], [1.65, 2.68, -1.05], [0, 4.25, -1.05]],
+    cell=[3.3, 4.62, 0],
+    pbc=[1, 1, 0],
+)
+
+
+@pytest.mark.parametrize("sigma", [0, 0.05])
+@pytest.mark.parametrize(
+    ("cell", "name", "a"),
+    [
+        (graphene(a=2.46), "P6/mmm", 2.46),
+        (graphene("BN", a=2.5), "P-6m2", 2.5),
+        (mx2(a=3.18), "P-6m2", 3.18),
+        (PUCKERED, "Pmna", 3.3),
+    ],
+)
+@pytest.mark.slow
+def test_a_turned_and_warm_sheet_is_found_and_built_flat(cell, name, a, sigma):
+    atoms = rattled(cell * (14, 14, 1), sigma)
+    atoms.center(vacuum=10, axis=2)
+    atoms.set_cell(atoms.cell @ rotation(), scale_atoms=True)
+    motif = motif_of(atoms)
+    assert (motif.name, motif.is_sheet, len(motif.sites)) == (name, True, len(cell))
+    assert min(motif.parameters.values()) == pytest.approx(a, rel=0.005)
+    elements = Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], atoms.pbc).elements
+    block = Cells(motif, elements).block(500, np.random.default_rng(0))
+    area = np.cross(*block.cell[:2])[2] / len(block.species)
+    assert area == pytest.approx(cell.cell.area(2) / len(cell), rel=0.01)
+
+
+def test_a_ripple_bends_a_sheet_and_stretches_no_bond():
+    atoms = graphene(a=2.46, size=(6, 16, 1), vacuum=12)
+    flat = Structure.of(atoms.numbers, atoms.positions, atoms.cell[:], [True] * 3)
+    bent = rippled(flat, 0.4)
+    lengths = find_bonds(bent, 1.8).lengths
+    np.testing.assert_allclose(lengths, [2.46 / 3**0.5] * 3 * len(atoms), rtol=1e-3)
+    assert np.ptp(bent.positions[:, 2]) == pytest.approx(0.4 * flat.cell[1, 1] / np.pi, rel=0.03)
 
 
 def test_one_primitive_cell_is_enough():

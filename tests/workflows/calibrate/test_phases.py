@@ -5,15 +5,16 @@ import json
 import ase.io
 import numpy as np
 import pytest
-from ase.build import bulk, make_supercell
+from ase.build import bulk, graphene, make_supercell, nanotube
 from support.calibration import both, calibrate, relaxed
-from support.systems import WHEEL, precipitate, rattled
+from support.systems import EXTRA, WHEEL, precipitate, rattled
 
 from apserver.workflows.calibrate.triplets.outlook import outlook
 
 NICKEL = bulk("Ni", a=3.54, cubic=True)
 COMPOUND = NICKEL.copy()
 COMPOUND.symbols[0] = "Al"
+CARBON = EXTRA / "C_Qamar2023.yace"
 
 
 @pytest.fixture(scope="module")
@@ -88,6 +89,22 @@ def test_an_element_whose_only_phase_melts_stays_precise(tmp_path):
     assert (report["elements"], report["solutes"]) == (["Ni"], ["Al"])
 
 
+@pytest.mark.skipif(not CARBON.exists(), reason="it needs a published ACE of carbon")
+@pytest.mark.slow
+def test_a_sheet_is_fast_and_bends_as_it_should(tmp_path):
+    flat = graphene(a=2.466, size=(14, 14, 1), vacuum=10)
+    folder = calibrate(tmp_path, flat, CARBON)
+    tube = nanotube(20, 20, length=4, bond=1.424, vacuum=10)
+    (low, of_flat), (high, of_tube) = at_rest(folder, flat), at_rest(folder, tube)
+    assert of_flat.min() == of_tube.min() == 1
+    ours, right = high / len(tube) - low / len(flat)
+    assert ours == pytest.approx(right, rel=0.05)
+    hollow, switch = at_rest(folder, flat[1:])
+    assert np.count_nonzero(switch < 0.1) >= 9
+    ours, right = hollow - low * len(switch) / len(flat)
+    assert ours == pytest.approx(right, abs=0.03)
+
+
 @pytest.mark.parametrize(
     ("greatest", "share", "gain", "advice"),
     [(10, 0.1, "5.0", None), (10, 0.9, "1.0", "more bulk"), (1.1, 0.0, "1.1", "any structure")],
@@ -96,5 +113,5 @@ def test_the_precise_model_alone_is_advised_only_where_the_mix_gains_little(
     greatest, share, gain, advice
 ):
     first, *rest = outlook("ACE", greatest, share)
-    assert first.endswith(f"up to {gain}")
+    assert first.endswith(f"leaves {gain}")
     assert [advice in line and "--only precise" in line for line in rest] == [True] * bool(advice)

@@ -10,7 +10,7 @@ from ase import units
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings, find_bonds
-from apserver.geometry.deformations import cleaved, repeated, strained
+from apserver.geometry.deformations import cleaved, repeated, rippled, strained, upright
 from apserver.models.budget import Budget
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
@@ -27,6 +27,7 @@ LOAD = 0.02  # likewise, at its rim
 MELTED = 0.3  # atomic spacings, the root mean square of a displacement
 SLIP_THICKNESS, SLAB = 8.0, 13.0  # atomic spacings
 EASY_SLIPS = 3
+SLOPES = 0.1, 0.2, 0.35, 0.6  # of a sheet's ripples; the first two count as sound
 ROOMY = 0.88  # nearest distances
 
 Forces = Callable[[Structure], Floats]
@@ -52,6 +53,7 @@ class Frames:
         self._guide, self.budget = guide or precise, budget
         self.cells, self._precise, self._random = cells, precise, random
         self.temperature, self.spacing = temperature, cells.motif.spacing
+        self._spanned = np.isfinite(cells.motif.heights)  # the axes along which it can be strained
         # Each is the sites, the strain that they ran under and the displacements without it.
         self._shaken: list[tuple[Structure, Floats, Floats]] = []
         self._run(np.zeros((3, 3)), 1)
@@ -87,7 +89,8 @@ class Frames:
         strains = [
             LOAD / np.linalg.norm(each) * each + self.swelling * np.eye(3) for each in strains
         ]
-        return [self._warm(strain, heat) for strain in strains for heat in (0.0, 0.7)]
+        found = [self._warm(strain, heat) for strain in strains for heat in (0.0, 0.7)]
+        return found + self._ripples(SLOPES[:2], 0.7)
 
     def stretched(self, most: float) -> Structure:
         return self._warm(self._strain(most), self._heat())
@@ -153,6 +156,7 @@ class Frames:
     def slab(self) -> Structure:
         """Warm, and thick enough to have a seam under each surface."""
         frame = self._warm(self._small_strain(), 1.0)
+        frame = upright(frame) if self.cells.motif.is_sheet else frame
         return cleaved(repeated(frame, (1, 1, round(SLAB * self.spacing / frame.cell[2, 2]))))
 
     def easy_slips(self) -> list[list[Structure]]:
@@ -207,14 +211,20 @@ class Frames:
         return [cell, strained(cell, self.swelling * np.eye(3))]
 
     def arrangements(self) -> list[Structure]:
-        """Return relaxed solutes and coherent boundaries, whose small energies decide ageing."""
+        """Return what has a small energy that matters: solutes, coherent boundaries and bends."""
         cells, random = self.cells, self._random
         if isinstance(cells, Interface):
             starts = cells.flat(random) + antiphase_boundaries(cells.precipitate, random)
         else:
             starts = dissolved(cells, random) if self.budget.allows_dynamics else []
         starts = [strained(each, self.swelling * np.eye(3)) for each in starts]
-        return [relaxed(each, self._precise, self.nearest) for each in starts]
+        found = [relaxed(each, self._precise, self.nearest) for each in starts]
+        return found + self._ripples(SLOPES, 0.0)
+
+    def _ripples(self, slopes: tuple[float, ...], heat: float) -> list[Structure]:
+        if not self.cells.motif.is_sheet:
+            return []
+        return [rippled(self._warm(np.zeros((3, 3)), heat), slope) for slope in slopes]
 
     def heated(self, start: Structure, temperature: float, count: int) -> list[Structure]:
         try:
@@ -293,12 +303,13 @@ class Frames:
             strain = np.outer(one, other - one * (one @ other) + 0.01 * strain[0])
         elif kind == 3:
             strain = np.diag(strain[0])
-        strain = strain + strain.T
+        strain = (strain + strain.T) * np.outer(self._spanned, self._spanned)
         return np.asarray(strain / np.linalg.norm(strain) * most * random.uniform(-1, 1))
 
     def _crystal_direction(self) -> Floats:
+        cell = self.cells.motif.cell[self._spanned]
         direction = (
-            self._random.permutation([1, *self._random.integers(-1, 2, 2)]) @ self.cells.motif.cell
+            self._random.permutation([1, *self._random.integers(-1, 2, len(cell) - 1)]) @ cell
         )
         return np.asarray(direction / np.linalg.norm(direction))
 

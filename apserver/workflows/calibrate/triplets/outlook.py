@@ -17,7 +17,7 @@ from apserver.workflows.calibrate.job import CalibrationJob
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.sizes import SIZES, Sites, form_of
 
-SECONDS = 0.3  # of each measurement
+STEPS = 8  # of each, in turn; the quickest has been disturbed least
 
 
 def say_outlook(
@@ -28,9 +28,8 @@ def say_outlook(
     blank = form.model(np.zeros(len(form.elements) * form.cuts[-1]))
     engine = Engine(TripletsModel([Path("blank")], [triplets_text(blank)]), job.precise, job.team)
     bulk = Mixture.free(engine, repeated(sources[0].thermal[0], (3, 3, 2)), switching)
-    fast, precise = (
-        time_steps(each, seconds=SECONDS).seconds for each in (bulk, bulk.with_fixed(0.0))
-    )
+    both = bulk, bulk.with_fixed(0.0)
+    fast, precise = np.min([[time_steps(m, 1).seconds for m in both] for _ in range(STEPS)], axis=0)
     own = job.structure
     switch = switch_at(Mixture.free(engine, own, switching), own.positions, own.cell)
     share = float(np.mean(switch.weights.fast[switch.placed.atoms >= 0] < 1))
@@ -42,8 +41,8 @@ def outlook(kind: str, greatest: float, share: float) -> list[str]:
     """`share` of the atoms need the precise model, and all pay for the descriptor."""
     gain = 1 / (1 / greatest + share)
     lines = [
-        f"the gain over {kind} alone can be up to {greatest:.1f}; {share:.1%} of this structure "
-        f"needs {kind}, which leaves up to {gain:.1f}"
+        f"the gain over {kind} alone is at best about {greatest:.1f}; {share:.1%} of this structure "
+        f"needs {kind}, which leaves {gain:.1f}"
     ]
     if gain < LEAST_SPEED_UP:
         why = "for any structure" if greatest < LEAST_SPEED_UP else "unless the run has more bulk"

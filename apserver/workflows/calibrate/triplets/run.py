@@ -7,6 +7,7 @@ import numpy as np
 from apserver.accuracy.findings import parameters_as_text
 from apserver.errors import InputError
 from apserver.geometry.crystals import CUBIC, find_bulk
+from apserver.geometry.deformations import upright
 from apserver.method.seam.file import seam_text
 from apserver.models.contract import Model, digest_of
 from apserver.models.triplets.file import triplets_text
@@ -96,8 +97,11 @@ def calibrate_triplets(job: CalibrationJob) -> Outcome:
         _add_eam(job, elements)
     cubic = CUBIC.get(resting.motif.name)
     neighbours, constant = cubic.neighbours if cubic else 0, float(resting.motif.cell[0, 0])
+    sites = frames.sites
+    if resting.motif.is_sheet:  # so that its test slab is a ribbon
+        sites, *unseen = map(upright, [sites, *unseen])
     bulk = FittedBulk(
-        resting.motif.name, neighbours, constant, resting.smallest(random), frames.sites, unseen
+        resting.motif.name, neighbours, constant, resting.smallest(random), sites, unseen
     )
     keys: dict[str, object] = {
         "file": output.TRIPLETS,
@@ -113,7 +117,11 @@ def calibrate_triplets(job: CalibrationJob) -> Outcome:
 def _say_phases(job: CalibrationJob, phases: list[Phase]) -> None:
     first = phases[0].cells
     if len(phases) == 1:
-        job.say_bulk(first.motif.name, first.elements, first.motif.parameters)
+        job.say_bulk(
+            "a sheet of " * first.motif.is_sheet + first.motif.name,
+            first.elements,
+            first.motif.parameters,
+        )
         return
     for cells, share in phases:
         where = f"{share:.0%} of the structure" if share >= 0.005 else "a further phase"

@@ -1,4 +1,4 @@
-"""Ways to arrange elements on one lattice: coherent interfaces, antiphase boundaries, solutes."""
+"""Ways to arrange elements on one lattice: coherent interfaces and antiphase boundaries."""
 
 from dataclasses import replace
 from itertools import combinations
@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from apserver.formats.structure import Structure
-from apserver.geometry.bonds import Surroundings, distances_to
+from apserver.geometry.bonds import Surroundings
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.defects import cut
@@ -15,27 +15,30 @@ from apserver.workflows.bulk.phases import misfit
 
 COHERENT = 0.04  # misfit, up to which two phases are taken to share a lattice
 THICKNESS = 18.0  # atomic spacings, so that a flat boundary does not feel the next
-SOLUTE_ATOMS, SHELLS = 250, 4  # of a cell with solutes; and the shells that a pair of them is in
 
 
 class Interface(Cells):
     """A builder of cells that are partly a precipitate and partly its matrix, on one lattice."""
+
+    is_phase = False
 
     def __init__(self, precipitate: Cells, matrix: Cells) -> None:
         scale = np.sqrt(matrix.motif.spacing / precipitate.motif.spacing)
         motif = precipitate.motif._replace(cell=precipitate.motif.cell * scale)
         super().__init__(motif, precipitate.elements)
         self.precipitate, self.matrix, self.is_ordered = Cells(motif, self.elements), matrix, False
+        self.is_present |= matrix.is_present
 
     @property
     def title(self) -> str:
         return f"the interface of {self.precipitate.title} with {self.matrix.title}"
 
-    def flat(self, random: np.random.Generator) -> list[Structure]:
-        """Return a stack of both, with a pure matrix, on each of the densest planes."""
+    def arrangements(self, random: np.random.Generator) -> list[Structure]:
+        """Return a stack of both on each of the densest planes, and the antiphase boundaries."""
         host = self.matrix.host() or self.matrix
         stacks = self.precipitate.slip_cells(THICKNESS * self.motif.spacing, random)
-        return [_with_matrix(each, host, _fractional(each)[:, 2] < 0.5, random) for each in stacks]
+        flat = [_with_matrix(each, host, _fractional(each)[:, 2] < 0.5, random) for each in stacks]
+        return flat + _antiphase_boundaries(self.precipitate, random)
 
     def _filled(self, motif: Motif, matrix: Ints, random: np.random.Generator) -> Structure:
         """One long wave cuts it into flat layers, and more give steps, edges and corners."""
@@ -57,7 +60,7 @@ def interfaces_of(phases: list[Cells]) -> list[Interface]:
     return found
 
 
-def antiphase_boundaries(cells: Cells, random: np.random.Generator) -> list[Structure]:
+def _antiphase_boundaries(cells: Cells, random: np.random.Generator) -> list[Structure]:
     """Return one on each of the densest planes that have atoms of unlike elements."""
     found = []
     for cell in cells.slip_cells(THICKNESS * cells.motif.spacing, random):
@@ -67,23 +70,6 @@ def antiphase_boundaries(cells: Cells, random: np.random.Generator) -> list[Stru
         if cells.is_ordered and usable.any():
             shift = bonds.vectors[usable][bonds.lengths[usable].round(6).argmin()]
             found.append(cut(cell, 0.5 + 1e-3, shift))
-    return found
-
-
-def dissolved(alloy: Cells, random: np.random.Generator) -> list[Structure]:
-    """Return a dilute alloy's host with each solute alone, and as a pair in each nearest shell."""
-    if (host := alloy.host()) is None:
-        return []
-    sites, found = host.block(SOLUTE_ATOMS, random), []
-    every = np.arange(len(sites.species))
-    is_solute = alloy.motif.occupancy > host.motif.occupancy
-    for element in np.flatnonzero(is_solute.any(axis=0)):
-        own = every[is_solute[every % len(is_solute), element]]
-        distances = distances_to(sites, sites.positions[own[0]], own).round(3)
-        for other in own[np.unique(distances, return_index=True)[1][: SHELLS + 1]]:
-            species = sites.species.copy()
-            species[[own[0], other]] = element
-            found.append(replace(sites, species=species))
     return found
 
 

@@ -9,6 +9,7 @@ from ase.formula import Formula
 from scipy.optimize import minimize
 
 from apserver.formats.structure import Structure
+from apserver.geometry.bonds import distances_to
 from apserver.geometry.crystals import CUBIC
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats, Ints
@@ -20,15 +21,20 @@ CUBES = {"fcc": (4, 4, 4), "bcc": (4, 6, 6)}  # some 270 atoms
 STRAY = 0.02  # occupancy; an element that has a site of its own is a defect elsewhere
 TRACE = 0.01  # occupancy; less than that, of another phase's element, is from their boundary
 DILUTE = 0.08  # share of the solutes; below it, many atoms have none of them for a neighbour
+SOLUTE_ATOMS, SHELLS = 250, 4  # of a cell with solutes; and the shells that a pair of them is in
 
 
 class Cells:
     """A builder of periodic cells of one crystal."""
 
+    is_phase = True  # and not a crystal with another one, or with interstitials, put into it
+    interstitials: tuple[int, ...] = ()  # the elements that sit between its sites
+
     def __init__(self, motif: Motif, elements: tuple[str, ...]) -> None:
         """`motif.occupancy` has a column for each element."""
         self.motif, self.elements = motif, elements
         self.is_ordered = bool(motif.occupancy.max(axis=1).min() == 1)
+        self.is_present = np.array(motif.occupancy.any(axis=0))  # by element
 
     @staticmethod
     def of(
@@ -73,6 +79,22 @@ class Cells:
             return None
         pure = np.eye(len(self.elements))[occupancy.argmax(axis=1)]
         return Cells(self.motif._replace(occupancy=pure), self.elements)
+
+    def arrangements(self, random: np.random.Generator) -> list[Structure]:
+        """Return a dilute alloy's host with each solute alone, and as a pair in each near shell."""
+        if (host := self.host()) is None:
+            return []
+        sites, found = host.block(SOLUTE_ATOMS, random), []
+        every = np.arange(len(sites.species))
+        is_solute = self.motif.occupancy > host.motif.occupancy
+        for element in np.flatnonzero(is_solute.any(axis=0)):
+            own = every[is_solute[every % len(is_solute), element]]
+            distances = distances_to(sites, sites.positions[own[0]], own).round(3)
+            for other in own[np.unique(distances, return_index=True)[1][: SHELLS + 1]]:
+                species = sites.species.copy()
+                species[[own[0], other]] = element
+                found.append(replace(sites, species=species))
+        return found
 
     def block(self, atoms: float, random: np.random.Generator) -> Structure:
         """Return about so many atoms, in conventional cells and as thick one way as another."""

@@ -10,6 +10,7 @@ from apserver.formats.structure import Structure
 from apserver.geometry.crystals import CUBIC, Cubic, CubicBulk, find_bulk
 from apserver.runtime.arrays import Floats, evenly
 from apserver.workflows.bulk.cells import Cells
+from apserver.workflows.bulk.interstitials import Solute, interstitial
 from apserver.workflows.bulk.motif import Motif
 from apserver.workflows.bulk.phases import (
     commonest_phase,
@@ -19,7 +20,7 @@ from apserver.workflows.bulk.phases import (
     with_phase,
 )
 from apserver.workflows.calibrate.job import CalibrationJob
-from apserver.workflows.calibrate.request import solutes_of
+from apserver.workflows.calibrate.request import SOLUTE, solutes_of
 
 MOST_ELEMENTS = 5  # of the triplets
 MOST_PHASES = 4
@@ -31,6 +32,7 @@ class Phase(NamedTuple):
 
     cells: Cells
     share: float  # of the structure's atoms
+    interstitials: tuple[Solute, ...] = ()  # those that are learnt
 
 
 class CubicCrystal(NamedTuple):
@@ -65,6 +67,11 @@ def phases_of(job: CalibrationJob, frames: list[Structure]) -> list[Phase]:
         else:
             kept[k] = motif
     fitted = _fitted_in(job, list(kept.values()))
+    solutes = _interstitials(job, list(kept.values()))
+    names = [each.element for each in solutes]
+    if len({*fitted, *names}) > MOST_ELEMENTS:
+        solutes, names = (), []
+    fitted = tuple(each for each in structure.elements if each in (*fitted, *names))
     if len(fitted) > MOST_ELEMENTS:
         raise InputError(
             f"{request.structure} has {len(fitted)} elements to fit ({', '.join(fitted)}), and "
@@ -73,8 +80,19 @@ def phases_of(job: CalibrationJob, frames: list[Structure]) -> list[Phase]:
     found = []
     for k, motif in kept.items():
         elsewhere = _elements_in(structure, [each for j, each in kept.items() if j != k])
-        found.append(Phase(_cells(job, motif, fitted, elsewhere), float(shares[k])))
+        cells = _cells(job, motif, fitted, elsewhere + names)
+        found.append(Phase(cells, float(shares[k]), () if k else solutes))
     return found
+
+
+def _interstitials(job: CalibrationJob, motifs: list[Motif]) -> tuple[Solute, ...]:
+    """Return the common ones of the first. With --species, rare ones count too if not named."""
+    structure, named = job.structure, job.request.species
+    if not job.budget.allows_dynamics or motifs[0].is_sheet:
+        return ()
+    others = set(structure.elements) - {*_elements_in(structure, motifs), *(named or ())}
+    found = (interstitial(structure, each, motifs[0]) for each in sorted(others))
+    return tuple(each for each in found if each.share >= (SOLUTE if named is None else 1e-9))
 
 
 def _obstacle(job: CalibrationJob, motifs: list[Motif]) -> str:

@@ -11,7 +11,7 @@ from support.systems import precipitate, rattled, rotation
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import find_bonds
 from apserver.geometry.deformations import rippled
-from apserver.workflows.bulk.arrangements import antiphase_boundaries, dissolved, interfaces_of
+from apserver.workflows.bulk.arrangements import interfaces_of
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.phases import commonest_phase, find_phases, shares_of
 
@@ -191,11 +191,12 @@ def aluminium_pairs(cell):
 
 
 def test_an_antiphase_boundary_keeps_the_lattice_and_on_111_makes_like_neighbours():
-    found = antiphase_boundaries(cells_of("L12"), np.random.default_rng(0))
+    (interface,) = interfaces_of([cells_of("L12"), cells_of("dilute")])
+    found = interface.arrangements(np.random.default_rng(0))[3:]
     for cell in found:
         atoms = Atoms(cell.numbers, cell.positions, cell=cell.cell, pbc=True)
         np.testing.assert_allclose(
-            neighbor_list("d", atoms, 3.0), [3.57 / 2**0.5] * 12 * len(atoms)
+            neighbor_list("d", atoms, 3.0), [interface.motif.cell[0, 0] / 2**0.5] * 12 * len(atoms)
         )
     assert [aluminium_pairs(cell) for cell in found][::2] == [0, 1]  # on (100) and (111)
 
@@ -203,7 +204,7 @@ def test_an_antiphase_boundary_keeps_the_lattice_and_on_111_makes_like_neighbour
 def test_a_dilute_alloy_has_a_host_and_its_solute_alone_and_in_each_shell():
     alloy = cells_of("dilute")
     assert (alloy.host().title, cells_of("L12").host()) == ("fcc Ni", None)
-    found = dissolved(alloy, np.random.default_rng(0))
+    found = alloy.arrangements(np.random.default_rng(0))
     assert [np.count_nonzero(cell.numbers == 13) for cell in found] == [1, 2, 2, 2, 2]
     assert [aluminium_pairs(cell) for cell in found] == [0, 1, 0, 0, 0]
 
@@ -212,5 +213,5 @@ def test_only_phases_on_one_lattice_have_an_interface():
     matrix, compound, other = (cells_of(case) for case in ("dilute", "L12", "B2"))
     (interface,) = interfaces_of([compound, other, matrix])
     assert interface.matrix is matrix
-    for stack in interface.flat(np.random.default_rng(0)):
+    for stack in interface.arrangements(np.random.default_rng(0))[:3]:
         assert np.mean(stack.numbers == 13) == pytest.approx(1 / 8, abs=0.02)

@@ -5,6 +5,7 @@ import json
 import ase.io
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk, graphene, make_supercell, nanotube
 from support.calibration import both, calibrate, relaxed
 from support.systems import EXTRA, WHEEL, precipitate, rattled
@@ -87,6 +88,30 @@ def test_an_element_whose_only_phase_melts_stays_precise(tmp_path):
     folder = calibrate(tmp_path, atoms, WHEEL / "NiAlH_jea.eam.fs", "--no-eam", kelvin=1100)
     report = json.loads((folder / "calibration.json").read_text())
     assert (report["elements"], report["solutes"]) == (["Ni"], ["Al"])
+
+
+def with_hydrogen(size, holes):
+    """Nickel with H in these of its octahedral holes."""
+    metal = NICKEL * size
+    places = metal.positions[holes] + [1.77, 0, 0]
+    return metal + Atoms(f"H{len(places)}", places)
+
+
+@pytest.mark.slow
+def test_a_common_interstitial_is_fast_until_it_jumps_or_meets_a_vacancy(tmp_path):
+    common = with_hydrogen(7, np.random.default_rng(0).choice(1372, 27, replace=False))
+    folder = calibrate(tmp_path, common, WHEEL / "NiAlH_jea.eam.fs")
+    metal, one = NICKEL * 6, with_hydrogen(6, [0])
+    half_way = one.copy()
+    half_way.positions[-1] += [0.885, 0.885, 0]
+    systems = metal, metal[1:], one, one[1:], half_way
+    energies, switches = zip(*(at_rest(folder, atoms) for atoms in systems), strict=True)
+    assert [each[-1] for each in switches[2:]] == [1, 0, 0]
+    assert at_rest(folder, common)[1].min() == 1
+    binding = energies[1] + energies[2] - energies[0] - energies[3]
+    for ours, right in binding, energies[4] - energies[2]:
+        assert right > 0.1
+        assert ours == pytest.approx(right, abs=0.02)
 
 
 @pytest.mark.skipif(not CARBON.exists(), reason="it needs a published ACE of carbon")

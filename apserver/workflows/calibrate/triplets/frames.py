@@ -14,7 +14,7 @@ from apserver.geometry.deformations import cleaved, repeated, rippled, strained,
 from apserver.models.budget import Budget
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
-from apserver.workflows.bulk.arrangements import Interface, antiphase_boundaries, dissolved
+from apserver.workflows.bulk.arrangements import Interface
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.defects import LONGEST_SLIP, cut, easy_slips, relaxed, without
 from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
@@ -61,8 +61,7 @@ class Frames:
         # A structure under load says nothing of the bulk that is to be fast.
         self.swelling = float(np.clip(own_spacing / self.spacing - 1, -0.01, expansion + 0.01))
         self._swellings = min(0, self.swelling), max(expansion, self.swelling)
-        present = np.count_nonzero(cells.motif.occupancy.any(axis=0))
-        runs = RUNS * (2 if present > 1 or isinstance(cells, Interface) else 1)
+        runs = RUNS * (2 if cells.is_present.sum() > 1 else 1)
         for swelling in np.linspace(*self._swellings, runs - 1):
             self._run(swelling * np.eye(3) + self._strain(SMALL_STRAIN), FRAMES_A_RUN)
         self.thermal = [self._frame(*each) for each in self._shaken]
@@ -124,6 +123,8 @@ class Frames:
     def pushed(self) -> Structure:
         frame, random = self._warm(self._small_strain(), self._heat()), self._random
         atoms = random.choice(len(frame.species), 3, replace=False)
+        if solutes := self.cells.interstitials:  # they are the ones that jump
+            atoms[0] = random.choice(np.flatnonzero(np.isin(frame.species, solutes)))
         farthest = min(11 * self.displacement, 0.36 * self.nearest)  # by then it is precise
         lengths = random.uniform(0.35, 1, (len(atoms), 1)) * farthest
         frame.positions[atoms] += lengths * self._directions(len(atoms))
@@ -212,11 +213,7 @@ class Frames:
 
     def arrangements(self) -> list[Structure]:
         """Return what has a small energy that matters: solutes, coherent boundaries and bends."""
-        cells, random = self.cells, self._random
-        if isinstance(cells, Interface):
-            starts = cells.flat(random) + antiphase_boundaries(cells.precipitate, random)
-        else:
-            starts = dissolved(cells, random) if self.budget.allows_dynamics else []
+        starts = self.cells.arrangements(self._random) if self.budget.allows_dynamics else []
         starts = [strained(each, self.swelling * np.eye(3)) for each in starts]
         found = [relaxed(each, self._precise, self.nearest) for each in starts]
         return found + self._ripples(SLOPES, 0.0)

@@ -41,8 +41,8 @@ def outlook(kind: str, greatest: float, share: float) -> list[str]:
     """`share` of the atoms need the precise model, and all pay for the descriptor."""
     gain = 1 / (1 / greatest + share)
     lines = [
-        f"the gain over {kind} alone is at best about {greatest:.1f}; {share:.1%} of this structure "
-        f"needs {kind}, which leaves {gain:.1f}"
+        f"the gain over {kind} alone is at best about {greatest:.1f}; {share:.1%} of this "
+        f"structure needs {kind}, which leaves {gain:.1f}"
     ]
     if gain < LEAST_SPEED_UP:
         why = "for any structure" if greatest < LEAST_SPEED_UP else "unless the run has more bulk"

@@ -1,5 +1,6 @@
 """Sample every crystal that is to be fast, and the coherent interfaces between them."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,10 @@ from apserver.formats.structure import Structure
 from apserver.parallel.probe import Probe
 from apserver.workflows.bulk.arrangements import interfaces_of
 from apserver.workflows.bulk.cells import Cells
+from apserver.workflows.bulk.defects import relaxed
 from apserver.workflows.bulk.dynamics import UnstableError
 from apserver.workflows.bulk.elasticity import FARTHEST
+from apserver.workflows.bulk.interstitials import Interstitials
 from apserver.workflows.bulk.phases import with_phase
 from apserver.workflows.calibrate.crystal import Phase
 from apserver.workflows.calibrate.job import CalibrationJob
@@ -63,6 +66,9 @@ def sample_phases(
         add_lesser(phase.cells, phase.cells.motif.spacing)
     for interface in interfaces_of([each.cells for each in sources]):
         add_lesser(interface, first.motif.spacing, is_at_rest=True)
+    if solutes := phases[0].interstitials:
+        relax = partial(relaxed, model=precise, nearest=sources[0].nearest)
+        add_lesser(Interstitials(resting, solutes, relax), first.motif.spacing, is_at_rest=True)
     count, host = len(sources), resting.host() if job.budget.allows_dynamics else None
     if host and (host := host.relaxed(precise, random)):
         add_lesser(host, first.motif.spacing, is_at_rest=True)

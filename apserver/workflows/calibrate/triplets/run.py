@@ -17,7 +17,6 @@ from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import evenly
 from apserver.switching.descriptors.novelty_file import novelty_text
 from apserver.switching.settings import NOVELTY_STEP, PEAK_RANGE, PartWithSource, Switching
-from apserver.workflows.bulk.arrangements import Interface
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.calibrate import output
 from apserver.workflows.calibrate.crystal import Phase, cubic_crystal_of, phases_of
@@ -67,7 +66,7 @@ def calibrate_triplets(job: CalibrationJob) -> Outcome:
     probe, random = _labeller(job, cells, len(own)), np.random.default_rng(request.seed)
     sources, unseen = sample_phases(job, phases, probe, random)
     frames, resting = sources[0], sources[0].cells
-    is_sampled = np.vstack([each.cells.motif.occupancy for each in sources]).any(axis=0)
+    is_sampled = np.any([each.cells.is_present for each in sources], axis=0)
     if not is_sampled.all():  # an element's only phase was not learnt
         kept = np.array(elements)[is_sampled]
         precise = [each for each in job.structure.elements if each not in kept]
@@ -93,7 +92,7 @@ def calibrate_triplets(job: CalibrationJob) -> Outcome:
             f"{hot_temperature(request.temperature):g} K. That is safe while such atoms turn "
             "precise, so do not hold hot atoms fast with --only fast or [[switching.fixed]]."
         )
-    if request.adds_eam and job.budget.allows_dynamics and len(phases) == 1:
+    if request.adds_eam and job.budget.allows_dynamics and _is_plain(phases):
         _add_eam(job, elements)
     cubic = CUBIC.get(resting.motif.name)
     neighbours, constant = cubic.neighbours if cubic else 0, float(resting.motif.cell[0, 0])
@@ -109,23 +108,29 @@ def calibrate_triplets(job: CalibrationJob) -> Outcome:
     }
     if job.precise.is_network:
         keys["seam"] = _add_seam(job, frames, model, probe, random)
-    crystals = [each.cells for each in sources if not isinstance(each.cells, Interface)]
+    crystals = [each.cells for each in sources if each.cells.is_phase]
     shares = {each.cells.title: each.share for each in phases}
     return Outcome(bulk, model, keys, switching, is_stable, warnings, crystals, probe, shares)
 
 
+def _is_plain(phases: list[Phase]) -> bool:
+    return len(phases) == 1 and not phases[0].interstitials
+
+
 def _say_phases(job: CalibrationJob, phases: list[Phase]) -> None:
     first = phases[0].cells
-    if len(phases) == 1:
+    if _is_plain(phases):
         job.say_bulk(
             "a sheet of " * first.motif.is_sheet + first.motif.name,
             first.elements,
             first.motif.parameters,
         )
         return
-    for cells, share in phases:
+    for cells, share, _ in phases:
         where = f"{share:.0%} of the structure" if share >= 0.005 else "a further phase"
         job.say(f"{where} is {cells.title}, with {parameters_as_text(cells.motif.parameters, 3)}")
+    for solute in phases[0].interstitials:
+        job.say(f"{solute.share:.1%} of the structure is interstitial {solute.element}")
     if solutes := [each for each in job.structure.elements if each not in first.elements]:
         job.say(f"{', '.join(solutes)} will be precise and is not fitted")
 

@@ -67,7 +67,10 @@ class Trainer:
         self._engine = Engine(precise, precise, team)  # until there is a fast model
         self._hot = {f: f.heated(f.sites, hot_temperature(f.temperature), 3) for f in sources}
         self._defects: list[Structure] = []
-        self._shortest = np.full((len(self._elements),) * 2, 0.8 * self._nearest)
+        # By pair of elements. A solute's short bonds say nothing of those between its hosts.
+        bonds = [np.outer(f.cells.is_present, f.cells.is_present) * f.nearest for f in sources]
+        self._bonds = np.max(bonds, axis=0).clip(self._nearest)
+        self._shortest = 0.8 * self._bonds
 
     def labelled(
         self, kind: str, frame: Structure, factor: float = 1.0, usable: Flags | None = None
@@ -79,7 +82,9 @@ class Trainer:
         paces = -slopes * (self.switching.d_hi - self.switching.d_lo) / STEEPEST
         least = np.full(len(true), LEAST_WEIGHT)
         if usable is None:  # so close, the precise model may have holes of its own
-            least[find_bonds(frame, CROWDED * self._nearest).centres] = 0.0
+            bonds = find_bonds(frame, CROWDED * self._bonds.max())
+            usual = self._bonds[frame.species[bonds.centres], frame.species[bonds.partners]]
+            least[bonds.centres[bonds.lengths <= CROWDED * usual]] = 0.0
         weights = np.maximum(true, least)
         if usable is not None:
             d = in_atom_order(switch.placed, switch.aggregate.descriptor)
@@ -233,6 +238,7 @@ class Trainer:
                 ),
                 ("pushed", frames.swapped, 6 if len(self._elements) > 1 else 0),
             )
+            if not (frames.cells.interstitials and make in (frames.slipped, frames.swapped))
         ]
 
     def mixed(self, frame: Structure, engine: Engine | None = None, **keys: float) -> Mixture:

@@ -44,6 +44,7 @@ class Jump:
             relaxed(start, precise, nearest, STEPS, held)
             for start, held in zip(starts, self._held, strict=True)
         ]
+        self.share = 1 - 1 / len(sites.species)  # of the crystal's atoms, in the other two
         self._answers = [precise(frame) for frame in self.frames]
         self.precise = self._differences([each.energies.sum() for each in self._answers])
 
@@ -66,5 +67,4 @@ class Jump:
 
     def _differences(self, energies: list[float]) -> JumpEnergies:
         perfect, vacancy, saddle = energies
-        share = len(self.frames[1].species) / len(self.frames[0].species)
-        return JumpEnergies(float(vacancy - share * perfect), float(saddle - vacancy))
+        return JumpEnergies(float(vacancy - self.share * perfect), float(saddle - vacancy))

@@ -11,7 +11,7 @@ from ase.build import bulk
 from scipy.spatial import KDTree
 from support.calibration import at_rest, both, calibrate, relaxed
 from support.processes import apserver as command
-from support.systems import CU_EAM, WHEEL, write_config
+from support.systems import CU_ACE, CU_EAM, WHEEL, write_config
 
 pytestmark = pytest.mark.slow
 CUBE = bulk("Cu", a=3.6309, cubic=True)
@@ -113,11 +113,32 @@ def test_near_melting_a_melt_is_precise_and_the_crystal_fast(tmp_path):
         of_crystal, of_melt = (
             mixed.compute(a.positions, a.cell).switching for a in (crystal, melt)
         )
+        # A pocket of that melt, as a cascade leaves it.
+        melt.set_cell(crystal.cell, scale_atoms=True)
+        melt.wrap()
+        inner, outer = (np.linalg.norm(a.positions - 9.25, axis=1) for a in (melt, crystal))
+        pocket = melt[inner < 6] + crystal[outer > 7.5]
+    with both(folder, pocket) as (mixed, _):
+        of_pocket = mixed.compute(pocket.positions, pocket.cell).switching
+    assert not of_pocket[: np.count_nonzero(inner < 6)].any()
     assert of_crystal.mean() > 0.97
     assert not of_melt.any()
     melting = probes_of(folder)["melting"]
     assert abs(melting["shift"]) < 10
     assert 0 < melting["uncertainty"] < 5
+
+
+def test_a_vacancy_that_heat_hides_has_its_energy_all_the_same(tmp_path):
+    crystal = bulk("Cu", a=3.6309, cubic=True) * 7
+    folder = calibrate(tmp_path, crystal, CU_ACE, "--no-eam", "--seed", 1, kelvin=900)
+    energies = []
+    for atoms in crystal, crystal[1:]:
+        with both(folder, atoms) as potentials:
+            results = [relaxed(potential, atoms) for potential in potentials]
+        energies.append(np.array([each.energy for each in results]) / len(atoms))
+    assert results[0].switching.min() > 0.5
+    ours, right = len(atoms) * (energies[1] - energies[0])
+    assert ours == pytest.approx(right, abs=0.015)
 
 
 def test_a_crystal_that_is_not_cubic_gets_its_own_parameters_and_sites(tmp_path):

@@ -12,6 +12,7 @@ from apserver.workflows.bulk.jump import JUMP_ATOMS, Jump
 from apserver.workflows.bulk.phonons import PhononCell
 from apserver.workflows.calibrate.job import CalibrationJob
 from apserver.workflows.calibrate.triplets.design import ModelForm
+from apserver.workflows.calibrate.triplets.faint_vacancy import add_vacancy_energy, is_faint
 from apserver.workflows.calibrate.triplets.force_constants import ROOM, ForceConstants
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.least_squares import Labelled, LeastSquares
@@ -22,6 +23,7 @@ from apserver.workflows.calibrate.triplets.sizes import choose_form
 from apserver.workflows.calibrate.triplets.training import Trainer
 
 MEAN_GAP = 1e3  # eV/Å of force error that a mean gap of 3kT in the warm crystal is worth
+FAINT_RADII = 3  # that are tried with a faint vacancy, whose errors would ask for ever more
 
 
 def fit_fast_model(
@@ -54,6 +56,7 @@ def fit_fast_model(
         return problem
 
     say("fitting it to heat, phonons, strain, slip and point defects", 0.25)
+    faint = None
     if not job.budget.allows_dynamics:
         problem = first_fit(form, thermal)
     else:
@@ -62,6 +65,9 @@ def fit_fast_model(
         sites = strained(frames.cells.block(JUMP_ATOMS, random), frames.swelling * np.eye(3))
         jump = Jump(sites, precise, frames.nearest)
         radii = [least] if job.request.radius else wider_radii(least, frames.spacing)
+        if is_faint(trainer, jump):
+            say("  heat hides a vacancy, so the fast model will be fitted to its energy")
+            radii, faint = radii[:FAINT_RADII], jump
         reach = choose_reach(trainer, problem, jump, radii, form.knots.intervals, say)
         problem = problem.shortened(reach.intervals)
         if reach.radius != least:  # other atoms are fast now
@@ -84,6 +90,8 @@ def fit_fast_model(
             0.55 + 0.1 * done,
         )
         trainer.add(problem, trainer.worst_samples())
+        if faint:
+            add_vacancy_energy(trainer, problem, faint)
         file = trainer.fit(problem)
     return file
 

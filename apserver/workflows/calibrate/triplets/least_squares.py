@@ -67,6 +67,10 @@ class LeastSquares:
                     gaps += gap
         return gaps / max(sum(float(each.switch.sum()) for each in samples), 1.0)
 
+    def gap_row(self, sample: Labelled) -> Floats:
+        """Return the row of Σ λ E, whose error is that of the mixed energy."""
+        return self._square(sample)[1]
+
     def add_rows(self, rows: Floats) -> None:
         """Each has a factor for every coefficient, and then what their sum should be."""
         self._normal += rows.T @ rows

@@ -19,6 +19,8 @@ GRID = 24  # points along each edge, which include every third, quarter and eigh
 MOST_HOLES = 6  # of one kind, for each site; more are points of no special symmetry
 FITS = 0.1  # misfit of those distances, within which a solute is in a hole
 NEARLY = 0.03  # more misfit than the least, within which a kind of hole is as good
+ROOM = 0.5  # atomic spacings, from any place of a solute to the nearest site
+JUMPS = 3  # of different lengths, that are fitted
 APART = 0.8  # atomic spacings, which two solutes keep
 PAIRED = 0.3  # share of the solutes that are put close to another; chance would give too few
 
@@ -58,7 +60,7 @@ def _kinds_of_hole(motif: Motif) -> tuple[Floats, list[Floats]]:
     kinds, of_place, counts = np.unique(
         (lengths / motif.spacing).round(5), axis=0, return_inverse=True, return_counts=True
     )
-    special = np.flatnonzero((counts <= MOST_HOLES * len(motif.sites)) & (kinds[:, 0] > 0.5))
+    special = np.flatnonzero((counts <= MOST_HOLES * len(motif.sites)) & (kinds[:, 0] > ROOM))
     return kinds[special], [places[of_place.ravel() == kind] for kind in special]
 
 
@@ -96,7 +98,10 @@ class Interstitials(Cells):
         return self._relax(cell)
 
     def arrangements(self, random: np.random.Generator) -> list[Structure]:
-        """Return the host with each solute alone, and as a pair in each nearest shell."""
+        """Return the host with each solute alone, as a pair in each near shell, and in mid-jump.
+
+        Half way through a jump, its surroundings may be as regular as in its hole, and so be fast.
+        """
         sites, found = self._host.block(SOLUTE_ATOMS, random), []
         for number in range(len(self._solutes)):
             holes = self._holes_in(sites, number)
@@ -105,7 +110,16 @@ class Interstitials(Cells):
             lengths, others = np.unique(lengths.round(3), return_index=True)
             others = others[lengths > APART * self.motif.spacing][:SHELLS]
             found += [self._added(one, number, place) for place in holes.positions[others]]
+            found += [self._added(sites, number, place) for place in self._half_ways(sites, holes)]
         return found
+
+    def _half_ways(self, sites: Structure, holes: Structure) -> Floats:
+        """Return the middles of the shortest jumps from the first hole, where there is room."""
+        jumps = Surroundings(holes, 2 * self.motif.spacing).bonds(np.array([0]))
+        shortest = np.unique(jumps.lengths.round(3), return_index=True)[1][:JUMPS]
+        places = holes.positions[0] + jumps.vectors[shortest] / 2
+        room = Surroundings(sites, 2 * self.motif.spacing).tree.query(places)[0]
+        return np.asarray(places[room > ROOM * self.motif.spacing])
 
     def _next_hole(
         self, cell: Structure, hosts: int, holes: Structure, random: np.random.Generator

@@ -8,7 +8,7 @@ from ase.neighborlist import neighbor_list
 from support.systems import rattled, rotation
 
 from apserver.formats.structure import Structure
-from apserver.workflows.bulk.cells import Cells
+from apserver.workflows.bulk.cells import SHELLS, Cells
 from apserver.workflows.bulk.interstitials import Interstitials, interstitial
 from apserver.workflows.bulk.phases import commonest_phase
 
@@ -42,7 +42,7 @@ def test_cells_have_their_solutes_in_the_holes_that_a_warm_structure_has(
 
     host = Cells.of(motif, structure.elements, structure.elements, ["H"])
     cells = Interstitials(host, [solute], lambda each: each)
-    for built in cells.block(200, random), *cells.arrangements(random):
+    for built in cells.block(200, random), *cells.arrangements(random)[: 1 + SHELLS]:
         atoms = Atoms(built.numbers, built.positions, cell=built.cell, pbc=True)
         lengths = neighbor_list("d", atoms, {("H", cell[0].symbol): 1.1 * distance})
         assert len(lengths) == 2 * count * np.count_nonzero(built.numbers == 1) > 0

@@ -66,7 +66,7 @@ class Trainer:
         self.switching, self._team = switching, team
         self._engine = Engine(precise, precise, team)  # until there is a fast model
         self._hot = {f: f.heated(f.sites, hot_temperature(f.temperature), 3) for f in sources}
-        self._defects: list[Structure] = []
+        self._relaxed: list[tuple[str, Structure]] = []  # each with its kind
         # By pair of elements. A solute's short bonds say nothing of those between its hosts.
         bonds = [np.outer(f.cells.is_present, f.cells.is_present) * f.nearest for f in sources]
         self._bonds = np.max(bonds, axis=0).clip(self._nearest)
@@ -106,7 +106,7 @@ class Trainer:
         return [[self.labelled("thermal", frame) for frame in frames] for frames in drawn]
 
     def other_samples(self) -> list[Labelled]:
-        self._defects = []
+        self._relaxed = []
         return [sample for frames in self.sources for sample in self._others_of(frames)]
 
     def _others_of(self, frames: Frames) -> list[Labelled]:
@@ -117,8 +117,8 @@ class Trainer:
         for kind, make, count in self._makers([frames]):
             found += [(kind, make()) for _ in range(count)]
         defects, hops = frames.point_defects()
-        self._defects += defects
         found += [("defect", frame) for frame in defects]
+        self._relaxed += [each for each in found if each[0] in ("arranged", "defect")]
         found += [
             ("pushed", frame) for frame in hops + frames.heated(hops[0], frames.temperature, 4)
         ]
@@ -152,9 +152,9 @@ class Trainer:
         for kind, make, count in self._makers(self.sources):
             drawn = sorted((make() for _ in range(count)), key=partial(self._error, kind))
             found += [self.labelled(kind, f, STRESSED) for f in drawn[count - count // 6 :]]
-        for frame in self._defects:  # a relaxation finds whatever lowers the energy falsely
+        for kind, frame in self._relaxed:  # a relaxation finds whatever lowers the energy falsely
             resting = relaxed(frame, partial(answer_of, self.mixed(frame)), self._nearest)
-            found.append(self.labelled("defect", resting, 0.5**0.5))
+            found.append(self.labelled(kind, resting, 0.5**0.5))
         for frames, sign in product(self.sources, (1, -1)):
             found.append(self.labelled("pushed", self._climb(frames.pushed(), sign)))
         return found
@@ -178,7 +178,7 @@ class Trainer:
         return found
 
     def jump_samples(self, jump: Jump) -> list[Labelled]:
-        self._defects.append(jump.frames[1])
+        self._relaxed.append(("defect", jump.frames[1]))
         return [self.labelled("defect", frame) for frame in jump.frames[1:]]
 
     def add(self, problem: LeastSquares, samples: list[Labelled]) -> Floats:

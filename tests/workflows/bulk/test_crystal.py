@@ -10,7 +10,7 @@ from apserver.formats.structure import Structure
 from apserver.geometry.bonds import find_bonds
 from apserver.geometry.crystals import find_bulk
 from apserver.workflows.bulk.cells import Cells
-from apserver.workflows.bulk.motif import cubic_phase
+from apserver.workflows.bulk.phases import cubic_phase
 
 
 def structure_of(atoms, sigma=0.08):

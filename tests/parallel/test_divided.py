@@ -171,6 +171,9 @@ def test_ranks_give_the_results_and_refusals_of_one_process(found, expected, nam
                 tolerance = max(tolerance, 1e-12 * len(right.forces))
             if name in ("default", "disorder") and field == "descriptor":  # a fourth root of a sum
                 own, theirs = own**4, theirs**4
+            elif name in ("default", "disorder"):
+                # d⁴ is summed in quanta of 6e-14, and the root magnifies one 4,000 times at d_lo.
+                tolerance *= 10
             np.testing.assert_allclose(own, theirs, 0, tolerance, err_msg=f"{k} {field}")
 
 

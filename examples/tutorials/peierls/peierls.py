@@ -7,7 +7,7 @@ import ase.io
 import matplotlib.pyplot as plt
 import numpy as np
 from ase.constraints import FixAtoms
-from ase.optimize import LBFGS
+from ase.optimize import FIRE
 
 from apserver.ase import InProcessCalculator
 
@@ -38,7 +38,9 @@ def shear(only):
         stresses = np.append(0, np.arange(options.start + options.step, HIGHEST, options.step))
         for stress, rise in zip(stresses, np.diff(stresses, prepend=0), strict=True):
             atoms.positions[:, 2] += atoms.positions[:, 1] * rise / options.modulus
-            LBFGS(atoms, logfile=None).run(fmax=2e-3, steps=500)
+            # LBFGS without a line search stalls where the core turns unstable. FIRE goes downhill.
+            if not FIRE(atoms, logfile=None).run(fmax=2e-3, steps=3000):
+                raise SystemExit(f"the atoms did not come to rest at {stress:.2f} GPa")
             core = core_of(atoms, stress / options.modulus)
             if not rows:
                 start, precise = core, np.count_nonzero(atoms.calc.results["lambda"] < 1)

@@ -107,7 +107,12 @@ def test_a_common_interstitial_is_fast_until_it_jumps_or_meets_a_vacancy(tmp_pat
     systems = metal, metal[1:], one, one[1:], half_way
     energies, switches = zip(*(at_rest(folder, atoms) for atoms in systems), strict=True)
     assert [each[-1] for each in switches[2:]] == [1, 0, 0]
-    assert at_rest(folder, common)[1].min() == 1
+    (ours, right), switch = at_rest(folder, common)
+    assert ours == pytest.approx(right, abs=0.02)
+    # Chance has put three in a row. Only single solutes and pairs are learnt.
+    is_apart = (common[-27:].get_all_distances(mic=True) < 3).sum(axis=1) == 1
+    assert is_apart.sum() == 24 and switch[-27:][is_apart].min() == 1
+    assert np.mean(switch < 1) < 0.1
     binding = energies[1] + energies[2] - energies[0] - energies[3]
     for ours, right in binding, energies[4] - energies[2]:
         assert right > 0.1

@@ -20,7 +20,14 @@ hypothesis.settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 UNCALIBRATED = {"slab_config"}  # fixtures; those that build on them count too
-LONGEST_FILES = "test_defaults", "test_calibrate", "test_divided", "test_manual", "test_pair_style"
+LONGEST_FILES = (
+    "test_defaults",
+    "test_calibrate",
+    "test_phases",
+    "test_divided",
+    "test_manual",
+    "test_pair_style",
+)
 
 
 def pytest_collection_modifyitems(items):

@@ -113,6 +113,8 @@ def test_a_common_interstitial_is_fast_until_it_jumps_or_meets_a_vacancy(tmp_pat
     is_apart = (common[-27:].get_all_distances(mic=True) < 3).sum(axis=1) == 1
     assert is_apart.sum() == 24 and switch[-27:][is_apart].min() == 1
     assert np.mean(switch < 1) < 0.1
+    del common[-27 + np.flatnonzero(~is_apart)[-1]]  # an end of the row, which leaves a pair
+    assert at_rest(folder, common)[1].min() == 1
     binding = energies[1] + energies[2] - energies[0] - energies[3]
     for ours, right in binding, energies[4] - energies[2]:
         assert right > 0.1

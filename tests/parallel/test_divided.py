@@ -159,6 +159,7 @@ def found(request, cases, expected, tmp_path_factory):
 )
 def test_ranks_give_the_results_and_refusals_of_one_process(found, expected, name):
     (answers, _), (wanted, _) = found[name], expected[name]
+    has_peak = name in ("default", "disorder")
     if name not in ("audit", "few atoms"):
         assert ((wanted[0].switching > 0) & (wanted[0].switching < 1)).any()
     for k, (answer, right) in enumerate(zip(answers, wanted, strict=True)):
@@ -169,9 +170,9 @@ def test_ranks_give_the_results_and_refusals_of_one_process(found, expected, nam
             own, theirs, tolerance = getattr(answer, field), getattr(right, field), 1e-10
             if field in ("energy", "virial"):  # each atom adds its rounding
                 tolerance = max(tolerance, 1e-12 * len(right.forces))
-            if name in ("default", "disorder") and field == "descriptor":  # a fourth root of a sum
+            if has_peak and field == "descriptor":  # a fourth root of a sum
                 own, theirs = own**4, theirs**4
-            elif name in ("default", "disorder"):
+            if has_peak and field in ("forces", "virial", "atom_virials"):
                 # d⁴ is summed in quanta of 6e-14, and the root magnifies one 4,000 times at d_lo.
                 tolerance *= 10
             np.testing.assert_allclose(own, theirs, 0, tolerance, err_msg=f"{k} {field}")

@@ -91,9 +91,13 @@ class Census:
 
 
 def find_defects(mixture: Mixture, placed: Placement, frame: Structure, neighbours: int) -> Flags:
-    """Choose the pairs afresh, so that crystal that has slipped is crystal again."""
+    """Choose the pairs afresh, so that crystal that has slipped is crystal again.
+
+    A flat surface that the set-up has learnt is no defect.
+    """
     csp = FreshCsp(neighbours, mixture.periodicity, mixture.team)
-    return _are_defects(placed, csp.at(frame.positions, frame.cell, placed).values[0], ONE_RANK)
+    found = _are_defects(placed, csp.at(frame.positions, frame.cell, placed).values[0], ONE_RANK)
+    return found & ~mixture.descriptors.kinds_at(placed).is_layer
 
 
 def judge_switching(step: Step, placed: Placement, defects: Flags) -> list[Verdict]:

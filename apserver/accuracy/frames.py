@@ -157,7 +157,8 @@ class FrameJudge:
 
     def _look_at(self, comparison: Comparison, frame: Structure) -> None:
         """A look finds what is wrong in one small place, which the totals would hide."""
-        candidates = self._survey.candidates(comparison.placed, comparison.switch)
+        kinds = self._mixture.descriptors.kinds_at(comparison.placed).numbers
+        candidates = self._survey.candidates(comparison.placed, comparison.switch, kinds)
         look = look_at(
             comparison, candidates, self._tolerances.bulk_force, np.random.default_rng(0)
         )

@@ -63,7 +63,8 @@ class Search:
         comparison, found = Comparison(step, placed, survey.invariants.spacing), None
         own = [0.0, -1.0, -1.0, 0.0]
         if usable := int(np.count_nonzero(comparison.switch)):
-            found = survey.candidates(mixture.domain.own(placed), comparison.switch)
+            kinds = mixture.descriptors.kinds_at(placed).numbers
+            found = survey.candidates(mixture.domain.own(placed), comparison.switch, kinds)
             own = [usable, found.unfamiliarity, found.strangeness, found.is_unfamiliar]
         counts, unfamiliarity, strangeness, votes = mixture.ranks.all_gather(np.nan_to_num(own)).T
         return Scan(comparison, found, counts, unfamiliarity, strangeness, bool(votes.any()))

@@ -18,7 +18,8 @@ TYPICAL = 0.8  # the share of an element's atoms that define its ordinary surrou
 # Heat does not take an atom so many times as far beyond the median as the typical atoms go.
 TAIL, LEAST_STRANGE = 12.0, 4.0
 SEARCHES = 8  # over which a lasting strangeness is averaged
-OTHER_ELEMENT = 1e3  # the distance between two elements' fingerprints
+OTHER_KIND = 1e3  # the distance between the fingerprints of two elements, or of two kinds of one
+FEWEST = 40  # atoms in the sample, that say what is ordinary for a kind
 
 
 class Candidates(NamedTuple):
@@ -28,7 +29,7 @@ class Candidates(NamedTuple):
     """
 
     slots: Ints  # the least familiar comes first, and each is unlike those before it
-    fingerprint: Floats  # (1 + k,) of the first: the species, then the invariants
+    fingerprint: Floats  # (1 + k,) of the first: its kind, then the invariants
     is_unfamiliar: bool  # whether it is far from the ordinary, and from all that are remembered
     lasting: int  # the slot that has been strangest over the latest searches
     is_defect: Flags  # (slots,) whether it is stranger than heat can explain
@@ -37,22 +38,21 @@ class Candidates(NamedTuple):
 
 
 class _OrdinarySurroundings(NamedTuple):
-    """The mean and the spread of each element's invariants, in one frame."""
+    """The mean and the spread of each kind's invariants, in one frame."""
 
-    centres: Floats  # (species, k)
-    whitening: Floats  # (species, k, k)
+    centres: Floats  # (kinds, k)
+    whitening: Floats  # (kinds, k, k)
 
-    def whitened(self, species: Ints, invariants: Floats) -> Floats:
+    def whitened(self, kinds: Ints, invariants: Floats) -> Floats:
         found = np.empty_like(invariants)
         for a in range(len(self.centres)):
-            own = species == a if len(self.centres) > 1 else slice(None)
+            own = kinds == a if len(self.centres) > 1 else slice(None)
             found[own] = (invariants[own] - self.centres[a]) @ self.whitening[a]
         return found
 
     def points(self, fingerprints: Floats) -> Floats:
-        species = fingerprints[:, 0].astype(np.int64)
-        whitened = self.whitened(species, fingerprints[:, 1:])
-        return np.column_stack([OTHER_ELEMENT * species, whitened])
+        kinds = fingerprints[:, 0].astype(np.int64)
+        return np.column_stack([OTHER_KIND * kinds, self.whitened(kinds, fingerprints[:, 1:])])
 
 
 class Survey:
@@ -74,19 +74,22 @@ class Survey:
             lasting[new] = self._lasting[old]
             self._lasting = lasting
 
-    def candidates(self, placed: Placement, switch: Floats) -> Candidates:
-        """`switch` is λ by slot, and above 0 somewhere. It weighs each atom's strangeness."""
+    def candidates(self, placed: Placement, switch: Floats, kinds: Ints) -> Candidates:
+        """`switch` is λ by slot, and above 0 somewhere. It weighs each atom's strangeness.
+
+        `kinds` numbers the learnt surroundings of each element, which are all ordinary.
+        """
+        kinds = placed.species + self._elements * kinds
         blocks, scores, kept = np.arange(len(placed.blocks)), np.zeros(len(switch)), []
         chunks = np.array_split(blocks, -(-len(blocks) // CHUNK))
         sample = self.invariants.of(placed, blocks if len(chunks) == 1 else evenly(blocks, SAMPLE))
-        ordinary = self._ordinary(placed, switch, *sample)
+        ordinary = self._ordinary(kinds, switch, *sample)
         for chunk in chunks:
             slots, invariants = self.invariants.of(placed, chunk) if len(chunks) > 1 else sample
-            species = placed.species[slots]
-            whitened = ordinary.whitened(species, invariants)
+            whitened = ordinary.whitened(kinds[slots], invariants)
             scores[slots] = switch[slots] * np.sqrt(np.einsum("nk,nk->n", whitened, whitened))
             best = _best_of_each_run(np.where(switch[slots] > 0, scores[slots], -1.0))
-            kept.append((slots[best], np.column_stack([species[best], invariants[best]])))
+            kept.append((slots[best], np.column_stack([kinds[slots[best]], invariants[best]])))
         slots, fingerprints = map(np.concatenate, zip(*kept, strict=True))
         order, unfamiliarity = self._most_unlike(ordinary, fingerprints, switch[slots])
 
@@ -115,13 +118,19 @@ class Survey:
         return np.asarray(self._lasting[placed.atoms], np.float64)
 
     def _ordinary(
-        self, placed: Placement, switch: Floats, slots: Ints, invariants: Floats
+        self, kinds: Ints, switch: Floats, slots: Ints, invariants: Floats
     ) -> _OrdinarySurroundings:
-        count = invariants.shape[1]
-        centres = np.zeros((self._elements, count))
-        whitening = np.tile(np.eye(count) / LEAST_SPREAD, (self._elements, 1, 1))
-        for a in range(self._elements):
-            own = np.flatnonzero((placed.species[slots] == a) & (switch[slots] > 0))
+        """A rare kind is judged by its element's commonest, or a defect might pass for one."""
+        seen = np.array([each[0] for each in self._seen], np.int64)
+        rows = max(kinds.max(), seen.max(initial=0)) // self._elements + 1
+        kinds, count = np.where(switch[slots] > 0, kinds[slots], -1), invariants.shape[1]
+        members = np.bincount(kinds[kinds >= 0], minlength=rows * self._elements)
+        commonest = members.reshape(rows, -1).argmax(axis=0) * self._elements
+        commonest = np.tile(commonest + np.arange(self._elements), rows)
+        centres = np.zeros((len(members), count))
+        whitening = np.tile(np.eye(count) / LEAST_SPREAD, (len(members), 1, 1))
+        for a in range(len(members)):
+            own = np.flatnonzero(kinds == (a if members[a] >= FEWEST else commonest[a]))
             if len(sample := invariants[evenly(own, 1000)]):
                 distances = np.abs(sample - np.median(sample, axis=0)).sum(axis=1)
                 sample = sample[distances <= np.quantile(distances, TYPICAL)]

@@ -86,6 +86,9 @@ def calibrate(
     no_eam: Annotated[
         bool, typer.Option("--no-eam", help="Fit no EAM for plain LAMMPS beside the set-up.")
     ] = False,
+    precise_surfaces: Annotated[
+        bool, typer.Option("--precise-surfaces", help="Keep even common flat surfaces precise.")
+    ] = False,
     seed: Annotated[int, typer.Option(min=0, metavar="N")] = 0,
     cores: Cores = None,
 ) -> None:
@@ -120,6 +123,7 @@ def calibrate(
         frames=frames and frames.expanduser(),
         options=ModelOptions(head=head, device=device, dtype=dtype, memory=memory),
         adds_eam=not no_eam,
+        learns_surfaces=not precise_surfaces,
     )
     with Progress() as progress:
         report, commands = calibrate(request, cores, progress)

@@ -14,10 +14,11 @@ from apserver.errors import InputError
 from apserver.method.seam.file import read_seam
 
 
-def test_it_adds_its_weighted_sum_and_touches_only_the_seam(tmp_path, caplog):
+@pytest.mark.parametrize("is_rectified", [False, True])
+def test_it_adds_its_weighted_sum_and_touches_only_the_seam(tmp_path, caplog, is_rectified):
     atoms = sheared(slab((2, 2, 16)))
     atoms.symbols = np.random.default_rng(0).choice(["Ni", "Ni", "Al"], len(atoms))
-    contents = write_seam(tmp_path / "seam.json", ["Ni", "H", "Al"])
+    contents = write_seam(tmp_path / "seam.json", ["Ni", "H", "Al"], is_rectified=is_rectified)
     files = {"fast": WHEEL / "NiAlH_jea.eam.fs", "precise": write_yace(tmp_path / "p.yace")}
     results = []
     for seam in (None, "seam.json"):
@@ -25,6 +26,13 @@ def test_it_adds_its_weighted_sum_and_touches_only_the_seam(tmp_path, caplog):
         atoms = stored(config)
         with apserver.load(config) as potential:
             results.append(potential.compute(atoms.positions, atoms.cell[:]))
+            way = np.random.default_rng(1).normal(size=atoms.positions.shape)
+            ahead, behind = (
+                potential.compute(atoms.positions + step * way, atoms.cell[:]).energy
+                for step in (1e-5, -1e-5)
+            )
+            work = -np.sum(results[-1].forces * way)
+            assert (ahead - behind) / 2e-5 == pytest.approx(work, rel=1e-5)
     without, with_seam = results
     terms = oracles.seam_terms(atoms, contents)
     assert abs(terms.sum()) < 1e-10 < 0.1 < abs(without.switching @ terms)
@@ -40,7 +48,7 @@ def test_it_adds_its_weighted_sum_and_touches_only_the_seam(tmp_path, caplog):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "has version 2.*Upgrade"),
+        ({"version": 3}, "has version 3.*Upgrade"),
         ({"format": "other"}, "its format is 'other'"),
         ({"cutoff": 500.0}, "its range is"),
         ({"elements": ["Cu"]}, "do not fit 2 channels and 1 element"),

@@ -114,6 +114,13 @@ def cases(tmp_path_factory):
     keys |= {"g_lo": low, "g_hi": 1.9 * low, "d_lo": 0.04, "d_hi": 0.45, "r_lo": 0.0, "r_hi": 5.0}
     add("default", alloy, lambda a: moves(a) + changes(a, "Al"), fast, precise, **keys)
 
+    layered = triplets.write_novelty(folder / "layers.json", ["Ni", "Al"], ["Ni", "Al", "Ni"])
+    triplets.add_layers(layered, alloy[:200])
+    write_seam(rectified := folder / "rectified.json", ["Ni", "Al"], is_rectified=True)
+    edge = float(np.quantile(triplets.novelty(layered, alloy), 0.5))
+    of_layers = keys | {"novelty": str(layered), "g_lo": edge, "g_hi": 2.5 * edge}
+    add("layers", alloy, moves, fast, precise, seam=rectified, **of_layers)
+
     crowds = {"g_lo": 0.5 * low, "g_hi": 1.6 * low, "d_lo": 20.0, "d_hi": 150.0}
     keys["disorder"] = crowds | {"r_lo": 5.0, "r_hi": 9.0}  # the widest of all searches
     add("disorder", alloy, moves, fast, precise, **keys)
@@ -152,6 +159,7 @@ def found(request, cases, expected, tmp_path_factory):
         "wide seam",
         "changes",
         "default",
+        "layers",
         "disorder",
         "nep",
         "audit",
@@ -159,7 +167,7 @@ def found(request, cases, expected, tmp_path_factory):
 )
 def test_ranks_give_the_results_and_refusals_of_one_process(found, expected, name):
     (answers, _), (wanted, _) = found[name], expected[name]
-    has_peak = name in ("default", "disorder")
+    has_peak = name in ("default", "layers", "disorder")
     if name not in ("audit", "few atoms"):
         assert ((wanted[0].switching > 0) & (wanted[0].switching < 1)).any()
     for k, (answer, right) in enumerate(zip(answers, wanted, strict=True)):

@@ -17,7 +17,7 @@ GUPTA = {
 }
 
 
-def write_seam(path, elements, cutoff=5.0):
+def write_seam(path, elements, cutoff=5.0, is_rectified=False):
     """Random splines, large enough that a wrong term would show."""
     random, count = np.random.default_rng(0), len(elements)
     couplings = random.normal(0, 0.3, (2, count, count, 7))
@@ -32,6 +32,8 @@ def write_seam(path, elements, cutoff=5.0):
         "b": random.normal(0, 0.05, (2, count, count, 7)).tolist(),
         "c": (couplings + couplings.swapaxes(1, 2)).tolist(),
     }
+    if is_rectified:  # y is then of either sign, and up to about 1
+        stored |= {"version": 2, "rectified": True, "b": (4 * np.array(stored["b"])).tolist()}
     path.write_text(json.dumps(stored))
     return stored
 

@@ -177,6 +177,8 @@ def seam_terms(atoms, stored):
     terms = np.zeros(len(atoms))
     for h0, b, c in zip(*(np.array(stored[key]) for key in ("h0", "b", "c")), strict=True):
         h = h0[kinds] + np.bincount(i, np.sum(basis * b[kinds[i], kinds[j]], axis=1))
+        if stored.get("rectified"):
+            h = np.where(h > 0, h**3 / (1 + h**2), 0)
         terms += np.bincount(i, (h[j] - h[i]) * np.sum(basis * c[kinds[i], kinds[j]], axis=1))
     return terms
 

@@ -10,6 +10,7 @@ from scipy.special import eval_chebyt, eval_legendre
 from apserver.formats.structure import Structure
 from apserver.switching.descriptors.novelty_file import novelty_text
 from apserver.workflows.calibrate.triplets.novelty import SoundFrames, learn_novelty
+from support.oracles import transition
 from support.systems import rattled
 
 
@@ -72,6 +73,21 @@ def write_novelty(path, elements, kinds=None):
     return path
 
 
+def add_layers(path, atoms):
+    """Give a file layers, of its first element. These atoms then have a g of about 1 in both."""
+    stored = json.loads(path.read_text())
+    longer = json.loads(
+        write_novelty(path, stored["elements"], stored["elements"][:1] * 2).read_text()
+    )
+    longer["cutoff"], is_first = 5.5, atoms.symbols == stored["elements"][0]
+    for each in stored, longer:
+        scale = np.median(_novelty(each, atoms)[is_first])
+        each["whitening"] = (np.array(each["whitening"]) / scale).tolist()
+    del longer["format"], longer["version"]
+    path.write_text(json.dumps(stored | {"version": 2, "layers": longer}))
+    return path
+
+
 def write_learnt_novelty(path, crystal, sigma=0.06):
     """Learn it from a rattled crystal, which needs no potential."""
 
@@ -119,16 +135,23 @@ def triplets_energies(path, atoms):
 
 
 def novelty(path, atoms):
-    stored, found = json.loads(path.read_text()), []
+    g = _novelty(stored := json.loads(path.read_text()), atoms)
+    if "layers" not in stored:
+        return g
+    least = (g**-16 + _novelty(stored["layers"], atoms) ** -16) ** (-1 / 16)
+    return least + (g - least) * transition(g, 0.9, 1.1)
+
+
+def _novelty(stored, atoms):
+    found, kinds = [], stored.get("kinds", stored["elements"])
     for a, radial, cosines in _shells(stored, atoms):
-        if a < 0:
+        if a < 0 or stored["elements"][a] not in kinds:
             found.append(1000.0)
             continue
         q = [
             np.sqrt(v @ eval_legendre(l, cosines) @ v + stored["softness"] ** 2) if l else v.sum()
             for l, v in zip(stored["degrees"], stored["mixing"][a] @ radial.T, strict=True)
         ]
-        kinds = stored.get("kinds", stored["elements"])
         distances = [
             np.linalg.norm(whitening @ (np.array(q) - mean))
             for kind, mean, whitening in zip(

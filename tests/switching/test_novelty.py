@@ -23,6 +23,12 @@ def load(folder, atoms, **keys):
     return apserver.load(config, cores=1), stored(config)
 
 
+def copper_of(symbols):
+    atoms = sheared(copper((1, 2, 4), 0.15))
+    atoms.symbols = np.resize(symbols, len(atoms))
+    return atoms
+
+
 @pytest.mark.parametrize(
     ("known", "present", "pbc", "r_lo"),
     [
@@ -31,11 +37,13 @@ def load(folder, atoms, **keys):
         (["Ni", "Al", "Fe"], ["Fe", "Fe", "Fe", "He"], False, 0.0),
     ],
 )
-@pytest.mark.parametrize("has_kinds", [False, True])
-def test_d_is_that_of_the_equations(tmp_path, known, present, pbc, r_lo, has_kinds):
-    atoms = sheared(copper((1, 2, 4), 0.15))
-    atoms.symbols, atoms.pbc = np.resize(present, len(atoms)), pbc
-    path = write_novelty(tmp_path / "novelty.json", known, (known * 2 + known[-1:]) * has_kinds)
+@pytest.mark.parametrize("more", [None, "kinds", "layers"])
+def test_d_is_that_of_the_equations(tmp_path, known, present, pbc, r_lo, more):
+    atoms = copper_of(present)
+    atoms.pbc = pbc
+    path = write_novelty(tmp_path / "novelty.json", known, (known * 2 + known[-1:]) * bool(more))
+    if more == "layers":
+        triplets.add_layers(path, copper_of(known))
     low = float(np.median(triplets.novelty(path, atoms)))
     keys = {"g_lo": low, "g_hi": 1.3 * low, "r_lo": r_lo, "r_hi": 4.5}
     potential, atoms = load(tmp_path, atoms, **keys)
@@ -46,10 +54,13 @@ def test_d_is_that_of_the_equations(tmp_path, known, present, pbc, r_lo, has_kin
     np.testing.assert_allclose(found**4, expected**4, rtol=0, atol=1e-10)
 
 
-def test_with_several_kinds_the_forces_are_the_energys_gradient(tmp_path):
-    atoms, elements = sheared(copper((1, 2, 4), 0.15)), ["Ni", "Al"]
-    atoms.symbols = np.resize(["Ni", "Ni", "Al"], len(atoms))
+@pytest.mark.parametrize("has_layers", [False, True])
+def test_with_several_kinds_the_forces_are_the_energys_gradient(tmp_path, has_layers):
+    atoms, elements = copper_of(["Ni", "Ni", "Al"]), ["Ni", "Al"]
     path = write_novelty(tmp_path / "novelty.json", elements, elements * 2 + ["Ni"])
+    if has_layers:
+        g = triplets.novelty(triplets.add_layers(path, atoms), atoms)
+        assert np.count_nonzero((g > 0.9) & (g < 1.1)) > 3
     fast = write_triplets(tmp_path / "fast.json", elements)
     precise = write_triplets(tmp_path / "precise.json", elements, scale=0.3)
     low = float(np.quantile(triplets.novelty(path, atoms), 0.6))
@@ -142,6 +153,7 @@ def test_a_crystal_under_load_switches_gently(tmp_path):
         ({"version": 3}, {}, "novelty.json has version 3"),
         ({"version": 2, "kinds": ["Ni"]}, {}, "novelty.json .*its kinds are of"),
         ({"version": 2, "kinds": ["Cu", "Cu"]}, {}, "novelty.json .*means has the shape"),
+        ({"version": 2, "layers": {"cutoff": 5.0}}, {}, "novelty.json .*missing.*layers"),
         ({"degrees": [0, 0, 1, 2, 2, 3, 6]}, {}, "novelty.json .*its degrees"),
         ({"degrees": [0, 0, 1, 2, 2, 5, 5]}, {}, "novelty.json .*feature 5 mixes"),
         ({"means": [[0.0]]}, {}, "novelty.json .*means has the shape"),

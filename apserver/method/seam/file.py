@@ -1,6 +1,7 @@
 """The seam file: JSON with the splines of G_i = Σ_m Σ_j (h_j^m - h_i^m) c_m(r_ij).
 
 h_i^m = h⁰_a^m + Σ_k b_ab^m(r_ik), for an atom i of species a and neighbours k of species b.
+In a rectified file that sum is y, and h = y³ / (1 + y²) where y is positive, and otherwise 0.
 """
 
 import math
@@ -15,7 +16,7 @@ from apserver.formats.text import read_text
 from apserver.models.splines import Knots
 from apserver.runtime.arrays import Floats
 
-FORMAT = StoredFormat("apserver seam", 1, "fast.seam")
+FORMAT = StoredFormat("apserver seam", 2, "fast.seam")
 CHANNELS = 2  # values of m
 LARGEST_CUTOFF = 20.0  # Å
 
@@ -31,9 +32,10 @@ class SeamFile:
     couplings: Floats  # (m, a, b, intervals) c, symmetric in a and b
     fitted_to: dict[str, str]  # digests of the "fast" and the "precise" potential
     text: str = ""
+    is_rectified: bool = False
 
 
-class _StoredSeam(msgspec.Struct):
+class _StoredSeam(msgspec.Struct, omit_defaults=True):
     """The keys of a seam file."""
 
     elements: list[str]
@@ -43,12 +45,17 @@ class _StoredSeam(msgspec.Struct):
     h0: list[list[float]]
     b: list[list[list[list[float]]]]
     c: list[list[list[list[float]]]]
+    rectified: bool = False  # version 1 has no such key
 
 
 def seam_text(file: SeamFile) -> str:
     arrays = (array.tolist() for array in (file.levels, file.sources, file.couplings))
     start, cutoff = float(file.knots.start), float(file.knots.cutoff)
-    return FORMAT.text(_StoredSeam(list(file.elements), file.fitted_to, start, cutoff, *arrays))
+    h0, b, c = arrays
+    stored = _StoredSeam(
+        list(file.elements), file.fitted_to, start, cutoff, h0, b, c, file.is_rectified
+    )
+    return (FORMAT if file.is_rectified else FORMAT._replace(version=1)).text(stored)
 
 
 def read_seam(path: Path) -> SeamFile:
@@ -67,6 +74,5 @@ def _checked(stored: _StoredSeam, text: str) -> SeamFile:
     if (couplings != couplings.swapaxes(1, 2)).any():  # G would not sum to zero
         raise ValueError("c is not symmetric in the elements")
     knots = Knots(stored.start, stored.cutoff, intervals)
-    return SeamFile(
-        tuple(stored.elements), knots, levels, sources, couplings, stored.fitted_to, text
-    )
+    tables = knots, levels, sources, couplings
+    return SeamFile(tuple(stored.elements), *tables, stored.fitted_to, text, stored.rectified)

@@ -62,13 +62,14 @@ class SeamTables(NamedTuple):
     start: float  # Å
     per_distance: float  # intervals in one Å
     cutoff: float
+    is_rectified: bool
 
 
 class SeamLevels(NamedTuple):
     """What the first pass hands to the second. All start as zeros."""
 
     h: Floats  # (2, slots)
-    q: Floats  # (2, slots)
+    q: Floats  # (2, slots) times dh/dy
     active: Flags  # (slots,)
     active_blocks: Flags
 
@@ -213,9 +214,19 @@ def _sum_levels(
         h1 += _cubic(work, tables, at, as_int(B1))[0]
         q0 += rise * _cubic(work, tables, at, as_int(C0))[0]
         q1 += rise * _cubic(work, tables, at, as_int(C1))[0]
-    state.h[0, slot] = total(h0) + tables.levels[species, 0]
-    state.h[1, slot] = total(h1) + tables.levels[species, 1]
-    state.q[0, slot], state.q[1, slot] = total(q0), total(q1)
+    for m, (y, q) in enumerate(((total(h0), total(q0)), (total(h1), total(q1)))):
+        h, slope = _level(y + tables.levels[species, m], tables.is_rectified)
+        state.h[m, slot], state.q[m, slot] = h, q * slope
+
+
+@inner
+def _level(y: float, is_rectified: bool) -> tuple[float, float]:
+    """Return h and dh/dy."""
+    if not is_rectified:
+        return y, 1.0
+    square = max(y, 0.0) ** 2
+    share = square / (1.0 + square)
+    return y * share, share * (3.0 - 2.0 * share)
 
 
 @team_kernel

@@ -31,6 +31,7 @@ class Seam:
             file.knots.start,
             1 / file.knots.step,
             file.knots.cutoff,
+            file.is_rectified,
         )
 
     def compute(

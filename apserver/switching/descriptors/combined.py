@@ -15,7 +15,7 @@ from apserver.runtime.team import Team
 from apserver.switching.descriptors.csp import Csp, FreshCsp
 from apserver.switching.descriptors.custom import CustomDescriptor
 from apserver.switching.descriptors.field import Descriptor, Field, Forces
-from apserver.switching.descriptors.novelty import Novelty
+from apserver.switching.descriptors.novelty import Kinds, Novelty
 from apserver.switching.descriptors.novelty_file import novelty_of
 from apserver.switching.descriptors.shared_moments import SharedMoments
 from apserver.switching.descriptors.shell import ShellDescriptor
@@ -100,6 +100,13 @@ class Descriptors:
         values -= self._references[:, None]
         values *= self._scales[:, None]
         return Field(values, partial(self._add_forces, fields))
+
+    def kinds_at(self, placed: Placement) -> Kinds:
+        """Without "novelty", each element has one."""
+        for member in self.members:
+            if isinstance(member, Novelty):
+                return member.kinds_at(placed)
+        return Kinds(np.zeros(len(placed.atoms), np.int64), np.zeros(len(placed.atoms), np.bool_))
 
     def _for_elements(self, part: Part, elements: tuple[str, ...]) -> Descriptor:
         if (key := (self.parts.index(part), elements)) not in self._by_elements:

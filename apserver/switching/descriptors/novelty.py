@@ -1,26 +1,35 @@
 """The descriptor "novelty": how far an atom's surroundings are from the bulk that was fitted."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import total_virial
-from apserver.geometry.tally import NO_SLOT_VIRIALS, Totals
-from apserver.models.triplets.moments import ABSENT, Channels, channels_of, first_moment
-from apserver.runtime.arrays import Floats
+from apserver.geometry.tally import NO_SLOT_VIRIALS
+from apserver.models.triplets.moments import ABSENT, Channels, Degree, channels_of, first_moment
+from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
 from apserver.switching.descriptors.field import Field, Forces
-from apserver.switching.descriptors.novelty_file import NoveltyFile
-from apserver.switching.descriptors.novelty_kernels import Features, find_novelty
+from apserver.switching.descriptors.novelty_file import HAND_OVER, NoveltyFile
+from apserver.switching.descriptors.novelty_kernels import UNKNOWN, Features, find_novelty
 
+IN_LAYER = 1.5  # g, up to which heat can take an atom of a flat surface
 _NO_FORCES = (
     np.empty((0, 4, LANES)),
     np.empty((0, 6)),
     np.empty(0, np.int32),
     NO_SLOT_VIRIALS,
 )
+
+
+class Kinds(NamedTuple):
+    """The learnt surroundings that each atom is most like, by slot."""
+
+    numbers: Ints  # from 0 for each element
+    is_layer: Flags  # whether it is in a flat surface
 
 
 class Novelty:
@@ -31,37 +40,78 @@ class Novelty:
 
     def __init__(self, file: NoveltyFile, elements: tuple[str, ...], team: Team) -> None:
         self.file, self.source, self._team = file, file.text, team
-        self.reach = file.basis.cutoff
+        self._layers = Novelty(file.layers, elements, team) if file.layers else None
+        self.reach: float = max(file.basis.cutoff, self._layers.reach if self._layers else 0.0)
         self.species_of = [elements.index(e) if e in elements else ABSENT for e in file.elements]
         self._degree, self._channels = channels_of(file.basis, self.species_of)
         self._features = features_of(file, self.species_of, self._channels)
 
     def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
-        values, tasks = np.empty((1, len(placed.atoms))), len(placed.blocks)
-        self._run(tasks, placed, values[0], False, _NO_FORCES)
+        values, tasks = np.ones((1, len(placed.atoms))), len(placed.blocks)
+        self._team.run(find_novelty, tasks, *self._tables(), placed, values[0], False, _NO_FORCES)
         return self.field_of(placed, values)
 
     def field_of(self, placed: Placement, values: Floats) -> Field:
-        return Field(values, partial(self._add_forces, placed))
+        """`values` (1, slots) has the g of the crystals, and gets the whole."""
+        if self._layers is None:
+            return Field(values, partial(self._add_forces, placed))
+        layers, slots = self._layers, np.flatnonzero(values[0] > HAND_OVER[0])
+        of_layers = layers.among(placed, slots)
+        values[0, slots], *slopes = _handed_over(values[0, slots], of_layers)
+
+        def add_forces(by_g: Floats, forces: Forces, tasks: int) -> Floats:
+            by_crystals, by_layers = by_g.copy(), np.zeros_like(by_g)
+            by_crystals[0, slots], by_layers[0, slots] = by_g[0, slots] * np.array(slopes)
+            virial = self._add_forces(placed, by_crystals, forces, tasks)
+            return virial + layers._add_forces(placed, by_layers, forces, tasks)
+
+        return Field(values, add_forces)
+
+    def kinds_at(self, placed: Placement) -> Kinds:
+        kinds, is_layer = np.zeros(len(placed.atoms), np.int64), np.zeros(len(placed.atoms), bool)
+        most, slots = max(map(self.file.kinds.count, self.file.kinds)), np.arange(len(kinds))
+        if most > 1:
+            kinds[:] = self.among(placed, slots, finds_kinds=True) % UNKNOWN
+        if self._layers is not None:
+            g = self.among(placed, slots)
+            slots = slots[g > HAND_OVER[0]]
+            slots = slots[self._layers.among(placed, slots) < np.minimum(g[slots], IN_LAYER)]
+            kinds[slots] = most + self._layers.among(placed, slots, finds_kinds=True)
+            is_layer[slots] = True
+        return Kinds(kinds, is_layer)
+
+    def among(self, placed: Placement, slots: Ints, finds_kinds: bool = False) -> Floats:
+        """Return the g of some atoms, or their nearest kinds, without any layers."""
+        values = np.zeros(len(placed.atoms))
+        values[slots] = 1.0
+        tasks, tables = min(len(slots), len(placed.blocks)), self._tables(finds_kinds)
+        self._team.run(find_novelty, tasks, *tables, placed, values, False, _NO_FORCES)
+        return values[slots]
 
     def _add_forces(self, placed: Placement, by_g: Floats, forces: Forces, tasks: int) -> Floats:
         out = forces.totals(placed)
-        self._run(tasks, placed, by_g[0], True, out)
+        self._team.run(find_novelty, tasks, *self._tables(), placed, by_g[0], True, out)
         return total_virial(out[1])
 
-    def _run(
-        self, tasks: int, placed: Placement, values: Floats, is_back: bool, out: Totals
-    ) -> None:
-        degree, channels, features = self._degree, self._channels, self._features
-        self._team.run(
-            find_novelty, tasks, degree, channels, features, placed, values, is_back, out
-        )
+    def _tables(self, finds_kinds: bool = False) -> tuple[Degree, Channels, Features]:
+        return self._degree, self._channels, self._features._replace(finds_kinds=finds_kinds)
+
+
+def _handed_over(g: Floats, of_layers: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the whole g, and its slopes by both."""
+    low, high = HAND_OVER
+    t = np.minimum((g - low) / (high - low), 1.0)
+    share, slope = t**3 * (10 - 15 * t + 6 * t**2), 30 * (t * (1 - t)) ** 2 / (high - low)
+    least = np.minimum(g, of_layers)
+    least /= ((least / g) ** 16 + (least / of_layers) ** 16) ** (1 / 16)
+    by_g = 1 - share + share * (least / g) ** 17 + slope * (least - g)
+    return g + share * (least - g), by_g, share * (least / of_layers) ** 17
 
 
 def features_of(file: NoveltyFile, species_of: list[int], channels: Channels) -> Features:
     species = np.array(species_of)
     moments = [(first_moment(channels, 0, l), (2 * l + 1) * LANES) for l in file.degrees]
-    known = species != ABSENT
+    known = (species != ABSENT) & np.isin(file.elements, file.kinds)
     of_kinds = np.array([file.elements.index(element) for element in file.kinds])
     order = np.argsort(of_kinds, kind="stable")
     ends = [np.searchsorted(of_kinds[order], np.flatnonzero(known) + k) for k in (0, 1)]

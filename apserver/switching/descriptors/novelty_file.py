@@ -2,6 +2,9 @@
 
 v_km = Σ_c M_akc A_c,l(k),m      q_k = v_k0 if l(k) = 0, or else √(Σ_m v_km² + s²)
 g_j = |W_j (q - q̄_j)| for each kind j of that element      g = (Σ_j g_j⁻¹⁶)^(-1/16)
+
+The layers of flat surfaces have such a g′ of their own, over a longer range. It counts only for an
+atom that the crystals do not accept: as g goes through `HAND_OVER`, it turns into the lesser one.
 """
 
 from dataclasses import dataclass, field
@@ -17,6 +20,7 @@ from apserver.switching.settings import Part, PartWithSource
 
 FORMAT = StoredFormat("apserver novelty", 2, "switching.novelty")
 MOST_FEATURES = 500
+HAND_OVER = 0.9, 1.1
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,11 @@ class NoveltyFile:
     kinds: tuple[str, ...]  # the element of each kind of surroundings j
     means: Floats  # (j, k) q̄
     whitening: Floats  # (j, k, k) W
+    layers: "NoveltyFile | None" = None  # an element may have no kind in it
     text: str = field(default="", compare=False)
 
 
-class _StoredNovelty(msgspec.Struct):
+class _StoredNovelty(msgspec.Struct, omit_defaults=True):
     """The keys of a novelty file."""
 
     elements: list[str]
@@ -47,20 +52,26 @@ class _StoredNovelty(msgspec.Struct):
     means: list[list[float]]
     whitening: list[list[list[float]]]
     kinds: list[str] | None = None  # version 1 has one for each element
+    layers: "_StoredNovelty | None" = None
 
 
 def novelty_text(file: NoveltyFile) -> str:
+    return FORMAT.text(_stored(file))
+
+
+def _stored(file: NoveltyFile) -> _StoredNovelty:
     basis = float(file.basis.inner), float(file.basis.cutoff), list(file.basis.channels)
     features = list(file.degrees), file.mixing.tolist(), float(file.softness)
     bulk = file.means.tolist(), file.whitening.tolist(), list(file.kinds)
-    return FORMAT.text(_StoredNovelty(list(file.elements), *basis, *features, *bulk))
+    layers = _stored(file.layers) if file.layers else None
+    return _StoredNovelty(list(file.elements), *basis, *features, *bulk, layers)
 
 
 def parse_novelty(path: Path, text: str) -> NoveltyFile:
     return FORMAT.parse(path, text, _StoredNovelty, lambda stored: _checked(stored, text))
 
 
-def _checked(stored: _StoredNovelty, text: str) -> NoveltyFile:
+def _checked(stored: _StoredNovelty, text: str, is_layers: bool = False) -> NoveltyFile:
     elements, degrees = distinct_elements(stored.elements), stored.degrees
     count, basis = len(elements), MomentBasis(stored.inner, stored.cutoff, tuple(stored.channels))
     basis.check(count)
@@ -73,13 +84,15 @@ def _checked(stored: _StoredNovelty, text: str) -> NoveltyFile:
         if not set(mixing[:, k].nonzero()[1]) <= set(basis.having(l)):
             raise ValueError(f"feature {k} mixes a channel that has no moments of degree {l}")
     kinds = elements if stored.kinds is None else tuple(stored.kinds)
-    if set(kinds) != set(elements):
+    if not (set(kinds) == set(elements) or (is_layers and set() < set(kinds) < set(elements))):
         raise ValueError(f"its kinds are of {sorted(set(kinds))[:10]}, not of its elements")
     means = table("means", stored.means, len(kinds), len(degrees))
     whitening = table("whitening", stored.whitening, len(kinds), len(degrees), len(degrees))
-    return NoveltyFile(
-        elements, basis, tuple(degrees), mixing, stored.softness, kinds, means, whitening, text
-    )
+    if stored.layers and (is_layers or stored.layers.elements != stored.elements):
+        raise ValueError("its layers have other elements, or layers of their own")
+    layers = _checked(stored.layers, "", is_layers=True) if stored.layers else None
+    features = tuple(degrees), mixing, stored.softness
+    return NoveltyFile(elements, basis, *features, kinds, means, whitening, layers, text)
 
 
 def novelty_of(part: Part) -> NoveltyFile:

@@ -24,6 +24,7 @@ from apserver.runtime.simd.lanes import (
     if_below,
     lanes_below,
     load,
+    maximum,
     minimum,
     splat,
     splat_as,
@@ -49,6 +50,7 @@ class Features(NamedTuple):
     means: Floats  # (j, k)
     whitening: Floats  # (j, k, k)
     species: Ints  # (known species,) as the structure numbers them
+    finds_kinds: bool = False  # in place of g: the nearest kind, counted from its element's first
 
 
 class _Scratch(NamedTuple):
@@ -86,18 +88,18 @@ def find_novelty(
 ) -> None:
     """Fill `values` (slots,) with g. Or take ∂E/∂g from it, and add the forces to `out`.
 
-    One kernel does both, to be compiled only once.
+    Both leave out the groups whose values are 0. One kernel does both, to be compiled only once.
     """
     work = new_moments(channels, as_int(0))
     scratch = new_scratch(features, work.values)
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
-        if is_pushing and not any_nonzero(values, first, end):
+        if not any_nonzero(values, first, end):
             continue
         rows = rows_of_block(placed, block, channels.cutoff, work.values)
         received, tally = site_zeros(rows.patch, 4 * is_pushing), new_tally(rows.patch, out[3])
         for group in range(first, end):
-            if is_pushing and not any_nonzero(values, group, group + 1):
+            if not any_nonzero(values, group, group + 1):
                 continue
             count = list_rows(placed, group, channels.cutoff, rows)
             if count > work.room:
@@ -131,7 +133,8 @@ def each_species(
         if lanes_below(other * other, 0.5):
             _find_features(features, a, work, scratch)
             g = _least_distance(features, a, scratch)
-            found = if_below(other * other, 0.5, g, found)
+            own = _nearest_kind(features, a, scratch) if features.finds_kinds else g
+            found = if_below(other * other, 0.5, own, found)
             if is_pushing:
                 by_g = if_below(other * other, 0.5, load(values, group * LANES), 0.0)
                 _pull_back(features, a, splat_as(work.values, by_g / g), work, scratch)
@@ -177,6 +180,17 @@ def _least_distance(features: Features, a: int, scratch: _Scratch) -> Vec:
     for j in range(first, end):
         store(scratch.shares, j * LANES, load(scratch.shares, j * LANES) / (total * root))
     return sqrt(least / root)
+
+
+@inner
+def _nearest_kind(features: Features, a: int, scratch: _Scratch) -> Vec:
+    """After `_least_distance`, it is the one with the greatest share."""
+    nearest = most = splat_as(scratch.shares, 0.0)
+    for j in range(features.kinds[a, 0], features.kinds[a, 1]):
+        share = load(scratch.shares, j * LANES)
+        nearest = if_below(most, share, float(j - features.kinds[a, 0]), nearest)
+        most = maximum(most, share)
+    return nearest
 
 
 @inner

@@ -128,6 +128,12 @@ class Cells:
 
     def slip_cells(self, thickness: float, random: np.random.Generator) -> list[Structure]:
         """Return a cell for each of the most widely spaced families of planes, spanned by a, b."""
+        motif, wide = self.motif.primitive(), 1 if self.is_ordered else 2
+        matrices = (np.diag([wide, wide, 1]) @ each for each in self.slip_matrices(thickness))
+        return [self._filled(motif, matrix, random) for matrix in matrices]
+
+    def slip_matrices(self, thickness: float, families: int = 3) -> list[Ints]:
+        """Return the vectors of the least such cells, in those of the primitive one."""
         motif = self.motif.primitive()
         steps = np.array(
             [s for s in itertools.product(range(-2, 3), repeat=3) if np.gcd.reduce(s) == 1]
@@ -137,15 +143,14 @@ class Cells:
         ]
         spacings = 1 / np.linalg.norm(steps @ np.linalg.inv(motif.cell).T, axis=1)
         spacings[motif.is_sheet & (steps[:, 2] != 0)] = 0.0  # a sheet is cut across
-        cells = []
-        for spacing in np.unique(spacings.round(4))[::-1][:3]:
+        matrices = []
+        for spacing in np.unique(spacings.round(4))[::-1][:families]:
             rises = steps @ steps[np.argmin(np.abs(spacings - spacing))]
             a, *others = steps[rises == 0]
             b = next(step for step in others if np.cross(a, step).any())
             c = steps[rises == 1][0] * int(np.ceil(thickness / spacing))
-            wide = 1 if self.is_ordered else 2
-            cells.append(self._filled(motif, np.array([wide * a, wide * b, c]), random))
-        return cells
+            matrices.append(np.array([a, b, c]))
+        return matrices
 
     def _filled(self, motif: Motif, matrix: Ints, random: np.random.Generator) -> Structure:
         corners = np.array(list(itertools.product((0, 1), repeat=3))) @ matrix

@@ -10,7 +10,7 @@ from ase.data import atomic_masses
 
 from apserver.errors import InputError
 from apserver.formats.structure import Structure
-from apserver.runtime.arrays import Floats
+from apserver.runtime.arrays import Flags, Floats
 
 STEP = 0.75  # fs, times the root of the least mass: 6 fs for copper, a twentieth of a period
 DAMPING = 25  # steps
@@ -37,11 +37,14 @@ def thermal_frames(
     temperature: float,
     random: np.random.Generator,
     stride: int = STRIDE,
+    is_moving: Flags | None = None,
 ) -> Iterator[Structure]:
     """Yield frames without end. The BAOAB splitting samples positions well at a long step."""
     masses = atomic_masses[start.numbers][:, None]
     step = STEP * math.sqrt(masses.min()) * units.fs / max(1.0, (temperature / 1200) ** 0.5)
     spread, kept = np.sqrt(units.kB * temperature / masses), math.exp(-1 / DAMPING)
+    free = 1.0 if is_moving is None else is_moving[:, None]
+    spread = spread * free
     # From rest on the sites, half of the kinetic energy becomes potential.
     velocities = math.sqrt(2) * spread * random.normal(size=start.positions.shape)
     frame, until_next = start, SETTLING
@@ -50,7 +53,7 @@ def thermal_frames(
         noise = spread * random.normal(size=velocities.shape)
         velocities = kept * velocities + math.sqrt(1 - kept * kept) * noise
         frame = replace(frame, positions=positions + 0.5 * step * velocities)
-        velocities += step * forces_of(frame) / masses
+        velocities += step * forces_of(frame) * free / masses
         heat = np.mean(masses * velocities**2) / units.kB
         if not heat < BLOWN_UP * temperature + 2000:
             raise UnstableError(f"the crystal blows up in dynamics at {temperature:g} K")

@@ -23,7 +23,7 @@ from apserver.workflows.calibrate.job import CalibrationJob
 from apserver.workflows.calibrate.request import SOLUTE, solutes_of
 
 MOST_ELEMENTS = 5  # of the triplets
-MOST_PHASES = 4
+MOST_PHASES, LEAST_PHASE = 4, 0.002  # and the share of the atoms that a lesser one must have
 SEARCHED_FRAMES = 4  # of the user's, for further phases
 
 
@@ -125,6 +125,9 @@ def _motifs(job: CalibrationJob, frames: list[Structure]) -> list[Motif]:
         found = [motif] if (motif := commonest_phase(structure, _bulk_of(job))) else []
     else:
         found = find_phases(structure)
+        if len(found) > 1:  # the atoms of a boundary may repeat by chance
+            shares = shares_of(structure, found)
+            found = [each for k, each in enumerate(found) if not k or shares[k] >= LEAST_PHASE]
     if not found:
         raise InputError(
             f"{request.structure} has no crystal: no atom's surroundings repeat. apserver "

@@ -13,6 +13,7 @@ from apserver.parallel.probe import Probe
 from apserver.runtime.team import Team
 from apserver.switching.settings import Switching
 from apserver.workflows.bulk.cells import Cells
+from apserver.workflows.calibrate.report import HeldFast
 from apserver.workflows.calibrate.request import CalibrationRequest
 
 LEAST_HOT = 500.0  # K; cold frames alone would leave the distances between the shells unseen
@@ -77,6 +78,8 @@ class Outcome(NamedTuple):
     crystals: Sequence[Cells] = ()  # each phase at rest, with that of `bulk` first
     precise: Probe | None = None  # for the bulk's elements, if it has labels to keep
     shares: Mapping[str, float] = {}  # of the structure's atoms, by phase
+    surfaces: Mapping[str, str] = {}  # those that were tried, with why one stays precise
+    held_fast: HeldFast | None = None
 
 
 def hot_temperature(temperature: float) -> float:

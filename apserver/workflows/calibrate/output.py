@@ -23,9 +23,10 @@ from apserver_clients.reference import Reference
 
 CONFIG, STRUCTURE, EAM, SEAM = "apserver.toml", "structure.extxyz", "fast.eam.fs", "seam.json"
 TRIPLETS, NOVELTY = "triplets.json", "novelty.json"
+SURFACE_SEAM = "surface-seam.json"  # `SEAM` may be taken by the EAM's
 REPORT, PLOTS = "calibration.json", "calibration.png"
 DRAFT = ".calibrating-"
-WRITTEN = CONFIG, STRUCTURE, EAM, SEAM, TRIPLETS, NOVELTY, REPORT, PLOTS
+WRITTEN = CONFIG, STRUCTURE, EAM, SEAM, SURFACE_SEAM, TRIPLETS, NOVELTY, REPORT, PLOTS
 
 
 @contextmanager

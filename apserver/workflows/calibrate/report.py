@@ -4,6 +4,8 @@ import msgspec
 
 from apserver.accuracy.findings import Findings, as_text, errors_as_text, parameters_as_text
 
+SAFE = 100.0  # meV/Å
+
 
 class RestingCrystal(msgspec.Struct):
     """A model's crystal at rest, in Å and GPa."""
@@ -12,6 +14,14 @@ class RestingCrystal(msgspec.Struct):
     c11: float
     c12: float
     c44: float
+
+
+class HeldFast(msgspec.Struct):
+    """The fast model by itself, in warm pieces of the structure's boundaries and defects."""
+
+    force_error: float  # meV/Å, root mean square of the components, as far as they are precise
+    of_cores: float  # that of the atoms which the descriptor takes for defects
+    is_stable: bool
 
 
 class Report(msgspec.Struct, kw_only=True):
@@ -41,6 +51,8 @@ class Report(msgspec.Struct, kw_only=True):
     parameters: dict[str, float] = {}  # of the precise model's cell at rest, Å and degrees
     thresholds: dict[str, float] = {}  # by which a run knows a mistyped one
     phases: dict[str, float] = {}  # the share of the structure's atoms in each
+    surfaces: dict[str, str] = {}  # the common flat ones, with why one stays precise
+    held_fast: HeldFast | None = None
 
 
 def report_text(report: Report) -> str:
@@ -56,9 +68,13 @@ def report_text(report: Report) -> str:
     if len(report.phases) > 1:
         listed = "; ".join(f"{share:.0%} is {name}" for name, share in report.phases.items())
         lines.append(f"That is the first of the phases. Of the structure, {listed}.")
+    for name, fault in report.surfaces.items():
+        fate = f"stays precise, since {fault}" if fault else "is fast where it is flat"
+        lines.append(f"T{name[1:]} {fate}.")
     lines += [
         f"The fast model is {'stable' if report.is_stable else 'NOT stable'} at "
         f"{report.stable_at:g} K.",
+        *([_of_held_fast(report.held_fast)] if report.held_fast else []),
         "",
         f"On frames at {report.temperature:g} K that were not fitted:",
         f"Bulk force error: {report.bulk_force_error:.1f} meV/Å, of forces of "
@@ -73,3 +89,14 @@ def report_text(report: Report) -> str:
             f"  {'the seam without its term':30}{seam.atoms:9.0f}{seam.rms:9.1f}{seam.largest:9.1f}"
         )
     return "\n".join([*lines, "", "Your structure:", as_text(report.structure)])
+
+
+def _of_held_fast(held: HeldFast) -> str:
+    if not held.is_stable:
+        return "Held fast, the defects of your structure are NOT stable, so they must not move."
+    return (
+        f"Held fast, the defects of your structure are stable, and off by {held.force_error:.0f} "
+        f"meV/Å ({held.of_cores:.0f} in their cores)."
+        + " That is too much to let them move."
+        * (held.force_error > SAFE)
+    )

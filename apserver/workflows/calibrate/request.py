@@ -37,6 +37,7 @@ class CalibrationRequest(NamedTuple):
     options: ModelOptions | None = None  # of the precise model
     adds_eam: bool = True  # beside triplets, where the bulk is fcc or bcc
     runs_probes: bool = True
+    learns_surfaces: bool = True
 
     @property
     def paper_options(self) -> list[str]:

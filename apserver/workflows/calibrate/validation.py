@@ -101,6 +101,8 @@ def validate(system: System, request: CalibrationRequest, outcome: Outcome, plot
         if outcome.crystals
         else {"a": bulk.constant},
         phases=dict(outcome.shares),
+        surfaces=dict(outcome.surfaces),
+        held_fast=outcome.held_fast,
         thresholds={key: value for key in THRESHOLDS if (value := getattr(switching, key))},
     )
 

@@ -1,9 +1,11 @@
 """The model of pairs and triplets as a linear function of its coefficients, in plain numpy.
 
-The columns of one element are E⁰, φ for each element of neighbour, c, and then those c′ that are
-fitted. By the addition theorem, P_lcc′ = Σ_jk R_c(r_ij) R_c′(r_ik) P_l(cos θ_jk).
+The columns of one element are E⁰, φ for each element of neighbour, c, those c′ that are
+fitted, and the couplings of any seam term with the elements from it on. By the addition theorem,
+P_lcc′ = Σ_jk R_c(r_ij) R_c′(r_ik) P_l(cos θ_jk).
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from scipy import sparse
 
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Bonds, Surroundings
+from apserver.method.seam.file import CHANNELS, SeamFile
 from apserver.models.splines import Knots
 from apserver.models.triplets.basis import ANY, MomentBasis
 from apserver.models.triplets.file import Term, TripletsFile
@@ -24,6 +27,7 @@ class ModelForm(NamedTuple):
     knots: Knots
     basis: MomentBasis
     density: float  # ρ⁰
+    seam: SeamFile | None = None  # rectified, and with its couplings still to be fitted
 
     @property
     def terms(self) -> list[Term]:
@@ -46,11 +50,21 @@ class ModelForm(NamedTuple):
     def cuts(self) -> Ints:
         """Where each part of one element's columns ends."""
         pair = len(self.elements) * self.knots.intervals
-        return np.cumsum([1, pair, len(self.terms), self.blind_terms])
+        couplings = self.seam.couplings[:, 0].size if self.seam else 0
+        return np.cumsum([1, pair, len(self.terms), self.blind_terms, couplings])
+
+    def seam_of(self, solution: Floats) -> SeamFile | None:
+        if self.seam is None:
+            return None
+        count = len(self.elements)
+        own = solution.reshape(count, -1)[:, self.cuts[3] :].reshape(count, count, CHANNELS, -1)
+        low, high = (each.outer(*[range(count)] * 2) for each in (np.minimum, np.maximum))
+        return replace(self.seam, couplings=np.moveaxis(own[low, high], 2, 0))
 
     def model(self, solution: Floats, source: str = "") -> TripletsFile:
         count = len(self.elements)
-        isolated, pair, plain, by_density = np.split(solution.reshape(count, -1), self.cuts[:-1], 1)
+        parts = np.split(solution.reshape(count, -1), self.cuts[:-1], 1)
+        isolated, pair, plain, by_density, _ = parts
         by_density = np.pad(by_density, [(0, 0), (0, plain.shape[1] - by_density.shape[1])])
         return TripletsFile(
             self.elements,
@@ -140,6 +154,8 @@ def design_of(form: ModelForm, structure: Structure, weights: Floats) -> Design:
     centres, reach = np.flatnonzero(weights), max(form.knots.cutoff, form.basis.cutoff)
     bonds = Surroundings(structure, reach).bonds(centres)
     touched, count = np.union1d(centres, bonds.partners), len(form.elements)
+    if seam := form.seam and _SeamBonds(form.seam, structure, centres):
+        touched = np.union1d(touched, seam.touched)
     energies = np.zeros((len(centres), count, form.cuts[-1]))
     slopes = np.zeros((len(touched) + 3, 3, count, form.cuts[-1]))  # the forces, then the virial
     for a in np.unique(structure.species[centres]):
@@ -149,10 +165,34 @@ def design_of(form: ModelForm, structure: Structure, weights: Floats) -> Design:
         triplets = _triplet_columns(form, structure, weights, centres[own], its, touched)
         constant = np.ones((own.sum(), 1)), np.zeros((len(slopes), 3, 1))
         parts = constant, pairs, *triplets
-        energies[own, a] = np.hstack([energy for energy, _ in parts])
-        slopes[:, :, a] = np.concatenate([slope for _, slope in parts], axis=2)
+        energies[own, a, : form.cuts[3]] = np.hstack([energy for energy, _ in parts])
+        slopes[:, :, a, : form.cuts[3]] = np.concatenate([slope for _, slope in parts], axis=2)
+    if seam and len(seam.touched):
+        for out, part in zip((energies, slopes), seam.columns(weights, touched), strict=True):
+            out[..., form.cuts[3] :] = part.reshape(*out.shape[:-1], -1)
     slopes = slopes.reshape(3 * len(slopes), -1)
     return Design(centres, energies.reshape(len(centres), -1), touched, slopes[:-9], slopes[-9:])
+
+
+def energies_of(form: ModelForm, structure: Structure) -> Floats:
+    """Return `Design.energies` of all atoms of a crystal, which costs far less than the forces."""
+    atoms, count = np.arange(len(structure.species)), len(form.elements)
+    bonds = Surroundings(structure, max(form.knots.cutoff, form.basis.cutoff)).bonds(atoms)
+    splines, values = form.knots.basis(bonds.lengths)
+    pairs = np.zeros((len(atoms), count, form.knots.intervals))
+    ends = bonds.centres[:, None], structure.species[bonds.partners, None]
+    np.add.at(pairs, (*ends, splines), values)
+    shell, (degrees, ones, others) = (
+        NearBonds(form.basis, structure, atoms, bonds),
+        np.transpose(form.terms),
+    )
+    products = shell.products(form.basis.degree)[degrees, :, ones, others].T
+    density = shell.radial[..., :1].sum(axis=1) - form.density
+    parts = 1 + 0 * density, pairs.reshape(len(atoms), -1), products
+    energies = np.zeros((len(atoms), count, form.cuts[-1]))
+    own = np.hstack([*parts, density * products[:, : form.blind_terms]])
+    energies[atoms, structure.species, : form.cuts[3]] = own
+    return energies.reshape(len(atoms), -1)
 
 
 Columns = tuple[Floats, Floats]  # (centres, k) energies; (touched + 3, 3, k) forces and virial
@@ -224,3 +264,57 @@ def _triplet_columns(
         (values, gathered(gradients)),
         (values[:, :blind] * density[:, None], gathered(by_density)),
     )
+
+
+class _SeamBonds:
+    """The bonds that a rectified seam term has for some centres: those of c, and those of b."""
+
+    def __init__(self, seam: SeamFile, structure: Structure, centres: Ints) -> None:
+        self._knots, self._species, self._centres = seam.knots, structure.species, centres
+        self._count, around = len(seam.elements), Surroundings(structure, seam.knots.cutoff)
+        bonds = around.bonds(centres)
+        near = np.union1d(centres, bonds.partners)
+        of_b = bonds if len(near) == len(centres) else around.bonds(near)
+        ends = self._species[of_b.centres, None], self._species[of_b.partners, None]
+
+        def sources(derivative: int) -> Floats:
+            splines, values = seam.knots.basis(of_b.lengths, derivative)
+            return np.asarray((seam.sources[:, *ends, splines] * values).sum(axis=2))
+
+        sums = [np.bincount(of_b.centres, each, len(self._species)) for each in sources(0)]
+        y = np.maximum(sums + seam.levels[:, self._species], 0)
+        y *= np.isin(np.arange(len(self._species)), near)
+        share = y**2 / (1 + y**2)
+        self._h, slopes = y * share, (share * (3 - 2 * share))[:, of_b.centres] * sources(1)
+        has_h, has_slope = self._h.any(axis=0), slopes.any(axis=0)
+        self._of_c = Bonds(*(x[has_h[bonds.centres] | has_h[bonds.partners]] for x in bonds))
+        self._of_b, self._slopes = Bonds(*(x[has_slope] for x in of_b)), slopes[:, has_slope]
+        self.touched = np.unique(np.concatenate([*self._of_c[:2], *self._of_b[:2]]))
+
+    def columns(self, weights: Floats, touched: Ints) -> Columns:
+        """The columns are by the lesser element, the greater, the channel and the spline."""
+        bonds, of_b, atoms = self._of_c, self._of_b, len(self._species)
+        low, high = np.sort(self._species[np.array(bonds[:2])], axis=0)
+        rows, energies, slopes = np.arange(len(low))[:, None], [], []
+        values, derivatives = np.zeros((2, len(low), self._count**2, self._knots.intervals))
+        for derivative, out in enumerate((values, derivatives)):
+            splines, found = self._knots.basis(bonds.lengths, derivative)
+            np.add.at(out, (rows, (low * self._count + high)[:, None], splines), found)
+        by_h, own = np.zeros((atoms, *values.shape[1:])), weights[bonds.centres]
+        np.add.at(by_h, bonds.partners, own[:, None, None] * values)
+        np.subtract.at(by_h, bonds.centres, own[:, None, None] * values)
+        for h, of_h in zip(self._h, self._slopes, strict=True):
+            rises, gaps = h[bonds.partners] - h[bonds.centres], np.zeros_like(by_h)
+            np.add.at(gaps, bonds.centres, rises[:, None, None] * values)
+            energies.append(gaps[self._centres])
+            direct = _along(bonds, own * rises, derivatives, touched)
+            slopes.append(direct + _along(of_b, of_h, by_h[of_b.centres], touched))
+        return np.stack(energies, axis=-2), np.stack(slopes, axis=-2)
+
+
+def _along(bonds: Bonds, factors: Floats, by_length: Floats, touched: Ints) -> Floats:
+    """Turn ∂E/∂r (bonds, ...), times these factors, into (touched + 3, 3, ...)."""
+    flat = by_length.reshape(len(factors), np.prod(by_length.shape[1:]))
+    parts = (factors * each / bonds.lengths for each in bonds.vectors.T)
+    found = np.stack([_gatherer(*bonds[:3], part, touched) @ flat for part in parts], axis=1)
+    return found.reshape(-1, 3, *by_length.shape[1:])

@@ -6,15 +6,17 @@ from msgspec.structs import replace as replace_keys
 
 from apserver.geometry.deformations import strained
 from apserver.models.splines import Knots
-from apserver.models.triplets.file import TripletsFile
 from apserver.parallel.probe import Probe
 from apserver.workflows.bulk.jump import JUMP_ATOMS, Jump
 from apserver.workflows.bulk.phonons import PhononCell
 from apserver.workflows.calibrate.job import CalibrationJob
+from apserver.workflows.calibrate.report import HeldFast
+from apserver.workflows.calibrate.triplets.boundaries import Boundaries
 from apserver.workflows.calibrate.triplets.design import ModelForm
 from apserver.workflows.calibrate.triplets.faint_vacancy import add_vacancy_energy, is_faint
 from apserver.workflows.calibrate.triplets.force_constants import ROOM, ForceConstants
 from apserver.workflows.calibrate.triplets.frames import Frames
+from apserver.workflows.calibrate.triplets.frozen_gaps import FrozenGaps
 from apserver.workflows.calibrate.triplets.least_squares import Labelled, LeastSquares
 from apserver.workflows.calibrate.triplets.own_frames import OwnFrame
 from apserver.workflows.calibrate.triplets.reach import LONGEST_CUTOFF, choose_reach, wider_radii
@@ -33,16 +35,17 @@ def fit_fast_model(
     own: list[OwnFrame],
     pair_cutoff: float,
     random: np.random.Generator,
-) -> TripletsFile:
-    """`pair_cutoff` and the trainer's radius are the least. It is left with the chosen radius."""
+) -> HeldFast | None:
+    """`pair_cutoff` and the trainer's radius are the least. It is left with what was fitted."""
     say, sources, cores = job.say, trainer.sources, job.team.size
     frames = sources[0]
     say("choosing the size of the fast model", 0.2)
-    cells = [PhononCell.of(each.cells, job.budget) for each in sources]
+    cells = [PhononCell.of(each.cells, job.budget) for each in sources if each.cells.is_phase]
     constants = [ForceConstants(cell, precise) for cell in cells if cell]
     thermal = trainer.thermal_samples()
     some = [sample for own in thermal for sample in own[: len(own) // (len(sources) + 1)]]
-    form = choose_form(sources, some, constants, pair_cutoff, cores, say)
+    frozen = [FrozenGaps(each, precise) for each in sources if each.frozen]
+    form = choose_form(sources, some, constants, frozen, pair_cutoff, cores, say)
 
     def first_fit(form: ModelForm, thermal: list[list[Labelled]]) -> LeastSquares:
         problem = LeastSquares(form, [each.sites for each in sources], cores)
@@ -53,6 +56,8 @@ def fit_fast_model(
         trainer.add(problem, trainer.other_samples() + trainer.own_samples(own))
         for each in constants:
             each.add_to(problem)
+        for gaps in frozen:
+            gaps.add_to(problem)
         return problem
 
     say("fitting it to heat, phonons, strain, slip and point defects", 0.25)
@@ -76,14 +81,20 @@ def fit_fast_model(
             problem = first_fit(problem.form, trainer.thermal_samples())
         trainer.add(problem, trainer.jump_samples(jump))
         if cells[0]:
-            engine = trainer.engine_of(problem)
-            mixed = trainer.mixed(jump.frames[1], engine)
-            fast = Probe(engine.fast, frames.cells.elements, job.team)
+            fitted = trainer.fitted(problem)
+            mixed = trainer.mixed(jump.frames[1], fitted)
+            fast = Probe(fitted.engine.fast, frames.cells.elements, job.team)
             found, problem.entropy = seam_entropy(jump, mixed, fast, precise, random)
             say(f"  the seam of a vacancy has a false entropy of {found:.2f} k")
             if problem.entropy:
                 say(f"  to offset that, a fast atom gets {problem.entropy:.4f} k")
-    file = trainer.fit(problem)
+    trainer.fit(problem)
+    boundaries = None
+    if own and job.budget.allows_dynamics:
+        boundaries = Boundaries(trainer, own[0], precise, random.spawn(1)[0])
+    if boundaries and boundaries.pieces:
+        say("making it safe at the structure's own defects, in case they are held fast", 0.5)
+        boundaries.make_safe(problem)
     for done in range(rounds := job.budget.refits):
         say(
             f"fitting it again with its worst cases, round {done + 1} of {rounds}",
@@ -92,8 +103,8 @@ def fit_fast_model(
         trainer.add(problem, trainer.worst_samples())
         if faint:
             add_vacancy_energy(trainer, problem, faint)
-        file = trainer.fit(problem)
-    return file
+        trainer.fit(problem)
+    return boundaries.held_fast() if boundaries and boundaries.pieces else None
 
 
 def _lengthened(job: CalibrationJob, form: ModelForm, frames: Frames) -> ModelForm:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -13,20 +14,24 @@ from apserver.geometry.bonds import Surroundings, find_bonds
 from apserver.geometry.deformations import cleaved, repeated, rippled, strained, upright
 from apserver.models.budget import Budget
 from apserver.parallel.probe import Probe
-from apserver.runtime.arrays import Floats
+from apserver.runtime.arrays import Floats, Ints
 from apserver.workflows.bulk.arrangements import Interface
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.defects import LONGEST_SLIP, cut, easy_slips, relaxed, without
 from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
 from apserver.workflows.bulk.melt import LINDEMANN, molten
+from apserver.workflows.calibrate.triplets.novelty import SoundFrames
 
 ATOMS = 200  # smaller cells do not carry over to large ones
-RUNS, FRAMES_A_RUN, STRIDE = 6, 4, 12
+RUNS, STRIDE = 6, 12
+LARGEST_STRAIN = 0.16
+RESTING = 60, 240  # cells under strain: of a random alloy, and the far smaller ones of the rest
 SMALL_STRAIN = 0.012  # norm of the tensor, up to which the bulk counts as sound
 LOAD = 0.02  # likewise, at its rim
 MELTED = 0.3  # atomic spacings, the root mean square of a displacement
 SLIP_THICKNESS, SLAB = 8.0, 13.0  # atomic spacings
 EASY_SLIPS = 3
+FROZEN, FROZEN_ATOMS = 42, 750  # cells, and the atoms in each
 SLOPES = 0.1, 0.2, 0.35, 0.6  # of a sheet's ripples; the first two count as sound
 ROOMY = 0.88  # nearest distances
 
@@ -35,6 +40,8 @@ Forces = Callable[[Structure], Floats]
 
 class Frames:
     """A source of frames of one crystal, from a few thermal runs."""
+
+    frames_a_run = 4
 
     def __init__(
         self,
@@ -57,26 +64,60 @@ class Frames:
         # Each is the sites, the strain that they ran under and the displacements without it.
         self._shaken: list[tuple[Structure, Floats, Floats]] = []
         self._run(np.zeros((3, 3)), 1)
-        expansion = self._expansion()
+        self.expansion = expansion = self._expansion()
         # A structure under load says nothing of the bulk that is to be fast.
         self.swelling = float(np.clip(own_spacing / self.spacing - 1, -0.01, expansion + 0.01))
         self._swellings = min(0, self.swelling), max(expansion, self.swelling)
         runs = RUNS * (2 if cells.is_present.sum() > 1 else 1)
         for swelling in np.linspace(*self._swellings, runs - 1):
-            self._run(swelling * np.eye(3) + self._strain(SMALL_STRAIN), FRAMES_A_RUN)
+            self._run(swelling * np.eye(3) + self._strain(SMALL_STRAIN), self.frames_a_run)
         self.thermal = [self._frame(*each) for each in self._shaken]
         self.displacement = float(np.std([each[2] for each in self._shaken]))
         self.sites = strained(self._shaken[0][0], self.swelling * np.eye(3))
         self._slip_cells = cells.slip_cells(SLIP_THICKNESS * self.spacing, random)
         self.nearest = float(find_bonds(self.sites, 2 * self.spacing).lengths.min())
+        self.frozen: list[Structure] = []  # cells of a random alloy, each relaxed
+        if cells.is_phase and not cells.is_ordered and budget.allows_dynamics:
+            blocks = (cells.block(FROZEN_ATOMS, random) for _ in range(FROZEN))
+            blocks = (strained(each, self.swelling * np.eye(3)) for each in blocks)
+            self.frozen = [relaxed(each, precise, self.nearest) for each in blocks]
 
     def unseen(self) -> list[Structure]:
         """Return frames from a run of their own, at the volume of the user's bulk."""
         sites = strained(self.cells.block(ATOMS, self._random), self.swelling * np.eye(3))
-        return list(islice(self.dynamics(self._forces, sites, self.temperature), 2 * FRAMES_A_RUN))
+        run = self.dynamics(self._forces, sites, self.temperature)
+        return list(islice(run, 2 * self.frames_a_run))
 
     def dynamics(self, forces: Forces, start: Structure, temperature: float) -> Iterator[Structure]:
         return thermal_frames(forces, start, temperature, self._random, STRIDE)
+
+    def makers(self) -> list[tuple[str, Callable[[], Structure], int]]:
+        """Return the kinds of random frame, each with how many to draw."""
+        has_sites_only = not self.cells.interstitials
+        return [
+            ("stretched", partial(self.stretched, LARGEST_STRAIN), 24),
+            ("stretched", partial(self.wavy, LARGEST_STRAIN), 12),
+            ("pushed", self.pushed, 24),
+            ("slipped", self.slipped, 48 * has_sites_only),
+            ("resting", partial(self.resting, LARGEST_STRAIN), RESTING[self.cells.is_ordered]),
+            ("pushed", self.swapped, 6 * has_sites_only * (len(self.cells.elements) > 1)),
+        ]
+
+    def to_learn(self) -> SoundFrames:
+        """Return the frames that the descriptor is to accept."""
+        others = [self.sound() for _ in range(6)] + self.loaded()
+        # Chance gives a few sites rare neighbours, and only many sites show how rare.
+        more = [f for each in self.frozen[::2] for f in self.heated(each, self.temperature, 1)]
+        is_ordered = self.cells.is_ordered
+        return SoundFrames(self.thermal + more, others, self.displacement, is_ordered, bool(more))
+
+    def warm(self) -> list[tuple[str, Structure]]:
+        """Return the sound frames that are fitted, each with its kind. Either half is a sample."""
+        found = [*self.thermal[::2], *self.thermal[1::2], *(self.sound() for _ in range(4))]
+        return [("thermal", frame) for frame in found]
+
+    def elastic(self) -> list[Structure]:
+        return [self.resting(0.02) for _ in range(25)]
 
     def sound(self) -> Structure:
         """Bulk from 0 K to the temperature, under a small strain."""
@@ -122,13 +163,17 @@ class Frames:
 
     def pushed(self) -> Structure:
         frame, random = self._warm(self._small_strain(), self._heat()), self._random
-        atoms = random.choice(len(frame.species), 3, replace=False)
-        if solutes := self.cells.interstitials:  # they are the ones that jump
-            atoms[0] = random.choice(np.flatnonzero(np.isin(frame.species, solutes)))
+        atoms = self._to_push(frame)
         farthest = min(11 * self.displacement, 0.36 * self.nearest)  # by then it is precise
         lengths = random.uniform(0.35, 1, (len(atoms), 1)) * farthest
         frame.positions[atoms] += lengths * self._directions(len(atoms))
         return frame
+
+    def _to_push(self, frame: Structure) -> Ints:
+        atoms = self._random.choice(len(frame.species), 3, replace=False)
+        if solutes := self.cells.interstitials:  # they are the ones that jump
+            atoms[0] = self._random.choice(np.flatnonzero(np.isin(frame.species, solutes)))
+        return atoms
 
     def swapped(self) -> Structure:
         """With a few atoms of another element. At an interface, any order may pass for sound."""
@@ -210,6 +255,10 @@ class Frames:
             return []
         cell = self.cells.smallest(self._random)
         return [cell, strained(cell, self.swelling * np.eye(3))]
+
+    def layered(self) -> list[Structure]:
+        """Return what has a gap of its own in each layer, which a precise zone would add up."""
+        return []
 
     def arrangements(self) -> list[Structure]:
         """Return what has a small energy that matters: solutes, coherent boundaries and bends."""

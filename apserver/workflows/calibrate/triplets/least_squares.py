@@ -10,11 +10,12 @@ import scipy.linalg
 from apserver.formats.structure import Structure
 from apserver.models.splines import Knots
 from apserver.parallel.probe import Answer
-from apserver.runtime.arrays import Floats
+from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.workflows.calibrate.triplets.design import ModelForm, design_of
 
 RIDGE = 1e-13  # of each column's own square
 SMOOTHNESS = 0.02  # eV/Å of force error that a third difference of 1 eV in φ is worth
+SEAM_SMOOTHNESS = 3.0  # likewise, of a second difference in a coupling of the seam term
 WALL_GROWTH, LEAST_WALL = 1.25, 10.0  # of φ's slope from knot to knot, and that slope in eV/Å
 PACE = 2.0  # on the own energy of an atom at which λ moves fastest, beyond its λ
 
@@ -38,6 +39,7 @@ class Labelled(NamedTuple):
     paces: Floats  # (atoms,) |dλ/dd|, as a share of its greatest
     precise: Answer  # for those weights
     emphasis: Emphasis
+    counted: Flags | None = None  # the atoms whose forces count, if not all do
 
 
 class LeastSquares:
@@ -71,6 +73,10 @@ class LeastSquares:
         """Return the row of Σ λ E, whose error is that of the mixed energy."""
         return self._square(sample)[1]
 
+    def energy_rows(self, species: Ints, design: Floats, precise: Floats) -> Floats:
+        """Return the rows of the energies of atoms of these species."""
+        return np.column_stack([design - self._origins[species], precise])
+
     def add_rows(self, rows: Floats) -> None:
         """Each has a factor for every coefficient, and then what their sum should be."""
         self._normal += rows.T @ rows
@@ -102,6 +108,11 @@ class LeastSquares:
         pair_columns = np.arange(len(wanted)).reshape(count, -1)[:, form.cuts[0] : form.cuts[1]]
         for columns in pair_columns.reshape(count * count, -1):
             normal[np.ix_(columns, columns)] += rough.T @ rough
+        if form.seam:
+            steps = np.diff(np.eye(form.seam.knots.intervals + 2)[:, :-2], 2, axis=0)
+            couplings = np.arange(len(wanted)).reshape(count, -1)[:, form.cuts[3] :]
+            for columns in couplings.reshape(-1, form.seam.knots.intervals):
+                normal[np.ix_(columns, columns)] += SEAM_SMOOTHNESS**2 * steps.T @ steps
         scales = np.sqrt(np.diag(normal)) + 1e-30
         normal = normal / scales / scales[:, None] + RIDGE * np.eye(len(scales))
         solution = scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal), wanted / scales) / scales
@@ -119,15 +130,14 @@ class LeastSquares:
             sample.emphasis,
         )
         weights, paces = sample.weights[design.centres], sample.paces[design.centres]
-        energies = np.column_stack(
-            [
-                design.energies - self._origins[sample.structure.species[design.centres]],
-                precise.energies[design.centres],
-            ]
-        )
+        species = sample.structure.species[design.centres]
+        energies = self.energy_rows(species, design.energies, precise.energies[design.centres])
         root, total = np.sqrt(max(weights.sum(), 1.0)), sample.switch[design.centres] @ energies
+        forces = np.column_stack([design.forces, precise.forces[design.touched].ravel()])
+        if sample.counted is not None:
+            forces = forces[sample.counted[design.touched].repeat(3)]
         rows = [
-            by.force * np.column_stack([design.forces, precise.forces[design.touched].ravel()]),
+            by.force * forces,
             by.atom * (weights + PACE * paces)[:, None] * energies,
             by.total / root * total[None],
             by.hand_over / np.sqrt(max(paces.sum(), 1.0)) * (paces @ energies)[None],

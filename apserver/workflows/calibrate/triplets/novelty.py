@@ -1,14 +1,15 @@
 """Learn the descriptor "novelty" from frames of sound bulk."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from apserver.formats.structure import Structure
-from apserver.geometry.bonds import find_bonds
+from apserver.geometry.bonds import Surroundings
 from apserver.models.triplets.basis import ANY, Channel, MomentBasis
-from apserver.runtime.arrays import Flags, Floats
+from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.switching.descriptors.novelty_file import NoveltyFile
 from apserver.workflows.calibrate.triplets.design import NearBonds
 
@@ -21,8 +22,11 @@ SMEARING = 1.5
 FLOOR = 0.5  # least spread of any feature, in thermal displacements
 SOFTNESS = 0.5  # thermal displacements
 DECADES = 1.6  # g = 1 is passed by about one thermal atom in 100 × 10^DECADES
+OF_RANDOM_SITES = 0.5  # more decades, since chance gives a longer tail than heat
 REWEIGHTINGS = 3
 MARGIN = 1.1  # and lies this far above nearly all of the other frames
+
+Places = Callable[[Structure], Ints]  # numbers a frame's atoms by their place; -1 leaves one out
 
 
 class SoundFrames(NamedTuple):
@@ -32,26 +36,42 @@ class SoundFrames(NamedTuple):
     others: list[Structure]  # cooler, or more strained
     displacement: float  # Å, the thermal rms of x
     is_ordered: bool = True
+    has_random_sites: bool = False
+    places: Places | None = None
 
 
-def learn_novelty(phases: list[SoundFrames], inner: float, cutoff: float) -> NoveltyFile:
-    """Each element of each phase is a kind, since one pooled Gaussian would be blind to defects."""
-    frames = [frame for phase in phases for frame in phase.thermal + phase.others]
-    counts = [sum(len(f.species) for f in own) for phase in phases for own in phase[:2]]
-    of_phase, is_other = np.divmod(np.repeat(np.arange(len(counts)), counts), 2)
-    elements = frames[0].elements
-    channels = [Channel(n, ANY, highest) for n, highest in enumerate(DEGREES)]
+class _Moments(NamedTuple):
+    """What the learning needs of some atoms of one frame."""
+
+    species: Ints
+    places: Ints
+    products: Floats  # (l, atoms, c, c′)
+    sums: Floats  # (atoms, c)
+    metrics: Floats  # (l, c, c′), summed over the atoms
+    neighbours: int
+
+
+def learn_novelty(
+    phases: list[SoundFrames], inner: float, cutoff: float, highest: tuple[int, ...] = DEGREES
+) -> NoveltyFile:
+    """Each element in each place of each phase is a kind: one pooled Gaussian would be blind."""
+    elements = phases[0].thermal[0].elements
+    channels = [Channel(n, ANY, degree) for n, degree in enumerate(highest)]
     channels += [Channel(0, element, ELEMENT_DEGREE) for element in range(1, len(elements))]
     basis = MomentBasis(inner, cutoff, tuple(channels))
-    shells = [NearBonds(basis, f, np.arange(len(f.species)), find_bonds(f, cutoff)) for f in frames]
-    species = np.concatenate([frame.species for frame in frames])
-    products = np.concatenate([shell.products(DEGREE) for shell in shells], axis=1)
-    sums = np.concatenate([shell.radial.sum(axis=1) for shell in shells])
+    groups = [[_moments(basis, f, p.places) for f in own] for p in phases for own in p[:2]]
+    found = [each for group in groups for each in group]
+    counts = [sum(len(each.species) for each in group) for group in groups]
+    of_phase, is_other = np.divmod(np.repeat(np.arange(len(counts)), counts), 2)
+    species, places = (np.concatenate([each[k] for each in found]) for k in (0, 1))
+    places = np.column_stack([of_phase, places])
+    products = np.concatenate([each.products for each in found], axis=1)
+    sums = np.concatenate([each.sums for each in found])
     degrees = np.array([l for l in range(DEGREE + 1) for _ in basis.having(l)])
-    metrics = [_metric(basis, shells, len(elements), l) for l in range(DEGREE + 1)]
+    metrics = [_metric(basis, found, len(elements), l) for l in range(DEGREE + 1)]
     softness = SOFTNESS * min(phase.displacement for phase in phases)
-    mixings, kinds = [], []
-    for a, element in enumerate(elements):
+    mixings, kinds = np.zeros((len(elements), len(degrees), len(channels))), []
+    for a in np.unique(species):
         own = products[:, species == a]
         mixing = np.vstack([_mixing(basis, l, metrics[l], own[l]) for l in range(DEGREE + 1)])
         norms = [
@@ -61,14 +81,29 @@ def learn_novelty(phases: list[SoundFrames], inner: float, cutoff: float) -> Nov
         q = np.where(
             degrees == 0, sums[species == a] @ mixing.T, np.sqrt(np.abs(norms).T + softness**2)
         )
-        mixings.append(mixing)
-        for number in np.unique(of_phase[species == a]):
-            its = of_phase[species == a] == number
+        mixings[a] = mixing
+        for place in np.unique(places[species == a], axis=0):
+            its = (places[species == a] == place).all(axis=1)
             is_thermal = is_other[species == a][its] == 0
-            kinds.append((element, *_gaussian(q[its], is_thermal, phases[number])))
+            kinds.append((elements[a], *_gaussian(q[its], is_thermal, phases[place[0]])))
     names, means, whitening = zip(*kinds, strict=True)
-    features = tuple(degrees.tolist()), np.array(mixings), softness
+    features = tuple(degrees.tolist()), mixings, softness
     return NoveltyFile(elements, basis, *features, names, np.array(means), np.array(whitening))
+
+
+def _moments(basis: MomentBasis, frame: Structure, places: Places | None) -> _Moments:
+    own = places(frame) if places else np.zeros(len(frame.species), np.int64)
+    centres, count = np.flatnonzero(own >= 0), len(basis.channels)
+    shell = NearBonds(basis, frame, centres, Surroundings(frame, basis.cutoff).bonds(centres))
+    bonds = shell.lengths.ravel(), shell.radial.reshape(-1, count), shell.slopes.reshape(-1, count)
+    return _Moments(
+        frame.species[centres],
+        own[centres],
+        shell.products(DEGREE),
+        shell.radial.sum(axis=1),
+        np.array([_moved(*bonds, l) for l in range(DEGREE + 1)]),
+        int(np.count_nonzero(shell.lengths < basis.cutoff)),
+    )
 
 
 def _gaussian(q: Floats, is_thermal: Flags, phase: SoundFrames) -> tuple[Floats, Floats]:
@@ -85,32 +120,28 @@ def _gaussian(q: Floats, is_thermal: Flags, phase: SoundFrames) -> tuple[Floats,
         whitening = (axes / np.sqrt(spreads + (FLOOR * phase.displacement) ** 2)).T
         g = np.linalg.norm((q - mean) @ whitening.T, axis=1)
         weights = g**2 if weights is None else weights * g**2
-    return mean, whitening / _rim(g, is_thermal)
+    return mean, whitening / _rim(g, is_thermal, DECADES + OF_RANDOM_SITES * phase.has_random_sites)
 
 
-def _rim(g: Floats, is_thermal: Flags) -> float:
+def _rim(g: Floats, is_thermal: Flags, decades: float) -> float:
     """The thermal tail is extrapolated, since the largest of a sample would be mostly chance."""
     usual, rare = np.quantile(g[is_thermal], [0.9, 0.99])
-    return float(max(rare + DECADES * (rare - usual), MARGIN * np.quantile(g[~is_thermal], 0.99)))
+    return float(max(rare + decades * (rare - usual), MARGIN * np.quantile(g[~is_thermal], 0.99)))
 
 
-def _metric(basis: MomentBasis, shells: list[NearBonds], elements: int, l: int) -> Floats:
-    """Return the covariance of one moment's channels when every neighbour moves by 1 Å."""
+def _moved(r: Floats, radial: Floats, slopes: Floats, l: int) -> Floats:
+    """Return the covariance of one moment's channels when the end of each bond moves by 1 Å."""
+    turning = radial / r[:, None]
+    return np.asarray(slopes.T @ slopes + l * (l + 1) * turning.T @ turning) / (2 * l + 1)
 
-    def summed(r: Floats, radial: Floats, slopes: Floats) -> Floats:
-        turning = radial / r[:, None]
-        return np.asarray(slopes.T @ slopes + l * (l + 1) * turning.T @ turning) / (2 * l + 1)
 
-    count = len(basis.channels)
-    atoms = sum(len(shell.lengths) for shell in shells)
-    found = sum(
-        summed(s.lengths.ravel(), s.radial.reshape(-1, count), s.slopes.reshape(-1, count))
-        for s in shells
-    )
-    neighbours = sum(np.count_nonzero(shell.lengths < basis.cutoff) for shell in shells) / atoms
+def _metric(basis: MomentBasis, found: list[_Moments], elements: int, l: int) -> Floats:
+    """Return that of a mean atom."""
+    atoms = sum(len(each.species) for each in found)
+    neighbours = sum(each.neighbours for each in found) / atoms
     r = np.tile(np.linspace(basis.inner, basis.cutoff, 50), elements)
-    even = summed(r, *basis.radial(r, np.repeat(np.arange(elements), 50))) / len(r)
-    return np.asarray(found / atoms + SMEARING * neighbours * even)
+    even = _moved(r, *basis.radial(r, np.repeat(np.arange(elements), 50)), l) / len(r)
+    return np.asarray(sum(each.metrics[l] for each in found) / atoms + SMEARING * neighbours * even)
 
 
 def _mixing(basis: MomentBasis, l: int, metric: Floats, products: Floats) -> Floats:

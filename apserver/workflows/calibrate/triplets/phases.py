@@ -1,5 +1,6 @@
 """Sample every crystal that is to be fast, and the coherent interfaces between them."""
 
+from collections.abc import Collection
 from functools import partial
 from typing import NamedTuple
 
@@ -14,10 +15,14 @@ from apserver.workflows.bulk.dynamics import UnstableError
 from apserver.workflows.bulk.elasticity import FARTHEST
 from apserver.workflows.bulk.interstitials import Interstitials
 from apserver.workflows.bulk.phases import with_phase
+from apserver.workflows.bulk.surfaces import common_surfaces
 from apserver.workflows.calibrate.crystal import Phase
 from apserver.workflows.calibrate.job import CalibrationJob
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.guide import fit_guide
+from apserver.workflows.calibrate.triplets.surface_frames import SurfaceFrames
+
+MOST_SURFACES = 3
 
 
 class Sampled(NamedTuple):
@@ -74,6 +79,33 @@ def sample_phases(
         add_lesser(host, first.motif.spacing, is_at_rest=True)
         sources[:] = sources[count:] + sources[:count]
     return Sampled(sources, unseen)
+
+
+def sample_surfaces(
+    job: CalibrationJob,
+    crystals: list[Frames],
+    refused: Collection[str],
+    precise: Probe,
+    random: np.random.Generator,
+) -> list[SurfaceFrames]:
+    """Sample the commonest flat ones of the structure, but for those whose titles are `refused`."""
+    if not (job.request.learns_surfaces and job.budget.allows_dynamics):
+        return []
+    facets = [
+        (share, surface, crystal)
+        for crystal in crystals
+        if crystal.cells.is_phase
+        for surface, share in common_surfaces(job.structure, crystal.cells, 1 + crystal.swelling)
+        if surface.title not in refused
+    ]
+    found = []
+    for share, surface, crystal in sorted(facets, key=lambda each: -each[0])[:MOST_SURFACES]:
+        job.say(f"sampling {surface.title}, which would make {share:.0%} of the structure precise")
+        try:
+            found.append(SurfaceFrames(surface, crystal, precise, random))
+        except UnstableError as error:
+            job.say(f"{surface.title} stays precise: {error}")
+    return found
 
 
 def _at_rest(cells: Cells, precise: Probe, random: np.random.Generator) -> Cells:

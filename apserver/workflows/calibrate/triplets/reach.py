@@ -53,7 +53,7 @@ def choose_reach(
     lengths = np.unique(np.linspace(least_intervals, problem.form.knots.intervals, 3).round())
     problems = {int(n): problem.shortened(int(n)) for n in lengths}
     of_bulk = {n: cost_of(each.form, frames) for n, each in problems.items()}
-    engine_of = cache(lambda n: trainer.engine_of(problems[n]))
+    fitted = cache(lambda n: trainer.fitted(problems[n]))
 
     def cost(reach: Reach) -> float:
         of_zone = ((reach.radius + frames.nearest) / (radii[0] + frames.nearest)) ** 3
@@ -61,7 +61,7 @@ def choose_reach(
 
     @cache
     def errors(reach: Reach) -> JumpEnergies:
-        mixed = partial(trainer.mixed, engine=engine_of(reach.intervals), r_hi=reach.radius)
+        mixed = partial(trainer.mixed, fitted=fitted(reach.intervals), r_hi=reach.radius)
         return JumpEnergies(*np.subtract(jump.energies(mixed), jump.precise).tolist())
 
     trials = sorted((Reach(*each) for each in product(radii, problems)), key=cost)

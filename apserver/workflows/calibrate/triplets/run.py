@@ -1,5 +1,6 @@
 """The default calibration, step by step."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -27,10 +28,11 @@ from apserver.workflows.calibrate.triplets.disorder import with_disorder
 from apserver.workflows.calibrate.triplets.fitting import fit_fast_model
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.labels import FOLDER, Labels
-from apserver.workflows.calibrate.triplets.novelty import SoundFrames, learn_novelty
+from apserver.workflows.calibrate.triplets.layers import with_layers
+from apserver.workflows.calibrate.triplets.novelty import learn_novelty
 from apserver.workflows.calibrate.triplets.outlook import say_outlook
 from apserver.workflows.calibrate.triplets.own_frames import fitted_parts, own_frames
-from apserver.workflows.calibrate.triplets.phases import sample_phases
+from apserver.workflows.calibrate.triplets.phases import sample_phases, sample_surfaces
 from apserver.workflows.calibrate.triplets.sizes import (
     INNER,
     PAIR_CUTOFF,
@@ -38,6 +40,8 @@ from apserver.workflows.calibrate.triplets.sizes import (
     Sites,
     near_cutoff,
 )
+from apserver.workflows.calibrate.triplets.surface_frames import SurfaceFrames
+from apserver.workflows.calibrate.triplets.surface_probes import surface_faults
 from apserver.workflows.calibrate.triplets.training import Trainer
 
 # With a network, one mixed atom costs seconds. From here heat makes over ten times fewer of them,
@@ -53,7 +57,8 @@ SEAM_CUTOFF, SEAM_FRAMES = 2.38, 6  # atomic spacings; for one element, and twic
 LABELS, OWN_LABELS, ALLOY_LABELS = 53_000, 1500, (25_000, 60_000)
 
 
-def calibrate_triplets(job: CalibrationJob) -> Outcome:
+def calibrate_triplets(job: CalibrationJob, refused: Mapping[str, str] = {}) -> Outcome:
+    """`refused` has the surfaces that have failed their probes, each with the reason."""
     request, given = job.request, own_frames(job)
     phases = phases_of(job, [each.structure for each in given[1:]])
     cells, elements = phases[0].cells, phases[0].cells.elements
@@ -71,19 +76,22 @@ def calibrate_triplets(job: CalibrationJob) -> Outcome:
         kept = np.array(elements)[is_sampled]
         precise = [each for each in job.structure.elements if each not in kept]
         return calibrate_triplets(job._replace(request=request._replace(species=precise)))
+    surfaces = sample_surfaces(job, sources, refused, probe, random)
+    sources += surfaces
 
     pair_cutoff = request.cutoff or min(PAIR_CUTOFF * Sites.of(sources).spacing, job.precise.reach)
     switching, warnings = _with_melt(job, sources, _switching(job, sources, pair_cutoff))
     if job.budget.allows_dynamics:
         say_outlook(job, sources, switching, pair_cutoff)
     trainer = Trainer(sources, job.precise, probe, switching, job.team)
-    file = fit_fast_model(job, trainer, probe, own, pair_cutoff, random)
+    held_fast = fit_fast_model(job, trainer, probe, own, pair_cutoff, random)
+    if failed := _failed(job, trainer, surfaces, probe):
+        return calibrate_triplets(job, {**refused, **failed})
     path, switching = job.draft / output.TRIPLETS, trainer.switching
     novelty = (job.draft / output.NOVELTY).read_text("utf-8")
     fitted_to = {"precise": job.precise.digest, "novelty": digest_of(novelty)}
-    model = TripletsModel(
-        [path], [triplets_text(replace(file, source=job.source, fitted_to=fitted_to))]
-    )
+    file = replace(trainer.latest.file, source=job.source, fitted_to=fitted_to)
+    model = TripletsModel([path], [triplets_text(file)])
     path.write_text(model.text, "utf-8")
 
     if not (is_stable := trainer.is_stable_alone()):
@@ -108,9 +116,27 @@ def calibrate_triplets(job: CalibrationJob) -> Outcome:
     }
     if job.precise.is_network:
         keys["seam"] = _add_seam(job, frames, model, probe, random)
+    if seam := trainer.latest.seam:
+        seam = replace(seam, fitted_to={"fast": model.digest, "precise": job.precise.digest})
+        (job.draft / output.SURFACE_SEAM).write_text(seam_text(seam), "utf-8")
+        keys["seam"] = output.SURFACE_SEAM
     crystals = [each.cells for each in sources if each.cells.is_phase]
     shares = {each.cells.title: each.share for each in phases}
-    return Outcome(bulk, model, keys, switching, is_stable, warnings, crystals, probe, shares)
+    outcome = Outcome(bulk, model, keys, switching, is_stable, warnings, crystals, probe, shares)
+    tried = {each.cells.title: "" for each in surfaces} | dict(refused)
+    return outcome._replace(surfaces=tried, held_fast=held_fast)
+
+
+def _failed(
+    job: CalibrationJob, trainer: Trainer, surfaces: list[SurfaceFrames], precise: Probe
+) -> dict[str, str]:
+    """Return the rarest surface that fails its probes, with why. The others may pass without it."""
+    for surface in surfaces[::-1]:
+        job.say(f"probing {surface.cells.title}")
+        if fault := next(surface_faults(trainer, surface, precise, job.team), ""):
+            job.say(f"  {fault}, so it stays precise; starting again without it")
+            return {surface.cells.title: fault}
+    return {}
 
 
 def _is_plain(phases: list[Phase]) -> bool:
@@ -146,17 +172,13 @@ def _labeller(job: CalibrationJob, cells: Cells, own_frames: int) -> Probe:
 
 def _switching(job: CalibrationJob, sources: list[Frames], fast_reach: float) -> Switching:
     """Learn the descriptor and write its file."""
-    sound = [
-        SoundFrames(
-            f.thermal,
-            [f.sound() for _ in range(6)] + f.loaded(),
-            f.displacement,
-            f.cells.is_ordered,
-        )
-        for f in sources
-    ]
     sites, path = Sites.of(sources), job.draft / output.NOVELTY
-    text = novelty_text(learn_novelty(sound, INNER * sites.nearest, near_cutoff(SIZES[0], sites)))
+    inner, cutoff = INNER * sites.nearest, near_cutoff(SIZES[0], sites)
+    surfaces = [each for each in sources if isinstance(each, SurfaceFrames)]
+    file = learn_novelty([f.to_learn() for f in sources if f not in surfaces], inner, cutoff)
+    if surfaces:
+        file = with_layers(file, surfaces, job.precise.reach, job.team)
+    text = novelty_text(file)
     path.write_text(text, "utf-8")
     radius = job.request.radius or np.clip(job.precise.reach, *np.multiply(RADII, sites.spacing))
     if job.precise.is_network and not job.request.radius:

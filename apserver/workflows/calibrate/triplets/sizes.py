@@ -12,7 +12,10 @@ from apserver.models.triplets.basis import ANY, Channel, MomentBasis
 from apserver.workflows.calibrate.triplets.design import ModelForm, NearBonds, design_of
 from apserver.workflows.calibrate.triplets.force_constants import GOOD_PHONONS, ForceConstants
 from apserver.workflows.calibrate.triplets.frames import Frames
+from apserver.workflows.calibrate.triplets.frozen_gaps import GOOD_ZONES, FrozenGaps
 from apserver.workflows.calibrate.triplets.least_squares import Labelled, LeastSquares
+from apserver.workflows.calibrate.triplets.surface_frames import SurfaceFrames
+from apserver.workflows.calibrate.triplets.surface_seam import blank_seam
 
 
 class Size(NamedTuple):
@@ -20,6 +23,7 @@ class Size(NamedTuple):
 
     cutoff: float  # atomic spacings, of the triplets
     degrees: tuple[int, ...]  # the highest l of each radial function
+    more_orders: int = 0  # of the radial functions that each further element gets
 
 
 class Sites(NamedTuple):
@@ -36,6 +40,7 @@ class Sites(NamedTuple):
 
 
 SIZES = Size(1.75, (4, 4, 4, 4, 2)), Size(1.75, (6, 6, 6, 6, 4, 2)), Size(2.1, (6, 6, 6, 6, 6, 4))
+OF_RANDOM_ALLOY = Size(2.0, (4, 4, 4, 4, 2), 2)  # whose sites differ by their third shell too
 CLEARANCE = 0.12  # atomic spacings from a cutoff to the next shell, whose strays would cost time
 PAIR_CUTOFF = 2.66  # atomic spacings
 INNER, KNOT_STEP = 0.7, 0.07  # nearest distances
@@ -49,30 +54,37 @@ def choose_form(
     sources: list[Frames],
     thermal: list[Labelled],
     constants: list[ForceConstants],
+    frozen: list[FrozenGaps],
     pair_cutoff: float,
     cores: int,
     say: Callable[[str], None],
 ) -> ModelForm:
-    """Fit each size to most of some thermal frames, and to the phonons, and judge it on both."""
+    """Fit each size to most of some thermal frames, and to the phonons or sites, and judge it."""
     tested, fitted = thermal[::4], [each for k, each in enumerate(thermal) if k % 4]
     force = np.std(np.concatenate([each.precise.forces for each in tested]))
-    tried = []
-    for size in SIZES:
-        form = form_of(size, Sites.of(sources), pair_cutoff)
+    hosts = [each.host for each in sources if isinstance(each, SurfaceFrames)]
+    seam, tried = blank_seam(hosts + sources[: -len(hosts)]) if hosts else None, []
+    for size in (SIZES[0], *[OF_RANDOM_ALLOY] * bool(frozen), *SIZES[1:]):
+        form = form_of(size, Sites.of(sources), pair_cutoff)._replace(seam=seam)
         problem = LeastSquares(form, [each.sites for each in sources], cores)
         problem.add(fitted)
         of_phonons = max((each.add_to(problem) for each in constants), default=0.0)
+        for each in frozen:
+            each.add_to(problem, is_trial=True)
         solution = problem.solve()
+        of_zones = max((each.error(form, solution) for each in frozen), default=0.0)
+        excess = max(of_phonons / GOOD_PHONONS, 1) * max(of_zones / GOOD_ZONES, 1)
         designs = ((design_of(form, each.structure, each.weights), each) for each in tested)
         errors = [d.forces @ solution - s.precise.forces[d.touched].ravel() for d, s in designs]
         error, cost = float(np.std(np.concatenate(errors))), cost_of(form, sources[0])
-        tried.append((max(of_phonons / GOOD_PHONONS, 1) * error * cost**WORTH, cost, form))
+        tried.append((excess * error * cost**WORTH, cost, form))
         phonons = f" and {of_phonons:.1%} in the phonons" if constants else ""
+        phonons += f" and {1e3 * of_zones:.0f} meV in the sites of a zone" if frozen else ""
         say(
             f"  {len(solution)} coefficients: off by {1e3 * error:.1f} meV/Å{phonons}, at "
             f"{cost / tried[0][1]:.1f} times the least cost"
         )
-        if error < GOOD * force and of_phonons <= GOOD_PHONONS:
+        if error < GOOD * force and excess == 1:
             break
     return min(tried, key=lambda each: each[0])[2]
 
@@ -82,7 +94,11 @@ def form_of(size: Size, crystal: Sites, pair_cutoff: float) -> ModelForm:
     elements, sites = crystal.perfect.elements, crystal.perfect
     orders, degree = (3, 4) if len(elements) == 2 else (2, 2)
     channels = [Channel(n, ANY, highest) for n, highest in enumerate(size.degrees)]
-    channels += [Channel(n, e, degree) for e in range(1, len(elements)) for n in range(orders)]
+    channels += [
+        Channel(n, e, degree)
+        for e in range(1, len(elements))
+        for n in range(orders + size.more_orders)
+    ]
     cutoff = min(near_cutoff(size, crystal), pair_cutoff)
     basis = MomentBasis(INNER * crystal.nearest, cutoff, tuple(channels))
     shell = NearBonds(basis, sites, np.arange(len(sites.species)), find_bonds(sites, cutoff))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import islice, product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace as replace_keys
@@ -13,6 +14,7 @@ from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings, find_bonds, nearest_to
 from apserver.geometry.placement import in_atom_order
 from apserver.method.mixture import Mixture
+from apserver.method.seam.file import SeamFile
 from apserver.method.step import step_at, switch_at
 from apserver.models.contract import Model
 from apserver.models.triplets.file import TripletsFile, triplets_text
@@ -37,21 +39,34 @@ EMPHASES = {
     "own": Emphasis(0.6, 1.5, 6.0, 0.1, 3.0),
     "defect": Emphasis(2.0, 1.0, 500.0, 0.1, 3.0),
     "arranged": Emphasis(2.0, 1.0, 5000.0, 0.1, 3.0),
+    "layered": Emphasis(0.6, 30.0, 0.0, 0.0, 0.0),
+    "slab": Emphasis(1.1, 0.7, 4.0, 0.2, 2.0),
+    "strained slab": Emphasis(0.15, 0.2, 1.0, 0.05, 2.0),
     "perfect": Emphasis(0.0, 0.0, 3e4, 20.0, 0.0),
     "slipped": Emphasis(0.6, 2.0, 20.0, 0.1, 3.0),
     "resting": Emphasis(0.5, 0.0, 12.0, 1.0, 40.0),
     "elastic": Emphasis(0.5, 0.0, 100.0, 8.0, 0.0),
 }
 LEAST_WEIGHT = 0.01  # even where the model is not used, it should not be absurd
-LARGEST_STRAIN = 0.16
 CLOSEST = 0.8  # of the shortest bond that the precise model allowed
 OWN_ATOMS = 300  # of a user's frame, so many strange ones and so many others
 OWN_FRAMES = 8  # more count no more, all together
 CROWDED = 0.78  # nearest distances
 SLIP = 40.0  # eV/Å of force error that all of the easiest slip's barrier is worth
 STEEPEST = 1.875  # the slope of λ half way through a range of 1
-RESTING = 60, 240  # cells under strain: of a random alloy, and the far smaller ones of the rest
 STRESSED = 2.0  # on the emphasis of a worst case
+
+
+class Fitted(NamedTuple):
+    """A fast model beside the precise one, with any seam term that was fitted along."""
+
+    engine: Engine
+    seam: SeamFile | None
+
+    @property
+    def file(self) -> TripletsFile:
+        assert isinstance(self.engine.fast, TripletsModel)
+        return self.engine.fast.file
 
 
 class Trainer:
@@ -64,7 +79,7 @@ class Trainer:
         self._budget, self._elements = sources[0].budget, sources[0].cells.elements
         self._nearest = min(each.nearest for each in sources)
         self.switching, self._team = switching, team
-        self._engine = Engine(precise, precise, team)  # until there is a fast model
+        self.latest = Fitted(Engine(precise, precise, team), None)  # until there is a fast model
         self._hot = {f: f.heated(f.sites, hot_temperature(f.temperature), 3) for f in sources}
         self._relaxed: list[tuple[str, Structure]] = []  # each with its kind
         # By pair of elements. A solute's short bonds say nothing of those between its hosts.
@@ -99,11 +114,7 @@ class Trainer:
 
     def thermal_samples(self) -> list[list[Labelled]]:
         """Return those of each source."""
-        drawn = (
-            [*each.thermal[::2], *each.thermal[1::2], *(each.sound() for _ in range(4))]
-            for each in self.sources
-        )
-        return [[self.labelled("thermal", frame) for frame in frames] for frames in drawn]
+        return [[self.labelled(*each) for each in frames.warm()] for frames in self.sources]
 
     def other_samples(self) -> list[Labelled]:
         self._relaxed = []
@@ -113,15 +124,15 @@ class Trainer:
         found = [("pushed", frame) for frame in self._hot[frames]]
         found += [("perfect", frame) for frame in frames.perfect()]
         found += [("arranged", frame) for frame in frames.arrangements()]
-        found += [("elastic", frames.resting(0.02)) for _ in range(25)]
+        found += [("elastic", frame) for frame in frames.elastic()]
         for kind, make, count in self._makers([frames]):
             found += [(kind, make()) for _ in range(count)]
         defects, hops = frames.point_defects()
         found += [("defect", frame) for frame in defects]
         self._relaxed += [each for each in found if each[0] in ("arranged", "defect")]
-        found += [
-            ("pushed", frame) for frame in hops + frames.heated(hops[0], frames.temperature, 4)
-        ]
+        hops += frames.heated(hops[0], frames.temperature, 4) if hops else []
+        found += [("pushed", frame) for frame in hops]
+        found += [("layered", frame) for frame in frames.layered()]
         if self._precise.is_network:  # in one, atoms feel a surface from far away
             found += [("thermal", frames.slab()) for _ in range(3)]
         samples = [self.labelled(kind, frame) for kind, frame in found]
@@ -161,7 +172,7 @@ class Trainer:
 
     def _worst_of_labelled(self) -> list[Labelled]:
         """Each label is paid for, so judge a frame by its label and keep them all."""
-        fast, found = Probe(self._engine.fast, self._elements, self._team), []
+        fast, found = self.fast_probe(), []
 
         def error(sample: Labelled) -> float:
             ours, right = fast(sample.structure, sample.weights), sample.precise
@@ -194,22 +205,26 @@ class Trainer:
             )
         return problem.add(samples)
 
-    def fit(self, problem: LeastSquares) -> TripletsFile:
+    def fit(self, problem: LeastSquares) -> None:
         """Solve it, and look for worst cases with that model from now on."""
-        self._engine = self.engine_of(problem)
-        assert isinstance(self._engine.fast, TripletsModel)
-        return self._engine.fast.file
+        self.latest = self.fitted(problem)
 
-    def engine_of(self, problem: LeastSquares) -> Engine:
-        text = triplets_text(problem.form.model(problem.solve(self._shortest)))
-        return Engine(TripletsModel([Path("the fast model")], [text]), self._precise, self._team)
+    def fitted(self, problem: LeastSquares) -> Fitted:
+        solution = problem.solve(self._shortest)
+        fast = TripletsModel(
+            [Path("the fast model")], [triplets_text(problem.form.model(solution))]
+        )
+        return Fitted(Engine(fast, self._precise, self._team), problem.form.seam_of(solution))
+
+    def fast_probe(self) -> Probe:
+        return Probe(self.latest.engine.fast, self._elements, self._team)
 
     def is_stable_alone(self) -> bool:
         """Say if the fast model, by itself, keeps hot atoms apart as the precise one does."""
         return all(map(self._holds, self.sources))
 
     def _holds(self, frames: Frames) -> bool:
-        fast = Probe(self._engine.fast, self._elements, self._team)
+        fast = self.fast_probe()
         hot = hot_temperature(frames.temperature)
         try:
             run = list(islice(frames.dynamics(lambda f: fast(f).forces, frames.sites, hot), 25))
@@ -226,24 +241,13 @@ class Trainer:
         return [
             (kind, make, round(count / len(self.sources) ** 0.5))
             for frames in sources
-            for kind, make, count in (
-                ("stretched", partial(frames.stretched, LARGEST_STRAIN), 24),
-                ("stretched", partial(frames.wavy, LARGEST_STRAIN), 12),
-                ("pushed", frames.pushed, 24),
-                ("slipped", frames.slipped, 48),
-                (
-                    "resting",
-                    partial(frames.resting, LARGEST_STRAIN),
-                    RESTING[frames.cells.is_ordered],
-                ),
-                ("pushed", frames.swapped, 6 if len(self._elements) > 1 else 0),
-            )
-            if not (frames.cells.interstitials and make in (frames.slipped, frames.swapped))
+            for kind, make, count in frames.makers()
         ]
 
-    def mixed(self, frame: Structure, engine: Engine | None = None, **keys: float) -> Mixture:
+    def mixed(self, frame: Structure, fitted: Fitted | None = None, **keys: float) -> Mixture:
         """`keys` replace those of [switching]."""
-        return Mixture.free(engine or self._engine, frame, replace_keys(self.switching, **keys))
+        engine, seam = fitted or self.latest
+        return Mixture.free(engine, frame, replace_keys(self.switching, **keys), seam)
 
     def _error(self, kind: str, frame: Structure) -> float:
         mixed, precise = step_at(self.mixed(frame), frame).result, self._probe(frame)

@@ -1,0 +1,184 @@
+"""Flat surfaces of a crystal: which of them a structure has, and slabs with them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from apserver.formats.structure import Structure
+from apserver.geometry.bonds import Surroundings, distances_to
+from apserver.geometry.crystals import SAMPLE
+from apserver.geometry.deformations import repeated
+from apserver.runtime.arrays import Floats, Ints
+from apserver.workflows.bulk.cells import Cells
+from apserver.workflows.bulk.defects import without
+from apserver.workflows.bulk.motif import VACUUM
+
+THICKNESS = 9.0  # atomic spacings, so that neither face of a slab feels the other
+FAMILIES = 5  # of planes, from the densest; the fifth of bcc is (111)
+NEIGHBOURS, REACH = 40, 4.0  # whose distances tell one place from another; atomic spacings
+FITS = 0.05  # misfit of those distances, within which an atom is in such a place
+NEAR, OF_COMPOSITION = 1.7, 0.3  # so much change in an element's share, so near, counts the same
+FLAT, MOSTLY = 2.5, 0.95  # within so many atomic spacings, this share of the atoms must fit too
+TRIED = 60  # atoms of a surface, around which it is seen whether it is flat
+LAYERED = 2.5  # atomic spacings of depth, beyond which all layers count as one
+ZONE = 3.3  # atomic spacings of depth, that a surface makes precise
+COMMON = 0.03  # share of a structure's atoms in that depth
+
+
+class Surface(Cells):
+    """A builder of slabs of an ordered crystal, which is cut on one plane and at one height."""
+
+    is_phase = False
+
+    def __init__(self, host: Cells, matrix: Ints, height: float) -> None:
+        """`matrix` is one of the host's `slip_matrices`, and `height` is fractional in it."""
+        super().__init__(host.motif, host.elements)
+        self.host_cells = host
+        cell = self._filled(host.motif.primitive(), matrix, np.random.default_rng(0))
+        inverse = np.linalg.inv(cell.cell)
+        self.normal: Floats = inverse[:, 2] / np.linalg.norm(inverse[:, 2])
+        fractional = (cell.positions @ inverse - [0, 0, height]) % 1
+        self._period = cell.cell[2]
+        vectors = np.vstack([cell.cell[:2], (self._period @ self.normal + VACUUM) * self.normal])
+        self.cut = replace(cell, positions=fractional @ cell.cell, cell=vectors)  # not relaxed
+        self.slab = self.cut  # the caller may put a relaxed one in its place
+        self.area = float(np.linalg.norm(np.cross(*vectors[:2])))  # Å², of each face
+        every, spacing = np.arange(len(cell.species)), host.motif.spacing
+        around = Surroundings(self.cut, REACH * spacing)
+        self.places = fingerprints(self.cut, every, spacing, self.elements, around)
+
+    @property
+    def title(self) -> str:
+        indices = self.motif.cell @ self.normal
+        indices /= np.abs(indices)[np.abs(indices) > 1e-6].min()
+        whole = next(k * indices for k in range(1, 25) if _is_whole(k * indices))
+        if len(self.motif.parameters) == 1:  # cubic, where neither sign nor order tells
+            whole = np.sort(np.abs(whole))[::-1]
+        elif whole[np.abs(whole) > 0.5][0] < 0:
+            whole = -whole
+        plane = " ".join(str(round(each)) for each in whole)
+        return f"the ({plane.replace(' ', '') if whole.min() > -0.5 else plane}) surface of " + (
+            self.host_cells.title
+        )
+
+    def block(self, atoms: float, random: np.random.Generator) -> Structure:
+        """Any but the least has even counts of cells, which the usual reconstructions need."""
+        return self.repeated(self.slab, atoms)
+
+    def repeated(self, slab: Structure, atoms: float) -> Structure:
+        widths, counts = self.area / np.linalg.norm(slab.cell[1::-1], axis=1), np.ones(2, np.int64)
+        while counts.prod() * len(slab.species) < 0.8 * atoms:
+            axis = np.argmin(np.round(widths * counts, 6))
+            counts[axis] += 2 - counts[axis] % 2
+        return repeated(slab, (counts[0], counts[1], 1))
+
+    def closed(self, block: Structure, opening: float) -> Structure:
+        """Put its images as if the crystal had been cut, and opened by so many Å."""
+        return replace(
+            block, cell=np.vstack([block.cell[:2], self._period + opening * self.normal])
+        )
+
+    def depths(self) -> Floats:
+        """Return how far each atom of the least slab is below its nearer face, Å."""
+        heights = self.cut.positions @ self.normal
+        return np.asarray(np.minimum(heights.max() - heights, heights - heights.min()).round(4))
+
+    def layers(self) -> Ints:
+        """Number the atoms of the least slab by their layer. The bulk is 0; like faces agree."""
+        keys = np.column_stack([-self.depths(), self.places.round(4)])
+        keys[self.depths() > LAYERED * self.motif.spacing] = -np.inf
+        return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+
+    def defects(self, atoms: float) -> dict[str, Structure]:
+        """Return a flat block, and the same with each defect of its upper face, not relaxed."""
+        flat, cut = self.repeated(self.slab, atoms), self.repeated(self.cut, atoms)
+        heights = (cut.positions @ self.normal).round(4)
+        top, bottom = int(heights.argmax()), np.flatnonzero(heights == heights.min())
+        # The next layer of the crystal is its lowest, one period higher.
+        next_layer = cut.positions[bottom] + self._period
+        next_layer += flat.positions[top] - cut.positions[top]
+
+        def with_atoms(chosen: Ints) -> Structure:
+            species = np.append(flat.species, flat.species[bottom[chosen]])
+            positions = np.vstack([flat.positions, next_layer[chosen]])
+            return replace(flat, species=species, positions=positions)
+
+        across = (next_layer @ np.linalg.inv(flat.cell))[:, 1].round(6) % 1
+        under = np.flatnonzero(heights < heights.max() - self.motif.spacing)
+        buried = under[distances_to(cut, cut.positions[top], under).argmin()]
+        return {
+            "flat": flat,
+            "an adatom": with_atoms(np.array([0])),
+            "a vacancy in it": without(flat, top),
+            "a vacancy under it": without(flat, buried),
+            "a step": with_atoms(np.flatnonzero(across < 0.5)),
+        }
+
+
+class Facet(NamedTuple):
+    """A surface as a structure has it."""
+
+    surface: Surface
+    share: float  # of the structure's atoms, that it would make precise
+
+
+def common_surfaces(structure: Structure, host: Cells, scale: float = 1.0) -> list[Facet]:
+    """Return the commonest first. The structure's crystal is `scale` times as large as `host`."""
+    if not host.is_ordered or host.motif.is_sheet:
+        return []
+    spacing, surfaces = host.motif.spacing, _distinct_surfaces(host)
+    around = Surroundings(structure, REACH * scale * spacing)
+
+    def misfits(atoms: Ints, surface: Surface) -> Floats:
+        """Return (atoms, places in its least slab)."""
+        found = fingerprints(structure, atoms, scale * spacing, host.elements, around)
+        return np.asarray(np.linalg.norm(found[:, None] - surface.places, axis=2))
+
+    def is_flat(atom: int, surface: Surface) -> bool:
+        near = around.tree.query_ball_point(around.points[atom], FLAT * scale * spacing)
+        return bool(np.mean(misfits(around.atoms[near], surface).min(axis=1) < FITS) > MOSTLY)
+
+    centres = np.random.default_rng(0).permutation(len(structure.species))[:SAMPLE]
+    of_outermost = [misfits(centres, s)[:, s.depths() == 0].min(axis=1) for s in surfaces]
+    facets, least = [], np.min(of_outermost, axis=0)
+    for surface, own in zip(surfaces, of_outermost, strict=True):
+        if len(atoms := centres[(own == least) & (own < FITS)]):
+            flat = len(atoms) * np.mean([is_flat(atom, surface) for atom in atoms[:TRIED]])
+            area = flat * 2 * surface.area / np.count_nonzero(surface.depths() == 0)
+            facets.append(Facet(surface, min(float(ZONE * area / spacing**2 / len(centres)), 1.0)))
+    return sorted((each for each in facets if each.share >= COMMON), key=lambda each: -each.share)
+
+
+def fingerprints(
+    structure: Structure,
+    centres: Ints,
+    spacing: float,
+    elements: tuple[str, ...],
+    around: Surroundings,
+) -> Floats:
+    """Return a point for each atom. The distance between two is the misfit of their places."""
+    lengths, near = around.tree.query(around.points[centres], NEIGHBOURS + 1)
+    of_lengths = np.log(np.minimum(lengths[:, 1:] / spacing, REACH)) / NEIGHBOURS**0.5
+    members = np.equal.outer(structure.elements, elements)
+    members = members[structure.species[around.atoms.take(near, mode="clip")]]
+    weights = np.maximum(NEAR - lengths[:, 1:, None] / spacing, 0)
+    shares = (weights * members[:, 1:]).sum(axis=1) / weights.sum(axis=1).clip(1e-9)
+    return np.hstack([of_lengths, members[:, 0], shares * FITS / OF_COMPOSITION])
+
+
+def _distinct_surfaces(host: Cells) -> list[Surface]:
+    """Return one for each of the densest planes, and for each gap between its layers."""
+    found: dict[bytes, Surface] = {}
+    motif = host.motif.primitive()
+    for matrix in host.slip_matrices(THICKNESS * host.motif.spacing, FAMILIES):
+        heights = np.unique((motif.sites @ np.linalg.inv(matrix))[:, 2].round(6) % 1)
+        for height in heights - 1e-4:
+            surface = Surface(host, matrix, height)
+            outermost = np.unique(surface.places[surface.depths() == 0].round(3) + 0.0, axis=0)
+            found.setdefault(outermost.tobytes(), surface)
+    return list(found.values())
+
+
+def _is_whole(values: Floats) -> bool:
+    return bool(np.abs(values - values.round()).max() < 1e-3)

@@ -24,6 +24,7 @@ LONGEST_FILES = (
     "test_defaults",
     "test_calibrate",
     "test_phases",
+    "test_boundaries",
     "test_divided",
     "test_manual",
     "test_pair_style",
@@ -82,7 +83,9 @@ def copper_calibration(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def default_calibration(tmp_path_factory):
-    return calibrate_once(tmp_path_factory, "default", slab((3, 3, 10), 0), CU_ACE.name)
+    return calibrate_once(
+        tmp_path_factory, "default", slab((3, 3, 10), 0), CU_ACE.name, "--precise-surfaces"
+    )
 
 
 @pytest.fixture(scope="session")

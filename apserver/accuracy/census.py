@@ -93,11 +93,11 @@ class Census:
 def find_defects(mixture: Mixture, placed: Placement, frame: Structure, neighbours: int) -> Flags:
     """Choose the pairs afresh, so that crystal that has slipped is crystal again.
 
-    A flat surface that the set-up has learnt is no defect.
+    What the set-up has learnt, such as a flat surface, does not count.
     """
     csp = FreshCsp(neighbours, mixture.periodicity, mixture.team)
     found = _are_defects(placed, csp.at(frame.positions, frame.cell, placed).values[0], ONE_RANK)
-    return found & ~mixture.descriptors.kinds_at(placed).is_layer
+    return found & ~mixture.descriptors.kinds_at(placed).is_defect
 
 
 def judge_switching(step: Step, placed: Placement, defects: Flags) -> list[Verdict]:

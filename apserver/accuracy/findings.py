@@ -48,6 +48,7 @@ class Vacancy(msgspec.Struct):
     precise: float
     least_switch: float  # λ among its neighbours
     site: str = ""
+    is_learnt: bool = False  # as a common one, which is meant to be fast
 
 
 class Barrier(msgspec.Struct):

@@ -261,7 +261,7 @@ def judge_probes(probes: Probes, tolerances: Tolerances, is_default: bool) -> It
             f"{each.energy:.3f} eV, and the precise model {each.precise:.3f} eV",
         )
         ratio = abs(each.energy - each.precise) / tolerances.energy
-        if each.least_switch <= FAST:
+        if each.least_switch <= FAST or each.is_learnt:
             yield Verdict(ratio, Cause.SEAM, f"{name} is off: it has {energies}.")
         elif is_default and ratio <= 1:
             problem = (

@@ -32,7 +32,8 @@ def measure_gaps(mixture: Mixture, descriptor: Floats | None = None) -> Floats:
         centre = _evenly(mixture, bulk[0], 1)
         samples = [_nearest(mixture, centre, own, budget.gap_atoms) for own in bulk]
     gaps = gaps_of(mixture, np.concatenate(samples))
-    means = [own.mean() for own in np.split(gaps, np.cumsum([len(own) for own in samples])[:-1])]
+    by_species = np.split(gaps, np.cumsum([len(own) for own in samples])[:-1])
+    means = [own.mean() if len(own) else 0.0 for own in by_species]
     return np.where(mixture.models.coverage.absent, 0.0, means)
 
 

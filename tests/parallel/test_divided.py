@@ -1,5 +1,7 @@
 """Space divided among real MPI ranks, beside one process."""
 
+import json
+
 import ase.io
 import numpy as np
 import pytest
@@ -116,9 +118,10 @@ def cases(tmp_path_factory):
 
     layered = triplets.write_novelty(folder / "layers.json", ["Ni", "Al"], ["Ni", "Al", "Ni"])
     triplets.add_layers(layered, alloy[:200])
-    write_seam(rectified := folder / "rectified.json", ["Ni", "Al"], is_rectified=True)
-    edge = float(np.quantile(triplets.novelty(layered, alloy), 0.5))
-    of_layers = keys | {"novelty": str(layered), "g_lo": edge, "g_hi": 2.5 * edge}
+    strong = write_seam(rectified := folder / "rectified.json", ["Ni", "Al"], is_rectified=True)
+    rectified.write_text(json.dumps(strong | {"c": (0.02 * np.array(strong["c"])).tolist()}))
+    edge = float(np.quantile(triplets.novelty(layered, alloy), 0.8))
+    of_layers = keys | {"novelty": str(layered), "g_lo": edge, "g_hi": 1.9 * edge}
     add("layers", alloy, moves, fast, precise, seam=rectified, **of_layers)
 
     crowds = {"g_lo": 0.5 * low, "g_hi": 1.6 * low, "d_lo": 20.0, "d_hi": 150.0}

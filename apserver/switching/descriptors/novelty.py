@@ -29,7 +29,7 @@ class Kinds(NamedTuple):
     """The learnt surroundings that each atom is most like, by slot."""
 
     numbers: Ints  # from 0 for each element
-    is_layer: Flags  # whether it is in a flat surface
+    is_defect: Flags  # whether that is a flat surface, or is beside a common vacancy
 
 
 class Novelty:
@@ -68,17 +68,21 @@ class Novelty:
         return Field(values, add_forces)
 
     def kinds_at(self, placed: Placement) -> Kinds:
-        kinds, is_layer = np.zeros(len(placed.atoms), np.int64), np.zeros(len(placed.atoms), bool)
+        kinds, is_defect = np.zeros(len(placed.atoms), np.int64), np.zeros(len(placed.atoms), bool)
         most, slots = max(map(self.file.kinds.count, self.file.kinds)), np.arange(len(kinds))
         if most > 1:
             kinds[:] = self.among(placed, slots, finds_kinds=True) % UNKNOWN
+        for j in self.file.defects:
+            element = self.file.kinds[j]
+            is_own = placed.species == self.species_of[self.file.elements.index(element)]
+            is_defect |= is_own & (kinds == self.file.kinds[:j].count(element))
         if self._layers is not None:
             g = self.among(placed, slots)
             slots = slots[g > HAND_OVER[0]]
             slots = slots[self._layers.among(placed, slots) < np.minimum(g[slots], IN_LAYER)]
             kinds[slots] = most + self._layers.among(placed, slots, finds_kinds=True)
-            is_layer[slots] = True
-        return Kinds(kinds, is_layer)
+            is_defect[slots] = True
+        return Kinds(kinds, is_defect)
 
     def among(self, placed: Placement, slots: Ints, finds_kinds: bool = False) -> Floats:
         """Return the g of some atoms, or their nearest kinds, without any layers."""

@@ -35,6 +35,7 @@ class NoveltyFile:
     kinds: tuple[str, ...]  # the element of each kind of surroundings j
     means: Floats  # (j, k) q̄
     whitening: Floats  # (j, k, k) W
+    defects: tuple[int, ...] = ()  # the kinds that are beside a common defect
     layers: "NoveltyFile | None" = None  # an element may have no kind in it
     text: str = field(default="", compare=False)
 
@@ -52,6 +53,7 @@ class _StoredNovelty(msgspec.Struct, omit_defaults=True):
     means: list[list[float]]
     whitening: list[list[list[float]]]
     kinds: list[str] | None = None  # version 1 has one for each element
+    defects: list[int] = []
     layers: "_StoredNovelty | None" = None
 
 
@@ -64,7 +66,7 @@ def _stored(file: NoveltyFile) -> _StoredNovelty:
     features = list(file.degrees), file.mixing.tolist(), float(file.softness)
     bulk = file.means.tolist(), file.whitening.tolist(), list(file.kinds)
     layers = _stored(file.layers) if file.layers else None
-    return _StoredNovelty(list(file.elements), *basis, *features, *bulk, layers)
+    return _StoredNovelty(list(file.elements), *basis, *features, *bulk, list(file.defects), layers)
 
 
 def parse_novelty(path: Path, text: str) -> NoveltyFile:
@@ -88,11 +90,15 @@ def _checked(stored: _StoredNovelty, text: str, is_layers: bool = False) -> Nove
         raise ValueError(f"its kinds are of {sorted(set(kinds))[:10]}, not of its elements")
     means = table("means", stored.means, len(kinds), len(degrees))
     whitening = table("whitening", stored.whitening, len(kinds), len(degrees), len(degrees))
+    if not set(stored.defects) <= set(range(len(kinds))):
+        raise ValueError(f"its defects are {stored.defects[:10]}, of {len(kinds)} kinds")
     if stored.layers and (is_layers or stored.layers.elements != stored.elements):
         raise ValueError("its layers have other elements, or layers of their own")
     layers = _checked(stored.layers, "", is_layers=True) if stored.layers else None
     features = tuple(degrees), mixing, stored.softness
-    return NoveltyFile(elements, basis, *features, kinds, means, whitening, layers, text)
+    return NoveltyFile(
+        elements, basis, *features, kinds, means, whitening, tuple(stored.defects), layers, text
+    )
 
 
 def novelty_of(part: Part) -> NoveltyFile:

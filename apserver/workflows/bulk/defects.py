@@ -12,15 +12,15 @@ from apserver.geometry.bonds import find_bonds
 from apserver.method.mixture import Mixture
 from apserver.method.step import step_at
 from apserver.parallel.probe import Answer, Probe
-from apserver.runtime.arrays import Floats
+from apserver.runtime.arrays import Floats, Ints
 
 LONGEST_SLIP, FALLEN = 0.6, 0.65  # nearest distances
 STEP, STEPS = 0.15, 16  # Å, about the first of a relaxation; and about how many it takes
 WAYS = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [1, 2], [2, 1], [1, -2], [2, -1]])
 
 
-def without(frame: Structure, atom: int) -> Structure:
-    kept = np.arange(len(frame.species)) != atom
+def without(frame: Structure, atoms: int | Ints) -> Structure:
+    kept = ~np.isin(np.arange(len(frame.species)), atoms)
     return replace(frame, species=frame.species[kept], positions=frame.positions[kept])
 
 

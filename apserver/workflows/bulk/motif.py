@@ -104,6 +104,7 @@ class Sighting(NamedTuple):
     motif: Motif
     distortion: float  # Å
     is_even: bool  # in its composition, unlike at the boundary of two phases
+    unmet: tuple[Ints, Floats]  # some atoms, and the share of the shifts that take each to no atom
 
 
 def symmetrised(motif: Motif, tolerance: float) -> Motif:
@@ -179,7 +180,8 @@ def crystal_around(
     motif = motif._replace(is_sheet=is_sheet)
     shaken = float(np.median(distortion[fits]))
     motif = symmetrised(motif, SYMMETRY * nearest + 0.3 * shaken)
-    return Sighting(motif, shaken, _is_even(points[inside], species[inside]))
+    unmet = atoms[:shifted], np.isinf(gaps[fits]).mean(axis=0)
+    return Sighting(motif, shaken, _is_even(points[inside], species[inside]), unmet)
 
 
 def _is_even(points: Floats, species: Ints) -> bool:

@@ -51,6 +51,17 @@ def find_phases(structure: Structure) -> list[Motif]:
     return list(map(_without_strays, found)) if len(found) > 1 else found
 
 
+def sightings_of(structure: Structure, motif: Motif) -> list[Sighting]:
+    """Return those of one lattice, around a sample of the atoms."""
+    centres = np.random.default_rng(0).permutation(len(structure.species))[:MANY]
+    found = _sightings(structure, centres, centres[:0])[0]
+    return [
+        each
+        for each in found
+        if misfit(each.motif, motif, each.motif.spacing / motif.spacing) < STRAINED
+    ]
+
+
 def with_phase(phases: list[Motif], motif: Motif) -> list[Motif]:
     """Add it, unless it is one of them under strain, or with a chance order."""
     is_known = any(

@@ -97,8 +97,6 @@ def _interstitials(job: CalibrationJob, motifs: list[Motif]) -> tuple[Solute, ..
 
 def _obstacle(job: CalibrationJob, motifs: list[Motif]) -> str:
     """Say why the last cannot be learnt beside the others, if so."""
-    if not job.budget.allows_dynamics:
-        return "with a network only the commonest phase is"
     fitted = _fitted_in(job, motifs)
     if len(motifs) > MOST_PHASES or len(fitted) > MOST_ELEMENTS:
         return f"the fast model takes {MOST_PHASES} phases and {MOST_ELEMENTS} elements"

@@ -117,7 +117,9 @@ def _slab(axes: Any, data: Plotted) -> None:
 def _descriptor(axes: Any, data: Plotted) -> None:
     switching = data.switching
     top = 2 * switching.d_hi
-    axes.hist(np.minimum(data.slabs[0].result.descriptor, top), 80, (0, top), log=True, color="0.5")
+    axes.hist(
+        np.minimum(data.slabs[0].result.descriptor, top), 80, range=(0, top), log=True, color="0.5"
+    )
     for value, label, colour in ((switching.d_lo, "d_lo", "C2"), (switching.d_hi, "d_hi", "C3")):
         axes.axvline(value, color=colour, label=label)
     axes.set(

@@ -15,6 +15,7 @@ from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings, find_bonds
 from apserver.geometry.deformations import strained
+from apserver.geometry.placement import in_atom_order
 from apserver.method.step import step_at
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats
@@ -104,7 +105,9 @@ class _Prober:
             site = np.flatnonzero(sites.species == species)[:1]
             beside = Surroundings(sites, 1.15 * self._nearest).bonds(site).partners
             mixed = self._mixed(frame := without(sites, site[0]))
-            switch = step_at(mixed, frame).result.switching[beside - (beside > site)]
+            beside, placed = beside - (beside > site), mixed.place(frame.positions, frame.cell)
+            switch = step_at(mixed, frame).result.switching[beside]
+            is_learnt = in_atom_order(placed, mixed.descriptors.kinds_at(placed).is_defect * 1.0)
             energies = []
             for model in partial(answer_of, mixed), self._precise:
                 # In a random alloy every site relaxes, which would drown the vacancy.
@@ -114,7 +117,14 @@ class _Prober:
             ours, right = (np.array(energies) - share * perfect).tolist()
             motif, element = self._cells.motif, sites.elements[species]
             name = f"{element} site {motif.site_name(site[0] % len(motif.sites))}"
-            yield Vacancy(element, ours, right, float(switch.min(initial=1)), name)
+            yield Vacancy(
+                element,
+                ours,
+                right,
+                float(switch.min(initial=1)),
+                name,
+                bool(is_learnt[beside].any()),
+            )
 
     def _site_error(self) -> float:
         """The gaps of a random alloy's atoms are frozen in, and a precise zone adds up its own."""

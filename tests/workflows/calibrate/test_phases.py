@@ -10,6 +10,8 @@ from ase.build import bulk, graphene, make_supercell, nanotube
 from support.calibration import both, calibrate, relaxed
 from support.systems import EXTRA, WHEEL, precipitate, rattled
 
+from apserver.accuracy.invariants import Invariants
+from apserver.accuracy.survey import Survey
 from apserver.workflows.calibrate.triplets.outlook import outlook
 
 NICKEL = bulk("Ni", a=3.54, cubic=True)
@@ -119,6 +121,42 @@ def test_a_common_interstitial_is_fast_until_it_jumps_or_meets_a_vacancy(tmp_pat
     for ours, right in binding, energies[4] - energies[2]:
         assert right > 0.1
         assert ours == pytest.approx(right, abs=0.02)
+
+
+@pytest.mark.slow
+def test_the_audit_takes_every_learnt_phase_for_ordinary(folder):
+    atoms = rattled(precipitate(), 0.03)
+    with both(folder, atoms) as (mixed, _):
+        mixture = mixed._system.mixture
+        placed = mixture.place(atoms.positions, atoms.cell[:])
+        kinds, switch = mixture.descriptors.kinds_at(placed).numbers, 1.0 * (placed.atoms >= 0)
+        with_kinds, without = (
+            Survey(Invariants(placed, 2, mixture.team), 2).candidates(placed, switch, each)
+            for each in (kinds, 0 * kinds)
+        )
+    assert with_kinds.is_defect.sum() < 0.1 * without.is_defect.sum()
+
+
+@pytest.mark.slow
+def test_a_compounds_common_vacancies_are_fast_and_others_precise(tmp_path):
+    whole = bulk("NiAl", "cesiumchloride", a=2.86) * 10
+    gone = 2 * np.random.default_rng(0).choice(1000, 40, replace=False)
+    doped = whole[np.setdiff1d(np.arange(2000), gone)]
+    folder = calibrate(tmp_path, doped, WHEEL / "NiAlH_jea.eam.fs", "--no-eam")
+    warnings = json.loads((folder / "calibration.json").read_text())["structure"]["warnings"]
+    assert not [each for each in warnings if "stay" in each]
+    half_way = whole[1:]
+    half_way.positions[1, 2] -= 1.43
+    systems = whole, doped, whole[1:], whole[np.arange(2000) != 1], half_way
+    energies, switches = zip(*(at_rest(folder, atoms) for atoms in systems), strict=True)
+    assert np.mean(switches[1] < 1) < 0.05
+    assert [each.min() for each in switches[2:]] == [1, 0, 0]
+    errors = [
+        np.subtract(*(e - energies[0] * len(a) / 2000))
+        for e, a in zip(energies, systems, strict=True)
+    ]
+    assert abs(errors[1]) < 40 * 0.005
+    assert np.abs(errors[2:]).max() < 0.02
 
 
 @pytest.mark.skipif(not CARBON.exists(), reason="it needs a published ACE of carbon")

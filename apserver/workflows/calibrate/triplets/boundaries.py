@@ -25,7 +25,7 @@ from apserver.workflows.calibrate.triplets.least_squares import Emphasis, Labell
 from apserver.workflows.calibrate.triplets.own_frames import OwnFrame
 from apserver.workflows.calibrate.triplets.training import CLOSEST, Trainer
 
-STRANGE = 1.5  # g, from which an atom is at a boundary or a defect
+STRANGE = 1.2  # g, from which a precise atom is in the core of a boundary or a defect
 PIECES, SAMPLE = 8, 1000  # cut from the structure; and the atoms that are tried as their centres
 MOVING, CUT = 3.3, 5.5  # atomic spacings from a centre: of the atoms that move, and of all
 FRAMES, STRIDE = 3, 20  # of each run; and the steps between them
@@ -52,6 +52,7 @@ class Boundaries:
         self._bulk, (structure, usable) = trainer.sources[0], own
         switch = switch_at(trainer.mixed(structure), structure.positions, structure.cell, False)
         is_strange = usable & (in_atom_order(switch.placed, switch.g.values[0]) > STRANGE)
+        is_strange &= in_atom_order(switch.placed, switch.weights.fast) == 0
         self.pieces: list[_Piece] = []
         if not is_strange.any():
             return

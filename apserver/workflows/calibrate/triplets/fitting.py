@@ -13,7 +13,11 @@ from apserver.workflows.calibrate.job import CalibrationJob
 from apserver.workflows.calibrate.report import HeldFast
 from apserver.workflows.calibrate.triplets.boundaries import Boundaries
 from apserver.workflows.calibrate.triplets.design import ModelForm
-from apserver.workflows.calibrate.triplets.faint_vacancy import add_vacancy_energy, is_faint
+from apserver.workflows.calibrate.triplets.fitted_defects import (
+    add_surface_defects,
+    add_vacancy_energy,
+    is_faint,
+)
 from apserver.workflows.calibrate.triplets.force_constants import ROOM, ForceConstants
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.frozen_gaps import FrozenGaps
@@ -22,6 +26,7 @@ from apserver.workflows.calibrate.triplets.own_frames import OwnFrame
 from apserver.workflows.calibrate.triplets.reach import LONGEST_CUTOFF, choose_reach, wider_radii
 from apserver.workflows.calibrate.triplets.seam_entropy import seam_entropy
 from apserver.workflows.calibrate.triplets.sizes import choose_form
+from apserver.workflows.calibrate.triplets.surface_frames import SurfaceFrames
 from apserver.workflows.calibrate.triplets.training import Trainer
 
 MEAN_GAP = 1e3  # eV/Å of force error that a mean gap of 3kT in the warm crystal is worth
@@ -44,7 +49,7 @@ def fit_fast_model(
     constants = [ForceConstants(cell, precise) for cell in cells if cell]
     thermal = trainer.thermal_samples()
     some = [sample for own in thermal for sample in own[: len(own) // (len(sources) + 1)]]
-    frozen = [FrozenGaps(each, precise) for each in sources if each.frozen]
+    frozen = [FrozenGaps(each, precise) for each in sources if each.has_random_sites]
     form = choose_form(sources, some, constants, frozen, pair_cutoff, cores, say)
 
     def first_fit(form: ModelForm, thermal: list[list[Labelled]]) -> LeastSquares:
@@ -103,6 +108,8 @@ def fit_fast_model(
         trainer.add(problem, trainer.worst_samples())
         if faint:
             add_vacancy_energy(trainer, problem, faint)
+        for surface in (each for each in sources if isinstance(each, SurfaceFrames)):
+            add_surface_defects(trainer, problem, surface)
         trainer.fit(problem)
     return boundaries.held_fast() if boundaries and boundaries.pieces else None
 

@@ -20,6 +20,7 @@ from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.defects import LONGEST_SLIP, cut, easy_slips, relaxed, without
 from apserver.workflows.bulk.dynamics import UnstableError, thermal_frames
 from apserver.workflows.bulk.melt import LINDEMANN, molten
+from apserver.workflows.bulk.vacancies import Vacancies
 from apserver.workflows.calibrate.triplets.novelty import SoundFrames
 
 ATOMS = 200  # smaller cells do not carry over to large ones
@@ -31,7 +32,7 @@ LOAD = 0.02  # likewise, at its rim
 MELTED = 0.3  # atomic spacings, the root mean square of a displacement
 SLIP_THICKNESS, SLAB = 8.0, 13.0  # atomic spacings
 EASY_SLIPS = 3
-FROZEN, FROZEN_ATOMS = 42, 750  # cells, and the atoms in each
+WARM_BLOCKS, BLOCK_ATOMS = 16, 750  # of a random alloy
 SLOPES = 0.1, 0.2, 0.35, 0.6  # of a sheet's ripples; the first two count as sound
 ROOMY = 0.88  # nearest distances
 
@@ -76,11 +77,7 @@ class Frames:
         self.sites = strained(self._shaken[0][0], self.swelling * np.eye(3))
         self._slip_cells = cells.slip_cells(SLIP_THICKNESS * self.spacing, random)
         self.nearest = float(find_bonds(self.sites, 2 * self.spacing).lengths.min())
-        self.frozen: list[Structure] = []  # cells of a random alloy, each relaxed
-        if cells.is_phase and not cells.is_ordered and budget.allows_dynamics:
-            blocks = (cells.block(FROZEN_ATOMS, random) for _ in range(FROZEN))
-            blocks = (strained(each, self.swelling * np.eye(3)) for each in blocks)
-            self.frozen = [relaxed(each, precise, self.nearest) for each in blocks]
+        self.has_random_sites = cells.is_phase and not cells.is_ordered and budget.allows_dynamics
 
     def unseen(self) -> list[Structure]:
         """Return frames from a run of their own, at the volume of the user's bulk."""
@@ -93,7 +90,7 @@ class Frames:
 
     def makers(self) -> list[tuple[str, Callable[[], Structure], int]]:
         """Return the kinds of random frame, each with how many to draw."""
-        has_sites_only = not self.cells.interstitials
+        has_sites_only = not (self.cells.interstitials or isinstance(self.cells, Vacancies))
         return [
             ("stretched", partial(self.stretched, LARGEST_STRAIN), 24),
             ("stretched", partial(self.wavy, LARGEST_STRAIN), 12),
@@ -107,9 +104,17 @@ class Frames:
         """Return the frames that the descriptor is to accept."""
         others = [self.sound() for _ in range(6)] + self.loaded()
         # Chance gives a few sites rare neighbours, and only many sites show how rare.
-        more = [f for each in self.frozen[::2] for f in self.heated(each, self.temperature, 1)]
+        blocks = self.large_blocks(WARM_BLOCKS * self.has_random_sites)
+        more = [frame for each in blocks for frame in self.heated(each, self.temperature, 1)]
         is_ordered = self.cells.is_ordered
-        return SoundFrames(self.thermal + more, others, self.displacement, is_ordered, bool(more))
+        found = SoundFrames(self.thermal + more, others, self.displacement, is_ordered, bool(more))
+        if isinstance(self.cells, Vacancies):
+            return found._replace(has_random_sites=True, places=self.cells.places, is_defect=True)
+        return found
+
+    def large_blocks(self, count: int) -> list[Structure]:
+        blocks = [self.cells.block(BLOCK_ATOMS, self._random) for _ in range(count)]
+        return [strained(each, self.swelling * np.eye(3)) for each in blocks]
 
     def warm(self) -> list[tuple[str, Structure]]:
         """Return the sound frames that are fitted, each with its kind. Either half is a sample."""

@@ -11,6 +11,7 @@ from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings
 from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Floats, evenly
+from apserver.workflows.bulk.defects import relaxed
 from apserver.workflows.calibrate.triplets.design import ModelForm, energies_of
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.least_squares import LeastSquares
@@ -18,14 +19,15 @@ from apserver.workflows.calibrate.triplets.least_squares import LeastSquares
 GOOD_ZONES = 0.012  # eV, the root mean square of that error
 # The radius and the fading of a sum in atomic spacings, how many a cell gives, and their emphasis.
 ZONES = (3.75, 0.8, 40, 6.0), (2.2, 0.8, 100, 6.0)
-TESTED = 6  # one cell in so many
+CELLS, TESTED = 42, 6  # and one in so many of them judges a trial
 
 
 class FrozenGaps:
     """The relaxed cells of one random alloy, with the precise energies of their atoms."""
 
     def __init__(self, frames: Frames, precise: Probe) -> None:
-        self._cells = [(cell, precise(cell).energies) for cell in frames.frozen]
+        cells = (relaxed(each, precise, frames.nearest) for each in frames.large_blocks(CELLS))
+        self._cells = [(cell, precise(cell).energies) for cell in cells]
         self._spacing = frames.spacing
 
     def add_to(self, problem: LeastSquares, is_trial: bool = False) -> None:

@@ -38,6 +38,7 @@ class SoundFrames(NamedTuple):
     is_ordered: bool = True
     has_random_sites: bool = False
     places: Places | None = None
+    is_defect: bool = False  # whether an atom in any place but 0 is beside a defect
 
 
 class _Moments(NamedTuple):
@@ -85,10 +86,14 @@ def learn_novelty(
         for place in np.unique(places[species == a], axis=0):
             its = (places[species == a] == place).all(axis=1)
             is_thermal = is_other[species == a][its] == 0
-            kinds.append((elements[a], *_gaussian(q[its], is_thermal, phases[place[0]])))
-    names, means, whitening = zip(*kinds, strict=True)
+            if is_thermal.any() and not is_thermal.all():
+                phase = phases[place[0]]
+                at_defect = phase.is_defect and place[1] > 0
+                kinds.append((elements[a], *_gaussian(q[its], is_thermal, phase), at_defect))
+    names, means, whitening, at_defects = zip(*kinds, strict=True)
     features = tuple(degrees.tolist()), mixings, softness
-    return NoveltyFile(elements, basis, *features, names, np.array(means), np.array(whitening))
+    tables = np.array(means), np.array(whitening), tuple(np.flatnonzero(at_defects).tolist())
+    return NoveltyFile(elements, basis, *features, names, *tables)
 
 
 def _moments(basis: MomentBasis, frame: Structure, places: Places | None) -> _Moments:

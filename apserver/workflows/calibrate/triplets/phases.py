@@ -16,6 +16,7 @@ from apserver.workflows.bulk.elasticity import FARTHEST
 from apserver.workflows.bulk.interstitials import Interstitials
 from apserver.workflows.bulk.phases import with_phase
 from apserver.workflows.bulk.surfaces import common_surfaces
+from apserver.workflows.bulk.vacancies import Vacancies, vacant_sublattice
 from apserver.workflows.calibrate.crystal import Phase
 from apserver.workflows.calibrate.job import CalibrationJob
 from apserver.workflows.calibrate.triplets.frames import Frames
@@ -30,6 +31,7 @@ class Sampled(NamedTuple):
 
     sources: list[Frames]  # the first has the commonest crystal, without solutes if it is dilute
     unseen: list[Structure]  # thermal frames that are not fitted
+    shares: dict[str, float]  # of the structure's atoms, by the name of each phase at rest
 
 
 def sample_phases(
@@ -38,10 +40,18 @@ def sample_phases(
     """The precise model must hold the commonest. Any other that it does not hold stays precise."""
     sources: list[Frames] = []
     unseen: list[Structure] = []
+    titles: dict[Cells, str] = {}  # strain in the structure may have hidden a symmetry
 
-    def add(resting: Cells, own_spacing: float, guide: Probe | None = None) -> None:
-        what = resting.title if sources else "the bulk"
-        kelvin, runner = job.request.temperature, "that" if guide else job.precise.kind
+    def add(resting: Cells, own_spacing: float) -> None:
+        what, kelvin, guide = (
+            resting.title if sources else "the bulk",
+            job.request.temperature,
+            None,
+        )
+        if not job.budget.allows_dynamics:
+            job.say("fitting a first fast model, to run the dynamics")
+            guide = fit_guide(resting, precise, kelvin, job.team, random)
+        runner = "that" if guide else job.precise.kind
         job.say(f"sampling {what} with {runner} at {kelvin:g} K", 0.05)
         frames = Frames(resting, own_spacing, precise, kelvin, random, job.budget, guide)
         unseen.extend(frames.unseen())
@@ -53,32 +63,38 @@ def sample_phases(
             known = [each.cells.motif for each in sources]
             if is_at_rest or len(with_phase(known, resting.motif)) > len(known):
                 add(resting, own_spacing)
+                titles[cells] = resting.title
             else:
                 job.say(f"{cells.title} is another of the phases under strain")
         except UnstableError as error:
             job.say(f"{cells.title} is not learnt: {error}")
 
-    first, guide = phases[0].cells, None
+    first = phases[0].cells
     try:
         resting = _at_rest(first, precise, random)
-        if not job.budget.allows_dynamics:
-            job.say("fitting a first fast model, to run the dynamics")
-            guide = fit_guide(resting, precise, job.request.temperature, job.team, random)
-        add(resting, first.motif.spacing, guide)
+        add(resting, first.motif.spacing)
+        titles[first] = resting.title
     except UnstableError as error:
         raise job.no_crystal(first.motif.name, first.elements, str(error)) from None
     for phase in phases[1:]:
         add_lesser(phase.cells, phase.cells.motif.spacing)
+    shares = {titles.get(each.cells, each.cells.title): each.share for each in phases}
+    if not job.budget.allows_dynamics:  # the rest need many relaxations
+        return Sampled(sources, unseen, shares)
     for interface in interfaces_of([each.cells for each in sources]):
         add_lesser(interface, first.motif.spacing, is_at_rest=True)
+    relax = partial(relaxed, model=precise, nearest=sources[0].nearest)
+    scale = first.motif.spacing / resting.motif.spacing
+    if vacant := vacant_sublattice(job.structure, resting, scale):
+        job.say(f"{vacant.share:.1%} of the sites of {resting.title} are vacant")
+        add_lesser(Vacancies(resting, vacant, relax), first.motif.spacing, is_at_rest=True)
     if solutes := phases[0].interstitials:
-        relax = partial(relaxed, model=precise, nearest=sources[0].nearest)
         add_lesser(Interstitials(resting, solutes, relax), first.motif.spacing, is_at_rest=True)
-    count, host = len(sources), resting.host() if job.budget.allows_dynamics else None
+    count, host = len(sources), resting.host()
     if host and (host := host.relaxed(precise, random)):
         add_lesser(host, first.motif.spacing, is_at_rest=True)
         sources[:] = sources[count:] + sources[:count]
-    return Sampled(sources, unseen)
+    return Sampled(sources, unseen, shares)
 
 
 def sample_surfaces(
@@ -89,7 +105,7 @@ def sample_surfaces(
     random: np.random.Generator,
 ) -> list[SurfaceFrames]:
     """Sample the commonest flat ones of the structure, but for those whose titles are `refused`."""
-    if not (job.request.learns_surfaces and job.budget.allows_dynamics):
+    if not job.request.learns_surfaces or job.precise.is_network or not job.budget.allows_dynamics:
         return []
     facets = [
         (share, surface, crystal)

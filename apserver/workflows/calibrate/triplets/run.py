@@ -18,7 +18,6 @@ from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import evenly
 from apserver.switching.descriptors.novelty_file import novelty_text
 from apserver.switching.settings import NOVELTY_STEP, PEAK_RANGE, PartWithSource, Switching
-from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.calibrate import output
 from apserver.workflows.calibrate.crystal import Phase, cubic_crystal_of, phases_of
 from apserver.workflows.calibrate.job import CalibrationJob, FittedBulk, Outcome, hot_temperature
@@ -68,8 +67,8 @@ def calibrate_triplets(job: CalibrationJob, refused: Mapping[str, str] = {}) -> 
             f"--cutoff is {request.cutoff:g}, within the nearest shell. Give {least:.1f} Å or more."
         )
     own = fitted_parts(job, given, elements)
-    probe, random = _labeller(job, cells, len(own)), np.random.default_rng(request.seed)
-    sources, unseen = sample_phases(job, phases, probe, random)
+    probe, random = _labeller(job, phases, len(own)), np.random.default_rng(request.seed)
+    sources, unseen, shares = sample_phases(job, phases, probe, random)
     frames, resting = sources[0], sources[0].cells
     is_sampled = np.any([each.cells.is_present for each in sources], axis=0)
     if not is_sampled.all():  # an element's only phase was not learnt
@@ -115,13 +114,12 @@ def calibrate_triplets(job: CalibrationJob, refused: Mapping[str, str] = {}) -> 
         "energy_offset": dict.fromkeys(elements, 0.0),
     }
     if job.precise.is_network:
-        keys["seam"] = _add_seam(job, frames, model, probe, random)
+        keys["seam"] = _add_seam(job, sources, model, probe, random)
     if seam := trainer.latest.seam:
         seam = replace(seam, fitted_to={"fast": model.digest, "precise": job.precise.digest})
         (job.draft / output.SURFACE_SEAM).write_text(seam_text(seam), "utf-8")
         keys["seam"] = output.SURFACE_SEAM
     crystals = [each.cells for each in sources if each.cells.is_phase]
-    shares = {each.cells.title: each.share for each in phases}
     outcome = Outcome(bulk, model, keys, switching, is_stable, warnings, crystals, probe, shares)
     tried = {each.cells.title: "" for each in surfaces} | dict(refused)
     return outcome._replace(surfaces=tried, held_fast=held_fast)
@@ -161,12 +159,16 @@ def _say_phases(job: CalibrationJob, phases: list[Phase]) -> None:
         job.say(f"{', '.join(solutes)} will be precise and is not fitted")
 
 
-def _labeller(job: CalibrationJob, cells: Cells, own_frames: int) -> Probe:
+def _labeller(job: CalibrationJob, phases: list[Phase], own_frames: int) -> Probe:
+    cells = phases[0].cells
     if job.budget.allows_dynamics:
         return Probe(job.precise, cells.elements, job.team)
     labels = Labels(job.precise, cells.elements, job.team, job.request.folder / FOLDER, job.show)
-    labels.expected = LABELS + OWN_LABELS * own_frames
-    labels.expected += (len(cells.elements) > 1) * ALLOY_LABELS[not cells.is_ordered]
+    labels.expected = OWN_LABELS * own_frames
+    for each in phases:
+        labels.expected += (
+            LABELS + (len(cells.elements) > 1) * ALLOY_LABELS[not each.cells.is_ordered]
+        )
     return labels
 
 
@@ -213,19 +215,24 @@ def _with_melt(
 
 
 def _add_seam(
-    job: CalibrationJob, frames: Frames, model: Model, precise: Probe, random: np.random.Generator
+    job: CalibrationJob,
+    sources: list[Frames],
+    model: Model,
+    precise: Probe,
+    random: np.random.Generator,
 ) -> str:
     """A network shares energy among atoms in ways that no short-ranged model can follow alone.
 
     Only thermal frames serve. In others the made-up λ is 1 where the fast model is far off.
     """
     job.say("fitting the seam term")
-    elements, every = frames.cells.elements, np.arange(len(frames.thermal))
-    thermal = [frames.thermal[k] for k in evenly(every, SEAM_FRAMES * min(len(elements), 2))]
-    fast, cutoff = Probe(model, elements, job.team), SEAM_CUTOFF * frames.spacing
-    sources = {"fast": model.digest, "precise": job.precise.digest}
+    elements = sources[0].cells.elements
+    count = SEAM_FRAMES * min(len(elements), 2)
+    thermal = [f.thermal[k] for f in sources for k in evenly(np.arange(len(f.thermal)), count)]
+    fast, cutoff = Probe(model, elements, job.team), SEAM_CUTOFF * Sites.of(sources).spacing
+    digests = {"fast": model.digest, "precise": job.precise.digest}
     seam = fit_seam(
-        thermal, [], fast, precise, round(cutoff, 2), sources, random, with_offsets=False
+        thermal, [], fast, precise, round(cutoff, 2), digests, random, with_offsets=False
     )
     (job.draft / output.SEAM).write_text(seam_text(seam.file), "utf-8")
     return output.SEAM

@@ -84,7 +84,9 @@ def choose_form(
             f"  {len(solution)} coefficients: off by {1e3 * error:.1f} meV/Å{phonons}, at "
             f"{cost / tried[0][1]:.1f} times the least cost"
         )
-        if error < GOOD * force and excess == 1:
+        # The sizes after that of a random alloy do nothing for its sites.
+        are_sites_done = of_zones <= GOOD_ZONES or size is OF_RANDOM_ALLOY
+        if error < GOOD * force and of_phonons <= GOOD_PHONONS and are_sites_done:
             break
     return min(tried, key=lambda each: each[0])[2]
 

@@ -34,11 +34,12 @@ class SurfaceFrames(Frames):
         self.displacement, self.nearest = host.displacement, host.nearest
         # It may reconstruct, which the least slab cannot.
         self._quenched = self._relaxed(self._warm(self.swelling * np.eye(3), 0.5))
-        starts = surface.defects(DEFECT_ATOMS)
-        self.defects = {
-            name: self._relaxed(strained(start, self.swelling * np.eye(3)))
-            for name, start in starts.items()
-        }
+        self.defects = self.relaxed_defects(DEFECT_ATOMS)
+
+    def relaxed_defects(self, atoms: float) -> dict[str, Structure]:
+        """As `Surface.defects`, at the user's volume."""
+        starts, swelling = self.cells.defects(atoms), self.swelling * np.eye(3)
+        return {name: self._relaxed(strained(start, swelling)) for name, start in starts.items()}
 
     def loaded(self) -> list[Structure]:
         cut = self.cells.repeated(self.cells.cut, len(self.sites.species))

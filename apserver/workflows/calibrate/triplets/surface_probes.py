@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from apserver.method.step import step_at
 from apserver.parallel.probe import Probe
 from apserver.runtime.team import Team
 from apserver.switching.descriptors.novelty_file import novelty_of
-from apserver.workflows.bulk.defects import answer_of, relaxed, without
+from apserver.workflows.bulk.defects import relaxed, without
 from apserver.workflows.calibrate.triplets.layers import g_of
 from apserver.workflows.calibrate.triplets.surface_frames import SurfaceFrames
 from apserver.workflows.calibrate.triplets.training import Trainer
@@ -22,6 +21,7 @@ from apserver.workflows.calibrate.triplets.training import Trainer
 OF_ENERGY, OF_CRACK = 0.01, 0.05  # the errors that are allowed, as shares of the work of cleavage
 OF_DEFECTS = {"a step": 0.06}  # eV
 OF_POINT_DEFECT = 0.03
+PROBED_ATOMS = 1400  # of a slab; it is wider than the one that was fitted
 OPENINGS = np.linspace(0.2, 2.6, 13)  # atomic spacings
 MOSTLY_FAST = 0.9  # the mean λ of the warm slab
 SEEN = 1.9  # g, from which one atom makes its neighbours precise
@@ -33,9 +33,9 @@ def surface_faults(
     """Say what is wrong with it, in the trainer's latest model."""
 
     def error(frame: Structure, is_relaxed: bool = False) -> float:
-        mixed = partial(answer_of, trainer.mixed(frame))
-        ours = relaxed(frame, mixed, surface.nearest) if is_relaxed else frame
-        return float(mixed(ours).energies.sum() - precise(frame).energies.sum())
+        ours = step_at(trainer.mixed(frame), frame).result.energy
+        ours = trainer.least_energy(frame) if is_relaxed else ours
+        return ours - float(precise(frame).energies.sum())
 
     cells, swelling = surface.cells, surface.swelling * np.eye(3)
     whole, slab = (strained(each, swelling) for each in (cells.closed(cells.cut, 0), cells.slab))
@@ -46,12 +46,13 @@ def surface_faults(
     share = max(abs(error(strained(each, swelling)) - error(whole)) for each in cracks) / work
     if share > OF_CRACK:
         yield f"the energy of a narrow crack is off by {share:.0%} of the work of cleavage"
-    of_flat = error(surface.defects["flat"], True)
-    for name, frame in surface.defects.items():
+    defects = surface.relaxed_defects(PROBED_ATOMS)
+    of_flat = error(defects["flat"], True)
+    for name, frame in defects.items():
         if abs(off := error(frame, True) - of_flat) > OF_DEFECTS.get(name, OF_POINT_DEFECT):
             yield f"{name} is off by {off:+.3f} eV"
     for name in "an adatom", "a step":
-        frame = surface.defects[name]
+        frame = defects[name]
         if step_at(trainer.mixed(frame), frame).result.switching.min() > 0:
             yield f"{name} is not seen"
     file, sites = novelty_of(trainer.switching.parts[0]), surface.host.sites

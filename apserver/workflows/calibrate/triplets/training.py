@@ -31,6 +31,7 @@ from apserver.workflows.calibrate.job import hot_temperature
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.least_squares import Emphasis, Labelled, LeastSquares
 from apserver.workflows.calibrate.triplets.own_frames import OwnFrame
+from apserver.workflows.calibrate.triplets.surface_frames import SurfaceFrames
 
 EMPHASES = {
     "thermal": Emphasis(1.6, 2.0, 6.0, 0.3, 3.0),
@@ -129,7 +130,8 @@ class Trainer:
             found += [(kind, make()) for _ in range(count)]
         defects, hops = frames.point_defects()
         found += [("defect", frame) for frame in defects]
-        self._relaxed += [each for each in found if each[0] in ("arranged", "defect")]
+        if not isinstance(frames, SurfaceFrames):  # whose relaxations are offset instead
+            self._relaxed += [each for each in found if each[0] in ("arranged", "defect")]
         hops += frames.heated(hops[0], frames.temperature, 4) if hops else []
         found += [("pushed", frame) for frame in hops]
         found += [("layered", frame) for frame in frames.layered()]
@@ -215,6 +217,11 @@ class Trainer:
             [Path("the fast model")], [triplets_text(problem.form.model(solution))]
         )
         return Fitted(Engine(fast, self._precise, self._team), problem.form.seam_of(solution))
+
+    def least_energy(self, frame: Structure) -> float:
+        """Return that of the mixed potential, once it has relaxed the frame."""
+        mixed = partial(answer_of, self.mixed(frame))
+        return float(mixed(relaxed(frame, mixed, self._nearest)).energies.sum())
 
     def fast_probe(self) -> Probe:
         return Probe(self.latest.engine.fast, self._elements, self._team)

@@ -13,11 +13,7 @@ from apserver.workflows.calibrate.job import CalibrationJob
 from apserver.workflows.calibrate.report import HeldFast
 from apserver.workflows.calibrate.triplets.boundaries import Boundaries
 from apserver.workflows.calibrate.triplets.design import ModelForm
-from apserver.workflows.calibrate.triplets.fitted_defects import (
-    add_surface_defects,
-    add_vacancy_energy,
-    is_faint,
-)
+from apserver.workflows.calibrate.triplets.faint_vacancy import add_vacancy_energy, is_faint
 from apserver.workflows.calibrate.triplets.force_constants import ROOM, ForceConstants
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.frozen_gaps import FrozenGaps
@@ -27,6 +23,7 @@ from apserver.workflows.calibrate.triplets.reach import LONGEST_CUTOFF, choose_r
 from apserver.workflows.calibrate.triplets.seam_entropy import seam_entropy
 from apserver.workflows.calibrate.triplets.sizes import choose_form
 from apserver.workflows.calibrate.triplets.surface_frames import SurfaceFrames
+from apserver.workflows.calibrate.triplets.surface_probes import mend_surface_defects
 from apserver.workflows.calibrate.triplets.training import Trainer
 
 MEAN_GAP = 1e3  # eV/Å of force error that a mean gap of 3kT in the warm crystal is worth
@@ -108,9 +105,9 @@ def fit_fast_model(
         trainer.add(problem, trainer.worst_samples())
         if faint:
             add_vacancy_energy(trainer, problem, faint)
-        for surface in (each for each in sources if isinstance(each, SurfaceFrames)):
-            add_surface_defects(trainer, problem, surface)
         trainer.fit(problem)
+    surfaces = [each for each in sources if isinstance(each, SurfaceFrames)]
+    mend_surface_defects(trainer, problem, surfaces, precise)
     return boundaries.held_fast() if boundaries and boundaries.pieces else None
 
 

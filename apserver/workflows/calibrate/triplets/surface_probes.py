@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,18 +14,55 @@ from apserver.method.step import step_at
 from apserver.parallel.probe import Probe
 from apserver.runtime.team import Team
 from apserver.switching.descriptors.novelty_file import novelty_of
-from apserver.workflows.bulk.defects import relaxed, without
+from apserver.workflows.bulk.defects import answer_of, relaxed, without
 from apserver.workflows.calibrate.triplets.layers import g_of
+from apserver.workflows.calibrate.triplets.least_squares import LeastSquares
 from apserver.workflows.calibrate.triplets.surface_frames import SurfaceFrames
 from apserver.workflows.calibrate.triplets.training import Trainer
 
 OF_ENERGY, OF_CRACK = 0.01, 0.05  # the errors that are allowed, as shares of the work of cleavage
-OF_DEFECTS = {"a step": 0.06}  # eV
-OF_POINT_DEFECT = 0.03
+OF_POINT_DEFECT, OF_STEP = 0.03, 0.002  # eV, and eV for each Å of its length
 PROBED_ATOMS = 1400  # of a slab; it is wider than the one that was fitted
+ROUNDS, GOOD = 6, 0.6  # more fits, until the defects are within this share of what is allowed
 OPENINGS = np.linspace(0.2, 2.6, 13)  # atomic spacings
 MOSTLY_FAST = 0.9  # the mean λ of the warm slab
 SEEN = 1.9  # g, from which one atom makes its neighbours precise
+
+
+def mend_surface_defects(
+    trainer: Trainer, problem: LeastSquares, surfaces: list[SurfaceFrames], precise: Probe
+) -> None:
+    """Fit again to those that are still off. Their seam runs along the surface, and relaxes it."""
+    for _ in range(ROUNDS):
+        frames = [
+            each.defects[name]
+            for each in surfaces
+            for name, off in _errors(trainer, each.defects, precise, each.nearest).items()
+            if abs(off) > GOOD * _allowed(name, each.defects[name])
+        ]
+        if not frames:
+            return
+        trainer.add(problem, [trainer.relaxed_sample("defect", frame) for frame in frames])
+        trainer.fit(problem)
+
+
+def _allowed(name: str, frame: Structure) -> float:
+    """A slab has its steps in pairs, along a."""
+    return (
+        2 * OF_STEP * float(np.linalg.norm(frame.cell[0])) if name == "a step" else OF_POINT_DEFECT
+    )
+
+
+def _errors(
+    trainer: Trainer, defects: dict[str, Structure], precise: Probe, nearest: float
+) -> dict[str, float]:
+    """Return that of each one's energy above the flat slab, once the mix has relaxed both."""
+    errors = {}
+    for name, frame in defects.items():
+        mixed = partial(answer_of, trainer.mixed(frame))
+        ours = mixed(relaxed(frame, mixed, nearest))
+        errors[name] = float(ours.energies.sum() - precise(frame).energies.sum())
+    return {name: each - errors["flat"] for name, each in errors.items()}
 
 
 def surface_faults(
@@ -32,9 +70,8 @@ def surface_faults(
 ) -> Iterator[str]:
     """Say what is wrong with it, in the trainer's latest model."""
 
-    def error(frame: Structure, is_relaxed: bool = False) -> float:
+    def error(frame: Structure) -> float:
         ours = step_at(trainer.mixed(frame), frame).result.energy
-        ours = trainer.least_energy(frame) if is_relaxed else ours
         return ours - float(precise(frame).energies.sum())
 
     cells, swelling = surface.cells, surface.swelling * np.eye(3)
@@ -47,9 +84,8 @@ def surface_faults(
     if share > OF_CRACK:
         yield f"the energy of a narrow crack is off by {share:.0%} of the work of cleavage"
     defects = surface.relaxed_defects(PROBED_ATOMS)
-    of_flat = error(defects["flat"], True)
-    for name, frame in defects.items():
-        if abs(off := error(frame, True) - of_flat) > OF_DEFECTS.get(name, OF_POINT_DEFECT):
+    for name, off in _errors(trainer, defects, precise, surface.nearest).items():
+        if abs(off) > _allowed(name, defects[name]):
             yield f"{name} is off by {off:+.3f} eV"
     for name in "an adatom", "a step":
         frame = defects[name]

@@ -15,8 +15,13 @@ from apserver.models.splines import Knots
 from apserver.workflows.calibrate.triplets.frames import Frames
 
 START, CUTOFF, KNOT_STEP = 0.7, 2.4, 0.1  # nearest distances
-SHELL = 1.75  # nearest distances; the widest gap within them ends the neighbours that are counted
-LACKING = 1.3, 3.0  # neighbours, from which each channel has an h
+SHELL = 1.75  # nearest distances; the widest gap within them ends the first channel's count
+FADING = (
+    1.5,
+    2.2,
+)  # nearest distances, over which the second's ends, so that a second layer has an h
+# By channel: the absent neighbours from which it has an h, and the y of each further one.
+LACKING, SCALES = np.array([[1.3], [2.5]]), np.array([[1.0], [0.4]])
 
 
 def blank_seam(crystals: Sequence[Frames]) -> SeamFile:
@@ -28,12 +33,13 @@ def blank_seam(crystals: Sequence[Frames]) -> SeamFile:
     gap = np.diff(np.append(lengths, SHELL * nearest)).argmax()
     edge = np.append(lengths, SHELL * nearest)[gap : gap + 2].mean()
     middles = knots.start + knots.step * (np.arange(knots.intervals) - 1)  # of the splines
-    counted = np.clip(0.5 + (edge - middles) / knots.step, 0, 1)
-    usual = np.full(len(elements), np.inf)
+    near = np.clip(0.5 + (edge - middles) / knots.step, 0, 1)
+    far = np.clip((FADING[1] - middles / nearest) / (FADING[1] - FADING[0]), 0, 1)
+    counted, usual = np.array([near, far]), np.full((CHANNELS, len(elements)), np.inf)
     for each in crystals:
         bonds = find_bonds(each.sites, knots.cutoff)
-        counts = np.bincount(bonds.centres, knots.evaluate(counted, bonds.lengths))
-        np.minimum.at(usual, each.sites.species, counts)
-    levels = np.where(np.isfinite(usual), usual, 0.0) - np.array(LACKING)[:, None]
-    sources = np.tile(-counted, (CHANNELS, len(elements), len(elements), 1))
+        for own, of_bonds in zip(usual, knots.evaluate(counted, bonds.lengths), strict=True):
+            np.minimum.at(own, each.sites.species, np.bincount(bonds.centres, of_bonds))
+    levels = SCALES * (np.where(np.isfinite(usual), usual, 0.0) - LACKING)
+    sources = np.tile(-(SCALES * counted)[:, None, None], (1, len(elements), len(elements), 1))
     return SeamFile(elements, knots, levels, sources, 0 * sources, {}, is_rectified=True)

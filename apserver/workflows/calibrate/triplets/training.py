@@ -31,7 +31,6 @@ from apserver.workflows.calibrate.job import hot_temperature
 from apserver.workflows.calibrate.triplets.frames import Frames
 from apserver.workflows.calibrate.triplets.least_squares import Emphasis, Labelled, LeastSquares
 from apserver.workflows.calibrate.triplets.own_frames import OwnFrame
-from apserver.workflows.calibrate.triplets.surface_frames import SurfaceFrames
 
 EMPHASES = {
     "thermal": Emphasis(1.6, 2.0, 6.0, 0.3, 3.0),
@@ -41,7 +40,7 @@ EMPHASES = {
     "defect": Emphasis(2.0, 1.0, 500.0, 0.1, 3.0),
     "arranged": Emphasis(2.0, 1.0, 5000.0, 0.1, 3.0),
     "layered": Emphasis(0.6, 30.0, 0.0, 0.0, 0.0),
-    "slab": Emphasis(1.1, 0.7, 4.0, 0.2, 2.0),
+    "slab": Emphasis(1.1, 1.4, 4.0, 0.2, 2.0),
     "strained slab": Emphasis(0.15, 0.2, 1.0, 0.05, 2.0),
     "perfect": Emphasis(0.0, 0.0, 3e4, 20.0, 0.0),
     "slipped": Emphasis(0.6, 2.0, 20.0, 0.1, 3.0),
@@ -130,8 +129,7 @@ class Trainer:
             found += [(kind, make()) for _ in range(count)]
         defects, hops = frames.point_defects()
         found += [("defect", frame) for frame in defects]
-        if not isinstance(frames, SurfaceFrames):  # whose relaxations are offset instead
-            self._relaxed += [each for each in found if each[0] in ("arranged", "defect")]
+        self._relaxed += [each for each in found if each[0] in ("arranged", "defect")]
         hops += frames.heated(hops[0], frames.temperature, 4) if hops else []
         found += [("pushed", frame) for frame in hops]
         found += [("layered", frame) for frame in frames.layered()]
@@ -165,12 +163,15 @@ class Trainer:
         for kind, make, count in self._makers(self.sources):
             drawn = sorted((make() for _ in range(count)), key=partial(self._error, kind))
             found += [self.labelled(kind, f, STRESSED) for f in drawn[count - count // 6 :]]
-        for kind, frame in self._relaxed:  # a relaxation finds whatever lowers the energy falsely
-            resting = relaxed(frame, partial(answer_of, self.mixed(frame)), self._nearest)
-            found.append(self.labelled(kind, resting, 0.5**0.5))
+        found += [self.relaxed_sample(kind, frame) for kind, frame in self._relaxed]
         for frames, sign in product(self.sources, (1, -1)):
             found.append(self.labelled("pushed", self._climb(frames.pushed(), sign)))
         return found
+
+    def relaxed_sample(self, kind: str, frame: Structure) -> Labelled:
+        """A relaxation with the mixed potential finds whatever lowers the energy falsely."""
+        resting = relaxed(frame, partial(answer_of, self.mixed(frame)), self._nearest)
+        return self.labelled(kind, resting, 0.5**0.5)
 
     def _worst_of_labelled(self) -> list[Labelled]:
         """Each label is paid for, so judge a frame by its label and keep them all."""
@@ -217,11 +218,6 @@ class Trainer:
             [Path("the fast model")], [triplets_text(problem.form.model(solution))]
         )
         return Fitted(Engine(fast, self._precise, self._team), problem.form.seam_of(solution))
-
-    def least_energy(self, frame: Structure) -> float:
-        """Return that of the mixed potential, once it has relaxed the frame."""
-        mixed = partial(answer_of, self.mixed(frame))
-        return float(mixed(relaxed(frame, mixed, self._nearest)).energies.sum())
 
     def fast_probe(self) -> Probe:
         return Probe(self.latest.engine.fast, self._elements, self._team)

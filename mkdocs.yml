@@ -41,6 +41,7 @@ nav:
   - Tutorials:
       - tutorials/peierls.md
       - tutorials/indentation.md
+      - tutorials/precipitate.md
       - tutorials/vacancy.md
   - How-to:
       - calibration.md

@@ -31,7 +31,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
-def run_tutorial(name, tmp_path, smaller, prepare=lambda _: None, copper=None):
+def run_tutorial(name, tmp_path, smaller, prepare=lambda _: None, copper=None, seconds=500):
     """`smaller` maps a piece of a command to what replaces it."""
     folder = shutil.copytree(ROOT / "examples/tutorials" / name, tmp_path / name)
     install, *commands = blocks(ROOT / f"docs/tutorials/{name}.md", "sh")
@@ -48,7 +48,7 @@ def run_tutorial(name, tmp_path, smaller, prepare=lambda _: None, copper=None):
         env=os.environ | {"PATH": path, "COPPER": str(copper), "MPLBACKEND": "agg"},
         capture_output=True,
         text=True,
-        timeout=500,
+        timeout=seconds,
     )
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
     assert (folder / f"{name}.png").stat().st_size > 10_000
@@ -99,6 +99,17 @@ def test_the_beads_have_the_kinetic_energy_of_the_precise_model(tmp_path, defaul
     precise, mixed = figures(r"(\S+) far from it", output)
     assert precise > 14 and mixed == pytest.approx(precise, rel=0.01)  # classically, 12.9 meV
     assert "<img" in (folder / "mixed.html").read_text()
+
+
+@pytest.mark.skipif(not (EXTRA / "AlLi.yace").exists(), reason="it needs a published ACE of Al-Li")
+@pytest.mark.long
+def test_the_precipitate_is_cut_at_the_stress_of_the_precise_model(tmp_path):
+    def fetch(folder):
+        shutil.copy(EXTRA / "AlLi.yace", folder)
+
+    _, output = run_tutorial("precipitate", tmp_path, {}, fetch, seconds=2000)
+    precise, mixed = figures(r"cut at (\S+) MPa", output)
+    assert precise > 300 and mixed == pytest.approx(precise, rel=0.05)
 
 
 def test_a_tutorial_quotes_only_what_its_files_have():

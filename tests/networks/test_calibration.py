@@ -12,6 +12,7 @@ import pytest
 from ase import units
 from ase.build import bulk
 from ase.md.verlet import VelocityVerlet
+from support.calibration import both, calibrate
 from support.processes import apserver as command
 from support.processes import program, wait_until
 from support.systems import rattled
@@ -67,6 +68,19 @@ def test_an_interrupted_calibration_goes_on_and_gives_a_sound_set_up(calibrated)
     assert (
         "all-custom (estimate)" in command("bench", folder / "apserver.toml", "--steps", 1).stdout
     )
+
+
+@pytest.mark.long
+def test_a_second_phase_is_learnt_too(tmp_path):
+    hexagonal = bulk("Cu", "hcp", a=2.556, c=4.174, orthorhombic=True) * (6, 4, 4)
+    ase.io.write(frames := tmp_path / "own.extxyz", rattled(hexagonal, 0.04))
+    folder = calibrate(tmp_path, bulk("Cu", a=3.615, cubic=True) * 5, MODEL, "--frames", frames)
+    warm = rattled(hexagonal, 0.05)
+    with both(folder, warm) as potentials:
+        ours, right = (each.compute(warm.positions, warm.cell) for each in potentials)
+    assert ours.switching.min() == 1
+    assert np.std(ours.forces - right.forces) < 0.05 * np.std(right.forces)
+    assert ours.energy == pytest.approx(right.energy, abs=5e-4 * len(warm))
 
 
 def test_a_label_is_paid_for_once(tmp_path, monkeypatch):

@@ -67,7 +67,7 @@ class Surface(Cells):
         return self.repeated(self.slab, atoms)
 
     def repeated(self, slab: Structure, atoms: float) -> Structure:
-        widths, counts = self.area / np.linalg.norm(slab.cell[1::-1], axis=1), np.ones(2, np.int64)
+        widths, counts = 1 / np.linalg.norm(slab.cell[1::-1], axis=1), np.ones(2, np.int64)
         while counts.prod() * len(slab.species) < 0.8 * atoms:
             axis = np.argmin(np.round(widths * counts, 6))
             counts[axis] += 2 - counts[axis] % 2
@@ -90,14 +90,20 @@ class Surface(Cells):
         keys[self.depths() > LAYERED * self.motif.spacing] = -np.inf
         return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
-    def defects(self, atoms: float) -> dict[str, Structure]:
-        """Return a flat block, and the same with each defect of its upper face, not relaxed."""
-        flat, cut = self.repeated(self.slab, atoms), self.repeated(self.cut, atoms)
+    def defects(self, atoms: float, unit: Structure | None = None) -> dict[str, Structure]:
+        """Return a flat block, and the same with each defect of its upper face, not relaxed.
+
+        It repeats the least slab, or a `unit` that is a block of those.
+        """
+        unit = unit or self.slab
+        flat = self.repeated(unit, atoms)
+        counts = np.rint(np.diag(unit.cell @ np.linalg.inv(self.cut.cell))).astype(int)
+        cut = self.repeated(repeated(self.cut, (counts[0], counts[1], 1)), atoms)
         heights = (cut.positions @ self.normal).round(4)
         top, bottom = int(heights.argmax()), np.flatnonzero(heights == heights.min())
         # The next layer of the crystal is its lowest, one period higher.
         next_layer = cut.positions[bottom] + self._period
-        next_layer += flat.positions[top] - cut.positions[top]
+        next_layer += (flat.positions - cut.positions)[heights == heights.max()].mean(axis=0)
 
         def with_atoms(chosen: Ints) -> Structure:
             species = np.append(flat.species, flat.species[bottom[chosen]])

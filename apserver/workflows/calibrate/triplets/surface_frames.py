@@ -11,7 +11,7 @@ from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Ints
 from apserver.workflows.bulk.defects import relaxed
 from apserver.workflows.bulk.surfaces import Surface
-from apserver.workflows.calibrate.triplets.frames import LARGEST_STRAIN, Frames
+from apserver.workflows.calibrate.triplets.frames import ATOMS, LARGEST_STRAIN, Frames
 
 DEFECT_ATOMS = 900  # of a slab in which a precise zone does not meet its own image
 STEPS = 60  # of a relaxation; a surface is soft
@@ -37,8 +37,9 @@ class SurfaceFrames(Frames):
         self.defects = self.relaxed_defects(DEFECT_ATOMS)
 
     def relaxed_defects(self, atoms: float) -> dict[str, Structure]:
-        """As `Surface.defects`, at the user's volume."""
-        starts, swelling = self.cells.defects(atoms), self.swelling * np.eye(3)
+        """As `Surface.defects`, with any reconstruction and at the user's volume."""
+        unit = strained(self._quenched, np.eye(3) * (1 / (1 + self.swelling) - 1))
+        starts, swelling = self.cells.defects(atoms, unit), self.swelling * np.eye(3)
         return {name: self._relaxed(strained(start, swelling)) for name, start in starts.items()}
 
     def loaded(self) -> list[Structure]:
@@ -66,7 +67,10 @@ class SurfaceFrames(Frames):
         return [strained(self.cells.slab, self.swelling * np.eye(3)), self._quenched]
 
     def arrangements(self) -> list[Structure]:
-        return [self.defects["flat"], self._quenched]
+        return [
+            strained(self.cells.block(ATOMS, self._random), self.swelling * np.eye(3)),
+            self._quenched,
+        ]
 
     def slipped(self) -> Structure:
         """With its faces so close that they may pull at each other, as in a crack."""

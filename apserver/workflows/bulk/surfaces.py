@@ -4,21 +4,20 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from apserver.formats.structure import Structure
-from apserver.geometry.bonds import Surroundings, distances_to
+from apserver.geometry.bonds import distances_to
 from apserver.geometry.crystals import SAMPLE
 from apserver.geometry.deformations import repeated
 from apserver.runtime.arrays import Floats, Ints
 from apserver.workflows.bulk.cells import Cells
 from apserver.workflows.bulk.defects import without
 from apserver.workflows.bulk.motif import VACUUM
+from apserver.workflows.bulk.places import FITS, Places
 
 THICKNESS = 9.0  # atomic spacings, so that neither face of a slab feels the other
 FAMILIES = 5  # of planes, from the densest; the fifth of bcc is (111)
-NEIGHBOURS, REACH = 40, 4.0  # whose distances tell one place from another; atomic spacings
-FITS = 0.05  # misfit of those distances, within which an atom is in such a place
-NEAR, OF_COMPOSITION = 1.7, 0.3  # so much change in an element's share, so near, counts the same
 FLAT, MOSTLY = 2.5, 0.95  # within so many atomic spacings, this share of the atoms must fit too
 TRIED = 60  # atoms of a surface, around which it is seen whether it is flat
 LAYERED = 2.5  # atomic spacings of depth, beyond which all layers count as one
@@ -34,7 +33,7 @@ class Surface(Cells):
     def __init__(self, host: Cells, matrix: Ints, height: float) -> None:
         """`matrix` is one of the host's `slip_matrices`, and `height` is fractional in it."""
         super().__init__(host.motif, host.elements)
-        self.host_cells = host
+        self._host = host
         cell = self._filled(host.motif.primitive(), matrix, np.random.default_rng(0))
         inverse = np.linalg.inv(cell.cell)
         self.normal: Floats = inverse[:, 2] / np.linalg.norm(inverse[:, 2])
@@ -44,9 +43,7 @@ class Surface(Cells):
         self.cut = replace(cell, positions=fractional @ cell.cell, cell=vectors)  # not relaxed
         self.slab = self.cut  # the caller may put a relaxed one in its place
         self.area = float(np.linalg.norm(np.cross(*vectors[:2])))  # Å², of each face
-        every, spacing = np.arange(len(cell.species)), host.motif.spacing
-        around = Surroundings(self.cut, REACH * spacing)
-        self.places = fingerprints(self.cut, every, spacing, self.elements, around)
+        self.places = Places(self.cut, host.motif.spacing, self.elements).of()
 
     @property
     def title(self) -> str:
@@ -57,10 +54,8 @@ class Surface(Cells):
             whole = np.sort(np.abs(whole))[::-1]
         elif whole[np.abs(whole) > 0.5][0] < 0:
             whole = -whole
-        plane = " ".join(str(round(each)) for each in whole)
-        return f"the ({plane.replace(' ', '') if whole.min() > -0.5 else plane}) surface of " + (
-            self.host_cells.title
-        )
+        plane = (" " if whole.min() < -0.5 else "").join(str(round(each)) for each in whole)
+        return f"the ({plane}) surface of {self._host.title}"
 
     def block(self, atoms: float, random: np.random.Generator) -> Structure:
         """Any but the least has even counts of cells, which the usual reconstructions need."""
@@ -134,19 +129,17 @@ def common_surfaces(structure: Structure, host: Cells, scale: float = 1.0) -> li
     if not host.is_ordered or host.motif.is_sheet:
         return []
     spacing, surfaces = host.motif.spacing, _distinct_surfaces(host)
-    around = Surroundings(structure, REACH * scale * spacing)
-
-    def misfits(atoms: Ints, surface: Surface) -> Floats:
-        """Return (atoms, places in its least slab)."""
-        found = fingerprints(structure, atoms, scale * spacing, host.elements, around)
-        return np.asarray(np.linalg.norm(found[:, None] - surface.places, axis=2))
+    places = Places(structure, scale * spacing, host.elements)
+    around = places.around
 
     def is_flat(atom: int, surface: Surface) -> bool:
         near = around.tree.query_ball_point(around.points[atom], FLAT * scale * spacing)
-        return bool(np.mean(misfits(around.atoms[near], surface).min(axis=1) < FITS) > MOSTLY)
+        misfits = cdist(places.of(around.atoms[near]), surface.places).min(axis=1)
+        return bool(np.mean(misfits < FITS) > MOSTLY)
 
     centres = np.random.default_rng(0).permutation(len(structure.species))[:SAMPLE]
-    of_outermost = [misfits(centres, s)[:, s.depths() == 0].min(axis=1) for s in surfaces]
+    found = places.of(centres)
+    of_outermost = [cdist(found, s.places[s.depths() == 0]).min(axis=1) for s in surfaces]
     facets, least = [], np.min(of_outermost, axis=0)
     for surface, own in zip(surfaces, of_outermost, strict=True):
         if len(atoms := centres[(own == least) & (own < FITS)]):
@@ -154,23 +147,6 @@ def common_surfaces(structure: Structure, host: Cells, scale: float = 1.0) -> li
             area = flat * 2 * surface.area / np.count_nonzero(surface.depths() == 0)
             facets.append(Facet(surface, min(float(ZONE * area / spacing**2 / len(centres)), 1.0)))
     return sorted((each for each in facets if each.share >= COMMON), key=lambda each: -each.share)
-
-
-def fingerprints(
-    structure: Structure,
-    centres: Ints,
-    spacing: float,
-    elements: tuple[str, ...],
-    around: Surroundings,
-) -> Floats:
-    """Return a point for each atom. The distance between two is the misfit of their places."""
-    lengths, near = around.tree.query(around.points[centres], NEIGHBOURS + 1)
-    of_lengths = np.log(np.minimum(lengths[:, 1:] / spacing, REACH)) / NEIGHBOURS**0.5
-    members = np.equal.outer(structure.elements, elements)
-    members = members[structure.species[around.atoms.take(near, mode="clip")]]
-    weights = np.maximum(NEAR - lengths[:, 1:, None] / spacing, 0)
-    shares = (weights * members[:, 1:]).sum(axis=1) / weights.sum(axis=1).clip(1e-9)
-    return np.hstack([of_lengths, members[:, 0], shares * FITS / OF_COMPOSITION])
 
 
 def _distinct_surfaces(host: Cells) -> list[Surface]:

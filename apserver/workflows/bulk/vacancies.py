@@ -5,15 +5,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from apserver.formats.structure import Structure
 from apserver.geometry.bonds import Surroundings, distances_to
-from apserver.runtime.arrays import Floats, Ints
+from apserver.runtime.arrays import Ints
 from apserver.workflows.bulk.cells import SHELLS, SOLUTE_ATOMS, Cells
 from apserver.workflows.bulk.defects import without
 from apserver.workflows.bulk.interstitials import PAIRED
 from apserver.workflows.bulk.phases import sightings_of
-from apserver.workflows.bulk.surfaces import REACH, fingerprints
+from apserver.workflows.bulk.places import Places
 
 COMMON = 0.005  # share of all sites
 ENRICHED = 0.02  # likewise; fewer are made so many, for a fit to see enough of them
@@ -38,24 +39,20 @@ def vacant_sublattice(structure: Structure, host: Cells, scale: float = 1.0) -> 
         return None
     cell = host.block(1, np.random.default_rng(0))
     cell = replace(cell, species=motif.occupancy.argmax(axis=1).astype(np.int32))
-    own = _places(cell, np.arange(len(cell.species)), motif.spacing, host.elements)
+    own = Places(cell, motif.spacing, host.elements).of()
     places, kinds = np.unique(own.round(4), axis=0, return_inverse=True)
     if not (seen := sightings_of(structure, motif)):
         return None
     atoms, unmet = (np.concatenate(each) for each in zip(*(s.unmet for s in seen), strict=True))
     atoms, of_atom = np.unique(atoms, return_inverse=True)
-    found = _places(structure, atoms, scale * motif.spacing, host.elements)
-    nearest = np.linalg.norm(found[:, None] - places, axis=2).argmin(axis=1)[of_atom]
+    found = Places(structure, scale * motif.spacing, host.elements).of(atoms)
+    nearest = cdist(found, places).argmin(axis=1)[of_atom]
     counts = np.bincount(nearest, minlength=len(places))
     empty = np.bincount(nearest, unmet, len(places)) / counts.clip(1)
     shares = (empty - empty[counts > 0].min()) * np.bincount(kinds.ravel()) / len(own)
     if shares.max() < COMMON:
         return None
     return Vacant(np.flatnonzero(kinds.ravel() == shares.argmax()), float(shares.max()))
-
-
-def _places(frame: Structure, atoms: Ints, spacing: float, elements: tuple[str, ...]) -> Floats:
-    return fingerprints(frame, atoms, spacing, elements, Surroundings(frame, REACH * spacing))
 
 
 class Vacancies(Cells):

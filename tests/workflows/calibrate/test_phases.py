@@ -17,7 +17,7 @@ from apserver.workflows.calibrate.triplets.outlook import outlook
 NICKEL = bulk("Ni", a=3.54, cubic=True)
 COMPOUND = NICKEL.copy()
 COMPOUND.symbols[0] = "Al"
-CARBON = EXTRA / "C_Qamar2023.yace"
+CARBON, UNEP = EXTRA / "C_Qamar2023.yace", EXTRA / "UNEP_Song2024.nep.txt"
 
 
 @pytest.fixture(scope="module")
@@ -157,6 +157,19 @@ def test_a_compounds_common_vacancies_are_fast_and_others_precise(tmp_path):
     ]
     assert abs(errors[1]) < 40 * 0.005
     assert np.abs(errors[2:]).max() < 0.02
+
+
+@pytest.mark.skipif(not UNEP.exists(), reason="it needs the published NEP of many metals")
+@pytest.mark.long
+def test_a_concentrated_alloy_is_fast_and_a_vacancy_is_right_on_any_site(tmp_path):
+    atoms, random = bulk("W", a=3.154, cubic=True) * 9, np.random.default_rng(0)
+    atoms.symbols = random.choice(["Mo", "Ta", "V", "W"], len(atoms))
+    folder = calibrate(tmp_path, atoms, UNEP, "--no-eam")
+    whole, switch = at_rest(folder, atoms)
+    assert np.mean(switch < 1) < 0.05
+    sites = random.choice(len(atoms), 5)
+    hollow = [at_rest(folder, atoms[np.arange(len(atoms)) != site])[0] for site in sites]
+    assert np.abs(np.diff(hollow - whole)).max() < 0.04
 
 
 @pytest.mark.skipif(not CARBON.exists(), reason="it needs a published ACE of carbon")

@@ -3,6 +3,7 @@
 They stay precise otherwise, so they get the least emphasis that serves, and only forces count.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from apserver.parallel.probe import Probe
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.workflows.bulk.defects import relaxed
 from apserver.workflows.bulk.dynamics import thermal_frames
-from apserver.workflows.bulk.surfaces import fingerprints
+from apserver.workflows.bulk.places import Places
 from apserver.workflows.calibrate.report import HeldFast
 from apserver.workflows.calibrate.triplets.least_squares import Emphasis, Labelled, LeastSquares
 from apserver.workflows.calibrate.triplets.own_frames import OwnFrame
@@ -31,6 +32,7 @@ MOVING, CUT = 3.3, 5.5  # atomic spacings from a centre: of the atoms that move,
 FRAMES, STRIDE = 3, 20  # of each run; and the steps between them
 GOOD = 90.0  # meV/Å; it leaves room for the places that were not cut out
 EMPHASES = 0.15, 0.3, 0.5, 0.8  # of a force, in one attempt after the other
+_OPEN = np.zeros((3, 3)), np.zeros(3, np.bool_)  # a cell, and its periodic directions
 
 
 class _Piece(NamedTuple):
@@ -57,13 +59,11 @@ class Boundaries:
         if not is_strange.any():
             return
         around, is_left = Surroundings(structure, CUT * self._bulk.spacing), is_strange.copy()
-        for centre in self._centres(structure, around, np.flatnonzero(is_strange)):
+        for centre in self._centres(structure, np.flatnonzero(is_strange)):
             if is_left[centre] and len(self.pieces) < PIECES:
                 bonds = around.bonds(np.array([centre]))
-                atoms, vectors = (
-                    np.append(centre, bonds.partners),
-                    np.vstack([[0, 0, 0], bonds.vectors]),
-                )
+                atoms = np.append(centre, bonds.partners)
+                vectors = np.vstack([[0, 0, 0], bonds.vectors])
                 ball = Structure(structure.elements, structure.species[atoms], vectors, *_OPEN)
                 is_moving = np.append(0, bonds.lengths) < MOVING * self._bulk.spacing
                 is_left[atoms[is_moving]] = False
@@ -104,10 +104,10 @@ class Boundaries:
         around, within = (root_mean_square(np.vstack(each)) for each in zip(*errors, strict=True))
         return HeldFast(around, within, all(len(run) == FRAMES for run in runs)), runs
 
-    def _centres(self, structure: Structure, around: Surroundings, atoms: Ints) -> list[int]:
+    def _centres(self, structure: Structure, atoms: Ints) -> list[int]:
         """Take in turn an atom by chance, and the one that is least like those before it."""
         atoms, spacing = self._random.permutation(atoms)[:SAMPLE], self._bulk.spacing
-        marks = fingerprints(structure, atoms, spacing, structure.elements, around)
+        marks = Places(structure, spacing, structure.elements).of(atoms)
         unlikeness, found = np.full(len(atoms), np.inf), []
         for turn in range(min(4 * PIECES, len(atoms))):
             found.append(int(unlikeness.argmax()) if turn % 2 else turn)
@@ -120,7 +120,7 @@ class Boundaries:
         frames = list(self._run(self._precise, start, is_moving))
         return _Piece(frames, is_moving, is_strange, min(map(self._shortest, frames)))
 
-    def _run(self, model: Probe, start: Structure, is_moving: Flags) -> "islice[Structure]":
+    def _run(self, model: Probe, start: Structure, is_moving: Flags) -> Iterator[Structure]:
         def forces(frame: Structure) -> Floats:
             return model(frame).forces
 
@@ -136,6 +136,3 @@ class Boundaries:
     def _labelled(self, piece: _Piece, frame: Structure, emphasis: float) -> Labelled:
         ones, by = np.ones(len(frame.species)), Emphasis(emphasis, 0.0, 0.0, 0.0, 0.0)
         return Labelled(frame, ones, 0 * ones, 0 * ones, self._precise(frame), by, piece.is_moving)
-
-
-_OPEN = np.zeros((3, 3)), np.zeros(3, np.bool_)  # a cell, and its periodic directions

@@ -18,6 +18,8 @@ from apserver.models.splines import Knots
 from apserver.models.triplets.basis import ANY, MomentBasis
 from apserver.models.triplets.file import Term, TripletsFile
 from apserver.runtime.arrays import Floats, Ints
+from apserver.workflows.calibrate.triplets.columns import Columns, gatherer
+from apserver.workflows.calibrate.triplets.seam_design import SeamBonds
 
 
 class ModelForm(NamedTuple):
@@ -154,7 +156,7 @@ def design_of(form: ModelForm, structure: Structure, weights: Floats) -> Design:
     centres, reach = np.flatnonzero(weights), max(form.knots.cutoff, form.basis.cutoff)
     bonds = Surroundings(structure, reach).bonds(centres)
     touched, count = np.union1d(centres, bonds.partners), len(form.elements)
-    if seam := form.seam and _SeamBonds(form.seam, structure, centres):
+    if seam := form.seam and SeamBonds(form.seam, structure, centres):
         touched = np.union1d(touched, seam.touched)
     energies = np.zeros((len(centres), count, form.cuts[-1]))
     slopes = np.zeros((len(touched) + 3, 3, count, form.cuts[-1]))  # the forces, then the virial
@@ -195,20 +197,6 @@ def energies_of(form: ModelForm, structure: Structure) -> Floats:
     return energies.reshape(len(atoms), -1)
 
 
-Columns = tuple[Floats, Floats]  # (centres, k) energies; (touched + 3, 3, k) forces and virial
-
-
-def _gatherer(
-    centres: Ints, partners: Ints, vectors: Floats, factors: Floats, touched: Ints
-) -> sparse.csr_array:
-    """Return the matrix from ∂E/∂bond, times these factors, to forces and the virial's rows."""
-    ends = np.searchsorted(touched, centres), np.searchsorted(touched, partners)
-    rows = np.column_stack([*ends, np.broadcast_to(len(touched) + np.arange(3), vectors.shape)])
-    values = np.column_stack([factors, -factors, -factors[:, None] * vectors])
-    starts, shape = 5 * np.arange(len(rows) + 1), (len(touched) + 3, len(rows))
-    return sparse.csc_array((values.ravel(), rows.ravel(), starts), shape).tocsr()
-
-
 def _pair_columns(
     form: ModelForm,
     structure: Structure,
@@ -231,7 +219,7 @@ def _pair_columns(
     to_centres = sparse.csr_array((ones, (rows, np.arange(len(rows)))), (len(centres), len(rows)))
     by_r, ends = splines(1), (bonds.centres, bonds.partners, bonds.vectors)
     slopes = [
-        (_gatherer(*ends, weights[bonds.centres] * part / bonds.lengths, touched) @ by_r).toarray()
+        (gatherer(*ends, weights[bonds.centres] * part / bonds.lengths, touched) @ by_r).toarray()
         for part in bonds.vectors.T
     ]
     return (to_centres @ splines(0)).toarray(), np.stack(slopes, axis=1)
@@ -251,7 +239,7 @@ def _triplet_columns(
     most, density = shell.lengths.shape[1], shell.radial[..., 0].sum(axis=1) - form.density
     ends = np.repeat(centres, most), shell.partners.ravel(), shell.vectors.reshape(-1, 3)
 
-    gather = _gatherer(*ends, np.repeat(weights[centres], most), touched)
+    gather = gatherer(*ends, np.repeat(weights[centres], most), touched)
 
     def gathered(by_bond: Floats) -> Floats:
         return np.asarray(gather @ by_bond.reshape(len(ends[0]), -1)).reshape(
@@ -264,57 +252,3 @@ def _triplet_columns(
         (values, gathered(gradients)),
         (values[:, :blind] * density[:, None], gathered(by_density)),
     )
-
-
-class _SeamBonds:
-    """The bonds that a rectified seam term has for some centres: those of c, and those of b."""
-
-    def __init__(self, seam: SeamFile, structure: Structure, centres: Ints) -> None:
-        self._knots, self._species, self._centres = seam.knots, structure.species, centres
-        self._count, around = len(seam.elements), Surroundings(structure, seam.knots.cutoff)
-        bonds = around.bonds(centres)
-        near = np.union1d(centres, bonds.partners)
-        of_b = bonds if len(near) == len(centres) else around.bonds(near)
-        ends = self._species[of_b.centres, None], self._species[of_b.partners, None]
-
-        def sources(derivative: int) -> Floats:
-            splines, values = seam.knots.basis(of_b.lengths, derivative)
-            return np.asarray((seam.sources[:, *ends, splines] * values).sum(axis=2))
-
-        sums = [np.bincount(of_b.centres, each, len(self._species)) for each in sources(0)]
-        y = np.maximum(sums + seam.levels[:, self._species], 0)
-        y *= np.isin(np.arange(len(self._species)), near)
-        share = y**2 / (1 + y**2)
-        self._h, slopes = y * share, (share * (3 - 2 * share))[:, of_b.centres] * sources(1)
-        has_h, has_slope = self._h.any(axis=0), slopes.any(axis=0)
-        self._of_c = Bonds(*(x[has_h[bonds.centres] | has_h[bonds.partners]] for x in bonds))
-        self._of_b, self._slopes = Bonds(*(x[has_slope] for x in of_b)), slopes[:, has_slope]
-        self.touched = np.unique(np.concatenate([*self._of_c[:2], *self._of_b[:2]]))
-
-    def columns(self, weights: Floats, touched: Ints) -> Columns:
-        """The columns are by the lesser element, the greater, the channel and the spline."""
-        bonds, of_b, atoms = self._of_c, self._of_b, len(self._species)
-        low, high = np.sort(self._species[np.array(bonds[:2])], axis=0)
-        rows, energies, slopes = np.arange(len(low))[:, None], [], []
-        values, derivatives = np.zeros((2, len(low), self._count**2, self._knots.intervals))
-        for derivative, out in enumerate((values, derivatives)):
-            splines, found = self._knots.basis(bonds.lengths, derivative)
-            np.add.at(out, (rows, (low * self._count + high)[:, None], splines), found)
-        by_h, own = np.zeros((atoms, *values.shape[1:])), weights[bonds.centres]
-        np.add.at(by_h, bonds.partners, own[:, None, None] * values)
-        np.subtract.at(by_h, bonds.centres, own[:, None, None] * values)
-        for h, of_h in zip(self._h, self._slopes, strict=True):
-            rises, gaps = h[bonds.partners] - h[bonds.centres], np.zeros_like(by_h)
-            np.add.at(gaps, bonds.centres, rises[:, None, None] * values)
-            energies.append(gaps[self._centres])
-            direct = _along(bonds, own * rises, derivatives, touched)
-            slopes.append(direct + _along(of_b, of_h, by_h[of_b.centres], touched))
-        return np.stack(energies, axis=-2), np.stack(slopes, axis=-2)
-
-
-def _along(bonds: Bonds, factors: Floats, by_length: Floats, touched: Ints) -> Floats:
-    """Turn ∂E/∂r (bonds, ...), times these factors, into (touched + 3, 3, ...)."""
-    flat = by_length.reshape(len(factors), np.prod(by_length.shape[1:]))
-    parts = (factors * each / bonds.lengths for each in bonds.vectors.T)
-    found = np.stack([_gatherer(*bonds[:3], part, touched) @ flat for part in parts], axis=1)
-    return found.reshape(-1, 3, *by_length.shape[1:])

@@ -37,7 +37,10 @@ def with_layers(
         is_new = (rejected > RARE * np.bincount(layers)) & (np.arange(len(rejected)) > 0)
         places = np.where(is_new[layers], layers, -1)
         spread = FINER * sound.displacement
-        phases.append(sound._replace(places=partial(_tiled, places), displacement=spread))
+        if is_new.any():
+            phases.append(sound._replace(places=partial(_tiled, places), displacement=spread))
+    if not phases:  # as in a stack of sheets
+        return crystals
     cutoff = np.clip(reach, *np.multiply(CUTOFFS, max(each.spacing for each in surfaces)))
     layers_file = learn_novelty(phases, crystals.basis.inner, float(cutoff), DEGREES)
     return replace(crystals, layers=layers_file)

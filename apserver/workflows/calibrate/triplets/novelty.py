@@ -26,7 +26,7 @@ OF_RANDOM_SITES = 0.5  # more decades, since chance gives a longer tail than hea
 REWEIGHTINGS = 3
 MARGIN = 1.1  # and lies this far above nearly all of the other frames
 
-Places = Callable[[Structure], Ints]  # numbers a frame's atoms by their place; -1 leaves one out
+Numbering = Callable[[Structure], Ints]  # numbers a frame's atoms by their place; -1 leaves one out
 
 
 class SoundFrames(NamedTuple):
@@ -37,7 +37,7 @@ class SoundFrames(NamedTuple):
     displacement: float  # Å, the thermal rms of x
     is_ordered: bool = True
     has_random_sites: bool = False
-    places: Places | None = None
+    places: Numbering | None = None
     is_defect: bool = False  # whether an atom in any place but 0 is beside a defect
 
 
@@ -96,7 +96,7 @@ def learn_novelty(
     return NoveltyFile(elements, basis, *features, names, *tables)
 
 
-def _moments(basis: MomentBasis, frame: Structure, places: Places | None) -> _Moments:
+def _moments(basis: MomentBasis, frame: Structure, places: Numbering | None) -> _Moments:
     own = places(frame) if places else np.zeros(len(frame.species), np.int64)
     centres, count = np.flatnonzero(own >= 0), len(basis.channels)
     shell = NearBonds(basis, frame, centres, Surroundings(frame, basis.cutoff).bonds(centres))

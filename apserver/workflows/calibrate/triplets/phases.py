@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from apserver.errors import InputError
 from apserver.formats.structure import Structure
 from apserver.parallel.probe import Probe
 from apserver.workflows.bulk.arrangements import interfaces_of
@@ -119,7 +120,7 @@ def sample_surfaces(
         job.say(f"sampling {surface.title}, which would make {share:.0%} of the structure precise")
         try:
             found.append(SurfaceFrames(surface, crystal, precise, random))
-        except UnstableError as error:
+        except InputError as error:
             job.say(f"{surface.title} stays precise: {error}")
     return found
 

@@ -41,9 +41,9 @@ def run_demo(folder: Path | None, steps: int, cores: int | None) -> None:
         "Calibrating a fast model for it. The first start compiles for up to a minute.", flush=True
     )
     structure = folder / "structure.extxyz"
-    request = CalibrationRequest(
-        structure, PRECISE, KELVIN, folder, adds_eam=False, runs_probes=False
-    )
+    request = CalibrationRequest(structure, PRECISE, KELVIN, folder)
+    # Its surfaces stay precise, so that it has both models and a seam to show.
+    request = request._replace(adds_eam=False, runs_probes=False, learns_surfaces=False)
     with Progress() as progress:
         report, _ = calibrate(request, cores, progress)
     found = report.structure

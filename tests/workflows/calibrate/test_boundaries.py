@@ -14,6 +14,8 @@ from support.oracles import energy_swing
 from support.systems import CU_ACE, CU_EAM, rattled
 
 import apserver
+from apserver.accuracy.invariants import Invariants
+from apserver.accuracy.survey import Survey
 from apserver.runtime.progress import Progress
 from apserver.workflows.calibrate.request import CalibrationRequest
 from apserver.workflows.calibrate.run import calibrate as calibrate_here
@@ -63,6 +65,19 @@ def test_its_defects_are_precise_and_have_their_energies(folder):
         ours, right = energies - whole * len(atoms) / len(flat)
         assert switch.min() == 0
         assert ours == pytest.approx(right, abs=0.03)
+
+
+def test_the_audit_takes_a_learnt_surface_for_ordinary(folder):
+    atoms = rattled(film((6, 6, 14)), 0.03)
+    with both(folder, atoms) as (mixed, _):
+        mixture = mixed._system.mixture
+        placed = mixture.place(atoms.positions, atoms.cell[:])
+        kinds, switch = mixture.descriptors.kinds_at(placed).numbers, 1.0 * (placed.atoms >= 0)
+        with_kinds, without = (
+            Survey(Invariants(placed, 1, mixture.team), 1).candidates(placed, switch, each)
+            for each in (kinds, 0 * kinds)
+        )
+    assert (with_kinds.is_defect.sum(), without.is_defect.sum() >= 2 * 72) == (0, True)
 
 
 def test_a_crack_has_its_energy_at_any_opening(folder):

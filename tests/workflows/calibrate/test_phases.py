@@ -10,8 +10,6 @@ from ase.build import bulk, graphene, make_supercell, nanotube
 from support.calibration import both, calibrate, relaxed
 from support.systems import EXTRA, WHEEL, precipitate, rattled
 
-from apserver.accuracy.invariants import Invariants
-from apserver.accuracy.survey import Survey
 from apserver.workflows.calibrate.triplets.outlook import outlook
 
 NICKEL = bulk("Ni", a=3.54, cubic=True)
@@ -121,20 +119,6 @@ def test_a_common_interstitial_is_fast_until_it_jumps_or_meets_a_vacancy(tmp_pat
     for ours, right in binding, energies[4] - energies[2]:
         assert right > 0.1
         assert ours == pytest.approx(right, abs=0.02)
-
-
-@pytest.mark.slow
-def test_the_audit_takes_every_learnt_phase_for_ordinary(folder):
-    atoms = rattled(precipitate(), 0.03)
-    with both(folder, atoms) as (mixed, _):
-        mixture = mixed._system.mixture
-        placed = mixture.place(atoms.positions, atoms.cell[:])
-        kinds, switch = mixture.descriptors.kinds_at(placed).numbers, 1.0 * (placed.atoms >= 0)
-        with_kinds, without = (
-            Survey(Invariants(placed, 2, mixture.team), 2).candidates(placed, switch, each)
-            for each in (kinds, 0 * kinds)
-        )
-    assert with_kinds.is_defect.sum() < 0.1 * without.is_defect.sum()
 
 
 @pytest.mark.slow

@@ -113,6 +113,7 @@ class Surface(Cells):
             "an adatom": with_atoms(np.array([0])),
             "a vacancy in it": without(flat, top),
             "a vacancy under it": without(flat, buried),
+            "a vacancy deep under it": without(flat, int(self.depths().argmax())),
             "a step": with_atoms(np.flatnonzero(across < 0.5)),
         }
 

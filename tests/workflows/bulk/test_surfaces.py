@@ -52,7 +52,7 @@ def test_a_slab_has_the_structures_layers_and_its_defects_continue_the_crystal()
     counts = {k: len(find_bonds(each, 1.05 * nearest).lengths) // 2 for k, each in defects.items()}
     added = {k: len(each.species) - len(defects["flat"].species) for k, each in defects.items()}
     changes = [(added[k], count - counts["flat"]) for k, count in counts.items()]
-    assert changes[:4] == [(0, 0), (1, 4), (-1, -4), (-1, -8)]
-    assert changes[4][1] == 4 * changes[4][0] > 40
+    assert changes[:5] == [(0, 0), (1, 4), (-1, -4), (-1, -8), (-1, -8)]
+    assert changes[5][1] == 4 * changes[5][0] > 40
     whole = surface.closed(surface.cut, 0)
     assert len(find_bonds(whole, 1.05 * nearest).lengths) == 8 * len(whole.species)

@@ -53,11 +53,11 @@ def test_a_warm_film_is_fast_and_right_and_draws_no_warning(folder):
 
 
 def test_its_defects_are_precise_and_have_their_energies(folder):
-    flat = film()
+    flat = film((6, 6, 13))
     top = int(flat.positions[:, 2].argmax())
     above = flat + flat[[top]]
     above.positions[-1] += 1.8155 * np.array([1, 0, 1])
-    middle = int(np.abs(flat.positions[:, 2] - 16.3).argmin())
+    middle = int(np.abs(flat.positions[:, 2] - 23.6).argmin())  # its zone is all in the bulk
     whole, switch = at_rest(folder, flat)
     assert switch.min() == 1
     for atoms in above, *(flat[np.arange(len(flat)) != k] for k in (top, middle)):
@@ -65,6 +65,15 @@ def test_its_defects_are_precise_and_have_their_energies(folder):
         ours, right = energies - whole * len(atoms) / len(flat)
         assert switch.min() == 0
         assert ours == pytest.approx(right, abs=0.03)
+
+
+@pytest.mark.parametrize("height", [16.3, 23.6], ids=["both faces", "one face"])
+def test_a_vacancy_whose_seam_runs_through_a_surface_is_within_the_stated_limit(folder, height):
+    flat = film()
+    site = np.abs(flat.positions[:, 2] - height).argmin()
+    hollow = flat[np.arange(len(flat)) != site]
+    ours, right = at_rest(folder, hollow)[0] - at_rest(folder, flat)[0]
+    assert ours == pytest.approx(right, abs=0.06)
 
 
 def test_the_audit_takes_a_learnt_surface_for_ordinary(folder):

@@ -70,7 +70,6 @@ def test_an_interrupted_calibration_goes_on_and_gives_a_sound_set_up(calibrated)
     )
 
 
-@pytest.mark.long
 def test_a_second_phase_is_learnt_too(tmp_path):
     hexagonal = bulk("Cu", "hcp", a=2.556, c=4.174, orthorhombic=True) * (6, 4, 4)
     ase.io.write(frames := tmp_path / "own.extxyz", rattled(hexagonal, 0.04))

@@ -122,7 +122,7 @@ def _probes(outcome: Outcome, precise: Model, team: Team) -> tuple[Probe, Probe]
 
 def _as_warm_as(slab: Structure, bulk: FittedBulk) -> Structure:
     """Give each of its blocks the displacements of one thermal frame, which needs no dynamics."""
-    moves = bulk.unseen[-1].positions - bulk.sites.positions
+    moves = bulk.unseen[0].positions - bulk.sites.positions  # later ones may be of another phase
     return replace(slab, positions=slab.positions + np.resize(moves, slab.positions.shape))
 
 

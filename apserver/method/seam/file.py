@@ -49,9 +49,8 @@ class _StoredSeam(msgspec.Struct, omit_defaults=True):
 
 
 def seam_text(file: SeamFile) -> str:
-    arrays = (array.tolist() for array in (file.levels, file.sources, file.couplings))
+    h0, b, c = (array.tolist() for array in (file.levels, file.sources, file.couplings))
     start, cutoff = float(file.knots.start), float(file.knots.cutoff)
-    h0, b, c = arrays
     stored = _StoredSeam(
         list(file.elements), file.fitted_to, start, cutoff, h0, b, c, file.is_rectified
     )

@@ -184,10 +184,8 @@ def energies_of(form: ModelForm, structure: Structure) -> Floats:
     pairs = np.zeros((len(atoms), count, form.knots.intervals))
     ends = bonds.centres[:, None], structure.species[bonds.partners, None]
     np.add.at(pairs, (*ends, splines), values)
-    shell, (degrees, ones, others) = (
-        NearBonds(form.basis, structure, atoms, bonds),
-        np.transpose(form.terms),
-    )
+    shell = NearBonds(form.basis, structure, atoms, bonds)
+    degrees, ones, others = np.transpose(form.terms)
     products = shell.products(form.basis.degree)[degrees, :, ones, others].T
     density = shell.radial[..., :1].sum(axis=1) - form.density
     parts = 1 + 0 * density, pairs.reshape(len(atoms), -1), products

@@ -44,11 +44,8 @@ def sample_phases(
     titles: dict[Cells, str] = {}  # strain in the structure may have hidden a symmetry
 
     def add(resting: Cells, own_spacing: float) -> None:
-        what, kelvin, guide = (
-            resting.title if sources else "the bulk",
-            job.request.temperature,
-            None,
-        )
+        what = resting.title if sources else "the bulk"
+        kelvin, guide = job.request.temperature, None
         if not job.budget.allows_dynamics:
             job.say("fitting a first fast model, to run the dynamics")
             guide = fit_guide(resting, precise, kelvin, job.team, random)

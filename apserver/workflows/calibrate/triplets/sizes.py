@@ -63,7 +63,9 @@ def choose_form(
     tested, fitted = thermal[::4], [each for k, each in enumerate(thermal) if k % 4]
     force = np.std(np.concatenate([each.precise.forces for each in tested]))
     hosts = [each.host for each in sources if isinstance(each, SurfaceFrames)]
-    seam, tried = blank_seam(hosts + sources[: -len(hosts)]) if hosts else None, []
+    crystals = [each for each in sources if not isinstance(each, SurfaceFrames)]
+    seam = blank_seam(hosts + crystals) if hosts else None
+    tried = []
     for size in (SIZES[0], *[OF_RANDOM_ALLOY] * bool(frozen), *SIZES[1:]):
         form = form_of(size, Sites.of(sources), pair_cutoff)._replace(seam=seam)
         problem = LeastSquares(form, [each.sites for each in sources], cores)

@@ -48,9 +48,9 @@ def mend_surface_defects(
 
 def _allowed(name: str, frame: Structure) -> float:
     """A slab has its steps in pairs, along a."""
-    return (
-        2 * OF_STEP * float(np.linalg.norm(frame.cell[0])) if name == "a step" else OF_POINT_DEFECT
-    )
+    if name == "a step":
+        return 2 * OF_STEP * float(np.linalg.norm(frame.cell[0]))
+    return OF_POINT_DEFECT
 
 
 def _errors(
@@ -77,10 +77,11 @@ def surface_faults(
     cells, swelling = surface.cells, surface.swelling * np.eye(3)
     whole, slab = (strained(each, swelling) for each in (cells.closed(cells.cut, 0), cells.slab))
     work = precise(slab).energies.sum() - precise(whole).energies.sum()
-    if abs(share := (error(slab) - error(whole)) / work) > OF_ENERGY:
+    of_whole = error(whole)
+    if abs(share := (error(slab) - of_whole) / work) > OF_ENERGY:
         yield f"its energy is off by {share:.1%}"
     cracks = (cells.closed(cells.cut, each * surface.spacing) for each in OPENINGS)
-    share = max(abs(error(strained(each, swelling)) - error(whole)) for each in cracks) / work
+    share = max(abs(error(strained(each, swelling)) - of_whole) for each in cracks) / work
     if share > OF_CRACK:
         yield f"the energy of a narrow crack is off by {share:.0%} of the work of cleavage"
     defects = surface.relaxed_defects(PROBED_ATOMS)

@@ -16,10 +16,8 @@ from apserver.workflows.calibrate.triplets.frames import Frames
 
 START, CUTOFF, KNOT_STEP = 0.7, 2.4, 0.1  # nearest distances
 SHELL = 1.75  # nearest distances; the widest gap within them ends the first channel's count
-FADING = (
-    1.5,
-    2.2,
-)  # nearest distances, over which the second's ends, so that a second layer has an h
+# Nearest distances, over which the second channel's count ends, so that a second layer has an h.
+FADING = 1.5, 2.2
 # By channel: the absent neighbours from which it has an h, and the y of each further one.
 LACKING, SCALES = np.array([[1.3], [2.5]]), np.array([[1.0], [0.4]])
 
@@ -29,9 +27,9 @@ def blank_seam(crystals: Sequence[Frames]) -> SeamFile:
     first = crystals[0]
     elements, nearest = first.sites.elements, first.nearest
     knots = Knots(START * nearest, CUTOFF * nearest, round((CUTOFF - START) / KNOT_STEP))
-    lengths = np.unique(find_bonds(first.sites, SHELL * nearest).lengths)
-    gap = np.diff(np.append(lengths, SHELL * nearest)).argmax()
-    edge = np.append(lengths, SHELL * nearest)[gap : gap + 2].mean()
+    shells = np.append(np.unique(find_bonds(first.sites, SHELL * nearest).lengths), SHELL * nearest)
+    gap = np.diff(shells).argmax()
+    edge = shells[gap : gap + 2].mean()
     middles = knots.start + knots.step * (np.arange(knots.intervals) - 1)  # of the splines
     near = np.clip(0.5 + (edge - middles) / knots.step, 0, 1)
     far = np.clip((FADING[1] - middles / nearest) / (FADING[1] - FADING[0]), 0, 1)

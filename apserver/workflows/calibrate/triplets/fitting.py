@@ -21,9 +21,12 @@ from apserver.workflows.calibrate.triplets.least_squares import Labelled, LeastS
 from apserver.workflows.calibrate.triplets.own_frames import OwnFrame
 from apserver.workflows.calibrate.triplets.reach import LONGEST_CUTOFF, choose_reach, wider_radii
 from apserver.workflows.calibrate.triplets.seam_entropy import seam_entropy
-from apserver.workflows.calibrate.triplets.sizes import choose_form
+from apserver.workflows.calibrate.triplets.sizes import Sites, can_see_farther, choose_form
 from apserver.workflows.calibrate.triplets.surface_frames import SurfaceFrames
-from apserver.workflows.calibrate.triplets.surface_probes import mend_surface_defects
+from apserver.workflows.calibrate.triplets.surface_probes import (
+    are_defects_off,
+    mend_surface_defects,
+)
 from apserver.workflows.calibrate.triplets.training import Trainer
 
 MEAN_GAP = 1e3  # eV/Å of force error that a mean gap of 3kT in the warm crystal is worth
@@ -37,8 +40,12 @@ def fit_fast_model(
     own: list[OwnFrame],
     pair_cutoff: float,
     random: np.random.Generator,
+    sees_far: bool = False,
 ) -> HeldFast | None:
-    """`pair_cutoff` and the trainer's radius are the least. It is left with what was fitted."""
+    """`pair_cutoff` and the trainer's radius are the least. It is left with what was fitted.
+
+    `sees_far` gives the triplets their longest cutoff.
+    """
     say, sources, cores = job.say, trainer.sources, job.team.size
     frames = sources[0]
     say("choosing the size of the fast model", 0.2)
@@ -47,7 +54,7 @@ def fit_fast_model(
     thermal = trainer.thermal_samples()
     some = [sample for own in thermal for sample in own[: len(own) // (len(sources) + 1)]]
     frozen = [FrozenGaps(each, precise) for each in sources if each.has_random_sites]
-    form = choose_form(sources, some, constants, frozen, pair_cutoff, cores, say)
+    form = choose_form(sources, some, constants, frozen, pair_cutoff, cores, say, sees_far)
 
     def first_fit(form: ModelForm, thermal: list[list[Labelled]]) -> LeastSquares:
         problem = LeastSquares(form, [each.sites for each in sources], cores)
@@ -107,6 +114,10 @@ def fit_fast_model(
             add_vacancy_energy(trainer, problem, faint)
         trainer.fit(problem)
     surfaces = [each for each in sources if isinstance(each, SurfaceFrames)]
+    may_grow = not sees_far and can_see_farther(problem.form, Sites.of(sources))
+    if may_grow and are_defects_off(trainer, surfaces, precise):
+        say("the defects of a surface are off, so the triplets will reach farther")
+        return fit_fast_model(job, trainer, precise, own, pair_cutoff, random, sees_far=True)
     mend_surface_defects(trainer, problem, surfaces, precise)
     return boundaries.held_fast() if boundaries and boundaries.pieces else None
 

@@ -25,6 +25,11 @@ class Size(NamedTuple):
     degrees: tuple[int, ...]  # the highest l of each radial function
     more_orders: int = 0  # of the radial functions that each further element gets
 
+    def farthest(self) -> "Size":
+        """Return it with the longest cutoff, and a radial function for the added length."""
+        more = (2,) * (self.cutoff < FARTHEST)
+        return self._replace(cutoff=FARTHEST, degrees=self.degrees + more)
+
 
 class Sites(NamedTuple):
     """The commonest perfect crystal, with the two lengths that suit every phase."""
@@ -39,7 +44,12 @@ class Sites(NamedTuple):
         return Sites(sources[0].sites, spacing, nearest)
 
 
-SIZES = Size(1.75, (4, 4, 4, 4, 2)), Size(1.75, (6, 6, 6, 6, 4, 2)), Size(2.1, (6, 6, 6, 6, 6, 4))
+FARTHEST = 2.1  # atomic spacings
+SIZES = (
+    Size(1.75, (4, 4, 4, 4, 2)),
+    Size(1.75, (6, 6, 6, 6, 4, 2)),
+    Size(FARTHEST, (6, 6, 6, 6, 6, 4)),
+)
 OF_RANDOM_ALLOY = Size(2.0, (4, 4, 4, 4, 2), 2)  # whose sites differ by their third shell too
 CLEARANCE = 0.12  # atomic spacings from a cutoff to the next shell, whose strays would cost time
 PAIR_CUTOFF = 2.66  # atomic spacings
@@ -58,6 +68,7 @@ def choose_form(
     pair_cutoff: float,
     cores: int,
     say: Callable[[str], None],
+    sees_far: bool = False,
 ) -> ModelForm:
     """Fit each size to most of some thermal frames, and to the phonons or sites, and judge it."""
     tested, fitted = thermal[::4], [each for k, each in enumerate(thermal) if k % 4]
@@ -67,7 +78,8 @@ def choose_form(
     seam = blank_seam(hosts + crystals) if hosts else None
     tried = []
     for size in (SIZES[0], *[OF_RANDOM_ALLOY] * bool(frozen), *SIZES[1:]):
-        form = form_of(size, Sites.of(sources), pair_cutoff)._replace(seam=seam)
+        form = form_of(size.farthest() if sees_far else size, Sites.of(sources), pair_cutoff)
+        form = form._replace(seam=seam)
         problem = LeastSquares(form, [each.sites for each in sources], cores)
         problem.add(fitted)
         of_phonons = max((each.add_to(problem) for each in constants), default=0.0)
@@ -91,6 +103,10 @@ def choose_form(
         if error < GOOD * force and of_phonons <= GOOD_PHONONS and are_sites_done:
             break
     return min(tried, key=lambda each: each[0])[2]
+
+
+def can_see_farther(form: ModelForm, crystal: Sites) -> bool:
+    return form.basis.cutoff < min(near_cutoff(SIZES[-1], crystal), form.knots.cutoff)
 
 
 def form_of(size: Size, crystal: Sites, pair_cutoff: float) -> ModelForm:

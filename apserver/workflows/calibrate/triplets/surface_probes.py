@@ -34,16 +34,27 @@ def mend_surface_defects(
 ) -> None:
     """Fit again to those that are still off. Their seam runs along the surface, and relaxes it."""
     for _ in range(ROUNDS):
-        frames = [
-            each.defects[name]
-            for each in surfaces
-            for name, off in _errors(trainer, each.defects, precise, each.nearest).items()
-            if abs(off) > GOOD * _allowed(name, each.defects[name])
-        ]
-        if not frames:
+        if not (frames := _off_by(GOOD, trainer, surfaces, precise)):
             return
         trainer.add(problem, [trainer.relaxed_sample("defect", frame) for frame in frames])
         trainer.fit(problem)
+
+
+def are_defects_off(trainer: Trainer, surfaces: list[SurfaceFrames], precise: Probe) -> bool:
+    """Say if any is too far off to be mended: each such fit costs the bulk's forces something."""
+    return bool(_off_by(1.0, trainer, surfaces, precise))
+
+
+def _off_by(
+    share: float, trainer: Trainer, surfaces: list[SurfaceFrames], precise: Probe
+) -> list[Structure]:
+    """Return the fitted defects whose error is over this share of what is allowed."""
+    return [
+        each.defects[name]
+        for each in surfaces
+        for name, off in _errors(trainer, each.defects, precise, each.nearest).items()
+        if abs(off) > share * _allowed(name, each.defects[name])
+    ]
 
 
 def _allowed(name: str, frame: Structure) -> float:

@@ -7,9 +7,9 @@ from typing import Any
 from apserver.errors import InputError
 from apserver.formats.structure import Structure, read_structure
 from apserver.potential import load
-from apserver_clients.ase import AdaptiveCalculator
+from apserver_clients.ase import AdaptiveCalculator, Respa
 
-__all__ = ["InProcessCalculator"]
+__all__ = ["InProcessCalculator", "Respa"]
 
 
 class InProcessCalculator(AdaptiveCalculator):
@@ -22,7 +22,8 @@ class InProcessCalculator(AdaptiveCalculator):
         reference: An `ase.Atoms` or a file, in place of the configuration's structure. It matters
             only where the energy depends on one, as with `csp` or atoms that are fixed by index.
         cores: The most that are busy at once. By default, all that this process may use.
-        only: "fast" or "precise" uses that model for every atom.
+        only: "fast" or "precise" uses that model for every atom. "correction" gives the mixed
+            potential less the fast model alone.
     """
 
     _error = InputError

@@ -48,6 +48,7 @@ class Potential:
         atom_virials: bool = False,
         numbers: ArrayLike | None = None,
         origins: ArrayLike | None = None,
+        only: str | None = None,
     ) -> Result:
         """Evaluate positions (atoms, 3) in a cell whose rows are the lattice vectors, in Å.
 
@@ -59,6 +60,7 @@ class Potential:
             numbers: The atomic numbers, whenever the atoms are not those of the structure.
             origins: With `numbers`, each atom's index in the structure, or -1 for a new atom.
                 By default the atoms of the structure come first, in their order.
+            only: One part, as in `load`, for this call alone.
 
         Raises:
             InputError: The atoms cannot be evaluated, as when two of them overlap.
@@ -73,7 +75,7 @@ class Potential:
             len(positions),
             len((self._reference or self._inputs.structure).species),
         )
-        request = Request(positions, cell, bool(descriptor), bool(atom_virials), change)
+        request = Request(positions, cell, bool(descriptor), bool(atom_virials), change, only)
         with self._turn:
             return self._running().compute(request)
 
@@ -151,7 +153,8 @@ def load(
     Args:
         config: The TOML file, as `apserver calibrate` writes it.
         cores: The most that are busy at once. By default, all that this process may use.
-        only: "fast" or "precise" uses that model for every atom.
+        only: "fast" or "precise" uses that model for every atom. "correction" gives the mixed
+            potential less the fast model alone.
 
     Raises:
         InputError: The configuration, or a file that it names, is wrong.

@@ -12,6 +12,7 @@ from apserver.accuracy.comparison import Comparison, force_reach
 from apserver.accuracy.findings import AuditFigures
 from apserver.accuracy.frame_file import CORE_RADIUS, MOST_ATOMS, FrameFile, ball_around, whole
 from apserver.accuracy.look import Look
+from apserver.accuracy.outer_steps import OuterSteps
 from apserver.accuracy.remedies import Advice, Cause, Verdict
 from apserver.accuracy.schedule import Due, Schedule
 from apserver.accuracy.search import Search, frame_around, usual_energies
@@ -20,9 +21,11 @@ from apserver.accuracy.tolerances import Tolerances
 from apserver.accuracy.trials import can_try, trial_radius, tried
 from apserver.accuracy.verdicts import judge_look, located
 from apserver.errors import ApserverError
+from apserver.method.result import Result
 from apserver.method.step import Step
 from apserver.runtime.clock import Clock
 from apserver.runtime.jit import running_time
+from apserver.runtime.ranks import Ranks
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +47,7 @@ class Audit:
         self._lasting: deque[tuple[float, float]] = deque(maxlen=SEARCHES)
         self._said: dict[Cause, float] = {}  # the worst ratio of each
         self.usual_energies: dict[str, float] = {}  # by element, for a step's `Extremes`
+        self.outer_steps = OuterSteps()
         self.requests = self.looks = 0
         self.latest: AuditFigures | None = None
         self.warnings: list[str] = []
@@ -70,6 +74,12 @@ class Audit:
             with np.errstate(all="ignore"):
                 self._examine(step, due)
             clock.lap("audit")
+            self.check_not_stopped()
+
+    def see_correction(self, step: Step, correction: Result) -> None:
+        """Take note of what r-RESPA is given of a step that has been seen."""
+        if (verdict := self.outer_steps.judge(step, correction)) and self._is_news(verdict):
+            self._say(self._advice.on(verdict), self._stops, step.mixture.ranks)
             self.check_not_stopped()
 
     def status(self) -> dict[str, Any]:
@@ -125,10 +135,15 @@ class Audit:
         if is_logged and comparison.mixture.ranks.is_first:
             log.info("%s", self.latest)
         for verdict in found:
-            if verdict.ratio > max(1.0, WORSE * self._said.get(verdict.cause, 0.0)):
-                self._said[verdict.cause] = verdict.ratio
+            if self._is_news(verdict):
                 self._warn(comparison, verdict)
                 break  # the others most likely have the same root
+
+    def _is_news(self, verdict: Verdict) -> bool:
+        """Say if it is a fault that has not been told, or has grown. It then counts as told."""
+        if is_news := verdict.ratio > max(1.0, WORSE * self._said.get(verdict.cause, 0.0)):
+            self._said[verdict.cause] = verdict.ratio
+        return is_news
 
     def _warn(self, comparison: Comparison, verdict: Verdict) -> None:
         step, mixture = comparison.step, comparison.mixture
@@ -148,11 +163,11 @@ class Audit:
         if can_try(verdict, mixture):
             part, centre = frame_around(step, verdict.atom, trial_radius(mixture))
             verdict = tried(verdict, mixture, part, centre) if mixture.ranks.is_first else verdict
-        warning = self._advice.on(located(verdict, frame, place), saved)
-        self.warnings.append(
-            text := mixture.ranks.broadcast(f"audit, request {self.requests}: {warning}")
-        )
+        self._say(self._advice.on(located(verdict, frame, place), saved), stops, mixture.ranks)
+
+    def _say(self, warning: str, stops: bool, ranks: Ranks) -> None:
+        self.warnings.append(text := ranks.broadcast(f"audit, request {self.requests}: {warning}"))
         if stops:
             self.refusal = f'{text} No more forces are given, since audit.mode is "stop".'
-        elif mixture.ranks.is_first:
+        elif ranks.is_first:
             log.warning("%s", text)

@@ -22,6 +22,7 @@ class Cause(StrEnum):
     HELD = "held"  # the user holds a defect fast
     SLOW_BULK = "slow bulk"
     NO_GAIN = "no gain"
+    OUTER_STEP = "outer step"  # that of r-RESPA is too long
     SETTING = "setting"  # a key or the structure is wrong, which no calibration mends
 
 

@@ -22,7 +22,7 @@ def bench(
 
     with closing(load_system(config, cores, only)) as system:
         counts, used = system.run.counts, (engine := system.setup.engine).team.size
-        timed = time_steps(system.mixture, steps)
+        timed = time_steps(system.mixture, steps, is_correction=only == "correction")
         precise = None if only else time_all_precise(system, steps)
         cost = cost_of_run(system, timed.seconds)
         kind, fast_kind = engine.precise.kind, engine.fast.kind

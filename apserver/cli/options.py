@@ -7,15 +7,20 @@ from typing import Annotated
 import typer
 
 
-class Role(StrEnum):
+class Part(StrEnum):
     """The values of --only."""
 
     FAST = "fast"
     PRECISE = "precise"
+    CORRECTION = "correction"
 
 
 Only = Annotated[
-    Role | None, typer.Option(help="Use this model for every atom, as in a reference run.")
+    Part | None,
+    typer.Option(
+        help="Use this model for every atom, as in a reference run. "
+        "The correction is the mixed potential less the fast model alone."
+    ),
 ]
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The apserver.toml file.")]
 Cores = Annotated[

@@ -6,6 +6,7 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from apserver.errors import InputError
+from apserver.geometry.border import Border
 from apserver.geometry.overlap import check_duplicates, check_overlap
 from apserver.geometry.placement import (
     Placement,
@@ -18,6 +19,7 @@ from apserver.geometry.sums import SCALAR
 from apserver.geometry.tally import as_rows, zero_slot_virials
 from apserver.method.mixture import Mixture
 from apserver.method.result import Result
+from apserver.models.contract import Contribution, Evaluator
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.clock import Clock
 from apserver.runtime.jit import inner
@@ -44,6 +46,31 @@ class Energies(NamedTuple):
     virial: Floats  # of all three
     precise_virial: Floats
     atom_virials: Floats  # (slots, 6); empty if not wanted
+
+
+class FastAlone(NamedTuple):
+    """The fast model with weight 1 on every atom, by slot, which a mixed step can start from."""
+
+    placed: Placement
+    evaluator: Evaluator  # it tells the elements and the precision
+    contribution: Contribution
+
+    def suits(self, mixture: Mixture, placed: Placement) -> bool:
+        """Say if its slots are still those of the same positions. All ranks call it."""
+        is_same = self.evaluator is mixture.models.fast and all(
+            map(np.array_equal, self.placed[:3], placed[:3])
+        )
+        return not mixture.ranks.any(not is_same)
+
+    def less(self, part: Contribution, border: Border) -> Contribution:
+        """Given the fast model with weights 1 - λ, return it with λ. `part` is overwritten."""
+        whole, sums = self.contribution, part.sums
+        border.clear(whole.sums)
+        np.subtract(whole.sums, sums, out=sums)
+        sums[:, SCALAR] = whole.sums[:, SCALAR]
+        by_slot = part.atom_virials
+        by_slot = whole.atom_virials - by_slot if len(by_slot) else by_slot
+        return Contribution(sums, whole.virial - part.virial, by_slot)
 
 
 class Extremes(NamedTuple):
@@ -85,12 +112,17 @@ def find_energies(
     clock: Clock,
     has_seam: bool = True,
     atom_virials: bool = False,
+    alone: FastAlone | None = None,
 ) -> Energies:
-    """Evaluate both models, and the seam term, for their weights (slots,)."""
+    """Evaluate both models, and the seam term, for their weights (slots,).
+
+    With `alone`, the fast model runs only where it is to be taken back.
+    """
     domain, shared = mixture.domain, mixture.descriptors.shared
     of_fast, of_precise, fast_seconds = mixture.models.compute(
-        placed, fast, precise, shared, atom_virials, domain
+        placed, precise if alone else fast, precise, shared, atom_virials, domain
     )
+    of_fast = alone.less(of_fast, domain) if alone else of_fast
     clock.lap("ace")
     clock.move(fast_seconds, "ace", "eam")
     terms, virial = NO_SEAM, of_fast.virial + of_precise.virial

@@ -12,9 +12,17 @@ from apserver.formats.structure import Structure
 from apserver.geometry.border import Border
 from apserver.geometry.placement import Placement, in_atom_order, light_tasks
 from apserver.geometry.sums import SCALAR
-from apserver.method.mixing import Diagnostics, find_energies, mix, not_finite, weighted_gaps
+from apserver.method.mixing import (
+    Diagnostics,
+    FastAlone,
+    find_energies,
+    mix,
+    not_finite,
+    weighted_gaps,
+)
 from apserver.method.mixture import Mixture
 from apserver.method.result import Counts, Result
+from apserver.models.contract import Contribution
 from apserver.runtime.arrays import Floats
 from apserver.runtime.clock import Clock
 from apserver.runtime.ranks import Ranks
@@ -45,6 +53,7 @@ class Step(NamedTuple):
     counts: Counts
     diagnostics: Diagnostics
     seconds: dict[str, float]  # by phase
+    alone: FastAlone | None = None  # if every atom is held fast
 
     @property
     def is_at_rest(self) -> bool:
@@ -62,10 +71,12 @@ def evaluate(
     descriptor: bool = False,
     atom_virials: bool = False,
     usual: Floats | None = None,
+    alone: FastAlone | None = None,
 ) -> Step:
     """The method. Positions (atoms, 3) and cell (3, 3) are C-ordered float64, in Å.
 
-    The flags ask for those fields of the result, and `usual` is as in `mix`.
+    The flags ask for those fields of the result, and `usual` is as in `mix`. `alone` is of a step
+    with the same positions, whose work is then not done again.
     """
     clock, team, scheme = Clock(), mixture.team, mixture.settings.nonconservative
     placed = mixture.place(positions, cell)
@@ -88,8 +99,9 @@ def evaluate(
     clock.lap("average")
 
     # E = Σ λ_i E_i^fast + (1 - λ_i) E_i^precise (equation 4), with its forces at fixed λ.
+    alone = alone if alone and alone.suits(mixture, placed) else None
     energies = find_energies(
-        mixture, placed, weights.fast, weights.precise, clock, has_both, atom_virials
+        mixture, placed, weights.fast, weights.precise, clock, has_both, atom_virials, alone
     )
 
     # The rest of the force, -Σ Δ_i ∇λ_i (equation 5), goes back through d and g (equation B4).
@@ -107,7 +119,11 @@ def evaluate(
     if scheme == "force-mixing" and has_both:
         result = replace(result, forces=_mixed_forces(mixture, placed, weights))
     clock.lap("mix")
-    return Step(mixture, positions, cell, result, counts, diagnostics, clock.seconds)
+    step = Step(mixture, positions, cell, result, counts, diagnostics, clock.seconds)
+    if mixture.is_all_fixed and counts.fast == sum(counts):
+        whole = Contribution(energies.fast, energies.virial, energies.atom_virials)
+        return step._replace(alone=FastAlone(placed, mixture.models.fast, whole))
+    return step
 
 
 def take_step(
@@ -118,6 +134,7 @@ def take_step(
     atom_virials: bool = False,
     usual: Floats | None = None,
     was_at_rest: bool = False,
+    alone: FastAlone | None = None,
 ) -> Step:
     """Like `evaluate`, but a structure at rest is evaluated in double precision.
 
@@ -127,7 +144,7 @@ def take_step(
     """
 
     def step_of(own: Mixture) -> Step:
-        return evaluate(own, positions, cell, descriptor, atom_virials, usual)
+        return evaluate(own, positions, cell, descriptor, atom_virials, usual, alone)
 
     if not mixture.engine.is_single:
         return step_of(mixture)

@@ -8,7 +8,6 @@ import numpy as np
 from ase.data import atomic_masses, atomic_numbers
 
 from apserver.parallel.engine import Engine
-from apserver.setup.inputs import ONLY
 from apserver.setup.system import System
 from apserver.switching.aggregates.kinds import thresholds_of
 from apserver.switching.descriptors.custom import CustomDescriptor
@@ -59,8 +58,10 @@ def fingerprints(system: System) -> tuple[str, str]:
         digest.update(config.precision.encode())
     by_place = entries_by_place(reference.entries, structure, np.arange(len(structure.species)))
     fixed = followed_values(reference.entries, by_place, structure.numbers)
-    if setup.inputs.only:
-        fixed[:] = ONLY[setup.inputs.only]
+    if setup.inputs.held_at is not None:
+        fixed[:] = setup.inputs.held_at
+    elif setup.inputs.only:
+        digest.update(setup.inputs.only.encode())
     arrays = [structure.species, structure.periodic, fixed]
     if offset == "auto":
         arrays += [own.positions, own.cell]

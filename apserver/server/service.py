@@ -18,6 +18,7 @@ from apserver.server.identity import fingerprints, model_facts
 from apserver.server.refusals import Refusals
 from apserver.server.session import MAIN, RateLog, Session
 from apserver.server.threads import Turns
+from apserver.setup.parts import CORRECTION, FAST, combined
 from apserver.setup.request import Request
 from apserver.setup.system import System
 from apserver.switching.settings import Fixed
@@ -129,38 +130,46 @@ class Service:
     def _compute(
         self, session: Session, request: Request, units: Units | None
     ) -> tuple[Result, Counts]:
-        (positions, cell), team = request[:2], self.setup.engine.team
+        team = self.setup.engine.team
         with self.turns:
             if units is not None:
-                scale(team, units.positions, units.length, positions)
+                scale(team, units.positions, units.length, request.positions)
             self._busy_since = start = time.monotonic()
-            snapshots = (
-                self._snapshots if self._snapshots and self._snapshots.is_due(session) else None
-            )
-            recorder = self._recorder
-            before = {} if recorder is None else dict(session.clock.seconds)
-            sample = recorder is not None and recorder.wants_sample(session)
             try:
-                if sample or snapshots:
-                    request = request._replace(descriptor=True)
-                if snapshots:
-                    request = request._replace(atom_virials=True)
-                result = session.system.compute(request)
-                if snapshots:
-                    snapshots.write(session, positions, cell, result)
+                if request.only == FAST and session.has_outer_steps:
+                    result = session.system.compute(request)
+                    session.record_inner(start)
+                else:
+                    result = self._recorded(session, request, start)
             finally:
                 self._busy_since = None
-            session.record(start)
-            if recorder is not None:
-                seconds = {
-                    key: t - before.get(key, 0.0) for key, t in session.clock.seconds.items()
-                }
-                recorder.add(session, seconds, (positions, cell, result) if sample else None)
-            self._progress.record(session.counts, session.last_used - start)
             if units is not None:
                 target = result.forces if units.forces is None else units.forces
                 scale(team, result.forces, units.force, target)
             return result, session.counts
+
+    def _recorded(self, session: Session, request: Request, start: float) -> Result:
+        """Evaluate a request. Snapshots and the record show the mix, and not its correction."""
+        (positions, cell), recorder = request[:2], self._recorder
+        snapshots = self._snapshots if self._snapshots and self._snapshots.is_due(session) else None
+        sample = recorder is not None and recorder.wants_sample(session)
+        is_correction = (request.only or self.setup.inputs.only) == CORRECTION
+        if sample or snapshots:
+            request = request._replace(descriptor=True)
+        if snapshots:
+            request = request._replace(atom_virials=True)
+        fast = None
+        if snapshots and is_correction:
+            fast = session.system.compute(request._replace(descriptor=False, only=FAST))
+        result = session.system.compute(request)
+        if snapshots:
+            snapshots.write(session, positions, cell, combined(result, 1, fast) if fast else result)
+        session.has_outer_steps |= is_correction
+        seconds, phases = session.record(start)
+        if recorder is not None:
+            recorder.add(session, phases, (positions, cell, result) if sample else None)
+        self._progress.record(session.counts, seconds)
+        return result
 
     def report(self) -> None:
         with self.turns:

@@ -25,12 +25,24 @@ class Session:
         self.requests, self._told = 0, set[str]()
         self.last_used = time.monotonic()
         self._recent: deque[tuple[float, float]] = deque(maxlen=RECENT)  # start and end
+        self.has_outer_steps = False  # whether it has been asked for a correction
+        self._inner_seconds = 0.0  # of the inner steps since the latest request
+        self._counted: dict[str, float] = {}  # by phase, up to the latest request
 
-    def record(self, start: float) -> None:
+    def record_inner(self, start: float) -> None:
+        """An inner step of r-RESPA counts as a part of the outer step that follows."""
         self.last_used = time.monotonic()
+        self._inner_seconds += self.last_used - start
+
+    def record(self, start: float) -> tuple[float, dict[str, float]]:
+        """Return the request's seconds, in all and by phase."""
+        self.last_used, start = time.monotonic(), start - self._inner_seconds
         self._recent.append((start, self.last_used))
-        self.counts = self.run.counts
+        self.counts, self._inner_seconds = self.run.counts, 0.0
         self.requests += 1
+        before, self._counted = self._counted, dict(self.clock.seconds)
+        phases = {phase: t - before.get(phase, 0.0) for phase, t in self._counted.items()}
+        return self.last_used - start, phases
 
     def new_warnings(self) -> list[str]:
         """Return those that the client has not had: the audit's, and that nothing is gained."""

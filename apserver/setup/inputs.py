@@ -18,12 +18,12 @@ from apserver.models.registry import check_roles, find_model, read_model
 from apserver.runtime.arrays import Floats
 from apserver.setup.config import Config, read_config
 from apserver.setup.mismatches import file_warnings, threshold_warnings
+from apserver.setup.parts import HELD_AT, check_part
 from apserver.switching.descriptors.custom import with_source
 from apserver.switching.settings import Part, PartWithSource
 
 log = logging.getLogger(__name__)
 
-ONLY = {"fast": 1.0, "precise": 0.0}  # the λ of every atom
 NO_STRUCTURE = Structure.of(
     np.empty(0, np.int32), np.empty((0, 3)), np.eye(3), np.zeros(3, np.bool_)
 )
@@ -45,9 +45,14 @@ class Inputs(NamedTuple):
     audit_frames: Path | None
 
     @property
+    def held_at(self) -> float | None:
+        """The λ of every atom, if only one model is used."""
+        return HELD_AT.get(self.only or "")
+
+    @property
     def is_audited(self) -> bool:
         """One model by itself is a reference, and is not."""
-        return not self.only and self.config.audit.mode != "off"
+        return self.held_at is None and self.config.audit.mode != "off"
 
     @property
     def advice(self) -> Advice:
@@ -81,8 +86,7 @@ def read_inputs(
     path: Path, only: str | None = None, config: Config | None = None, reads_structure: bool = True
 ) -> Inputs:
     """The caller may have the `config`. Without `reads_structure`, the structure has no atoms."""
-    if only is not None and not (isinstance(only, str) and only in ONLY):
-        raise InputError(f'only is {only!r}. Give "fast" or "precise", or leave it out to mix.')
+    check_part(only)
     config = config or read_config(path)
     fast_paths = [find_potential(name, path, "fast.file") for name in config.fast.files]
     fast = read_model(fast_paths, "fast")
@@ -113,8 +117,10 @@ def inputs_with(
         log.info("structure: %s (%s)", structure_path, _describe(structure))
     log.info("fast model: %s", ", ".join(map(str, fast.paths)))
     log.info("precise model: %s (%s backend)", precise.path, precise.backend)
-    if only:
+    if is_one := only in HELD_AT:
         log.info("only the %s model is used, for every atom", only)
+    elif only:
+        log.info("only the correction is given: the mixed potential less the fast model alone")
     config.switching.descriptor = [
         _with_file(part, config, path) for part in config.switching.parts
     ]
@@ -124,9 +130,9 @@ def inputs_with(
         seam = seam_path, read_seam(seam_path)
         log.info("seam term: %s", seam_path)
     warnings = (
-        [] if only else list(file_warnings(config.switching, fast, precise, seam, calibration))
+        [] if is_one else list(file_warnings(config.switching, fast, precise, seam, calibration))
     )
-    warnings += [] if only else threshold_warnings(config.switching, fast, calibration)
+    warnings += [] if is_one else threshold_warnings(config.switching, fast, calibration)
     for warning in warnings:
         log.warning("%s", warning)
     name = os.path.expanduser(config.audit.frames)

@@ -26,6 +26,7 @@ class Request(NamedTuple):
     descriptor: bool = False
     atom_virials: bool = False
     change: Change | None = None
+    only: str | None = None  # a part of the potential
 
 
 def check_atom_count(count: int, reference: Structure) -> None:

@@ -13,6 +13,7 @@ from apserver.accuracy.search import load_search_kernels
 from apserver.accuracy.verdicts import judge_gaps
 from apserver.geometry.overlap import COINCIDENT, CollisionError
 from apserver.method.gap import gap_of_solute, measure_gaps
+from apserver.method.mixing import FastAlone
 from apserver.method.mixture import Mixture
 from apserver.method.reference import LocalAtoms, ReferenceStructure
 from apserver.method.result import Counts, Result
@@ -23,7 +24,16 @@ from apserver.runtime.clock import Clock
 from apserver.runtime.jit import running_time
 from apserver.runtime.ranks import ONE_RANK, Ranks
 from apserver.runtime.team import Team
-from apserver.setup.inputs import ONLY, Inputs
+from apserver.setup.inputs import Inputs
+from apserver.setup.parts import (
+    CORRECTION,
+    FAST,
+    HELD_AT,
+    InnerStep,
+    check_splits,
+    combined,
+    part_for,
+)
 from apserver.switching.descriptors.csp import UNPAIRED
 from apserver.switching.descriptors.pairs import SEARCH_RADII
 from apserver.switching.settings import Fixed
@@ -70,6 +80,8 @@ class Run:
         self.census, self.clock = Census(setup.inputs.advice), Clock()
         self.audit = self._new_audit()
         self._is_warm = self._was_at_rest = False
+        self._held: dict[str, tuple[Mixture, Mixture]] = {}  # by part: a mixture, and it so held
+        self._inner: InnerStep | None = None  # the latest
 
     def start(self, atoms: LocalAtoms, is_own: bool) -> Mixture:
         """Try out the reference's atoms, and return their mixture.
@@ -81,6 +93,7 @@ class Run:
             Mixture.of(setup.engine, self.reference, atoms, setup.inputs.seam)
         )
         step = self._evaluate(mixture, structure.positions, structure.cell, True, False)
+        self._warm_up(step, mixture)
         gives_offsets = is_own and setup.inputs.has_auto_offset
         gaps = None
         if gives_offsets:  # in double precision, so that they are the same in either
@@ -116,26 +129,32 @@ class Run:
         descriptor: bool = False,
         atom_virials: bool = False,
         is_reference: bool = False,
+        only: str | None = None,
     ) -> Result:
-        """`is_reference` says that the atoms are those of `start`, in their order."""
+        """`is_reference` says that the atoms are those of `start`, in their order.
+
+        `only` asks for one part of the potential.
+        """
         self.check_not_stopped()
-        start = running_time()
-        try:
-            step = self._evaluate(mixture, positions, cell, descriptor, atom_virials)
-        except CollisionError as collision:  # at the start it would be a duplicate
-            warning = (
-                f"{collision.pair}, as in a cascade. The forces are the potentials' own, so these "
-                "must hold at such a distance, or have a ZBL term. This is said only once."
-            )
-            mixture = replace(mixture, overlap=COINCIDENT)
-            step = self._evaluate(mixture, positions, cell, descriptor, atom_virials)
-            self.census.say("collision", warning, step)
+        only = part_for(only, self.setup.inputs.only)
+        if only in HELD_AT and self.setup.inputs.held_at is None:
+            return self._one_model(only, mixture, positions, cell, descriptor, atom_virials)
+        start, inner = running_time(), None
+        if only == CORRECTION:
+            inner = self._inner_at(mixture, positions, cell, atom_virials)
+        alone = inner.alone if inner else None
+        step = self._take(mixture, positions, cell, descriptor, atom_virials, alone)
+        self._warm_up(step, mixture)
         seconds = running_time() - start
-        self.clock.add(step.seconds)
         self.census.see(step, is_reference)
         if self.audit is not None:
             self.audit.see(step, seconds, self.clock)
-        return step.result
+        if inner is None:
+            return step.result
+        correction = combined(step.result, -1, inner.result)
+        if self.audit is not None:
+            self.audit.see_correction(step, correction)
+        return correction
 
     def check_not_stopped(self) -> None:
         if self.audit is not None:
@@ -147,28 +166,93 @@ class Run:
     def another(self) -> Self:
         """Return a run of the same atoms with an audit of its own. The census speaks for both."""
         other = copy(self)
-        other.clock, other.audit = Clock(), self._new_audit()
+        other.clock, other.audit, other._held, other._inner = Clock(), self._new_audit(), {}, None
         return other
 
+    def _one_model(
+        self,
+        only: str,
+        mixture: Mixture,
+        positions: Floats,
+        cell: Floats,
+        descriptor: bool,
+        virials: bool,
+    ) -> Result:
+        """The census and the audit judge the mix, so they do not count such a step."""
+        if only not in self._held or self._held[only][0] is not mixture:
+            if only == FAST:
+                check_splits(mixture)
+            self._held[only] = mixture, mixture.with_fixed(HELD_AT[only])
+        self._inner = None  # its memory is needed
+        step = self._take(self._held[only][1], positions, cell, descriptor, virials)
+        if only == FAST:
+            self._inner = inner = InnerStep.of(mixture, step)
+            if self.audit is not None:
+                self.audit.outer_steps.see_inner(mixture, inner.positions, inner.cell)
+        return step.result
+
+    def _inner_at(
+        self, mixture: Mixture, positions: Floats, cell: Floats, virials: bool
+    ) -> InnerStep:
+        """In r-RESPA it is the request before. Otherwise it is evaluated, with the same result."""
+        if self._inner is None or not self._inner.is_at(mixture, positions, cell, virials):
+            if self.audit is not None:
+                self.audit.outer_steps.start_again()
+            self._one_model(FAST, mixture, positions, cell, False, virials)
+        assert self._inner is not None
+        return self._inner
+
+    def _take(
+        self,
+        mixture: Mixture,
+        positions: Floats,
+        cell: Floats,
+        descriptor: bool,
+        virials: bool,
+        alone: FastAlone | None = None,
+    ) -> Step:
+        try:
+            step = self._evaluate(mixture, positions, cell, descriptor, virials, alone)
+        except CollisionError as collision:  # at the start it would be a duplicate
+            warning = (
+                f"{collision.pair}, as in a cascade. The forces are the potentials' own, so these "
+                "must hold at such a distance, or have a ZBL term. This is said only once."
+            )
+            mixture = replace(mixture, overlap=COINCIDENT)
+            step = self._evaluate(mixture, positions, cell, descriptor, virials, alone)
+            self.census.say("collision", warning, step)
+        self.clock.add(step.seconds)
+        return step
+
     def _evaluate(
-        self, mixture: Mixture, positions: Floats, cell: Floats, descriptor: bool, virials: bool
+        self,
+        mixture: Mixture,
+        positions: Floats,
+        cell: Floats,
+        descriptor: bool,
+        virials: bool,
+        alone: FastAlone | None = None,
     ) -> Step:
         known = self.audit.usual_energies if self.audit else {}
         usual = np.array([known.get(element, 0.0) for element in mixture.elements])
-        step = take_step(mixture, positions, cell, descriptor, virials, usual, self._was_at_rest)
+        was_at_rest = self._was_at_rest
+        step = take_step(mixture, positions, cell, descriptor, virials, usual, was_at_rest, alone)
         self.counts, self._was_at_rest = step.counts, step.is_at_rest
         if warning := mixture.models.coverage.warning(mixture.settings, mixture.is_all_fixed):
             self.census.say("coverage", warning, step)
+        return step
+
+    def _warm_up(self, step: Step, mixture: Mixture) -> None:
+        """`mixture` is in the configured precision, which the step's may not be."""
         if not self._is_warm:
-            load_kernels(step._replace(mixture=mixture))
+            load_kernels(step._replace(mixture=replace(mixture, overlap=step.mixture.overlap)))
             if self.audit is not None:
                 load_search_kernels(step)
             self._is_warm = True
-        return step
 
     def _with_only(self, mixture: Mixture) -> Mixture:
-        only = self.setup.inputs.only
-        return mixture.with_fixed(ONLY[only]) if only else mixture
+        held_at = self.setup.inputs.held_at
+        return mixture if held_at is None else mixture.with_fixed(held_at)
 
     def _new_audit(self) -> Audit | None:
         if not (inputs := self.setup.inputs).is_audited:
@@ -179,7 +263,7 @@ class Run:
 
 def _log_start(mixture: Mixture, counts: Counts, gaps: Floats | None, inputs: Inputs) -> None:
     settings = mixture.settings
-    if settings.nonconservative and not inputs.only:
+    if settings.nonconservative and inputs.held_at is None:
         log.warning(
             'NON-CONSERVATIVE: switching.nonconservative = "%s" does not conserve energy. It is '
             "for comparisons only; remove it for a real run.",

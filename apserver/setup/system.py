@@ -19,6 +19,7 @@ from apserver.method.result import Result
 from apserver.parallel.leader import Leader, only_here
 from apserver.parallel.scatter import Scatter
 from apserver.runtime.arrays import Floats, Ints
+from apserver.setup.parts import CORRECTION, part_for
 from apserver.setup.request import (
     Change,
     Request,
@@ -89,12 +90,13 @@ class System:
         return self._latest.structure
 
     def compute(self, request: Request) -> Result:
-        positions, cell, descriptor, atom_virials, change = request
+        positions, cell, descriptor, atom_virials, change, only = request
         self.run.check_not_stopped()
+        only = part_for(only, self.setup.inputs.only)
         self._settle(request)
         own, is_changed = only_here(positions, positions[:0]), change is not None
-        result = self.leader.call(self._step, is_changed, own, cell, descriptor, atom_virials)
-        for extra in self.extras:
+        result = self.leader.call(self._step, is_changed, own, cell, descriptor, atom_virials, only)
+        for extra in () if only == CORRECTION else self.extras:  # the fast part has them
             self.run.clock.start()
             energy, forces, virial = extra.compute(positions, cell, self.structure.periodic)
             result = replace(
@@ -223,16 +225,23 @@ class System:
             self._own = taken
 
     def _step(
-        self, is_changed: bool, positions: Floats, cell: Floats, descriptor: bool, virials: bool
+        self,
+        is_changed: bool,
+        positions: Floats,
+        cell: Floats,
+        descriptor: bool,
+        virials: bool,
+        only: str | None,
     ) -> Result:
         self._latest = own = self._changed if is_changed else self._own
         ranks, team, clock = self.setup.ranks, self.setup.engine.team, self.run.clock
+        wanted = descriptor, virials, not is_changed, only
         if ranks.size == 1:
-            return self.run.step(own.mixture, positions, cell, descriptor, virials, not is_changed)
+            return self.run.step(own.mixture, positions, cell, *wanted)
         clock.start()
         positions = own.scatter.send(ranks, team, positions)
         clock.lap("deal")
-        result = self.run.step(own.mixture, positions, cell, descriptor, virials, not is_changed)
+        result = self.run.step(own.mixture, positions, cell, *wanted)
         clock.start()
         names = ["forces", "atom_energies", "switching"]
         names += ["descriptor"] * descriptor + ["atom_virials"] * virials

@@ -39,12 +39,19 @@ class Timing(NamedTuple):
     is_estimate: bool = False
 
 
-def time_steps(mixture: Mixture, steps: int | None = None, seconds: float = SECONDS) -> Timing:
+def time_steps(
+    mixture: Mixture,
+    steps: int | None = None,
+    seconds: float = SECONDS,
+    is_correction: bool = False,
+) -> Timing:
     """Evaluate the structure again and again. There is no list to rebuild, so MD costs the same.
 
     The structure may be at rest, but its MD is not, so mixed precision stays mixed.
     """
     structure, engine, clock = mixture.structure, mixture.engine, Clock()
+    place = structure.positions, structure.cell
+    alone = evaluate(mixture.with_fixed(1.0), *place).alone if is_correction else None
 
     def shared_seconds() -> float:
         return engine.team.seconds + (engine.pool.seconds if engine.pool else 0.0)
@@ -54,7 +61,7 @@ def time_steps(mixture: Mixture, steps: int | None = None, seconds: float = SECO
     fewest = steps or engine.budget.timed_steps
     while len(durations) < fewest or (not steps and time.perf_counter() < deadline):
         start = time.perf_counter()
-        clock.add(evaluate(mixture, structure.positions, structure.cell).seconds)
+        clock.add(evaluate(mixture, *place, alone=alone).seconds)
         durations.append(time.perf_counter() - start)
     shared = shared_seconds() - before
     serial = max(0.0, sum(durations) - shared)

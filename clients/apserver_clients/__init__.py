@@ -1,6 +1,6 @@
 """Clients for apserver's ZeroMQ transport. They need numpy and pyzmq, and never import numba.
 
-The interface is the names in `__all__`, `apserver_clients.ase.APServerCalculator` and the
+The interface is the names in `__all__`, those of `apserver_clients.ase` and the
 `apserver-lammps` command. Everything else is internal.
 """
 

@@ -14,8 +14,9 @@ from ase.symbols import symbols2numbers
 from apserver_clients.client import Client
 from apserver_clients.errors import ClientError
 from apserver_clients.origins import Origins
+from apserver_clients.respa import Respa
 
-__all__ = ["APServerCalculator"]
+__all__ = ["APServerCalculator", "Respa"]
 
 
 def properties_of(result: Any, atoms: Any) -> dict[str, Any]:
@@ -66,15 +67,16 @@ class AdaptiveCalculator(Calculator):
     ) -> None:
         super().calculate(atoms, properties, system_changes)
         self.results: dict[str, Any] = {}
-        atoms = self.atoms
+        wanted = {"atom_virials": True} if "stresses" in (properties or ()) else {}
+        self.results = self._results_for(self.atoms, **wanted)
+
+    def _results_for(self, atoms: Any, **wanted: Any) -> dict[str, Any]:
         origins = self._follow(atoms) if self._needs_reference else None
-        options: dict[str, Any] = origins.changes() if origins else self._as_they_are(atoms)
-        if "stresses" in (properties or ()):
-            options["atom_virials"] = True
-        result = self._compute(atoms.positions, atoms.cell.array, **options)
+        changes: dict[str, Any] = origins.changes() if origins else self._as_they_are(atoms)
+        result = self._compute(atoms.positions, atoms.cell.array, **changes, **wanted)
         self._origins = origins  # only now, so that a refused request leaves no trace
-        self.results = properties_of(result, atoms)
-        self.results |= {"free_energy": result.energy, "lambda": result.switching}
+        more = {"free_energy": result.energy, "lambda": result.switching}
+        return properties_of(result, atoms) | more
 
     def export_properties(self) -> Any:
         """ASE's `Properties` fails on a name that it does not know."""

@@ -104,6 +104,7 @@ class Client:
         want: Sequence[str] = (),
         numbers: ArrayLike | None = None,
         origins: ArrayLike | None = None,
+        only: str | None = None,
     ) -> Result:
         """Evaluate positions (atoms, 3) in a cell whose rows are the lattice vectors, in Å.
 
@@ -114,6 +115,8 @@ class Client:
             numbers: The atomic numbers, whenever the atoms are not those of the reference.
             origins: With `numbers`, each atom's index in the reference, or -1 for a new atom.
                 By default the atoms of the reference come first, in their order.
+            only: "fast" or "precise" uses that model for every atom. "correction" gives the mixed
+                potential less the fast model alone.
 
         Raises:
             ServerError: The server has refused the request.
@@ -129,6 +132,8 @@ class Client:
         want = [want] if isinstance(want, str) else list(want)
         key = self._own().key or self._open_again()
         asked: wire.Header = {"op": "compute", "want": want}
+        if only is not None:
+            asked["only"] = only
         if changes := self._changes(len(geometry[0]), numbers, origins):
             asked["changed"] = True
         while True:

@@ -16,6 +16,7 @@ from apserver.server.ipi.segments import Segments
 from apserver.server.refusals import most_saved
 from apserver.server.service import Service, Units
 from apserver.server.threads import Stop, readable, watch
+from apserver.setup.parts import check_part
 from apserver.setup.request import Request, check_atom_count
 
 LARGEST_BATCH = 4096
@@ -34,6 +35,7 @@ class Conversation:
         self._initialised = False  # INIT is the only notice of batches, so always ask for it
         self._batch = 1
         self._with_lambda = False
+        self._only: str | None = None
         self._shared_memory = shared_memory
         self._segments: Segments | None = None
         self._reply: list[Any] | None = None
@@ -99,6 +101,9 @@ class Conversation:
         if size != self._batch:
             self._batch, self._segments = size, None
         self._with_lambda = bool(re.search(rb"\blambda\s*:\s*(true|yes|1)\b", text, re.IGNORECASE))
+        only = re.search(rb"\bonly\s*:\s*([^\s,]*)", text)
+        self._only = only[1].decode("ascii", "replace") if only else None
+        check_part(self._only)
         if not 1 <= self._batch <= LARGEST_BATCH:
             raise InputError(f"batch_size is {self._batch}. Choose 1 to {LARGEST_BATCH} in i-PI.")
         most = max(1, LARGEST_BATCH_BYTES // self._structure.positions.nbytes)
@@ -168,7 +173,7 @@ class Conversation:
                 target = None if shared is None else shared.forces[k]
                 result, counts = self._service.compute(
                     self._service.main,
-                    Request(own, cell.T.copy() * BOHR),
+                    Request(own, cell.T.copy() * BOHR, only=self._only),
                     Units(positions[k], BOHR, target, BOHR / HARTREE),
                 )
                 text = self._extras(result, counts)

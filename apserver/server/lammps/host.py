@@ -25,6 +25,7 @@ from apserver.server.lammps.loading import load_on_ranks
 from apserver.server.lammps.simulation import LammpsSimulation
 from apserver.setup.config import read_config
 from apserver.setup.loading import why_undivided
+from apserver.setup.parts import PARTS
 from apserver.setup.run import Setup
 from apserver_clients.errors import ClientError
 from apserver_clients.lammps.atom_names import with_ids
@@ -37,7 +38,10 @@ _INT, _LONG, _DOUBLE = ctypes.c_int32, ctypes.c_int64, ctypes.c_double
 class CallKind(IntEnum):
     """What the pair style asks for."""
 
-    STATUS, STEP, SWITCHING, SAVE, LOAD, FORGET = range(6)
+    STATUS, STEP, SWITCHING, SAVE, LOAD, FORGET, FAST, PRECISE, CORRECTION = range(9)
+
+
+_STEPS = {CallKind.STEP: None} | {CallKind[part.upper()]: part for part in PARTS}
 
 
 class Call(ctypes.Structure):
@@ -123,7 +127,7 @@ class Host:
         path = os.fsdecode(call.path or b"")
         if kind == CallKind.STATUS:
             return json.dumps(model_facts(simulation.setup.engine))
-        if kind == CallKind.STEP:
+        if kind in _STEPS:
             self._step(call, path)
         elif kind == CallKind.SWITCHING:
             self._lend(call, switching=simulation.switching(_view(call.ids, call.count)))
@@ -146,7 +150,9 @@ class Host:
                 Frame.of(box, ids, NEW, numbers, positions), call.is_new_run, reference_file
             )
         try:
-            result, warnings = simulation.compute(positions, box, bool(call.wants_virials))
+            result, warnings = simulation.compute(
+                positions, box, bool(call.wants_virials), _STEPS[call.kind]
+            )
         except InputError as error:
             raise InputError(_named(str(error))) from None
         simulation.lineage.warnings += map(_named, warnings)

@@ -9,6 +9,7 @@ from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.directory import Directory
 from apserver.server.lammps.frames import UNSEEN, Box, Frame
 from apserver.server.lammps.lineage import Lineage
+from apserver.setup.parts import CORRECTION, FAST
 from apserver.setup.run import Run, Setup
 
 LARGEST_ID = 2**31 - 1
@@ -37,11 +38,13 @@ class LammpsSimulation:
         self._made_from: Frame | None = None  # the lineage's reference, if there is one
         self._ids: Ints = np.empty(0, np.int64)
         self._switching: Floats | None = None
+        self._has_correction = False  # in this run
 
     def take_atoms(self, now: Frame, is_new_run: bool, reference_file: str) -> None:
         """Call it whenever the IDs or elements on any rank may have changed."""
         ranks, lineage, atoms = self._ranks, self.lineage, now.atoms
         self._ids, self._switching = atoms["id"].copy(), None
+        self._has_correction &= not is_new_run
         self._seen = (
             slice(None) if atoms["number"].all() else np.flatnonzero(atoms["number"] != UNSEEN)
         )
@@ -71,7 +74,9 @@ class LammpsSimulation:
             self._made_from, self._told = lineage.reference, set()
         self._mixture = self._run.mixture_for(now.seen().local_atoms(ranks), self._mixture)
 
-    def compute(self, positions: Floats, box: Box, atom_virials: bool) -> tuple[Result, list[str]]:
+    def compute(
+        self, positions: Floats, box: Box, atom_virials: bool, only: str | None
+    ) -> tuple[Result, list[str]]:
         """Return the result for all this rank's atoms, and the new warnings."""
         if self._is_empty:
             self._switching, rows = np.ones(len(positions)), np.zeros((len(positions), 6))
@@ -81,13 +86,16 @@ class LammpsSimulation:
         if (latest := self.lineage.latest) is not None:
             latest.atoms["position"] = positions
             self.lineage.latest = latest._replace(box=box)
-        result = run.step(self._mixture, positions[self._seen], box.cell, False, atom_virials)
+        seen = positions[self._seen]
+        result = run.step(self._mixture, seen, box.cell, False, atom_virials, only=only)
         said = [*run.census.warnings.values(), *(run.audit.warnings if run.audit else [])]
         self._told.update(warnings := [text for text in said if text not in self._told])
         self._mixture.team.rest()
         if not isinstance(self._seen, slice):
             result = _with_unseen(result, self._seen, len(positions))
-        self._switching = result.switching
+        self._has_correction |= only == CORRECTION
+        if only != FAST or not self._has_correction:  # beside a correction, λ is that one's
+            self._switching = result.switching
         return result, warnings
 
     def switching(self, ids: Ints) -> Floats:

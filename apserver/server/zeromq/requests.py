@@ -13,6 +13,7 @@ from apserver.server.options import Limits
 from apserver.server.service import Service
 from apserver.server.session import Session
 from apserver.setup.config import convert, raise_first
+from apserver.setup.parts import PARTS
 from apserver.setup.request import Change, Request
 from apserver.switching.settings import Fixed, fixed_problems
 from apserver_clients import wire
@@ -23,7 +24,7 @@ log = logging.getLogger(__name__)
 LONGEST_NAME = 100
 _KEYS = {  # that each operation takes, beside protocol and op
     "open": {"name", "structure", "fixed"},
-    "compute": {"simulation", "want", "changed"},
+    "compute": {"simulation", "want", "changed", "only"},
     "close": {"simulation"},
     "structure": set(),
     "status": set(),
@@ -115,6 +116,8 @@ class Requests:
             raise _bad(f"want is {_shown(want)}. Give a list from {', '.join(wire.PER_ATOM)}.")
         if not isinstance(is_changed := header.get("changed", False), bool):
             raise _bad(f"changed is {_shown(is_changed)}. Give true or false.")
+        if (only := header.get("only")) is not None and only not in PARTS:
+            raise _bad(f"only is {_shown(only)}. Choose one of {', '.join(PARTS)}.")
         changes = ("numbers", "origins") if is_changed else ()
         _expect(frames, "positions", "cell", *changes)
         positions = wire.decode_array(frames[0], "positions", wire.FLOAT, -1, 3)
@@ -124,7 +127,8 @@ class Requests:
             for frame, name in zip(frames[2:], changes, strict=True)
         ]
         change = Change(*indices) if indices else None
-        request = Request(positions, cell, "descriptor" in want, "atom_virials" in want, change)
+        wanted = "descriptor" in want, "atom_virials" in want
+        request = Request(positions, cell, *wanted, change, only)
         result, counts = self._service.compute(session, request)
         arrays = result.forces, result.virial, *(getattr(result, name) for name in want)
         reply: wire.Header = {"energy": result.energy, **counts._asdict()}

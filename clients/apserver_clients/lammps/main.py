@@ -35,7 +35,8 @@ def _parser() -> argparse.ArgumentParser:
     add("-in", "-i", dest="input", type=Path, metavar="FILE", help="the LAMMPS input")
     add("--config", type=Path, metavar="FILE", help="load it for this run alone")
     add("--cores", type=int, metavar="N", help="with --config, the most of a rank; default: all")
-    add("--only", choices=("fast", "precise"), help="with --config, one model for every atom")
+    parts = "fast", "precise", "correction"
+    add("--only", choices=parts, help="with --config, one model for every atom, or mix less fast")
     add("--server", metavar="ENDPOINT", help="default: this user's private socket")
     add("--elements", nargs="+", metavar="SYMBOL", help="for fix apserver; default: by mass")
     add("--reference", type=Path, metavar="FILE", help="the reference structure; written if absent")

@@ -137,6 +137,7 @@ Answer Client::compute(const std::vector<Vector>& positions, const Matrix& cell,
     if (wanted.virials) want += R"(,"atom_virials")";
     if (wanted.switching) want += R"(,"switching")";
     std::string keys = R"(,"want":[)" + want.erase(0, 1) + "]";
+    if (wanted.part != WHOLE) keys += R"(,"only":)" + json_string(PART_NAMES[wanted.part]);
     std::vector<std::string_view> frames{{}, bytes_of(positions), bytes_of(cell)};
     if (!changes.origins.empty()) {
         keys += R"(,"changed":true)";

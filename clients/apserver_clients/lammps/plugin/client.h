@@ -7,11 +7,13 @@
 #include "channel.h"
 #include "frame.h"
 #include "json_value.h"
+#include "part.h"
 
 namespace apserver {
 
 struct Wanted {
     bool energies = false, virials = false, switching = false;  // of each atom
+    Part part = WHOLE;
 };
 
 // Both are empty if the atoms are those of the reference.

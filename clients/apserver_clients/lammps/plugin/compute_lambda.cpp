@@ -2,7 +2,6 @@
 
 #include "atom.h"
 #include "error.h"
-#include "force.h"
 #include "update.h"
 
 #include "pair_apserver.h"
@@ -17,8 +16,11 @@ ComputeLambda::ComputeLambda(LAMMPS_NS::LAMMPS* lammps, int count, char** words)
 }
 
 PairApserver& ComputeLambda::pair() {
-    auto* found = dynamic_cast<PairApserver*>(force->pair_match("apserver", 1));
-    if (!found) error->all(FLERR, "compute apserver/lambda needs exactly one pair_style apserver.");
+    auto* found = PairApserver::sole_leader(lmp);
+    if (!found) {
+        error->all(FLERR,
+                   "compute apserver/lambda needs exactly one pair_style apserver, or its parts.");
+    }
     return *found;
 }
 

@@ -3,7 +3,6 @@
 #pragma once
 
 #include "fix.h"
-#include "force.h"
 
 #include "pair_apserver.h"
 
@@ -20,9 +19,7 @@ class FixRestart : public LAMMPS_NS::Fix {
     int setmask() override { return 0; }
 
     void write_restart_file(const char*) override {
-        if (auto* pair = dynamic_cast<PairApserver*>(force->pair_match("apserver", 1))) {
-            pair->write_side_file();
-        }
+        if (auto* pair = PairApserver::sole_leader(lmp)) pair->write_side_file();
     }
 };
 

@@ -10,7 +10,8 @@ namespace apserver {
 
 // apserver/server/lammps/host.py has the same layout. Every rank makes each call.
 struct Call {
-    enum Kind : int32_t { STATUS, STEP, SWITCHING, SAVE, LOAD, FORGET };
+    // From STEP_OF_PARTS on, there is a step of each `Part` but the whole.
+    enum Kind : int32_t { STATUS, STEP, SWITCHING, SAVE, LOAD, FORGET, STEP_OF_PARTS };
 
     Kind kind;
     int32_t count;  // of this rank's atoms

@@ -62,6 +62,13 @@ double positive(const std::string& keyword, const std::string& text, double most
     throw Failure(keyword + " is '" + text + "'. Give " + what + ".");
 }
 
+Part part_named(const std::string& name) {
+    for (const Part part : {FAST, PRECISE, CORRECTION}) {
+        if (name == PART_NAMES[part]) return part;
+    }
+    throw Failure("only is '" + name + "'. Give fast, precise or correction.");
+}
+
 }  // namespace
 
 Options Options::parse(const std::vector<std::string>& words) {
@@ -85,12 +92,14 @@ Options Options::parse(const std::vector<std::string>& words) {
             options.reference_file = value();
         } else if (keyword == "timeout") {
             timeout = value();
+        } else if (keyword == "only") {
+            options.part = part_named(value());
         } else if (keyword == "cutoff") {
             options.cutoff = positive(keyword, value(), LARGEST_CUTOFF, "above 0 and up to 100 Å");
         } else {
             throw Failure("'" + keyword + "' is neither an endpoint nor a keyword. Write: " +
                           "pair_style apserver [ipc://PATH or tcp://HOST:PORT] [key FILE] " +
-                          "[timeout SECONDS] [reference FILE] [cutoff R]");
+                          "[timeout SECONDS] [reference FILE] [cutoff R] [only PART]");
         }
     }
     if (!timeout.empty())

@@ -5,6 +5,8 @@
 #include <string>
 #include <vector>
 
+#include "part.h"
+
 namespace apserver {
 
 struct Options {
@@ -12,6 +14,7 @@ struct Options {
     std::string name = "LAMMPS";  // shown by `apserver status`
     double timeout = 300;         // seconds a request
     double cutoff = 0;            // Å; 0 is the server's
+    Part part = WHOLE;
 
     // Throws Failure. Paths become absolute, so that they outlast `shell cd`.
     static Options parse(const std::vector<std::string>& words);

@@ -26,6 +26,10 @@ class PairApserver : public LAMMPS_NS::Pair {
     double init_one(int i, int j) override;
     void* extract(const char* name, int& dimensions) override;
 
+    // pair_parts.cpp
+    // Returns the style whose simulation all others share, or null if there is no such one.
+    static PairApserver* sole_leader(const LAMMPS_NS::LAMMPS* lammps);
+
     // pair_restart.cpp
     void write_restart(FILE* file) override;
     void read_restart(FILE* file) override;
@@ -62,6 +66,12 @@ class PairApserver : public LAMMPS_NS::Pair {
     double common_scale();
     int excluded_groups();
 
+    // pair_parts.cpp
+    void enrol();
+    void withdraw();
+    bool is_eldest() const;
+    void find_leader();
+
     void inherit_lineage();
     void bequeath_lineage();
 
@@ -71,24 +81,30 @@ class PairApserver : public LAMMPS_NS::Pair {
 
     // pair_hosted.cpp
     Call call_host(Call::Kind kind, Call call = {});
-    void compute_on_host();
+    void compute_on_host(PairApserver& asker);
     void switching_from_host(Rows& values);
 
+    // The leader evaluates its own part and those of the others, and adds each to the `asker`.
+    void compute_for(PairApserver& asker);
     bool have_labels_changed();
     void gather_atoms();
     void read_frame(const Frame& box);
     void start_run(const Frame& box);
-    void ask_server(const Wanted& wanted, int width);
+    void ask_server(const Wanted& wanted, int width, PairApserver& asker);
     void add_totals(double energy, const Matrix& whole_virial);
     void add_shares(Shares shares, const int32_t* places);
 
     Ranks ranks;
-    std::vector<int> numbers;   // the atomic number of each type, or UNSEEN
-    std::vector<bool> is_ours;  // for each pair of types: has pair_style hybrid left it to us?
-    double cutoff = 0;          // Å
-    double energy_unit = 1;     // LAMMPS's units in an eV
-    double** scale = nullptr;   // for each pair of types, as fix adapt sets it
-    double factor = 1;          // on this step's results: the unit times the scale
+    Part part = WHOLE;
+    std::string address;  // of the server, with the reference file
+    PairApserver* leader = this;
+    bool has_correction = false;  // among the parts that it leads
+    std::vector<int> numbers;     // the atomic number of each type, or UNSEEN
+    std::vector<bool> is_ours;    // for each pair of types: has pair_style hybrid left it to us?
+    double cutoff = 0;            // Å
+    double energy_unit = 1;       // LAMMPS's units in an eV
+    double** scale = nullptr;     // for each pair of types, as fix adapt sets it
+    double factor = 1;            // on this step's results: the unit times the scale
     bool has_settings = false, has_coefficients = false, is_new_run = true;
     bool wants_switching = false, has_strained_ghosts = false;
     std::vector<int64_t> own_ids;  // of this rank's atoms, in the latest step

@@ -21,12 +21,12 @@ Call PairApserver::call_host(Call::Kind kind, Call call) {
     return call;
 }
 
-void PairApserver::compute_on_host() {
+void PairApserver::compute_on_host(PairApserver& asker) {
     Call call{};
     call.has_new_labels = have_labels_changed();
     if (is_new_run) check_type_pairs();
     call.is_new_run = is_new_run;
-    call.wants_virials = vflag_atom != 0;
+    call.wants_virials = asker.vflag_atom != 0;
     call.count = atom->nlocal;
     call.ids = own_ids.data();
     call.numbers = own_numbers.data();
@@ -36,11 +36,14 @@ void PairApserver::compute_on_host() {
     call.cell = box.cell;
     call.corner = box.corner;
     std::copy(box.pbc.begin(), box.pbc.end(), call.pbc);
-    call = call_host(Call::STEP, call);
+    const Part asked = asker.part;
+    call = call_host(asked == WHOLE ? Call::STEP : Call::Kind(Call::STEP_OF_PARTS + asked - FAST),
+                     call);
     is_new_run = false;
-    if (ranks.is_first()) add_totals(call.energy, call.virial);
-    const double* energies = eflag_atom ? call.energies : nullptr;
-    add_shares({call.forces, energies, vflag_atom ? call.virials : nullptr, 3, 1, 6}, nullptr);
+    if (ranks.is_first()) asker.add_totals(call.energy, call.virial);
+    const double* energies = asker.eflag_atom ? call.energies : nullptr;
+    const double* virials = asker.vflag_atom ? call.virials : nullptr;
+    asker.add_shares({call.forces, energies, virials, 3, 1, 6}, nullptr);
 }
 
 void PairApserver::switching_from_host(Rows& values) {

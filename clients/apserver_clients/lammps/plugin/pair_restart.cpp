@@ -79,7 +79,7 @@ void PairApserver::read_restart(FILE* file) {
 }
 
 void PairApserver::write_restart_settings(FILE* file) {
-    const bool is_beside = stamp && modify->get_fix_by_id(FixRestart::ID);
+    const bool is_beside = stamp && is_eldest() && modify->get_fix_by_id(FixRestart::ID);
     const std::string bytes = is_beside || lineage.is_empty() ? "" : lineage.packed();
     RestartHeader header{FORMAT_WITHIN, cutoff, int64_t(bytes.size())};
     if (is_beside) header = {FORMAT_BESIDE, cutoff, stamp ^ update->ntimestep};
@@ -125,7 +125,7 @@ void PairApserver::read_restart_settings(FILE* file) {
     });
     MPI_Bcast(&cutoff, 1, MPI_DOUBLE, 0, world);
     call.path = path.c_str();
-    if (host()) call_host(Call::LOAD, call);
+    if (host() && is_eldest()) call_host(Call::LOAD, call);
 }
 
 }  // namespace apserver

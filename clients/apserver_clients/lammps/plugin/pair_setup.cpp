@@ -35,9 +35,11 @@ PairApserver::PairApserver(LAMMPS_NS::LAMMPS* lammps) : Pair(lammps), ranks(worl
     no_virial_fdotr_compute = 1;  // ghosts get no forces
     centroidstressflag = LAMMPS_NS::CENTROID_NOTAVAIL;
     inherit_lineage();
+    enrol();
 }
 
 PairApserver::~PairApserver() {
+    withdraw();
     simulation.reset();
     bequeath_lineage();
     if (allocated) {
@@ -81,9 +83,13 @@ void PairApserver::settings(int count, char** words) {
         const Options options = Options::parse({words, words + count});
         given_cutoff = options.cutoff;
         reference_file = options.reference_file;
+        part = options.part;
+        address = options.endpoint + "\n" + reference_file;
         if (!host()) simulation = std::make_unique<Simulation>(options, lineage);
     });
     ranks.share(reference_file);
+    ranks.share(address);
+    MPI_Bcast(&part, 1, MPI_INT32_T, 0, world);
     has_settings = true;
     if (!numbers.empty()) {  // the line was repeated, and the elements stay
         ask_for_masses_and_cutoff(false);
@@ -183,6 +189,7 @@ void PairApserver::init_style() {
                           !modify->get_fix_by_style("^numdiff/virial").empty();
     is_ours.assign((atom->ntypes + 1) * (atom->ntypes + 1), false);
     is_new_run = true;
+    find_leader();
     if (host() && !modify->get_fix_by_id(FixRestart::ID)) {
         modify->add_fix(std::string(FixRestart::ID) + " all " + FixRestart::STYLE);
     }

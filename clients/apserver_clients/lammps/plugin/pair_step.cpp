@@ -30,22 +30,28 @@ void PairApserver::compute(int eflag, int vflag) {
         fail("a restart file names no server. Give pair_style and pair_coeff again, as for EAM.");
     }
     factor = energy_unit * common_scale();
-    if (host()) return compute_on_host();
+    if (leader != this && std::exchange(is_new_run, false)) check_type_pairs();
+    leader->compute_for(*this);
+}
+
+void PairApserver::compute_for(PairApserver& asker) {
+    if (host()) return compute_on_host(asker);
     gather_atoms();
     const Frame box = empty_box();
     if (is_new_run) start_run(box);
-    const Wanted wanted{eflag_atom != 0, vflag_atom != 0, wants_switching};
+    const bool sets_switching = wants_switching && !(has_correction && asker.part == FAST);
+    const Wanted wanted{asker.eflag_atom != 0, asker.vflag_atom != 0, sets_switching, asker.part};
     const int width = 3 + wanted.energies + 6 * wanted.virials;
     on_first_rank([&] {
         read_frame(box);
-        ask_server(wanted, width);
+        ask_server(wanted, width, asker);
     });
     if (ranks.is_alone()) return;
     ranks.scatter(rows, width);
     if (rows.empty()) return;
     const double* energies = wanted.energies ? &rows[3] : nullptr;
     const double* virials = wanted.virials ? &rows[width - 6] : nullptr;
-    add_shares({rows.data(), energies, virials, width, width, width}, nullptr);
+    asker.add_shares({rows.data(), energies, virials, width, width, width}, nullptr);
 }
 
 // A step costs what it moves through memory, so IDs and elements travel only when they change.
@@ -110,23 +116,23 @@ void PairApserver::start_run(const Frame& box) {
 }
 
 // With several ranks, it leaves a row for each atom: force, and energy and virial if wanted.
-void PairApserver::ask_server(const Wanted& wanted, int width) {
+void PairApserver::ask_server(const Wanted& wanted, int width, PairApserver& asker) {
     const Answer answer = simulation->compute(roster.frame, wanted);
     auto& warnings = simulation->warnings;
     warnings.insert(warnings.end(), answer.warnings.begin(), answer.warnings.end());
-    add_totals(answer.energy, answer.virial);
+    asker.add_totals(answer.energy, answer.virial);
     const std::vector<int32_t>& sent = simulation->atoms();
     const size_t count = roster.frame.size();
     if (sent_as.size() != count) {
         sent_as.assign(count, -1);
         for (size_t k = 0; k < sent.size(); ++k) sent_as[roster.row_of[sent[k]]] = k;
     }
-    switching.assign(wanted.switching ? count : 0, 1.0);
+    if (!wants_switching || wanted.switching) switching.assign(wanted.switching ? count : 0, 1.0);
     for (size_t k = 0; wanted.switching && k < sent.size(); ++k) {
         switching[sent[k]] = number_at(answer.switching, k);
     }
     if (ranks.is_alone()) {
-        add_shares({answer.forces, answer.energies, answer.virials, 3, 1, 6}, sent_as.data());
+        asker.add_shares({answer.forces, answer.energies, answer.virials, 3, 1, 6}, sent_as.data());
         return;
     }
     rows.assign(count * width, 0.0);

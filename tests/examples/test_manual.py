@@ -103,6 +103,7 @@ def test_the_beads_have_the_kinetic_energy_of_the_precise_model(tmp_path, defaul
 
 @pytest.mark.skipif(not (EXTRA / "AlLi.yace").exists(), reason="it needs a published ACE of Al-Li")
 @pytest.mark.long
+@pytest.mark.timeout(2100)
 def test_the_precipitate_is_cut_at_the_stress_of_the_precise_model(tmp_path):
     def fetch(folder):
         shutil.copy(EXTRA / "AlLi.yace", folder)

@@ -24,6 +24,15 @@ class HeldFast(msgspec.Struct):
     is_stable: bool
 
 
+class TimeSteps(msgspec.Struct):
+    """What r-RESPA may take."""
+
+    period: float  # fs, the shortest of the crystal's vibrations
+    inner: float  # fs
+    inner_steps: int  # in the longest outer step that is safe
+    drift: float | None  # eV/ps for each atom; None if the outer step goes by the period alone
+
+
 class Report(msgspec.Struct, kw_only=True):
     """The contents of calibration.json."""
 
@@ -53,6 +62,7 @@ class Report(msgspec.Struct, kw_only=True):
     phases: dict[str, float] = {}  # the share of the structure's atoms in each
     surfaces: dict[str, str] = {}  # the common flat ones, with why one stays precise
     held_fast: HeldFast | None = None
+    time_steps: TimeSteps | None = None
 
 
 def report_text(report: Report) -> str:
@@ -75,6 +85,7 @@ def report_text(report: Report) -> str:
         f"The fast model is {'stable' if report.is_stable else 'NOT stable'} at "
         f"{report.stable_at:g} K.",
         *([_of_held_fast(report.held_fast)] if report.held_fast else []),
+        *([_of_time_steps(report.time_steps)] if report.time_steps else []),
         "",
         f"On frames at {report.temperature:g} K that were not fitted:",
         f"Bulk force error: {report.bulk_force_error:.1f} meV/Å, of forces of "
@@ -89,6 +100,15 @@ def report_text(report: Report) -> str:
             f"  {'the seam without its term':30}{seam.atoms:9.0f}{seam.rms:9.1f}{seam.largest:9.1f}"
         )
     return "\n".join([*lines, "", "Your structure:", as_text(report.structure)])
+
+
+def _of_time_steps(steps: TimeSteps) -> str:
+    if steps.inner_steps == 1:
+        return f"No outer step of r-RESPA is safe here. Use one time step, of {steps.inner:g} fs."
+    start = f"r-RESPA may take {steps.inner_steps} inner steps of {steps.inner:g} fs"
+    if steps.drift is None:
+        return f"{start}. That goes by the shortest period, {steps.period:.0f} fs, and is untried."
+    return f"{start}. Your structure then drifts by {steps.drift:.0e} eV an atom per ps."
 
 
 def _of_held_fast(held: HeldFast) -> str:

@@ -5,6 +5,7 @@ from contextlib import closing
 from pathlib import Path
 
 import msgspec
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from apserver.formats.structure import read_structure
@@ -22,6 +23,7 @@ from apserver.workflows.calibrate.paper.run import calibrate_paper
 from apserver.workflows.calibrate.report import Report
 from apserver.workflows.calibrate.request import CalibrationRequest, check_request
 from apserver.workflows.calibrate.starters import write_starters
+from apserver.workflows.calibrate.time_steps import time_steps_of
 from apserver.workflows.calibrate.triplets import labels
 from apserver.workflows.calibrate.triplets.run import calibrate_triplets
 from apserver.workflows.calibrate.validation import calibration_of, validate
@@ -64,12 +66,16 @@ def calibrate(
         inputs = inputs._replace(calibration=calibration)
         with closing(start_system(lambda: inputs, cores)) as system:
             report = validate(system, request, outcome, draft / output.PLOTS)
+            say("choosing the time steps of r-RESPA", 0.95)
+            random = np.random.default_rng(request.seed)
+            report.time_steps = time_steps_of(system, outcome.bulk, request.temperature, random)
         warnings = report.structure.warnings
         warnings[:] = [each.replace(str(draft), str(request.folder)) for each in warnings]
         (draft / output.REPORT).write_bytes(
             msgspec.json.format(msgspec.json.encode(report)) + b"\n"
         )
-        commands = write_starters(draft, structure, request.temperature, job.budget.starter_steps)
+        steps = job.budget.starter_steps
+        commands = write_starters(draft, structure, request.temperature, steps, report.time_steps)
     shutil.rmtree(request.folder / labels.FOLDER, ignore_errors=True)
     say("done", 1.0)
     return report, commands

@@ -28,7 +28,7 @@ from apserver.workflows.calibrate.paper.sampling import Sample, Samples
 Shape = Callable[[Floats], Floats]
 
 PAIR_STEP, DENSITY_STEP = 0.2, 0.35  # Å between knots
-TRIAL_EVALUATIONS, EVALUATIONS = 15, 8
+EVALUATIONS, ROUGH_EVALUATIONS = (15, 8), (12, 8)  # of each guess, and then of the best
 FEW_ELEMENTS = 2  # with more, only the first guess is affordable
 # Of u, which falls from 1 at the shortest bond to 0 at the cutoff.
 DENSITY_GUESSES: tuple[Shape, ...] = (
@@ -78,7 +78,9 @@ def embedding_terms(rho: Floats, derivative: int) -> Floats:
     return np.stack(terms[derivative], axis=-1)
 
 
-def fit_eam(samples: Samples, cutoff: float, hot_weight: float = 1.0) -> FittedEam:
+def fit_eam(
+    samples: Samples, cutoff: float, hot_weight: float = 1.0, is_rough: bool = False
+) -> FittedEam:
     """The fit has several minima, so a third of the frames first tries each guess at ρ."""
     start = min(
         find_bonds(s.structure, cutoff / 1.5).lengths.min(initial=cutoff / 2) for s in samples.hot
@@ -88,9 +90,10 @@ def fit_eam(samples: Samples, cutoff: float, hot_weight: float = 1.0) -> FittedE
     )
     trial = _EamProblem(few, float(start), cutoff, hot_weight)
     guesses = DENSITY_GUESSES[: 1 if len(samples.relaxed.elements) > FEW_ELEMENTS else None]
-    tried = [trial.improve(trial.first_guess(shape), TRIAL_EVALUATIONS) for shape in guesses]
+    first, last = ROUGH_EVALUATIONS if is_rough else EVALUATIONS
+    tried = [trial.improve(trial.first_guess(shape), first) for shape in guesses]
     problem = _EamProblem(samples, float(start), cutoff, hot_weight)
-    return problem.model(problem.improve(min(tried, key=lambda pair: pair[0])[1], EVALUATIONS)[1])
+    return problem.model(problem.improve(min(tried, key=lambda pair: pair[0])[1], last)[1])
 
 
 class _EamProblem:

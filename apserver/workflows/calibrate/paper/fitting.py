@@ -57,8 +57,11 @@ class Fit(NamedTuple):
 class Fitter:
     """The fits of the paper's calibration, for one crystal."""
 
-    def __init__(self, job: CalibrationJob, crystal: CubicCrystal) -> None:
-        self._job, self._crystal = job, crystal
+    def __init__(
+        self, job: CalibrationJob, crystal: CubicCrystal, guide: Probe | None = None
+    ) -> None:
+        """With a `guide`, which is a good fast model, the fit is a cheaper and rougher one."""
+        self._job, self._crystal, self._guide = job, crystal, guide
         self._request, self._team, self._say = job.request, job.team, job.say
         self._random = np.random.default_rng(job.request.seed)
         self._precise = Probe(job.precise, crystal.elements, job.team)
@@ -117,7 +120,13 @@ class Fitter:
 
         try:
             samples = sample_bulk(
-                self._precise, self._crystal, relaxed, temperature, self._random, on_run
+                self._precise,
+                self._crystal,
+                relaxed,
+                temperature,
+                self._random,
+                on_run,
+                self._guide,
             )
         except UnstableError as error:
             raise self._no_crystal(str(error)) from None
@@ -138,7 +147,10 @@ class Fitter:
             cutoff = request.cutoff or round(share * resting, 2)
             self._say(f"fitting an EAM with a cutoff of {cutoff:g} Å")
             text = eam_text(
-                fit_eam(samples, cutoff, hot_weight), self._crystal, resting, self._job.source
+                fit_eam(samples, cutoff, hot_weight, bool(self._guide)),
+                self._crystal,
+                resting,
+                self._job.source,
             )
             (draft / EAM).write_text(text, encoding="utf-8")
             if self._is_stable(file := read_model([draft / EAM], "fast"), sites, samples):

@@ -1,6 +1,7 @@
 """The frames that the fits learn from, and those that they are judged on."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -9,13 +10,15 @@ import numpy as np
 from apserver.formats.structure import Structure
 from apserver.geometry.deformations import cleaved, strained
 from apserver.parallel.probe import Answer, Probe
+from apserver.runtime.arrays import Floats
 from apserver.workflows.bulk.dynamics import thermal_frames
 from apserver.workflows.bulk.elasticity import small_strains
 from apserver.workflows.calibrate.crystal import CubicCrystal
 from apserver.workflows.calibrate.job import hot_temperature
 
 STRAINED_RUNS = 8  # for one element; twice as many for an alloy
-FRAMES_A_RUN = 3
+GUIDED_RUNS = 5
+FRAMES_A_RUN = 3  # one less with a guide
 SHEAR = 0.008  # standard deviation of each strain component
 EXPANSION = 1.5e-5  # per K, about that of copper; it only centres the sampled volumes
 LOADS = (
@@ -58,12 +61,17 @@ def sample_bulk(
     temperature: float,
     random: np.random.Generator,
     on_run: Callable[[int, int], None],
+    guide: Probe | None = None,
 ) -> Samples:
-    """`relaxed` is a cell at the precise model's own lattice constant."""
+    """`relaxed` is a cell at the precise model's own lattice constant.
+
+    A `guide` makes it cheap: the runs are fewer, and it drives those of the sound crystal.
+    """
     resting = crystal.constant_of(relaxed)
     usual = resting, thermal_constant(resting, temperature), crystal.constant
     low, high = 0.993 * min(usual), 1.007 * max(usual)
     count, hot = STRAINED_RUNS * min(len(crystal.elements), 2), hot_temperature(temperature)
+    count, hot_count = (GUIDED_RUNS, 2) if guide else (count, count // 4)
 
     def sheared(constant: float) -> Structure:
         strain = random.normal(0, SHEAR, (3, 3))
@@ -72,15 +80,17 @@ def sample_bulk(
 
     plan = {
         "thermal": [(sheared(each), temperature) for each in np.linspace(low, high, count)],
-        "hot": [(sheared(each), hot) for each in np.linspace(0.99 * low, 1.01 * high, count // 4)],
+        "hot": [(sheared(each), hot) for each in np.linspace(0.99 * low, 1.01 * high, hot_count)],
         "surface": [(cleaved(crystal.cells.cubes(usual[1], random)), temperature)],
         "unseen": [(crystal.cells.cubes(each, random), temperature) for each in usual[1:]],
     }
     runs = [(kind, *run) for kind, own in plan.items() for run in own]
     found: dict[str, list[Sample]] = {kind: [] for kind in plan}
     for done, (kind, start, heat) in enumerate(runs, 1):
-        frames = thermal_frames(lambda frame: precise(frame).forces, start, heat, random)
-        found[kind] += [Sample(frame, precise(frame)) for frame in islice(frames, FRAMES_A_RUN)]
+        model = guide if guide and kind in ("thermal", "unseen") else precise
+        frames = thermal_frames(partial(_forces, model), start, heat, random)
+        taken = islice(frames, FRAMES_A_RUN - bool(guide))
+        found[kind] += [Sample(frame, precise(frame)) for frame in taken]
         on_run(done, len(runs))
     strains = [sign * strain for strain in small_strains()[::3] for sign in (1, -1)]
     small = crystal.cells.cubes(resting, random, (1, 1, 1)) if crystal.cells.is_ordered else relaxed
@@ -88,3 +98,7 @@ def sample_bulk(
         cells = [strained(small, strain) for strain in own]
         found[kind] = [Sample(cell, precise(cell)) for cell in cells]
     return Samples(relaxed, **found)
+
+
+def _forces(model: Probe, frame: Structure) -> Floats:
+    return model(frame).forces

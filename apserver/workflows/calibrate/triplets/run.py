@@ -100,7 +100,7 @@ def calibrate_triplets(job: CalibrationJob, refused: Mapping[str, str] = {}) -> 
             "precise, so do not hold hot atoms fast with --only fast or [[switching.fixed]]."
         )
     if request.adds_eam and job.budget.allows_dynamics and _is_plain(phases):
-        _add_eam(job, elements)
+        _add_eam(job, elements, trainer.fast_probe() if is_stable else None)
     cubic = CUBIC.get(resting.motif.name)
     neighbours, constant = cubic.neighbours if cubic else 0, float(resting.motif.cell[0, 0])
     sites = frames.sites
@@ -238,12 +238,13 @@ def _add_seam(
     return output.SEAM
 
 
-def _add_eam(job: CalibrationJob, elements: tuple[str, ...]) -> None:
+def _add_eam(job: CalibrationJob, elements: tuple[str, ...], guide: Probe | None) -> None:
     """For fcc and bcc the folder also holds an EAM, with which plain LAMMPS can prepare a run."""
     if find_bulk(job.structure, CUBIC.get(job.request.lattice or "")):
         job.say("adding an EAM for plain LAMMPS, which the set-up does not use", 0.7)
         try:
-            Fitter(job._replace(say=lambda *_: None), cubic_crystal_of(job, elements)).fit()
+            crystal = cubic_crystal_of(job, elements)
+            Fitter(job._replace(say=lambda *_: None), crystal, guide).fit()
         except InputError:
             (job.draft / output.EAM).unlink(missing_ok=True)
             job.say("  no EAM holds this crystal, so none is written")

@@ -8,15 +8,13 @@ import numpy as np
 from apserver.geometry.border import ALONE, Border
 from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.rows import list_rows, rows_of_block
-from apserver.geometry.sums import new_locks
 from apserver.geometry.tree import END, FIRST
 from apserver.models.triplets.basis import ANY, Channel, MomentBasis
 from apserver.models.triplets.moments import (
     Channels,
-    Degree,
+    Layout,
     channels_of,
     find_moments,
-    first_moment,
     new_moments,
 )
 from apserver.runtime.arrays import Floats, Ints
@@ -26,7 +24,7 @@ from apserver.runtime.simd.tickets import claimed
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
 from apserver.runtime.team_kernel import team_kernel
-from apserver.switching.aggregates.halo_sum import Falloff, sum_sources
+from apserver.switching.aggregates.halo_sum import Falloff, add_sources
 
 DEGREES, ELEMENT_DEGREE = (5, 4), 2  # the highest l of each radial function
 MOST_ELEMENTS = 8  # that get a channel of their own
@@ -45,13 +43,14 @@ class Invariants:
         channels = [Channel(n, ANY, l) for n, l in enumerate(DEGREES)]
         channels += [Channel(0, e, ELEMENT_DEGREE) for e in range(1, min(elements, MOST_ELEMENTS))]
         basis = MomentBasis(INNER * self.spacing, CUTOFF * self.spacing, tuple(channels))
-        degree, table = channels_of(basis, range(elements))
+        counted = min(elements, MOST_ELEMENTS)
+        layout, table = Layout.of(basis, counted), channels_of(basis, range(counted))
         moments = [
-            (first_moment(table, c, l), (2 * l + 1) * LANES)
+            (layout.first_moment(c, l), (2 * l + 1) * LANES)
             for c, channel in enumerate(channels)
             for l in range(channel.degree + 1)
         ]
-        self._degree, self._channels, self._moments = degree, table, np.array(moments, np.int64)
+        self._layout, self._channels, self._moments = layout, table, np.array(moments, np.int64)
 
     def of(self, placed: Placement, blocks: Ints) -> tuple[Ints, Floats]:
         """Return the slots of some blocks, and their fingerprints (slots, k)."""
@@ -62,7 +61,7 @@ class Invariants:
         self._team.run(
             _find_invariants,
             len(blocks),
-            self._degree,
+            self._layout,
             self._channels,
             self._moments,
             placed,
@@ -77,16 +76,7 @@ def atomic_spacing(placed: Placement, team: Team, border: Border) -> float:
     """Return the cube root of the volume that an atom has, vacuum aside, in Å."""
     sources, counts = np.zeros((2, len(placed.atoms)))
     sources[border.ranks.evenly(np.flatnonzero(border.own(placed).atoms >= 0), 64)] = 1.0
-    team.run(
-        sum_sources,
-        len(placed.blocks),
-        placed,
-        Falloff(),
-        COUNTED,
-        sources,
-        counts,
-        new_locks(placed),
-    )
+    add_sources(placed, Falloff(), COUNTED, sources, counts, team)
     centres, neighbours = border.ranks.total(
         np.array([sources.sum(), counts[placed.atoms >= 0].sum()])
     )
@@ -97,7 +87,7 @@ def atomic_spacing(placed: Placement, team: Team, border: Border) -> float:
 @team_kernel
 def _find_invariants(
     tickets: Ints,
-    degree: Degree,
+    layout: Layout,
     channels: Channels,
     moments: Ints,
     placed: Placement,
@@ -106,15 +96,15 @@ def _find_invariants(
     out: Floats,
 ) -> None:
     """Fill `out` (k, slots of the blocks). `moments` (k, 2) has each one's offset and length."""
-    work = new_moments(channels, as_int(0))
+    work = new_moments(layout, channels, as_int(0))
     for task in claimed(tickets, len(blocks)):
         first, end = groups_of(placed, blocks[task])
         rows = rows_of_block(placed, blocks[task], channels.cutoff, work.values)
         for group in range(first, end):
             count = list_rows(placed, group, channels.cutoff, rows)
             if count > work.room:
-                work = new_moments(channels, count + 8)
-            find_moments(degree, channels, group, rows, count, work)
+                work = new_moments(layout, channels, count + 8)
+            find_moments(layout, channels, group, rows, count, work)
             for k in range(len(moments)):
                 square = splat(0.0)
                 for at in range(moments[k, 0], moments[k, 0] + moments[k, 1], LANES):

@@ -9,9 +9,17 @@ from typing import Any, cast
 
 import numpy as np
 
-from apserver.geometry.ghosts import SPARE_ENTRIES, Box, Patch, Point, gather_patch, point_at
-from apserver.geometry.placement import GROUP, Placement
-from apserver.runtime.arrays import Ints
+from apserver.geometry.ghosts import (
+    GROUP_OF,
+    SPARE_ENTRIES,
+    Box,
+    Patch,
+    Point,
+    gather_patch,
+    point_at,
+)
+from apserver.geometry.placement import FAR, GROUP, Placement
+from apserver.runtime.arrays import Flags, Ints
 from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.lanes import (
     SET_LANES,
@@ -94,6 +102,18 @@ def entries_near(patch: Patch, box: Box, reach: float, found: Ints) -> int:
         near = lanes_below(nearest2(low, high, box), limit)
         count = append_lanes(found, count, near, first, SET_LANES)
     return count
+
+
+@inner
+def leave_out(patch: Patch, is_unwanted: Flags) -> int:
+    """Hide some groups from `entries_near`, and return the number of entries that are left."""
+    left = 0
+    for entry in range(patch.size):
+        if is_unwanted[patch.entries[entry, GROUP_OF]]:
+            patch.boxes[entry // LANES * 6 * LANES + entry % LANES] = FAR
+        else:
+            left += 1
+    return left
 
 
 @inner

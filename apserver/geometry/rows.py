@@ -20,6 +20,8 @@ from apserver.runtime.simd.lanes import SET_LANES, Vec3, append_lanes, fill_indi
 from apserver.runtime.simd.records import load_rows4, store_rows4, transpose_indices
 from apserver.runtime.simd.values import LANES
 
+SPARE_ROWS = 2  # of the spare site alone, after the last, so that a kernel can take three at once
+
 
 class Rows(NamedTuple):
     """The scratch of one block."""
@@ -58,9 +60,9 @@ def list_rows(placed: Placement, group: int, reach: float, work: Rows) -> int:
         lengths[lane] = end - starts[lane] if placed.atoms[group * LANES + lane] >= 0 else 0
         rows = max(rows, lengths[lane])
     for lane in range(LANES):
-        for at in range(lengths[lane], rows + 1, LANES):
+        for at in range(lengths[lane], rows + SPARE_ROWS, LANES):
             fill_indices(work.found, starts[lane] + at, patch.size * LANES, 0)
-    for row in range(0, rows, LANES):
+    for row in range(0, rows + SPARE_ROWS, LANES):
         transpose_indices(work.sites, row * LANES, work.found, starts, row)
     return rows
 

@@ -197,10 +197,12 @@ def _aggregate(mixture: Mixture, placed: Placement, g: Field, everywhere: bool) 
     if settings.aggregate == "mean" and mixture.descriptors.is_one_positive:
         fixed, is_single = mixture.fixed, mixture.models.is_single
         return PlainMean(placed, settings, g.values, team, domain, fixed, everywhere, is_single)
-    kind = {"mean": VectorMean, "halo": HaloSum, "peak": Peak}[settings.aggregate]
+    if settings.aggregate == "mean":
+        return VectorMean(placed, settings, g.values, team, domain)
+    kind = Peak if settings.aggregate == "peak" else HaloSum
     if settings.disorder:
-        return WithDisorder(placed, settings, g.values, team, domain, kind)
-    return kind(placed, settings, g.values, team, domain)
+        return WithDisorder(placed, settings, g.values, team, domain, kind, everywhere)
+    return kind(placed, settings, g.values, team, domain, everywhere)
 
 
 def _weights(mixture: Mixture, placed: Placement, d: Floats) -> Weights:

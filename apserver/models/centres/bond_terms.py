@@ -80,7 +80,7 @@ def _horner_step(sums: list[Vec], t: list[Vec], terms: list[Vec]) -> list[Vec]:
     return [s * x + term for s, x, term in zip(sums, t, terms, strict=True)] if sums else terms
 
 
-def _legendre(z: Vec, m: int, lmax: int) -> dict[int, Vec]:
+def monic_legendre(z: Vec, m: int, lmax: int) -> dict[int, Vec]:
     """Return the monic Q_lm(z) for l = m … lmax."""
     q = {m: splat(1.0), m + 1: z}
     for l in range(m + 2, lmax + 1):
@@ -88,7 +88,7 @@ def _legendre(z: Vec, m: int, lmax: int) -> dict[int, Vec]:
     return q
 
 
-def _azimuths(x: Vec, y: Vec, lmax: int) -> dict[int, Vec]:
+def azimuths_of(x: Vec, y: Vec, lmax: int) -> dict[int, Vec]:
     """Return Re (x + iy)^m under m, and Im (x + iy)^m under -m."""
     parts = {0: splat(1.0), 1: x, -1: y}
     for m in range(1, lmax):
@@ -117,8 +117,10 @@ def add_moments(
     """a_nlm += R_nl(r) Q_l|m|(ẑ) × azimuth_m(x̂, ŷ), for l > 0 and `TOGETHER` rows from `row`."""
     rows = [row + k for k in range(TOGETHER)]
     units = [load3(directions, k * (DIRECTION * shape.lanes)) for k in rows]
-    azimuths = [_azimuths(x, y, shape.lmax) for x, y, _ in units]
-    legendre = [[_legendre(z, m, shape.lmax) for m in range(shape.lmax + 1)] for _, _, z in units]
+    azimuths = [azimuths_of(x, y, shape.lmax) for x, y, _ in units]
+    legendre = [
+        [monic_legendre(z, m, shape.lmax) for m in range(shape.lmax + 1)] for _, _, z in units
+    ]
     for l in range(1, shape.lmax + 1):
         channels = [_channels(shape, radial, k, l) for k in rows]
         for m in range(-l, l + 1):
@@ -137,10 +139,10 @@ def bond_gradient(
 ) -> Vec3:
     """Return ∂E/∂(bond vector) = Σ_nlm (∂E/∂a_nlm) ∇(R_nl Q_lm azimuth_m) for one row, eV/Å."""
     x, y, z = load3(directions, row * (DIRECTION * shape.lanes))
-    legendre, azimuths = _legendre(z, 0, shape.lmax), _azimuths(x, y, shape.lmax)
+    legendre, azimuths = monic_legendre(z, 0, shape.lmax), azimuths_of(x, y, shape.lmax)
     by_r = by_x = by_y = by_z = _nothing()
     for size in range(shape.lmax + 1):
-        following = _legendre(z, size + 1, shape.lmax)
+        following = monic_legendre(z, size + 1, shape.lmax)
         sums = _sums_over_l(shape, radial, row, adjoints, at, size, legendre, following)
         for m, (_, along_r, along_z) in sums.items():
             by_r, by_z = by_r + along_r * azimuths[m], by_z + along_z * azimuths[m]

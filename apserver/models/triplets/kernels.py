@@ -1,6 +1,7 @@
 """Σ_i w_i E_i for the triplets, E_i = E⁰ + Σ_t (c_t + c′_t (ρ_i - ρ⁰)) P_it, in one pass."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 from apserver.geometry.ghosts import site_of, site_zeros
 from apserver.geometry.placement import Placement, any_nonzero, groups_of
@@ -9,35 +10,45 @@ from apserver.geometry.sums import deposit, keep_virial, site_virial
 from apserver.geometry.tally import Totals, deposit_tally, new_tally
 from apserver.models.triplets.moments import (
     Channels,
-    Degree,
+    Layout,
     MomentScratch,
-    clear_adjoints,
     find_moments,
+    if_species,
     new_moments,
     push_neighbours,
 )
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, inner
-from apserver.runtime.simd.lanes import add_to, if_below, in_double, load, splat, splat_as
+from apserver.runtime.simd.lanes import (
+    add_to,
+    dot,
+    in_double,
+    load,
+    settle,
+    splat,
+    store,
+    sums_in_loop,
+)
 from apserver.runtime.simd.records import load_rows4, store_rows4
 from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.tracing import traced
 from apserver.runtime.simd.values import LANES, Vec
 from apserver.runtime.team_kernel import team_kernel
 
 
 class TripletTerms(NamedTuple):
-    """The products of moments that make up E_i, and their coefficients."""
+    """The terms of E_i as ½ Σ_lm Σ_cc′ A_clm (K_lcc′ + K′_lcc′ (ρ - ρ⁰)) A_c′lm."""
 
-    moments: Ints  # (terms, 3) the offsets of both factors, and their length, in floats
-    coefficients: Floats  # (species, terms, 2) c and c′, eV
-    isolated: Floats  # (species,) E⁰, eV
+    columns: Ints  # (l, c) the place among all channels of each that has that l
+    matrices: Floats  # (l, c, c′, elements, 2) K and K′, eV; c and c′ count as in `columns`
+    isolated: Floats  # (elements,) E⁰, eV
     density: float  # ρ⁰
 
 
 @team_kernel
 def add_triplets(
     tickets: Ints,
-    degree: Degree,
+    layout: Layout,
     channels: Channels,
     terms: TripletTerms,
     placed: Placement,
@@ -46,7 +57,7 @@ def add_triplets(
 ) -> None:
     """Add forces and each E_i to the sums of `out`."""
     sums, virials, locks, slot_virials = out
-    work = new_moments(channels, as_int(0))
+    work = new_moments(layout, channels, as_int(0))
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         if not any_nonzero(weights, first, end):
@@ -58,11 +69,11 @@ def add_triplets(
                 continue
             count = list_rows(placed, group, channels.cutoff, rows)
             if count > work.room:
-                work = new_moments(channels, count + 8)
-            find_moments(degree, channels, group, rows, count, work)
+                work = new_moments(layout, channels, count + 8)
+            find_moments(layout, channels, group, rows, count, work)
             weight = load(weights, group * LANES)
-            add_group(degree, channels, terms, placed, group, weight, rows, count, work, received)
-            tally_group(rows, group, count, work.gradients, tally)
+            add_group(layout, channels, terms, placed, group, weight, rows, count, work, received)
+            tally_group(rows, group, count, work.directions, tally)
         deposit(rows.patch, received, sums, locks)
         deposit_tally(rows.patch, tally, slot_virials, locks)
         keep_virial(site_virial(rows.patch, received), virials, block)
@@ -70,7 +81,7 @@ def add_triplets(
 
 @inner
 def add_group(
-    degree: Degree,
+    layout: Layout,
     channels: Channels,
     terms: TripletTerms,
     placed: Placement,
@@ -82,42 +93,55 @@ def add_group(
     received: Floats,
 ) -> None:
     """From the moments in `work`, add a group's forces and E_i to flat (sites, 4) records."""
-    species = splat_as(work.values, load(placed.species, group * LANES))
-    energy = _contract(terms, species, splat_as(work.values, weight), work)
-    push_neighbours(degree, channels, group, rows, count, work, received)
+    species = load(placed.species, group * LANES)
+    energy = _contract(layout, terms, species, channels.species, weight, work.values, work.adjoints)
+    push_neighbours(layout, group, rows, count, work, received)
     site = site_of(rows.patch, group * LANES)
     x, y, z, scalar = load_rows4(received, site)
     store_rows4(received, site, (x, y, z, scalar + energy))
 
 
-@inner
-def _contract(terms: TripletTerms, species: Vec, weight: Vec, work: MomentScratch) -> Vec:
-    """Return E_i, and put ∂(w_i E_i)/∂A in `work.adjoints`.
+@traced
+def _contract(
+    layout: Layout,
+    terms: Any,
+    species: Vec,
+    of_elements: Any,
+    weight: Vec,
+    values: Any,
+    adjoints: Any,
+) -> Vec:
+    """Return E_i, and put ∂(w_i E_i)/∂A in `adjoints`.
 
     E_i is summed in float64: its terms cancel, and noise in it stops a minimiser.
     """
-    clear_adjoints(work)
-    like = work.values
-    isolated = splat(terms.isolated[0])
-    density = in_double(load(work.values, 0)) - terms.density
-    zero = energy = by_density = splat(0.0)
-    for a in range(1, len(terms.isolated)):
-        isolated = if_below(species, a - 0.5, isolated, terms.isolated[a])
-    for t in range(len(terms.moments)):
-        plain = splat(terms.coefficients[0, t, 0])
-        by_rho = splat(terms.coefficients[0, t, 1])
-        for a in range(1, len(terms.isolated)):
-            plain = if_below(species, a - 0.5, plain, terms.coefficients[a, t, 0])
-            by_rho = if_below(species, a - 0.5, by_rho, terms.coefficients[a, t, 1])
-        coefficient = plain + by_rho * density
-        one, other, product = terms.moments[t, 0], terms.moments[t, 1], zero
-        weighted = weight * splat_as(like, coefficient)
-        for at in range(0, terms.moments[t, 2], LANES):
-            left, right = load(work.values, one + at), load(work.values, other + at)
-            product += in_double(left) * right
-            add_to(work.adjoints, one + at, weighted * right)
-            add_to(work.adjoints, other + at, weighted * left)
-        energy += coefficient * product
-        by_density += by_rho * product
-    add_to(work.adjoints, 0, weight * by_density)
-    return isolated + energy
+    columns, matrices, isolated, usual_density = terms
+    density, size = in_double(load(values, 0)) - usual_density, layout.columns
+
+    def own(table: Any, at: Any, step: int) -> Vec:
+        """Return each lane's entry of a table that has one for every element."""
+        found: Vec = table[at]
+        for e in range(1, layout.elements):
+            found = if_species(species, of_elements[e], table[at + e * step], found)
+        return found
+
+    def of_channel(l: int, c: Any) -> list[Vec]:
+        """Return twice the parts of E_i and of ∂E_i/∂ρ that go with one channel's A_lm."""
+        others = range(layout.channels[l])
+        places = [((l * size + c) * size + n) * (2 * layout.elements) for n in others]
+        by_rho = [own(matrices, at + 1, 2) for at in places]
+        row = [own(matrices, at, 2) + k * density for at, k in zip(places, by_rho, strict=True)]
+        first, energy, by_density = columns[l * size + c] * layout.width, splat(0.0), splat(0.0)
+        for m in range(-l, l + 1):
+            moments = [in_double(load(values, layout.moment(l, m, n) * LANES)) for n in others]
+            at, slope = first + (l * l + l + m) * LANES, dot(row, moments)
+            moment = in_double(load(values, at))
+            energy, by_density = energy + moment * slope, by_density + moment * dot(by_rho, moments)
+            store(adjoints, at, weight * slope)
+            settle((energy, by_density))
+        return [energy, by_density]
+
+    sums = [sums_in_loop(n, 2, partial(of_channel, l)) for l, n in enumerate(layout.channels)]
+    energy, by_density = (0.5 * sum(rest, first) for first, *rest in zip(*sums, strict=True))
+    add_to(adjoints, 0, weight * by_density)
+    return Vec.of(own(isolated, 0, 1) + energy)

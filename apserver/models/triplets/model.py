@@ -12,10 +12,9 @@ from apserver.geometry.tally import Totals, as_rows, zero_slot_virials
 from apserver.models.contract import Contribution, Evaluator, Model
 from apserver.models.triplets.file import TripletsFile, parse_triplets
 from apserver.models.triplets.kernels import TripletTerms, add_triplets
-from apserver.models.triplets.moments import ABSENT, Channels, channels_of, first_moment
+from apserver.models.triplets.moments import ABSENT, Layout, channels_of
 from apserver.models.triplets.pair_kernel import PairTable, add_pairs
 from apserver.runtime.arrays import WHOLE_IN_SINGLE, Floats, aligned_copy
-from apserver.runtime.simd.values import LANES
 from apserver.runtime.streams import has_any
 from apserver.runtime.team import Team
 
@@ -43,21 +42,15 @@ class Triplets(Evaluator):
         cubics = np.pad(cubics, [(0, 0), (0, 0), (0, 1), (0, 0)])
         cubics = aligned_copy(cubics, is_single and cubics[..., 0].size < WHOLE_IN_SINGLE)
         self._pairs = PairTable(cubics, 1 / file.knots.step, file.knots.cutoff)
-        self.file, self._chosen = file, chosen
+        self.file = file
         self.species_of = [
             chosen.index(k) if k in chosen else ABSENT for k in range(len(file.elements))
         ]
-        self._degree, self._channels = channels_of(file.basis, self.species_of, is_single)
-        self._terms = self.terms_in(self._channels)
-
-    def terms_in(self, channels: Channels) -> TripletTerms:
-        file, chosen = self.file, self._chosen
-        moments = [
-            (first_moment(channels, c, l), first_moment(channels, other, l), (2 * l + 1) * LANES)
-            for l, c, other in file.terms
-        ]
-        coefficients, isolated = file.coefficients[chosen], file.isolated[chosen]
-        return TripletTerms(np.array(moments, np.int64), coefficients, isolated, file.density)
+        self._layout = Layout.of(file.basis, len(file.elements), is_single)
+        self.channels, self.terms = (
+            channels_of(file.basis, self.species_of, is_single),
+            _terms(file),
+        )
 
     def compute(
         self,
@@ -75,7 +68,7 @@ class Triplets(Evaluator):
         if has_any(weights):
             tasks, out = min(threads, len(placed.blocks)), (sums, virials[1], locks, by_slot)
             team.run(
-                add_triplets, tasks, self._degree, self._channels, self._terms, placed, weights, out
+                add_triplets, tasks, self._layout, self.channels, self.terms, placed, weights, out
             )
         return Contribution(sums, total_virial(virials.reshape(-1, 6)), as_rows(by_slot))
 
@@ -90,3 +83,14 @@ class Triplets(Evaluator):
     ) -> None:
         if has_any(weights := border.filled(weights)):
             team.run(add_pairs, min(threads, len(placed.blocks)), self._pairs, placed, weights, out)
+
+
+def _terms(file: TripletsFile) -> TripletTerms:
+    basis, size = file.basis, len(file.basis.channels)
+    having = [basis.having(l) for l in range(basis.degree + 1)]
+    columns = np.array([own + [0] * (size - len(own)) for own in having])
+    matrices = np.zeros((len(having), size, size, len(file.elements), 2))
+    for (l, c, other), own in zip(file.terms, file.coefficients.swapaxes(0, 1), strict=True):
+        matrices[l, having[l].index(c), having[l].index(other)] += own
+    matrices += matrices.swapaxes(1, 2).copy()
+    return TripletTerms(columns, matrices, np.array(file.isolated), float(file.density))

@@ -1,25 +1,32 @@
 """From a group's bonds to the moments A_clm of `basis`, and from ∂E/∂A back to forces.
 
-The lanes are the group's eight atoms. Harmonics are numbered l² + l + m and taken five at a time,
-a *tile*, whose sums stay in registers. Only the highest l is fixed when a kernel compiles.
+The lanes are the group's eight atoms. The sums over bonds are those of `centres/bond_terms.py`,
+which are unrolled for one layout of channels and are not normalised.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from apserver.geometry.ghosts import site_of
 from apserver.geometry.placement import FAR
 from apserver.geometry.rows import Rows, add_to_centres
-from apserver.models.triplets.basis import ANY, LEVELLING, MomentBasis
-from apserver.runtime.arrays import Floats, Ints, float_type
-from apserver.runtime.jit import helper, inner
-from apserver.runtime.simd.gradients import Tracked, gradient
+from apserver.models.centres.bond_terms import (
+    DIRECTION,
+    azimuths_of,
+    bond_gradient,
+    harmonic_norm,
+    monic_legendre,
+)
+from apserver.models.centres.shape import Shape
+from apserver.models.triplets.basis import ANY, LEVELLING, Channel, MomentBasis
+from apserver.runtime.arrays import Floats, float_type
+from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.lanes import (
-    Vec3,
     difference,
     dot,
     empty_as,
@@ -28,40 +35,76 @@ from apserver.runtime.simd.lanes import (
     load3,
     maximum,
     minimum,
+    settle,
     splat,
-    splat_as,
     sqrt,
     store,
     store_each,
     zeros_as,
 )
 from apserver.runtime.simd.records import gather4, load_rows4, scatter_add4
-from apserver.runtime.simd.tracing import Static, traced
+from apserver.runtime.simd.tracing import traced
 from apserver.runtime.simd.values import LANES, Vec
 
-TILE = 5
-ABSENT = -2  # the species of a channel whose element the structure lacks
-ORDER, SPECIES, TILES = range(3)
-
-Tile = tuple[Vec, Vec, Vec, Vec, Vec]
+ABSENT = -2  # the species of an element that the structure lacks
+FEW_CHANNELS = 5  # the R of three rows of so many fit the registers
 
 
 @dataclass(frozen=True)
-class Degree(Static):
-    """The highest l, which a kernel is compiled for."""
+class Layout(Shape):
+    """The channels that a kernel is compiled for. Each has one radial function for every l."""
 
-    highest: int
+    members: tuple[Channel, ...] = ()
+    harmonics: int = 0  # the room of each channel among the moments; they are numbered l² + l + m
+    elements: int = 0  # of the file
+
+    @staticmethod
+    def of(basis: MomentBasis, elements: int, is_single: bool = False, degree: int = 0) -> "Layout":
+        """It has room up to `degree` at least."""
+        counts = tuple(len(basis.having(l)) for l in range(basis.degree + 1))
+        members = tuple(Channel(*map(int, each)) for each in basis.channels)
+        room = (max(degree, basis.degree) + 1) ** 2
+        return Layout(LANES, counts, is_single, True, members, room, elements)
+
+    @property
+    def columns(self) -> int:
+        return len(self.members)
+
+    @property
+    def together(self) -> int:
+        """The rows that are added in one pass, since a store costs more than a product."""
+        return 3 if self.columns <= FEW_CHANNELS else 2
+
+    @property
+    def width(self) -> int:
+        """The floats from one channel's moments to the next's."""
+        return self.harmonics * LANES
+
+    def column(self, l: int, channel: int) -> int:
+        """Return the place among all of one of the channels that have this l."""
+        return [c for c, each in enumerate(self.members) if each.degree >= l][channel]
+
+    def moment(self, l: int, m: int, channel: int) -> int:
+        return self.column(l, channel) * self.harmonics + l * l + l + m
+
+    def first_moment(self, column: int, l: int) -> int:
+        """Return the offset in `values` of the 2 l + 1 moments of one channel and degree."""
+        return column * self.width + l * l * LANES
+
+    def places(self) -> Iterator[tuple[int, float]]:
+        """Yield the offset of each moment, and S_lm over the harmonic that the sums use."""
+        for l, count in enumerate(self.channels):
+            for m in range(-l, l + 1):
+                norm = abs(harmonic_norm(l, m)) * math.sqrt((2 if m else 1) / (2 * l + 1))
+                yield from ((self.moment(l, m, n) * LANES, norm) for n in range(count))
 
 
 class Channels(NamedTuple):
-    """A basis's channels, laid out for the kernels."""
+    """What a kernel learns of a basis only as it runs."""
 
-    rows: Ints  # (channels, 3) ORDER, SPECIES and TILES
+    species: Floats  # (elements,) of the file, as the structure numbers them, or ABSENT
     inner: float  # Å
     cutoff: float
-    orders: int  # of the radial functions
-    tiles: int  # of the channel that has most
-    width: int  # floats from one channel's moments to the next's; at least tiles × 5 × 8
     like: Floats  # empty, and in the precision that the moments are to have
 
 
@@ -69,107 +112,124 @@ class MomentScratch(NamedTuple):
     """The scratch of one group. Its arrays are flat, with the lane fastest."""
 
     room: int  # rows
-    directions: Floats  # (rows, 4, 8) x̂, ŷ, ẑ, 1/r
-    harmonics: Floats  # (rows, tiles × 5, 8)
+    directions: Floats  # (rows, 4, 8) x̂, ŷ, ẑ, 1/r; in the end the first three are ∂E/∂bond
     radial: Floats  # (rows, channels, 2, 8) R and dR/dr
-    by_harmonic: Floats  # (tiles × 5, 8) ∂E/∂S for one row
-    values: Floats  # (channels, tiles × 5, 8) A
+    values: Floats  # (channels, harmonics, 8) A, and 0 beyond a channel's degree
     adjoints: Floats  # ∂E/∂A
-    gradients: Floats  # (rows, 4, 8) ∂E/∂bond and a spare column, for per-atom virials
 
 
-def channels_of(
-    basis: MomentBasis, species_of: Sequence[int], is_single: bool = False
-) -> tuple[Degree, Channels]:
-    """`species_of` has each of the file's elements as a species of the structure, or ABSENT."""
-    rows = [
-        (order, ANY if element == ANY else species_of[element], math.ceil((degree + 1) ** 2 / TILE))
-        for order, element, degree in basis.channels
-    ]
-    table = np.array(rows, np.int64)
-    tiles = int(table[:, TILES].max())
-    sizes = int(table[:, ORDER].max()) + 1, tiles, tiles * TILE * LANES
+def channels_of(basis: MomentBasis, species_of: Sequence[int], is_single: bool = False) -> Channels:
     like = np.empty(0, float_type(is_single))
-    return Degree(basis.degree), Channels(
-        table, float(basis.inner), float(basis.cutoff), *sizes, like
-    )
+    return Channels(np.array(species_of, np.float64), float(basis.inner), float(basis.cutoff), like)
 
 
-def first_moment(channels: Channels, channel: int, l: int) -> int:
-    """Return the offset in `values` of the 2 l + 1 moments of one channel and degree."""
-    return channel * channels.width + l * l * LANES
+@traced
+def _sizes(layout: Layout) -> tuple[int, int, int]:
+    return layout.columns, layout.width, layout.together
 
 
 @helper
-def new_moments(channels: Channels, room: int) -> MomentScratch:
-    count, width, like = len(channels.rows), channels.width, channels.like
+def new_moments(layout: Layout, channels: Channels, rows: int) -> MomentScratch:
+    count, width, together = _sizes(layout)
+    like, room = channels.like, rows + together
     return MomentScratch(
-        room,
-        empty_as(like, room * 4 * LANES),
-        zeros_as(like, room * width),  # the last tile may reach past the harmonics
+        rows,
+        empty_as(like, room * DIRECTION * LANES),
         empty_as(like, room * count * 2 * LANES),
-        empty_as(like, width),
         zeros_as(like, count * width),
         empty_as(like, count * width),
-        empty_as(like, room * 4 * LANES),
     )
 
 
 @inner
 def find_moments(
-    degree: Degree,
-    channels: Channels,
-    group: int,
-    rows: Rows,
-    count: int,
-    work: MomentScratch,
+    layout: Layout, channels: Channels, group: int, rows: Rows, count: int, work: MomentScratch
 ) -> None:
-    """Fill `work.values` from `count` rows."""
+    """Fill `work.values` from `count` rows. Those after them have only the spare site."""
     x, y, z, _ = load_rows4(rows.records, site_of(rows.patch, group * LANES))
     centres = if_below(x, 0.5 * FAR, x, -FAR), y, z  # an empty lane lies where the spare site does
-    width, step = channels.width, len(channels.rows) * 2 * LANES
+    together = _sizes(layout)[2]
+    count += -count % together
     for row in range(count):
         x, y, z, species = gather4(rows.records, rows.sites, row * LANES)
         x, y, z = difference((x, y, z), centres)
         r = sqrt(dot((x, y, z), (x, y, z)) + 1e-30)  # an overlap is reported elsewhere
         per_r = 1.0 / r
-        unit = x * per_r, y * per_r, z * per_r
-        store_each(work.directions, 4 * row * LANES, (unit[0], unit[1], unit[2], per_r))
-        _store_harmonics(degree, unit, work.harmonics, row * width)
-        _store_radial(channels, r, species, work, row * step)
-    for tile in range(channels.tiles):
-        for c in range(len(channels.rows)):
-            if tile < channels.rows[c, TILES]:
-                sums, at = _zero_tile(work.values), tile * TILE * LANES
-                for row in range(count):
-                    radial = load(work.radial, row * step + 2 * c * LANES)
-                    sums = _add_scaled(sums, _load_tile(work.harmonics, row * width + at), radial)
-                store_each(work.values, c * width + at, sums)
+        direction = x * per_r, y * per_r, z * per_r, per_r
+        store_each(work.directions, row * DIRECTION * LANES, direction)
+        _store_radial(layout, channels, r, species, work.radial, row)
+    _clear(layout, work.values)
+    for row in range(0, count, together):
+        _add_rows(layout, work.directions, work.radial, row, work.values)
+    _normalise(layout, work.values)
 
 
-@inner
-def _store_radial(channels: Channels, r: Vec, species: Vec, work: MomentScratch, at: int) -> None:
+@traced
+def _store_radial(
+    layout: Layout, channels: Any, r: Vec, species: Vec, radial: Any, row: int
+) -> None:
     """Chebyshev's recurrence holds for R_n as it does for T_n."""
-    scale = 2.0 / (channels.cutoff - channels.inner)
-    straight = minimum((r - channels.inner) * scale, 2.0) - 1.0
+    of_elements, low, high, _ = channels
+    scale = 2.0 / (high - low)
+    straight = minimum((r - low) * scale, 2.0) - 1.0
     left = minimum(maximum(1.0 + (straight + 1.0) * (1.0 / LEVELLING), 0.0), 1.0)
     x = maximum(straight, -1.0) - (LEVELLING / 3.0) * (1.0 - left * left * left)
     by_r, rest = left * left * scale, 0.5 - 0.5 * x
-    value, slope = rest * rest, -rest * by_r
-    before, slope_before = x * value, x * slope + by_r * value  # T₋₁ is T₁
-    for n in range(channels.orders):
-        for c in range(len(channels.rows)):
-            if channels.rows[c, ORDER] == n:
-                own, own_slope = value, slope
-                if channels.rows[c, SPECIES] != ANY:
-                    other = species - float(channels.rows[c, SPECIES])
-                    own = if_below(other * other, 0.5, value, 0.0)
-                    own_slope = if_below(other * other, 0.5, slope, 0.0)
-                store(work.radial, at + 2 * c * LANES, own)
-                store(work.radial, at + (2 * c + 1) * LANES, own_slope)
-        following = 2.0 * x * value - before, 2.0 * (x * slope + by_r * value) - slope_before
-        before, slope_before = value, slope
-        value, slope = following
+    values, slopes = [rest * rest], [-rest * by_r]
+    for n in range(max(each.order for each in layout.members)):
+        value, slope = x * values[n], x * slopes[n] + by_r * values[n]
+        values.append(2.0 * value - values[n - 1] if n else value)
+        slopes.append(2.0 * slope - slopes[n - 1] if n else slope)
+    for c, (order, element, _) in enumerate(layout.members):
+        both = [values[order], slopes[order]]
+        if element != ANY:
+            both = [if_species(species, of_elements[element], each, 0.0) for each in both]
+        store_each(radial, (row * layout.columns + c) * (2 * LANES), both)
+
+
+def if_species(species: Vec, wanted: Vec, then: Vec, otherwise: Vec | float) -> Vec:
+    """For traced functions only."""
+    other = species - wanted
+    return if_below(other * other, 0.5, then, otherwise)
+
+
+@traced
+def _clear(layout: Layout, moments: Any) -> None:
+    for at, _ in layout.places():
+        store(moments, at, 0.0)
+
+
+@traced
+def _add_rows(layout: Layout, directions: Any, radial: Any, row: int, moments: Any) -> None:
+    """A_clm += R_c Q_l|m|(ẑ) × azimuth_m(x̂, ŷ), for a few rows from `row`.
+
+    Unlike an ACE's, these R serve every l. So with m outermost, all factors fit the registers.
+    """
+    rows = [row + k for k in range(layout.together)]
+    units = [load3(directions, k * (DIRECTION * LANES)) for k in rows]
+    azimuths = [azimuths_of(x, y, layout.lmax) for x, y, _ in units]
+    of_rows = [
+        [load(radial, (k * layout.columns + c) * (2 * LANES)) for k in rows]
+        for c in range(layout.columns)
+    ]
+    for size in range(layout.lmax + 1):
+        legendre = [monic_legendre(z, size, layout.lmax) for _, _, z in units]
+        for l, m in product(range(size, layout.lmax + 1), {size, -size}):
+            harmonics = [q[l] * part[m] for q, part in zip(legendre, azimuths, strict=True)]
+            for n in range(layout.channels[l]):
+                moment = load(moments, at := layout.moment(l, m, n) * LANES)
+                for harmonic, own in zip(harmonics, of_rows[layout.column(l, n)], strict=True):
+                    moment += own * harmonic
+                store(moments, at, moment)
+            settle(harmonics)
+
+
+@traced
+def _normalise(layout: Layout, moments: Any) -> None:
+    """The same factors take the sums to A, and ∂E/∂A to the slopes by the sums."""
+    for at, norm in layout.places():
+        if not math.isclose(norm, 1.0):
+            store(moments, at, load(moments, at) * norm)
 
 
 @inner
@@ -180,92 +240,14 @@ def clear_adjoints(work: MomentScratch) -> None:
 
 @inner
 def push_neighbours(
-    degree: Degree,
-    channels: Channels,
-    group: int,
-    rows: Rows,
-    count: int,
-    work: MomentScratch,
-    received: Floats,
+    layout: Layout, group: int, rows: Rows, count: int, work: MomentScratch, received: Floats
 ) -> None:
     """Add -Σ (∂E/∂A) ∇A, from `work.adjoints`, to flat (sites, 4) records."""
-    width, step = channels.width, len(channels.rows) * 2 * LANES
+    _normalise(layout, work.adjoints)
     own_x = own_y = own_z = splat(0.0)
     for row in range(count):
-        by_r = splat_as(work.values, 0.0)
-        for tile in range(channels.tiles):
-            sums, at = _zero_tile(work.values), tile * TILE * LANES
-            for c in range(len(channels.rows)):
-                if tile < channels.rows[c, TILES]:
-                    radial = load(work.radial, row * step + 2 * c * LANES)
-                    sums = _add_scaled(sums, _load_tile(work.adjoints, c * width + at), radial)
-            store_each(work.by_harmonic, at, sums)
-            # Apart from the loop above, so that either's vectors fit the registers of AVX2.
-            harmonics = _load_tile(work.harmonics, row * width + at)
-            for c in range(len(channels.rows)):
-                if tile < channels.rows[c, TILES]:
-                    along = dot(_load_tile(work.adjoints, c * width + at), harmonics)
-                    by_r += along * load(work.radial, row * step + (2 * c + 1) * LANES)
-        x, y, z = _bond_gradient(degree, work.directions, 4 * row * LANES, work.by_harmonic, by_r)
-        store_each(work.gradients, 4 * row * LANES, (x, y, z))
+        x, y, z = bond_gradient(layout, work.directions, work.radial, row, work.adjoints, as_int(0))
+        store_each(work.directions, row * DIRECTION * LANES, (x, y, z))
         scatter_add4(received, rows.sites, row * LANES, (-x, -y, -z, 0.0))
         own_x, own_y, own_z = own_x + x, own_y + y, own_z + z
     add_to_centres(rows, group, (own_x, own_y, own_z), received)
-
-
-def _harmonics(highest: int, x: Tracked, y: Tracked, z: Tracked) -> dict[int, Tracked]:
-    """Return S_lm of a unit vector by their numbers. S₀₀ is 1, and is left out."""
-    found: dict[int, Tracked] = {}
-    parts: dict[int, Any] = {0: 1.0, 1: x, -1: y}  # Re (x + iy)^m under m, and Im under -m
-    for m in range(1, highest):
-        parts[m + 1] = parts[m] * x - parts[-m] * y
-        parts[-m - 1] = parts[m] * y + parts[-m] * x
-    for m in range(highest + 1):
-        before: Any = 0.0
-        polar: Any = math.sqrt((2 if m else 1) * math.comb(2 * m, m) / 4**m)
-        for l in range(m, highest + 1):
-            if l > m:
-                rise, norm = z * ((2 * l - 1) / math.sqrt(l * l - m * m)), l * l - m * m
-                fall = math.sqrt(((l - 1) ** 2 - m * m) / norm)
-                before, polar = polar, (rise * polar - before * fall if fall else rise * polar)
-            for signed in {m, -m} if l else ():
-                found[l * l + l + signed] = parts[signed] * polar if m else polar
-    return found
-
-
-@traced
-def _store_harmonics(degree: Degree, unit: Vec3, harmonics: Any, at: int) -> None:
-    store(harmonics, at, 1.0)
-    for number, harmonic in _harmonics(degree.highest, *map(Tracked, unit)).items():
-        store(harmonics, at + number * LANES, harmonic.value)
-
-
-@traced
-def _bond_gradient(degree: Degree, directions: Any, at: int, by_harmonic: Any, by_r: Vec) -> Vec3:
-    """Return ∂E/∂bond. Only the part of ∂E/∂r̂ that lies across the bond turns it."""
-    unit, per_r = load3(directions, at), load(directions, at + 3 * LANES)
-    tracked = [Tracked(part) for part in unit]
-    harmonics = _harmonics(degree.highest, *tracked)
-    weights = [load(by_harmonic, number * LANES) for number in harmonics]
-    by_unit = gradient(list(harmonics.values()), weights, tracked)
-    along = by_r - dot(by_unit, unit) * per_r
-    x, y, z = (along * part + by * per_r for part, by in zip(unit, by_unit, strict=True))
-    return x, y, z
-
-
-@traced
-def _zero_tile(like: Any) -> Tile:
-    zeros: Any = [splat_as(like, 0.0)] * TILE
-    return cast(Tile, zeros)
-
-
-@traced
-def _load_tile(array: Any, at: int) -> Tile:
-    tile: Any = [load(array, at + k * LANES) for k in range(TILE)]
-    return cast(Tile, tile)
-
-
-@traced
-def _add_scaled(sums: Tile, tile: Tile, factor: Vec) -> Tile:
-    more: Any = [total + value * factor for total, value in zip(sums, tile, strict=True)]
-    return cast(Tile, more)

@@ -1,10 +1,11 @@
 """Operations on `Vec`. Offsets count elements of the flattened array; nothing checks bounds."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, cast
 
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 
 from apserver.runtime.arrays import Floats
 from apserver.runtime.jit import helper
@@ -245,6 +246,18 @@ def fill_indices(indices: Any, at: int, first: int, step: int) -> None:
     start = spread(builder().trunc(Index.of(first).value, INT32), LANES)
     steps = spread(builder().trunc(Index.of(step).value, INT32), LANES)
     indices.write(at, builder().add(start, builder().mul(steps, start.type(list(range(LANES))))))
+
+
+def sums_in_loop(count: int, width: int, terms: Callable[[Any], Sequence[Vec]]) -> list[Vec]:
+    """Return `width` sums over k < count, in a loop that is not unrolled. For traced functions."""
+    kind = VectorForm().vector
+    cells = [cgutils.alloca_once(builder(), kind) for _ in range(width)]
+    for cell in cells:
+        builder().store(kind(None), cell)
+    with cgutils.for_range(builder(), INT64(count)) as loop:
+        for cell, term in zip(cells, terms(Index(loop.index)), strict=True):
+            builder().store((Vec(builder().load(cell)) + term).value, cell)
+    return [Vec(builder().load(cell)) for cell in cells]
 
 
 def _fills_a_register(x: Vec) -> bool:

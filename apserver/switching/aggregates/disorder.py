@@ -30,18 +30,19 @@ class WithDisorder(Aggregate):
         x: Floats,
         team: Team,
         border: Border,
-        kind: type[Aggregate],
+        kind: type[HaloSum],
+        everywhere: bool,
     ) -> None:
         keys = settings.disorder
         assert keys is not None
-        self._halo = HaloSum(placed, halo_of(keys), x, team, border)
+        self._halo = HaloSum(placed, halo_of(keys), x, team, border, everywhere)
         n, y, slopes = self._halo.descriptor, zeros(team, x.shape[1]), zeros(team, x.shape[1])
         team.run(
             find_sources, light_tasks(placed), placed, (keys.d_lo, keys.d_hi), n[None], y, slopes
         )
         height = 0.5 * sum(settings.step)
         self._slopes = height * slopes * n  # ∂y/∂n
-        self._whole = kind(placed, settings, np.vstack([x, height * y]), team, border)
+        self._whole = kind(placed, settings, np.vstack([x, height * y]), team, border, everywhere)
         self.descriptor = self._whole.descriptor
 
     def pull_back(self, by_d: Floats, forces: Forces, tasks: int) -> tuple[Floats, Floats]:

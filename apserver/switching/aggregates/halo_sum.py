@@ -19,8 +19,8 @@ from apserver.geometry.ghosts import (
     site_values,
     site_zeros,
 )
-from apserver.geometry.nearby import entries_near, site_box
-from apserver.geometry.placement import GROUP, Placement, any_nonzero, groups_of
+from apserver.geometry.nearby import entries_near, leave_out, site_box
+from apserver.geometry.placement import GROUP, Placement, any_nonzero, groups_of, light_tasks
 from apserver.geometry.sums import (
     SUM,
     columns_to_records,
@@ -82,15 +82,30 @@ def _weight_slope(r: Vec, spread: Any) -> Vec:
     return Vec.of(spread[0].slope(r, *spread[1:]))
 
 
+def add_sources(
+    placed: Placement,
+    falloff: Falloff,
+    radii: Range,
+    sources: Floats,
+    sums: Floats,
+    team: Team,
+    enough: float = np.inf,
+) -> None:
+    """Put Σ_k w(r_ik) S_k in `sums` (slots,), which are 0. Beyond `enough`, a part of it may do."""
+    is_settled, tables = np.zeros(len(placed.positions), np.bool_), (placed, falloff, radii)
+    if enough < np.inf:
+        team.run(settle_groups, light_tasks(placed), *tables, enough, sources, sums, is_settled)
+    tasks = len(placed.blocks)
+    team.run(sum_sources, tasks, *tables, sources, sums, new_locks(placed), is_settled)
+
+
 def within(
     placed: Placement, marked: Flags, radius: float, team: Team, border: Border = ALONE
 ) -> Flags:
     """Return, by slot, the atoms that are marked or within a radius of one that is."""
     sums = np.zeros(len(marked))
     radii, sources = (radius, radius + 1e-6), marked.astype(np.float64)
-    team.run(
-        sum_sources, len(placed.blocks), placed, Falloff(), radii, sources, sums, new_locks(placed)
-    )
+    add_sources(placed, Falloff(), radii, sources, sums, team)
     border.collect(sums)
     return np.asarray((sums > 0.5) & (placed.atoms >= 0))
 
@@ -121,6 +136,32 @@ def find_sources(
 
 
 @team_kernel
+def settle_groups(
+    tickets: Ints,
+    placed: Placement,
+    falloff: Falloff,
+    radii: Range,
+    enough: float,
+    sources: Floats,
+    sums: Floats,
+    is_settled: Flags,
+) -> None:
+    """Mark the groups whose own sources give each of their atoms `enough`, and keep those sums."""
+    spread, positions = (falloff, radii[0], radii[1]), placed.positions.ravel()
+    for block in claimed(tickets, len(placed.blocks)):
+        first, end = groups_of(placed, block)
+        for group in range(first, end):
+            if lanes_below(0.0, load(sources, group * LANES)):
+                own = if_below(load(placed.atoms, group * LANES), 0.0, enough, 0.0)
+                for slot in range(group * LANES, (group + 1) * LANES):
+                    bond = difference(load3(positions, group * GROUP), point_at(positions, slot))
+                    own += _weight(sqrt(dot(bond, bond)), spread) * sources[slot]
+                if not lanes_below(own, enough):
+                    is_settled[group] = True
+                    store(sums, group * LANES, own)
+
+
+@team_kernel
 def sum_sources(
     tickets: Ints,
     placed: Placement,
@@ -129,14 +170,17 @@ def sum_sources(
     sources: Floats,
     sums: Floats,
     locks: Ints,
+    is_settled: Flags,
 ) -> None:
-    """Add Σ_k w(r_ik) S_k to `sums` (slots,)."""
+    """Add Σ_k w(r_ik) S_k to `sums` (slots,), but for the groups that are settled."""
     spread = falloff, radii[0], radii[1]
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         if not any_nonzero(sources, first, end):
             continue
         patch = gather_patch(placed, node_box(placed, placed.blocks[block]), spread[2], as_int(0))
+        if not leave_out(patch, is_settled):
+            continue
         received, entries = site_zeros(patch, 1), np.empty(patch.size + LANES, np.int32)
         for slot in range(first * LANES, end * LANES):
             if sources[slot] > 0.0:
@@ -183,6 +227,8 @@ def pull_back_sources(
             continue
         patch = gather_patch(placed, node_box(placed, placed.blocks[block]), spread[2], as_int(0))
         site_by_d, received = site_values(patch, by_d, by_d), site_zeros(patch, 4)
+        if not any_nonzero(site_by_d, as_int(0), patch.size):
+            continue
         tally = new_tally(patch, slot_virials)
         entries = np.empty(patch.size + LANES, np.int32)
         for slot in range(first * LANES, end * LANES):

@@ -4,7 +4,7 @@ import numpy as np
 
 from apserver.geometry.border import Border
 from apserver.geometry.placement import Placement, light_tasks
-from apserver.geometry.sums import new_locks, take_scalars, total_virial
+from apserver.geometry.sums import take_scalars, total_virial
 from apserver.runtime.arrays import Floats, float_type
 from apserver.runtime.streams import zeros
 from apserver.runtime.team import Team
@@ -12,9 +12,9 @@ from apserver.switching.aggregates.average import Averages, Thresholds, find_ave
 from apserver.switching.aggregates.gradient import spread_slopes
 from apserver.switching.aggregates.halo_sum import (
     Falloff,
+    add_sources,
     find_sources,
     pull_back_sources,
-    sum_sources,
 )
 from apserver.switching.aggregates.peak import (
     PeakFalloff,
@@ -25,6 +25,8 @@ from apserver.switching.aggregates.peak import (
 from apserver.switching.aggregates.vector_average import find_vector_averages
 from apserver.switching.descriptors.field import Forces
 from apserver.switching.settings import Switching
+
+SURELY = 1.001  # times d_hi, which no rounding of a sum takes back
 
 
 class Aggregate:
@@ -119,17 +121,25 @@ class HaloSum(Aggregate):
     """A sum over the atoms whose x has left the range of thermal bulk."""
 
     _falloff, _find_sources = Falloff(), staticmethod(find_sources)
+    _power = 1  # of d, which the sum is
 
     def __init__(
-        self, placed: Placement, settings: Switching, x: Floats, team: Team, border: Border
+        self,
+        placed: Placement,
+        settings: Switching,
+        x: Floats,
+        team: Team,
+        border: Border,
+        everywhere: bool = True,
     ) -> None:
+        """Without `everywhere`, a d beyond d_hi is only known to be that."""
         super().__init__(placed, settings, x, team, border)
         self._radii = radii = self._limits.r_lo, self._limits.r_hi
         self.sources, self._slopes = sources, slopes = np.empty(x.shape[1]), np.empty(x.shape[1])
         self.descriptor = d = zeros(team, x.shape[1])
-        tasks, locks = len(placed.blocks), new_locks(placed)
         team.run(self._find_sources, light_tasks(placed), placed, settings.step, x, sources, slopes)
-        team.run(sum_sources, tasks, placed, self._falloff, radii, sources, d, locks)
+        enough = np.inf if everywhere else (SURELY * settings.d_hi) ** self._power
+        add_sources(placed, self._falloff, radii, sources, d, team, enough)
         border.collect(d)
 
     def pull_back(self, by_d: Floats, forces: Forces, tasks: int) -> tuple[Floats, Floats]:
@@ -150,11 +160,18 @@ class Peak(HaloSum):
     """The fourth root of such a sum, which is a smooth maximum."""
 
     _falloff, _find_sources = PeakFalloff(), staticmethod(find_peak_sources)
+    _power = 4
 
     def __init__(
-        self, placed: Placement, settings: Switching, x: Floats, team: Team, border: Border
+        self,
+        placed: Placement,
+        settings: Switching,
+        x: Floats,
+        team: Team,
+        border: Border,
+        everywhere: bool = True,
     ) -> None:
-        super().__init__(placed, settings, x, team, border)
+        super().__init__(placed, settings, x, team, border, everywhere)
         team.run(take_fourth_roots, light_tasks(placed), placed, self.descriptor)
 
     def pull_back(self, by_d: Floats, forces: Forces, tasks: int) -> tuple[Floats, Floats]:

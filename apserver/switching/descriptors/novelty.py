@@ -8,13 +8,13 @@ import numpy as np
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import total_virial
 from apserver.geometry.tally import NO_SLOT_VIRIALS
-from apserver.models.triplets.moments import ABSENT, Channels, Degree, channels_of, first_moment
+from apserver.models.triplets.moments import ABSENT, Channels, Layout, channels_of
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
 from apserver.switching.descriptors.field import Field, Forces
 from apserver.switching.descriptors.novelty_file import HAND_OVER, NoveltyFile
-from apserver.switching.descriptors.novelty_kernels import UNKNOWN, Features, find_novelty
+from apserver.switching.descriptors.novelty_kernels import AT_ONCE, UNKNOWN, Features, find_novelty
 
 IN_LAYER = 1.5  # g, up to which heat can take an atom of a flat surface
 _NO_FORCES = (
@@ -43,8 +43,9 @@ class Novelty:
         self._layers = Novelty(file.layers, elements, team) if file.layers else None
         self.reach: float = max(file.basis.cutoff, self._layers.reach if self._layers else 0.0)
         self.species_of = [elements.index(e) if e in elements else ABSENT for e in file.elements]
-        self._degree, self._channels = channels_of(file.basis, self.species_of)
-        self._features = features_of(file, self.species_of, self._channels)
+        self._layout = Layout.of(file.basis, len(file.elements))
+        self._channels = channels_of(file.basis, self.species_of)
+        self._features = features_of(file, self.species_of, self._layout)
 
     def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
         values, tasks = np.ones((1, len(placed.atoms))), len(placed.blocks)
@@ -97,8 +98,8 @@ class Novelty:
         self._team.run(find_novelty, tasks, *self._tables(), placed, by_g[0], True, out)
         return total_virial(out[1])
 
-    def _tables(self, finds_kinds: bool = False) -> tuple[Degree, Channels, Features]:
-        return self._degree, self._channels, self._features._replace(finds_kinds=finds_kinds)
+    def _tables(self, finds_kinds: bool = False) -> tuple[Layout, Channels, Features]:
+        return self._layout, self._channels, self._features._replace(finds_kinds=finds_kinds)
 
 
 def _handed_over(g: Floats, of_layers: Floats) -> tuple[Floats, Floats, Floats]:
@@ -112,20 +113,21 @@ def _handed_over(g: Floats, of_layers: Floats) -> tuple[Floats, Floats, Floats]:
     return g + share * (least - g), by_g, share * (least / of_layers) ** 17
 
 
-def features_of(file: NoveltyFile, species_of: list[int], channels: Channels) -> Features:
+def features_of(file: NoveltyFile, species_of: list[int], layout: Layout) -> Features:
     species = np.array(species_of)
-    moments = [(first_moment(channels, 0, l), (2 * l + 1) * LANES) for l in file.degrees]
+    moments = [(layout.first_moment(0, l), (2 * l + 1) * LANES) for l in file.degrees]
     known = (species != ABSENT) & np.isin(file.elements, file.kinds)
     of_kinds = np.array([file.elements.index(element) for element in file.kinds])
     order = np.argsort(of_kinds, kind="stable")
     ends = [np.searchsorted(of_kinds[order], np.flatnonzero(known) + k) for k in (0, 1)]
+    triangles = np.linalg.qr(file.whitening[order]).R.swapaxes(1, 2)  # |R x| is |W x|
     return Features(
         np.array(moments, np.int64),
-        channels.width,
+        layout.width,
         np.ascontiguousarray(file.mixing[known]),
         file.softness,
         np.column_stack(ends).astype(np.int64),
         file.means[order],
-        np.ascontiguousarray(file.whitening[order]),
+        np.ascontiguousarray(np.pad(triangles, [(0, 0), (0, 0), (0, -len(moments) % AT_ONCE)])),
         species[known],
     )

@@ -1,6 +1,6 @@
 """g and its forces; `novelty_file` has the symbols. The lanes are eight atoms."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from apserver.geometry.ghosts import site_zeros
 from apserver.geometry.placement import Placement, any_nonzero, groups_of
@@ -9,7 +9,7 @@ from apserver.geometry.sums import deposit, keep_virial, site_virial
 from apserver.geometry.tally import Totals, deposit_tally, new_tally
 from apserver.models.triplets.moments import (
     Channels,
-    Degree,
+    Layout,
     MomentScratch,
     clear_adjoints,
     find_moments,
@@ -19,7 +19,9 @@ from apserver.models.triplets.moments import (
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
 from apserver.runtime.simd.lanes import (
+    Vec4,
     add_to,
+    dot,
     empty_as,
     if_below,
     lanes_below,
@@ -30,13 +32,16 @@ from apserver.runtime.simd.lanes import (
     splat_as,
     sqrt,
     store,
+    store_each,
 )
 from apserver.runtime.simd.tickets import claimed
+from apserver.runtime.simd.tracing import traced
 from apserver.runtime.simd.values import LANES, Vec
 from apserver.runtime.team_kernel import team_kernel
 
 UNKNOWN = 1000.0  # the g of an element that the file lacks
 FARTHEST = 1e30  # g²
+AT_ONCE = 4  # rows of a product, so that each sum need not wait for its last term
 
 
 class Features(NamedTuple):
@@ -48,7 +53,7 @@ class Features(NamedTuple):
     softness: float
     kinds: Ints  # (known species, 2) the first of its kinds j, and the end
     means: Floats  # (j, k)
-    whitening: Floats  # (j, k, k)
+    whitening: Floats  # (j, k, rows) the transpose of an upper triangle, padded to `AT_ONCE` rows
     species: Ints  # (known species,) as the structure numbers them
     finds_kinds: bool = False  # in place of g: the nearest kind, counted from its element's first
 
@@ -59,7 +64,7 @@ class _Scratch(NamedTuple):
     mixed: Floats  # flat (k, width) v
     features: Floats  # flat (k, 8) q
     deviations: Floats  # flat (k, 8) q - q̄
-    whitened: Floats  # flat (j, k, 8)
+    whitened: Floats  # flat (j, rows, 8)
     shares: Floats  # flat (j, 8) first g_j², and then ∂g²/∂g_j²
 
 
@@ -70,7 +75,7 @@ def new_scratch(features: Features, like: Floats) -> _Scratch:
         empty_as(like, count * features.width),
         empty_as(like, count * LANES),
         empty_as(like, count * LANES),
-        empty_as(like, kinds * count * LANES),
+        empty_as(like, kinds * features.whitening.shape[2] * LANES),
         empty_as(like, kinds * LANES),
     )
 
@@ -78,7 +83,7 @@ def new_scratch(features: Features, like: Floats) -> _Scratch:
 @team_kernel
 def find_novelty(
     tickets: Ints,
-    degree: Degree,
+    layout: Layout,
     channels: Channels,
     features: Features,
     placed: Placement,
@@ -90,7 +95,7 @@ def find_novelty(
 
     Both leave out the groups whose values are 0. One kernel does both, to be compiled only once.
     """
-    work = new_moments(channels, as_int(0))
+    work = new_moments(layout, channels, as_int(0))
     scratch = new_scratch(features, work.values)
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
@@ -103,12 +108,12 @@ def find_novelty(
                 continue
             count = list_rows(placed, group, channels.cutoff, rows)
             if count > work.room:
-                work = new_moments(channels, count + 8)
-            find_moments(degree, channels, group, rows, count, work)
+                work = new_moments(layout, channels, count + 8)
+            find_moments(layout, channels, group, rows, count, work)
             each_species(features, placed, group, work, scratch, values, is_pushing)
             if is_pushing:
-                push_neighbours(degree, channels, group, rows, count, work, received)
-                tally_group(rows, group, count, work.gradients, tally)
+                push_neighbours(layout, group, rows, count, work, received)
+                tally_group(rows, group, count, work.directions, tally)
         if is_pushing:
             deposit(rows.patch, received, out[0], out[2])
             deposit_tally(rows.patch, tally, out[3], out[2])
@@ -200,13 +205,21 @@ def _square_distance(features: Features, j: int, scratch: _Scratch) -> Vec:
         deviation = load(scratch.features, k * LANES) - features.means[j, k]
         store(scratch.deviations, k * LANES, deviation)
     square = splat_as(scratch.shares, 1e-20)  # keeps the slope finite at the very mean
-    for row in range(count):
-        z = splat_as(scratch.shares, 0.0)
-        for k in range(count):
-            z += features.whitening[j, row, k] * load(scratch.deviations, k * LANES)
-        store(scratch.whitened, (j * count + row) * LANES, z)
-        square += z * z
+    zero, rows = splat_as(scratch.shares, 0.0), features.whitening.shape[2]
+    for row in range(0, rows, AT_ONCE):
+        z = zero, zero, zero, zero
+        for k in range(row, count):
+            deviation = load(scratch.deviations, k * LANES)
+            z = _add_products(z, features.whitening, (j * count + k) * rows + row, deviation)
+        store_each(scratch.whitened, (j * rows + row) * LANES, z)
+        square += dot(z, z)
     return square
+
+
+@traced
+def _add_products(sums: Vec4, table: Any, at: int, factor: Vec) -> Vec4:
+    a, b, c, d = (each + table[at + k] * factor for k, each in enumerate(sums))
+    return a, b, c, d
 
 
 @inner
@@ -219,9 +232,9 @@ def _pull_back(
         by_q = splat_as(work.values, 0.0)
         for j in range(features.kinds[a, 0], features.kinds[a, 1]):
             own = splat_as(work.values, 0.0)
-            for row in range(count):
-                z = load(scratch.whitened, (j * count + row) * LANES)
-                own += features.whitening[j, row, k] * z
+            for row in range(k + 1):
+                z = load(scratch.whitened, (j * features.whitening.shape[2] + row) * LANES)
+                own += features.whitening[j, k, row] * z
             by_q += own * load(scratch.shares, j * LANES)
         by_q *= factor
         start, length = features.moments[k, 0], features.moments[k, 1]

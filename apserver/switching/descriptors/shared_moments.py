@@ -24,13 +24,11 @@ from apserver.geometry.sums import (
 )
 from apserver.geometry.tally import Totals, as_rows, deposit_tally, new_tally, zero_slot_virials
 from apserver.models.contract import Contribution, Evaluator
-from apserver.models.triplets.basis import Channel, MomentBasis
 from apserver.models.triplets.kernels import TripletTerms, add_group
 from apserver.models.triplets.model import Triplets
 from apserver.models.triplets.moments import (
     Channels,
-    Degree,
-    channels_of,
+    Layout,
     find_moments,
     new_moments,
 )
@@ -50,11 +48,9 @@ FIND_G, ADD_WHOLE, TAKE_BACK, ADD_WEIGHTED = 1, 2, 4, 8
 
 
 class _Tables(NamedTuple):
-    """The tables of both, with channels laid out alike. Each has no tiles that it does not need."""
+    """The tables of both."""
 
-    of_both: Channels
-    of_triplets: Channels
-    of_novelty: Channels
+    channels: Channels
     terms: TripletTerms
     features: Features
 
@@ -76,20 +72,15 @@ class SharedMoments(Evaluator):
         self.reach, self._triplets, self.novelty = triplets.reach, triplets, novelty
         self._team, basis, theirs = team, triplets.file.basis, novelty.file.basis.channels
         places = [[own[:2] for own in basis.channels].index(each[:2]) for each in theirs]
-        highest = np.full((2, len(basis.channels)), -1)
-        highest[0] = [channel.degree for channel in basis.channels]
-        highest[1, places] = [channel.degree for channel in theirs]
-        both, *alone = (
-            channels_of(_with_degrees(basis, each), triplets.species_of, triplets.is_single)
-            for each in (highest.max(axis=0), *highest)
-        )
-        self._degrees = both[0], alone[0][0]
-        of_triplets, of_novelty = (own._replace(width=both[1].width) for _, own in alone)
+        channels, count = list(basis.channels), len(triplets.file.elements)
+        for place, each in zip(places, theirs, strict=True):
+            channels[place] = max(channels[place], each)  # by their degrees
+        both = Layout.of(basis._replace(channels=tuple(channels)), count, triplets.is_single)
+        self._layouts = both, Layout.of(basis, count, triplets.is_single, both.lmax)
         mixing = np.zeros((*novelty.file.mixing.shape[:2], max(places) + 1))
         mixing[..., places] = novelty.file.mixing
-        features = features_of(replace(novelty.file, mixing=mixing), novelty.species_of, both[1])
-        terms = triplets.terms_in(both[1])
-        self._tables = _Tables(both[1], of_triplets, of_novelty, terms, features)
+        features = features_of(replace(novelty.file, mixing=mixing), novelty.species_of, both)
+        self._tables = _Tables(triplets.channels, triplets.terms, features)
         self._begun: _Begun | None = None
         self._guess: tuple[Ints, Ints] | None = None  # the tree's blocks, and which were fast
 
@@ -141,7 +132,7 @@ class SharedMoments(Evaluator):
 
     def _run(self, threads: int, begun: _Begun, orders: Ints, values: Floats) -> None:
         if tasks := min(threads, int(np.count_nonzero(orders))):
-            (of_both, of_triplets), (placed, _, out) = self._degrees, begun
+            (of_both, of_triplets), (placed, _, out) = self._layouts, begun
             orders = orders.astype(np.int32)
             self._team.run(
                 _follow_orders,
@@ -154,11 +145,6 @@ class SharedMoments(Evaluator):
                 values,
                 out,
             )
-
-
-def _with_degrees(basis: MomentBasis, degrees: Ints) -> MomentBasis:
-    pairs = zip(basis.channels, degrees.tolist(), strict=True)
-    return basis._replace(channels=tuple(Channel(n, element, l) for (n, element, _), l in pairs))
 
 
 def _begin(placed: Placement, team: Team, atom_virials: bool = False) -> _Begun:
@@ -184,8 +170,8 @@ def _strike_partial_blocks(
 @team_kernel
 def _follow_orders(
     tickets: Ints,
-    degree: Degree,
-    triplets_degree: Degree,
+    of_both: Layout,
+    of_triplets: Layout,
     tables: _Tables,
     placed: Placement,
     orders: Ints,
@@ -193,17 +179,14 @@ def _follow_orders(
     out: Totals,
 ) -> None:
     """`values` (slots,) gets g with FIND_G, and holds the weights with ADD_WEIGHTED."""
-    work = new_moments(tables.of_both, as_int(0))
+    channels, terms = tables.channels, tables.terms
+    work = new_moments(of_both, channels, as_int(0))
     scratch = new_scratch(tables.features, work.values)
-    own, terms = tables.of_triplets, tables.terms
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         order, adds = orders[block], orders[block] > FIND_G
         if order == 0 or (order == ADD_WEIGHTED and not any_nonzero(values, first, end)):
             continue
-        channels = own
-        if order & FIND_G:
-            channels = tables.of_both if adds else tables.of_novelty
         rows = rows_of_block(placed, block, channels.cutoff, work.values)
         received, tally = site_zeros(rows.patch, 4 * adds), new_tally(rows.patch, out[3])
         for group in range(first, end):
@@ -214,15 +197,15 @@ def _follow_orders(
                 weight *= load(values, group * LANES)
             count = list_rows(placed, group, channels.cutoff, rows)
             if count > work.room:
-                work = new_moments(channels, count + 8)
-            find_moments(degree, channels, group, rows, count, work)
+                work = new_moments(of_both, channels, count + 8)
+            find_moments(of_both, channels, group, rows, count, work)
             if order & FIND_G:
                 each_species(tables.features, placed, group, work, scratch, values, order < 0)
             if adds:
                 add_group(
-                    triplets_degree, own, terms, placed, group, weight, rows, count, work, received
+                    of_triplets, channels, terms, placed, group, weight, rows, count, work, received
                 )
-                tally_group(rows, group, count, work.gradients, tally)
+                tally_group(rows, group, count, work.directions, tally)
         if order == TAKE_BACK:
             for at in range(len(received)):
                 received[at] = -received[at]

@@ -102,9 +102,8 @@ class Comparison:
         """Return (2, 3, 3), in eV: the virials of Σ λ Δ and of Σ λ E^precise, at fixed λ."""
         weights = self.switch * self.marked(slots)
         models, border = self.mixture.models, self.mixture.domain
-        fast, precise, _ = models.compute(
-            self.placed, weights, weights, _Nearby(models.fast), False, border
-        )
+        nearby = _Nearby(self.mixture.descriptors.shared or models.fast)  # as in the step
+        fast, precise, _ = models.compute(self.placed, weights, weights, nearby, False, border)
         return border.ranks.total(np.array([fast.virial - precise.virial, precise.virial]))
 
     def most_pushed(self) -> int:

@@ -48,6 +48,7 @@ nav:
       - lammps.md
       - python.md
       - ipi.md
+      - time-steps.md
       - networks.md
       - audit.md
       - monitoring.md

@@ -1,7 +1,7 @@
 """Copper with r-RESPA beside one time step, in LAMMPS, with the steps that `calibrate` chose.
 
 Usage: respa.py FOLDER [STUDY ...]. The studies are grains, strength, glide and jumps. Together
-they take 90 minutes on one core. Calibrations in the folder are reused.
+they take an hour on one core. Calibrations in the folder are reused.
 """
 
 import json
@@ -25,6 +25,7 @@ from apserver.workflows.calibrate.starter_inputs import PARTS_IN_LAMMPS
 
 WARM, HOT = (300, 3.645), (1200, 3.715)  # K, and the lattice constant there in Å
 SEEDS = 1, 2, 3
+HELD, MPA = 12.0, 160218.0  # Å under a face, which stay fast; MPa in an eV/Å³
 START = """units metal
 read_data {data}
 {forces}
@@ -48,7 +49,7 @@ class Copper:
     """A calibration, with which LAMMPS can run any structure."""
 
     def __init__(self, folder: Path, atoms: Atoms, kelvin: int) -> None:
-        self.folder, self.kelvin = folder, kelvin
+        self.folder, self.kelvin, self.config = folder, kelvin, "apserver.toml"
         if not (folder / "apserver.toml").exists():
             folder.mkdir(parents=True, exist_ok=True)
             ase.io.write(start := folder / "start.extxyz", atoms)
@@ -56,6 +57,15 @@ class Copper:
             subprocess.run(["apserver", "calibrate", start, "-o", folder, *options], check=True)
         steps = json.loads((folder / "calibration.json").read_text())["time_steps"]
         self.inner, self.inner_steps = steps["inner"], steps["inner_steps"]
+
+    def hold_fast(self, atoms: Atoms, spans: list[tuple[float, float]]) -> None:
+        """From now on, hold these atoms fast where z is within the spans."""
+        ase.io.write(self.folder / "held.extxyz", atoms)
+        text = (self.folder / self.config).read_text().replace("structure.extxyz", "held.extxyz")
+        for low, high in spans:
+            text += f"\n[[switching.fixed]]\nregion = {{ z = [{low}, {high}] }}\nvalue = 1.0\n"
+        self.config = "held.toml"
+        (self.folder / self.config).write_text(text)
 
     def run(self, data: Atoms | str, script: str, is_respa: bool, seed: int = 1) -> float:
         """Return the seconds that the last run took for a picosecond."""
@@ -67,9 +77,9 @@ class Copper:
         keys |= {"forces": forces.format(elements="Cu", inner_steps=count)}
         keys |= {"data": data if isinstance(data, str) else "study.data"}
         (self.folder / "in.study").write_text((START + script).format(**keys))
-        command = ["apserver-lammps", "--config", "apserver.toml", "-in", "in.study"]
+        command = ["apserver-lammps", "--config", self.config, "-in", "in.study"]
         done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True, check=True)
-        print(*re.findall(r"WARNING: apserver.*\n", done.stdout), sep="", end="")
+        print(*re.findall(r"WARNING: apserver.*correction.*\n", done.stdout), sep="", end="")
         seconds, steps = re.findall(r"Loop time of (\S+) .* for (\d+) steps", done.stdout)[-1]
         return float(seconds) / int(steps) / keys["step"]
 
@@ -128,8 +138,8 @@ def strength(root: Path) -> None:
     """A crystal with a void is stretched along a cube's edge until it yields."""
     copper, atoms = Copper(root / "warm", two_grains(), WARM[0]), cubes(8, WARM[1])
     atoms = atoms[np.linalg.norm(atoms.positions - 4 * WARM[1], axis=1) > 5.0]
-    script = "change_box all z scale 1.03 remap\n" + settle(0.5)
-    script += "fix pull all deform 1 z erate 0.015\n" + note("$(-pzz/1e4)", 0.06, 5)
+    script = "change_box all z scale 1.09 remap\n" + settle(0.5)
+    script += "fix pull all deform 1 z erate 0.015\n" + note("$(-pzz/1e4)", 0.07, 5)
 
     def measure(is_respa: bool, seed: int) -> float:
         copper.run(atoms, script, is_respa, seed)
@@ -139,26 +149,35 @@ def strength(root: Path) -> None:
 
 
 def glide(root: Path) -> None:
-    """Two edge dislocations of opposite signs glide under 100 MPa, which a barostat applies."""
+    """An edge dislocation glides through a plate, whose rigid faces are pulled with 50 MPa."""
     copper, axes = Copper(root / "warm", two_grains(), WARM[0]), [[1, -1, 0], [1, 1, -2], [1, 1, 1]]
     layers, burgers = [], WARM[1] / 2**0.5
     for count in 36, 35:
-        half = FaceCenteredCubic("Cu", directions=axes, size=(count, 2, 5), latticeconstant=WARM[1])
+        half = FaceCenteredCubic("Cu", directions=axes, size=(count, 2, 4), latticeconstant=WARM[1])
         half.set_cell([35.5 * burgers, *half.cell.lengths()[1:]], scale_atoms=True)
         layers.append(half)
     layers[1].positions[:, 2] += layers[0].cell[2, 2]
     atoms = layers[0] + layers[1]
     atoms.cell[2, 2] *= 2
-    script = "change_box all triclinic\n" + settle(2) + "unfix move\n"
-    script += "fix load all npt temp {kelvin} {kelvin} 0.5 xz 1000 1000 1.0 drag 2\n"
-    script += note("$(time) $(xz)", 0.06, 7)
+    atoms.positions[:, 2] += 1.0
+    atoms.pbc, top = (True, True, False), atoms.cell[2, 2]
+    copper.hold_fast(atoms, [(-np.inf, HELD), (top - HELD, np.inf)])
+    script = "change_box all boundary p p m\nfix move all nve\n"
+    for name, span in ("lower", "INF 6"), ("upper", f"{top - 6} INF"):
+        script += f"region {name} block INF INF INF INF {span}\ngroup {name} region {name}\n"
+        script += f"velocity {name} set 0 0 0\nfix {name} {name} aveforce 0 0 0\n"
+    script += "group free subtract all lower upper\n"
+    script += "fix bath free langevin {kelvin} {kelvin} 0.1 {seed} zero yes\nrun $(round(3/dt))\n"
+    script += "unfix bath\n"
+    for name, sign in ("lower", -1), ("upper", 1):
+        script += f"fix {name} {name} aveforce $({sign * 50 / MPA}*lx*ly/count({name})) 0 0\n"
+    script += note("$(time) $(xcm(upper,x)-xcm(lower,x))", 0.09, 14)
 
     def measure(is_respa: bool, seed: int) -> float:
         copper.run(atoms, script, is_respa, seed)
-        times, tilts = copper.notes()
-        late = times > times[0] + 2.5
-        rate = abs(np.polyfit(times[late], tilts[late], 1)[0])
-        return float(100 * rate * atoms.cell[0, 0] / (2 * burgers))
+        times, travel = copper.notes()
+        late = times > times[0] + 4
+        return float(100 * np.polyfit(times[late], travel[late], 1)[0] * atoms.cell[0, 0] / burgers)
 
     copper.compare("speed in m/s", measure)
 

@@ -12,6 +12,8 @@ from support.ipi import CONSERVED, POTENTIAL, ffsocket, run_ipi
 from support.processes import serving, unique_name, zmq_server
 from support.systems import CU_EAM, WHEEL, slab, stored, write_config
 
+import apserver
+from apserver.accuracy import outer_steps
 from apserver.ase import InProcessCalculator, Respa
 from apserver_clients import Client, ServerError
 from apserver_clients.ase import APServerCalculator
@@ -177,3 +179,59 @@ def test_ipi_takes_the_same_path_with_both_parts_from_one_server(config, beads):
         assert server.wait(30) == 0
     assert table[-1, POTENTIAL] == pytest.approx(after_respa(config).calc.results["energy"], 1e-6)
     assert np.ptp(table[:, CONSERVED]) < 0.03 * np.ptp(table[:, POTENTIAL])
+
+
+def audited(config, atoms, outer, inner, steps, **bath):
+    with InProcessCalculator(config) as atoms.calc:
+        Respa(atoms, outer * units.fs, inner, **bath).run(steps)
+        warnings = atoms.calc._potential._system.run.audit.warnings
+    return [each for each in warnings if "correction" in each]
+
+
+@pytest.fixture
+def heats(monkeypatch):
+    found, heat = [], outer_steps._heat
+    monkeypatch.setattr(outer_steps, "_heat", lambda *a: found.append(heat(*a)) or found[-1])
+    return found
+
+
+def test_the_heat_that_the_audit_adds_up_is_the_rise_of_the_energy(config, heats):
+    """Half a kick adds h² F²/8m to the kinetic energy, which the next half takes away again."""
+    atoms, outer, energies = after_respa(config), 20 * units.fs, []
+    heats.clear()
+    with InProcessCalculator(config) as atoms.calc:
+        for _ in (dynamics := Respa(atoms, outer, 120)).irun(8):
+            passing = outer**2 * np.sum(dynamics._parts[1] ** 2) / (8 * 63.546)
+            energies.append(atoms.get_total_energy() - passing)
+    rises = np.diff(energies)
+    np.testing.assert_allclose(heats, rises, rtol=0, atol=0.01 * np.abs(rises).max())
+
+
+def test_neither_a_changing_cell_nor_wrapping_counts_as_heat(config, heats):
+    atoms, energies = stored(config), []
+    moves = np.random.default_rng(0).normal(0, 1e-3, (len(atoms), 3))
+    with apserver.load(config) as potential:
+        for step in range(13):
+            atoms.positions += moves
+            atoms.set_cell(1.0003 * atoms.cell[:], scale_atoms=True)
+            place = atoms.get_positions(wrap=bool(step % 2)), atoms.cell
+            potential.compute(*place, only="fast")
+            if step % 3 == 0:
+                energies.append(potential.compute(*place, only="correction").energy)
+    assert len(heats) == 4 and np.abs(heats).max() < 0.01 * np.abs(np.diff(energies)).min()
+
+
+def test_the_audit_warns_of_a_long_outer_step_even_under_a_thermostat(config):
+    bath = {"temperature_K": 300, "friction": 0.005 / units.fs, "rng": np.random.default_rng(0)}
+    assert audited(config, stored(config), 12, 3, 60, **bath) == []
+    warning, *_ = audited(config, stored(config), 64, 16, 25, **bath)
+    assert "no longer slow beside the outer step of 16" in warning
+
+
+def test_the_audit_warns_of_a_cascade(config):
+    atoms = stored(config)
+    velocities = np.zeros((len(atoms), 3))
+    velocities[3] = np.sqrt(2 * 200 / 63.5) * np.array([0.7, 0.0, 0.7])  # 200 eV, at a neighbour
+    atoms.set_velocities(velocities)
+    warning, *_ = audited(config, atoms, 1.0, 4, 10)
+    assert "no longer small" in warning and warning.endswith("Use one time step.")

@@ -10,6 +10,7 @@ from support.systems import copper, rattled, sheared, stored, write_config
 from support.triplets import write_learnt_novelty, write_novelty, write_triplets
 
 import apserver
+from apserver.method.step import switch_at
 
 PEAK = {"descriptor": "novelty", "novelty": "novelty.json", "aggregate": "peak", "lattice": None}
 STEP = {"g_lo": 0.9, "g_hi": 3.4, "d_lo": 0.04, "d_hi": 0.45, "r_lo": 0.0, "r_hi": 7.0}
@@ -52,6 +53,25 @@ def test_d_is_that_of_the_equations(tmp_path, known, present, pbc, r_lo, more):
     expected = triplets.peak(atoms, triplets.novelty(path, atoms), *keys.values())
     assert np.ptp(expected) > 0.05
     np.testing.assert_allclose(found**4, expected**4, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("aggregate", ["peak", "halo"])
+def test_the_bound_on_d_in_a_precise_zone_changes_no_bit(tmp_path, aggregate):
+    atoms = copper((3, 3, 12), 0.02)
+    atoms.positions[:150] += np.random.default_rng(1).normal(0, 0.25, (150, 3))
+    triplets.write_learnt_novelty(tmp_path / "novelty.json", copper(4, 0.0))
+    potential, atoms = load(tmp_path, atoms, aggregate=aggregate, r_hi=5.0)
+    with potential:
+        exact, bounded = (
+            potential.compute(atoms.positions, atoms.cell, descriptor=each)
+            for each in (True, False)
+        )
+        place = potential._system.mixture, atoms.positions, atoms.cell[:]
+        whole, part = (switch_at(*place, each).aggregate.descriptor for each in (True, False))
+    assert np.count_nonzero(part < whole - 1e-3) >= 8  # a group
+    assert np.any(exact.switching % 1)
+    np.testing.assert_array_equal(bounded.switching, exact.switching)
+    np.testing.assert_array_equal(bounded.forces, exact.forces)
 
 
 @pytest.mark.parametrize("has_layers", [False, True])

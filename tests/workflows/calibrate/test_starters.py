@@ -10,11 +10,13 @@ from support.systems import CU_EAM, WHEEL, rotation, sheared, slab, stored, writ
 
 import apserver
 from apserver.formats.structure import read_structure
+from apserver.workflows.calibrate.report import TimeSteps
 from apserver.workflows.calibrate.starters import write_starters
 
 
 @pytest.mark.slow
-def test_each_command_runs_an_awkward_structure_from_its_energy(tmp_path):
+@pytest.mark.parametrize("respa", [None, TimeSteps(130.0, 0.5, 3, None)], ids=["plain", "respa"])
+def test_each_command_runs_an_awkward_structure_from_its_energy(tmp_path, respa):
     """The cell is oblique, turned and left-handed, and has no vector along its open direction."""
     atoms = sheared(slab())
     atoms.set_cell(atoms.cell[[1, 0, 2]] * [[1], [1], [0]])
@@ -22,7 +24,8 @@ def test_each_command_runs_an_awkward_structure_from_its_energy(tmp_path):
     atoms.positions, atoms.cell = atoms.positions @ turn, atoms.cell[:] @ turn
     folder = tmp_path / "a run"
     config = write_config(folder, atoms, CU_EAM, WHEEL / "Cu_zhou.eam.alloy")
-    commands = write_starters(folder, read_structure(folder / "structure.extxyz"), 300.0, 200)
+    structure = read_structure(folder / "structure.extxyz")
+    commands = write_starters(folder, structure, 300.0, 200, respa)[3 * bool(respa) :]
     with apserver.load(config, cores=1) as potential:
         energy = potential.compute(stored(config).positions, stored(config).cell).energy
 
@@ -38,7 +41,7 @@ def test_each_command_runs_an_awkward_structure_from_its_energy(tmp_path):
     assert thermo[0, 2] == pytest.approx(energy, abs=1e-5)
     assert 0 < thermo[-1, 5] < 1
     kinetic = 1.5 * len(atoms) * 300 * 8.617e-5
-    of_ipi = np.loadtxt(folder / "run.out")[:, 2]
+    of_ipi = np.loadtxt(folder / ("respa.out" if respa else "run.out"))[:, 2]
     for totals in thermo[:, 3], of_ipi, np.loadtxt(of_ase.splitlines()[1:])[:, 1]:
         assert len(totals) == 11
         assert totals[0] - energy == pytest.approx(kinetic, rel=0.2)

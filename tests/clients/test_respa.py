@@ -196,12 +196,13 @@ def heats(monkeypatch):
 
 
 def test_the_heat_that_the_audit_adds_up_is_the_rise_of_the_energy(config, heats):
-    """Half a kick adds h² F²/8m to the kinetic energy, which the next half takes away again."""
+    """At each end they differ by h² F·(F/8 + F_fast/4k)/m, which cancels from step to step."""
     atoms, outer, energies = after_respa(config), 20 * units.fs, []
     heats.clear()
     with InProcessCalculator(config) as atoms.calc:
-        for _ in (dynamics := Respa(atoms, outer, 120)).irun(8):
-            passing = outer**2 * np.sum(dynamics._parts[1] ** 2) / (8 * 63.546)
+        for _ in (dynamics := Respa(atoms, outer, 40)).irun(8):
+            fast, correction = dynamics._parts
+            passing = outer**2 * np.vdot(correction, correction / 8 + fast / 160) / 63.546
             energies.append(atoms.get_total_energy() - passing)
     rises = np.diff(energies)
     np.testing.assert_allclose(heats, rises, rtol=0, atol=0.01 * np.abs(rises).max())

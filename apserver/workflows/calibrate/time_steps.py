@@ -94,7 +94,7 @@ class _Trial:
         piece, shell = _piece_of(system)
         own = system.open(piece, [Fixed(1.0, shell.tolist())] if len(shell) else [])
         own.run.audit = None
-        nearest = float(find_bonds(bulk.sites, bulk.constant * 1.01).lengths.min())
+        nearest = float(find_bonds(bulk.sites, bulk.constant).lengths.min(initial=bulk.constant))
         rest = relaxed(piece, partial(answer_of, own.mixture), nearest, held=shell.tolist())
         self._atoms = atoms = Atoms(rest.numbers, rest.positions, cell=rest.cell, pbc=rest.periodic)
         atoms.constraints, atoms.calc, self._inner = [FixAtoms(shell)], _Calculator(own), inner

@@ -138,7 +138,7 @@ def bond_gradient(
     shape: Shape, directions: Any, radial: Any, row: int, adjoints: Any, at: int
 ) -> Vec3:
     """Return ∂E/∂(bond vector) = Σ_nlm (∂E/∂a_nlm) ∇(R_nl Q_lm azimuth_m) for one row, eV/Å."""
-    x, y, z = load3(directions, row * (DIRECTION * shape.lanes))
+    x, y, z = (load(directions, (row * DIRECTION + k) * shape.lanes) for k in range(3))
     legendre, azimuths = monic_legendre(z, 0, shape.lmax), azimuths_of(x, y, shape.lmax)
     by_r = by_x = by_y = by_z = _nothing()
     for size in range(shape.lmax + 1):

@@ -25,8 +25,9 @@ from apserver.models.centres.bond_terms import (
 from apserver.models.centres.shape import Shape
 from apserver.models.triplets.basis import ANY, LEVELLING, Channel, MomentBasis
 from apserver.runtime.arrays import Floats, float_type
-from apserver.runtime.jit import as_int, helper, inner
+from apserver.runtime.jit import helper, inner
 from apserver.runtime.simd.lanes import (
+    by_register,
     difference,
     dot,
     empty_as,
@@ -201,12 +202,17 @@ def _clear(layout: Layout, moments: Any) -> None:
 
 @traced
 def _add_rows(layout: Layout, directions: Any, radial: Any, row: int, moments: Any) -> None:
+    for own_directions, own_radial, own_moments in by_register(directions, radial, moments):
+        _add_lanes(layout, own_directions, own_radial, row, own_moments)
+
+
+def _add_lanes(layout: Layout, directions: Any, radial: Any, row: int, moments: Any) -> None:
     """A_clm += R_c Q_l|m|(ẑ) × azimuth_m(x̂, ŷ), for a few rows from `row`.
 
     Unlike an ACE's, these R serve every l. So with m outermost, all factors fit the registers.
     """
     rows = [row + k for k in range(layout.together)]
-    units = [load3(directions, k * (DIRECTION * LANES)) for k in rows]
+    units = [[load(directions, (k * DIRECTION + axis) * LANES) for axis in range(3)] for k in rows]
     azimuths = [azimuths_of(x, y, layout.lmax) for x, y, _ in units]
     of_rows = [
         [load(radial, (k * layout.columns + c) * (2 * LANES)) for k in rows]
@@ -238,6 +244,14 @@ def clear_adjoints(work: MomentScratch) -> None:
         store(work.adjoints, at, 0.0)
 
 
+@traced
+def _find_gradient(layout: Layout, directions: Any, radial: Any, row: int, adjoints: Any) -> None:
+    """Replace a row's directions with ∂E/∂bond."""
+    for own, own_radial, own_adjoints in by_register(directions, radial, adjoints):
+        for axis, part in enumerate(bond_gradient(layout, own, own_radial, row, own_adjoints, 0)):
+            store(own, (row * DIRECTION + axis) * LANES, part)
+
+
 @inner
 def push_neighbours(
     layout: Layout, group: int, rows: Rows, count: int, work: MomentScratch, received: Floats
@@ -246,8 +260,8 @@ def push_neighbours(
     _normalise(layout, work.adjoints)
     own_x = own_y = own_z = splat(0.0)
     for row in range(count):
-        x, y, z = bond_gradient(layout, work.directions, work.radial, row, work.adjoints, as_int(0))
-        store_each(work.directions, row * DIRECTION * LANES, (x, y, z))
+        _find_gradient(layout, work.directions, work.radial, row, work.adjoints)
+        x, y, z = load3(work.directions, row * DIRECTION * LANES)
         scatter_add4(received, rows.sites, row * LANES, (-x, -y, -z, 0.0))
         own_x, own_y, own_z = own_x + x, own_y + y, own_z + z
     add_to_centres(rows, group, (own_x, own_y, own_z), received)

@@ -1,6 +1,6 @@
 """Operations on `Vec`. Offsets count elements of the flattened array; nothing checks bounds."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -16,6 +16,7 @@ from apserver.runtime.simd.values import (
     INT64,
     LANES,
     Index,
+    Memory,
     Uniform,
     Vec,
     VectorForm,
@@ -258,6 +259,17 @@ def sums_in_loop(count: int, width: int, terms: Callable[[Any], Sequence[Vec]]) 
         for cell, term in zip(cells, terms(Index(loop.index)), strict=True):
             builder().store((Vec(builder().load(cell)) + term).value, cell)
     return [Vec(builder().load(cell)) for cell in cells]
+
+
+def by_register(*arrays: Any) -> Iterator[list[Memory]]:
+    """Yield views of as many of the arrays' lanes as fill a register. For traced functions.
+
+    Long code that takes one after the other spills less. Offsets count as in the whole arrays.
+    """
+    form = arrays[0].form
+    part = form._replace(lanes=min(form.lanes, native_lanes(form.is_single)))
+    for first in range(0, form.lanes, part.lanes):
+        yield [Memory(each.address(first, each.element), each.element, part) for each in arrays]
 
 
 def _fills_a_register(x: Vec) -> bool:

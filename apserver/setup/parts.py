@@ -21,7 +21,8 @@ _ADDITIVE = "energy", "forces", "virial", "atom_energies", "atom_virials"
 def check_part(only: object) -> None:
     if only is not None and not (isinstance(only, str) and only in PARTS):
         raise InputError(
-            f'only is {only!r:.60}. Give "fast", "precise" or "correction", or leave it out to mix.'
+            f'only is {only!r:.60}. Give "fast" or "precise", or leave it out to mix. For r-RESPA '
+            'there is also "correction".'
         )
 
 

@@ -37,7 +37,10 @@ class _OptimisedOnce(JITCodeLibrary):
         pass
 
     def _optimize_final_module(self) -> None:
-        passes, builder = self._codegen._module_pass_manager()
+        # The hot loops are written in vectors already, so the higher levels only take longer.
+        passes, builder = self._codegen._module_pass_manager(
+            opt=1, loop_vectorize=False, slp_vectorize=False
+        )
         passes.run(self._final_module, builder)
 
 

@@ -262,3 +262,14 @@ def test_the_virial_of_a_few_atoms_needs_only_the_blocks_around_them(tmp_path):
         fast, precise, _ = mixture.models.compute(placed, *[1.0 * comparison.marked(slots)] * 2)
         expected = fast.virial - precise.virial
         np.testing.assert_allclose(comparison.virials(slots)[0], expected, atol=1e-10)
+
+
+def test_a_look_does_not_change_how_the_next_step_shares_its_cores(config, slab_atoms):
+    with apserver.load(config, cores=2) as potential:
+        mixture = potential._system.mixture
+        step = evaluate(mixture, slab_atoms.positions, slab_atoms.cell[:])
+        costs = mixture.models._fast_cost, mixture.models._precise_cost
+        comparison = Comparison(step, mixture.place(step.positions, step.cell), 2.3)
+        comparison.compare(comparison.marked(np.flatnonzero(comparison.is_atom)[:8]))
+        assert (mixture.models._fast_cost, mixture.models._precise_cost) == costs
+        assert comparison.mixture.models._fast_cost != costs[0]

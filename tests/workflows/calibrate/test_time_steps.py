@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from ase import units
 from ase.build import bulk
+from ase.calculators.eam import EAM
 from support.systems import CU_EAM, WHEEL, slab, stored, write_config
 
 from apserver.ase import InProcessCalculator, Respa
@@ -27,11 +28,17 @@ CRYSTAL = structure_of(bulk("Cu", a=3.615, cubic=True) * 3)
 
 
 def test_the_shortest_period_is_that_of_the_highest_phonon():
-    """Mishin et al. give 7.82 THz for this potential, at the point X."""
+    """In fcc it is the one at X, in which alternate (001) planes move against each other."""
+    cube, move = bulk("Cu", a=3.615, cubic=True), 1e-3
+    cube.positions[:, 2] += np.where(cube.positions[:, 2] > 0, move, -move)
+    cube.calc = EAM(potential=str(CU_EAM))
+    highest = (
+        np.sqrt(cube.get_forces()[0, 2] / move / cube.get_masses()[0]) * units.fs / (2 * np.pi)
+    )
     with closing(Team(1)) as team:
         model = Probe(read_model([CU_EAM], "fast"), ["Cu"], team)
         period = time_steps.shortest_period(model, CRYSTAL, np.random.default_rng(0))
-    assert 1000 / period == pytest.approx(7.82, rel=0.03)
+    assert 1 / period == pytest.approx(highest, rel=0.03)
 
 
 @pytest.mark.slow

@@ -56,6 +56,7 @@ def relaxed(
     nearest: float,
     steps: int = STEPS,
     held: Sequence[int] = (),
+    small_force: float = 3e-3,
 ) -> Structure:
     """A model may have a hole at short distances. If atoms fall in, return the start."""
 
@@ -64,7 +65,7 @@ def relaxed(
         return found.energies.sum(), -STEP * found.forces.ravel() * free
 
     free = np.repeat(~np.isin(np.arange(len(start.species)), held), 3)
-    limit, options = 0.12 * nearest / STEP, {"gtol": 3e-3 * STEP, "ftol": 0, "maxfun": steps}
+    limit, options = 0.12 * nearest / STEP, {"gtol": small_force * STEP, "ftol": 0, "maxfun": steps}
     keys = {"jac": True, "bounds": Bounds(-limit, limit), "options": options}
     moves = minimize(energy, np.zeros(start.positions.size), method="L-BFGS-B", **keys).x
     found = replace(start, positions=start.positions + STEP * moves.reshape(-1, 3))

@@ -38,11 +38,11 @@ class Jump:
         halfway[jumper] -= bonds.vectors[bond] / 2
         # A second atom is held, or the crystal would slide past the first.
         anchor = int(distances_to(sites, sites.positions[site], np.arange(len(halfway))).argmax())
-        self._held = [[], [], [atom - (atom > site) for atom in (jumper, anchor)]]
+        self.held = [[], [], [atom - (atom > site) for atom in (jumper, anchor)]]
         starts = sites, without(sites, site), without(replace(sites, positions=halfway), site)
         self.frames = [
             relaxed(start, precise, nearest, STEPS, held)
-            for start, held in zip(starts, self._held, strict=True)
+            for start, held in zip(starts, self.held, strict=True)
         ]
         self.share = 1 - 1 / len(sites.species)  # of the crystal's atoms, in the other two
         self._answers = [precise(frame) for frame in self.frames]
@@ -61,9 +61,7 @@ class Jump:
             work = np.sum(leftover * (frame.positions - start.positions), axis=1)
             return Answer(found.energies + work, found.forces - leftover, found.virial)
 
-        return float(
-            tilted(relaxed(start, tilted, self.nearest, held=self._held[k])).energies.sum()
-        )
+        return float(tilted(relaxed(start, tilted, self.nearest, held=self.held[k])).energies.sum())
 
     def _differences(self, energies: list[float]) -> JumpEnergies:
         perfect, vacancy, saddle = energies

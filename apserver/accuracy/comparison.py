@@ -3,7 +3,6 @@
 An atom's error of energy is λ_i Δ_i, with the gap Δ_i = E_i^fast + offset + G_i - E_i^precise.
 """
 
-from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -72,8 +71,7 @@ class Comparison:
     def __init__(self, step: Step, placed: Placement, spacing: float) -> None:
         """`spacing` is the cube root of an atom's volume, Å."""
         self.step, self.result = step, step.result
-        # The models' timings share out the cores, and those of a few atoms would starve a step.
-        self.mixture = replace(step.mixture, models=copy(step.mixture.models))
+        self.mixture = replace(step.mixture, models=step.mixture.models.for_samples())
         self.placed, self.spacing, self.budget = placed, spacing, step.mixture.engine.budget
         self.is_atom = step.mixture.domain.own(placed).atoms >= 0
         # Of a part that is cut from a larger system: where a look may start, and what it may reach.

@@ -105,15 +105,25 @@ class Evaluators:
 
     def take_precise(self, model: Model, elements: Sequence[str], pool: Pool | None) -> None:
         self._precise = precise = model.evaluator(elements)
-        self._pool, self._takes_turns = None, False
+        self._pool, self._takes_turns, self._is_thread_safe = None, False, True
         if pool is not None and isinstance(precise, JobEvaluator):
             self._pool, self._key = pool, pool.add_model(precise)
             self._takes_turns = precise.is_threaded  # each model then has all cores in its turn
+            self._is_thread_safe = precise.is_thread_safe
 
     def without_pool(self) -> "Evaluators":
         other = copy(self)
         other._pool = None
         return other
+
+    def for_samples(self) -> "Evaluators":
+        """Return a copy for a few atoms at a time, whose timings would mislead the next step.
+
+        The threads take both models in turn if they can, since waking local workers costs more.
+        """
+        if self._pool and self._pool.shares_cores and self._is_thread_safe:
+            return self.without_pool()
+        return copy(self)
 
     def compute(
         self,

@@ -270,6 +270,6 @@ def test_a_look_does_not_change_how_the_next_step_shares_its_cores(config, slab_
         step = evaluate(mixture, slab_atoms.positions, slab_atoms.cell[:])
         costs = mixture.models._fast_cost, mixture.models._precise_cost
         comparison = Comparison(step, mixture.place(step.positions, step.cell), 2.3)
-        comparison.compare(comparison.marked(np.flatnonzero(comparison.is_atom)[:8]))
+        few = np.flatnonzero(comparison.is_atom)[:8]
+        assert comparison.compare(comparison.marked(few)).energies[few].all()
         assert (mixture.models._fast_cost, mixture.models._precise_cost) == costs
-        assert comparison.mixture.models._fast_cost != costs[0]

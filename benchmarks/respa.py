@@ -35,8 +35,9 @@ variable needed atom c_lambda<1
 compute share all reduce ave v_needed
 velocity all create {kelvin} {seed} mom yes dist gaussian
 """
+# With a damping time this short, fix langevin would make the run with r-RESPA hotter.
 SETTLE = """fix move all nve
-fix bath all langevin {kelvin} {kelvin} 0.1 {seed} zero yes
+fix bath all temp/csvr {kelvin} {kelvin} 0.05 {seed}
 run $(round({picoseconds}/dt))
 unfix bath
 """
@@ -149,7 +150,7 @@ def strength(root: Path) -> None:
 
 
 def glide(root: Path) -> None:
-    """An edge dislocation glides through a plate, whose rigid faces are pulled with 50 MPa."""
+    """An edge dislocation glides through a plate, whose rigid faces are pulled with 150 MPa."""
     copper, axes = Copper(root / "warm", two_grains(), WARM[0]), [[1, -1, 0], [1, 1, -2], [1, 1, 1]]
     layers, burgers = [], WARM[1] / 2**0.5
     for count in 36, 35:
@@ -167,32 +168,34 @@ def glide(root: Path) -> None:
         script += f"region {name} block INF INF INF INF {span}\ngroup {name} region {name}\n"
         script += f"velocity {name} set 0 0 0\nfix {name} {name} aveforce 0 0 0\n"
     script += "group free subtract all lower upper\n"
-    script += "fix bath free langevin {kelvin} {kelvin} 0.1 {seed} zero yes\nrun $(round(3/dt))\n"
+    script += "fix bath free temp/csvr {kelvin} {kelvin} 0.05 {seed}\nrun $(round(2/dt))\n"
     script += "unfix bath\n"
     for name, sign in ("lower", -1), ("upper", 1):
-        script += f"fix {name} {name} aveforce $({sign * 50 / MPA}*lx*ly/count({name})) 0 0\n"
-    script += note("$(time) $(xcm(upper,x)-xcm(lower,x))", 0.09, 14)
+        script += f"fix {name} {name} aveforce $({sign * 150 / MPA}*lx*ly/count({name})) 0 0\n"
+    script += note("$(time) $(xcm(upper,x)-xcm(lower,x))", 0.09, 13)
 
     def measure(is_respa: bool, seed: int) -> float:
         copper.run(atoms, script, is_respa, seed)
         times, travel = copper.notes()
-        late = times > times[0] + 4
+        late = times > times[0] + 3
         return float(100 * np.polyfit(times[late], travel[late], 1)[0] * atoms.cell[0, 0] / burgers)
 
     copper.compare("speed in m/s", measure)
 
 
 def jumps(root: Path) -> None:
-    """A jump counts when an atom has been on another site for two frames."""
-    sites, picoseconds = cubes(5, HOT[1]), 50
+    """There are four vacancies. A jump counts when an atom has stayed on a site for two frames."""
+    sites, picoseconds = cubes(5, HOT[1]), 40
     copper = Copper(root / "hot", cubes(7, HOT[1])[1:], HOT[0])
     tree = KDTree(sites.positions, boxsize=5 * HOT[1])
+    vacant = tree.query(cubes(1, 5 * HOT[1]).positions + 0.1)[1]
+    start = sites[~np.isin(np.arange(len(sites)), vacant)]
     script = settle(1) + "fix bath all langevin {kelvin} {kelvin} 2.0 {seed} zero yes\n"
     script += "dump frames all xyz $(round(0.12/dt)) frames.xyz\ndump_modify frames element Cu\n"
     script += f"run $(round({picoseconds}/dt))\n"
 
     def measure(is_respa: bool, seed: int) -> float:
-        copper.run(sites[1:], script, is_respa, seed)
+        copper.run(start, script, is_respa, seed)
         frames = ase.io.read(copper.folder / "frames.xyz", ":")
         found = np.array([tree.query(each.positions)[1] for each in frames])
         count, settled = 0, found[0]

@@ -19,7 +19,7 @@ from ase.build import bulk, make_supercell
 from ase.constraints import FixAtoms
 from ase.md.verlet import VelocityVerlet
 
-from apserver.ase import InProcessCalculator
+from apserver.ase import InProcessCalculator, Respa
 
 # A rectangular cell in lattice vectors. Its third vector is the Burgers vector.
 CELLS = {"fcc": [[1, 1, -1], [0, 0, 1], [1, -1, 0]], "bcc": [[1, -1, 0], [1, 1, -2], [1, 1, 1]]}
@@ -68,6 +68,7 @@ def main():
     parser.add_argument("--atoms", type=int, default=100_000)
     parser.add_argument("--periods", type=int, default=1, help="along the line")
     parser.add_argument("--steps", type=int, default=20, help="of 3 fs")
+    parser.add_argument("--respa", action="store_true", help="with the calibration's outer step")
     parser.add_argument("--warm-up", type=int, default=50, help="steps of 5 fs")
     parser.add_argument(
         "--split",
@@ -89,9 +90,13 @@ def main():
     ase.io.write(structure, atoms, columns=["symbols", "positions"], write_results=False)
 
     with closing(InProcessCalculator(config)) as atoms.calc:
-        dynamics = VelocityVerlet(atoms, 3 * units.fs)
+        dynamics, inner_steps = VelocityVerlet(atoms, 3 * units.fs), 1
+        if options.respa:
+            inner_steps = report["time_steps"]["inner_steps"]
+            dynamics = Respa(atoms, inner_steps * 3 * units.fs, inner_steps)
         start, seconds = time.perf_counter(), []
-        for step, _ in enumerate(dynamics.irun(options.steps)):
+        for outer, _ in enumerate(dynamics.irun(options.steps // inner_steps)):
+            step = outer * inner_steps
             needed = np.count_nonzero(atoms.calc.results["lambda"] < 1)
             seconds.append(time.perf_counter() - start)
             print(
@@ -101,7 +106,8 @@ def main():
             )
             start = time.perf_counter()
     ase.io.write(structure, atoms, columns=["symbols", "positions"], write_results=False)
-    print(f"a step took {np.mean(seconds[1:] or seconds):.2f} s on average, without the first")
+    each = np.mean(seconds[1:] or seconds) / inner_steps
+    print(f"a step of 3 fs took {each:.2f} s on average, without the first")
     processes = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
     own, worker = (resource.getrusage(who).ru_maxrss / 1e6 for who in processes)
     print(f"peak memory: {own:.1f} GB here, and {worker:.1f} GB in the largest worker")

@@ -15,7 +15,8 @@ SAME_BOND = 0.25  # relative change in length
 class AtomOrder:
     """Some short bonds of a structure, which a frame with other units or another order breaks."""
 
-    def __init__(self, mixture: Mixture) -> None:
+    def __init__(self, mixture: Mixture, has_elements: bool = False) -> None:
+        """`has_elements` says that a frame names its own, and does not take the structure's."""
         structure, domain = mixture.structure, mixture.domain
         placed = mixture.place(structure.positions, structure.cell)
         own = domain.ranks.evenly(np.flatnonzero(domain.own(placed).atoms[::LANES] >= 0), GROUPS)
@@ -23,9 +24,8 @@ class AtomOrder:
         ends = np.stack([groups[:, :-1].ravel(), groups[:, 1:].ravel()])
         self._ends = ends[:, (ends >= 0).all(axis=0)]
         # The order is of no account where neither an element nor a pair goes by it.
-        self._matters = len(mixture.elements) > 1 or mixture.settings.needs_reference(
-            mixture.reference.entries
-        )
+        self._matters = len(mixture.elements) > 1 and not has_elements
+        self._matters |= mixture.settings.needs_reference(mixture.reference.entries)
         self._lengths = self._measure(mixture, structure.positions, structure.cell)
 
     def problem(self, mixture: Mixture, positions: Floats, cell: Floats) -> str | None:

@@ -251,8 +251,16 @@ def _convergence_as_text(found: Convergence) -> list[str]:
         f"{each.error:+15.4f}"
         for each in found.trials
     )
+    own = zip(found.trials[0].differences, found.precise, strict=True)
+    of_frames = [
+        f"  {number:8}{ours:13.4f}{precise:15.4f}{ours - precise:+10.4f}"
+        for number, (ours, precise) in enumerate(own, 1)
+    ]
     within = f"keeps the {len(found.precise)} difference(s) within {found.allowed:.3f} eV."
     return [
+        "\nEach frame above as many mean atoms of frame 0, in eV:",
+        f"  {'frame':>8}{'this set-up':>13}{'precise model':>15}{'error':>10}",
+        *of_frames,
         "\nEnergies above frame 0, in eV, as the radius grows:",
         f"  {'r_hi (Å)':>8}{'precise atoms':>15}{f'frame {highest + 1}':>13}{'largest error':>15}",
         *rows,

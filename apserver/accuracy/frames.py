@@ -33,9 +33,10 @@ from apserver.method.result import Result
 from apserver.method.step import Step, step_at, take_step
 from apserver.parallel.engine import Engine
 from apserver.runtime.arrays import Flags, Floats
-from apserver.switching.aggregates.halo_sum import within
+from apserver.switching.aggregates.halo_sum import Falloff, add_sources, within
 
 SEAM_REACH = 2.5  # Å from a mixed atom
+COMPANY = 1.5  # atomic spacings
 STEP, ROUGH_STEP = 1e-4, 2e-2  # Å; the second is for a model in single precision
 # eV times the rounding: four standard deviations of the hundred energies that one push changes,
 # each of which is off by some 60 roundings in an ACE.
@@ -60,25 +61,20 @@ class FrameJudge:
     Of each kind of warning it keeps the worst.
     """
 
-    def __init__(
-        self, mixture: Mixture, tolerances: Tolerances, findings: Findings, advice: Advice
-    ) -> None:
-        self._mixture, self._tolerances = mixture, tolerances
-        self._findings, self._advice = findings, advice
+    def __init__(self, tolerances: Tolerances, findings: Findings, advice: Advice) -> None:
+        self._tolerances, self._findings, self._advice = tolerances, findings, advice
         self._totals: dict[str, Floats] = defaultdict(lambda: np.zeros(3))  # atoms, Σ error², most
         self._worst: dict[object, Verdict] = {}
         self._first: WholeFrame | None = None
-        placed, count = (
-            mixture.place(mixture.structure.positions, mixture.structure.cell),
-            len(mixture.elements),
-        )
-        self._survey = Survey(Invariants(placed, count, mixture.team), count)
+        self._surveys: dict[tuple[str, ...], Survey] = {}  # by elements
 
-    def measure(self, frames: Iterable[Structure], neighbours: int) -> WholeFrame | None:
+    def measure(
+        self, frames: Iterable[tuple[Mixture, Structure]], neighbours: int
+    ) -> WholeFrame | None:
         """Return the last. `neighbours` is the shell by which defects are found, or 0 for none."""
         findings, whole, squares = self._findings, None, 0.0
-        for frame in frames:
-            whole = self._measure(frame, neighbours)
+        for mixture, frame in frames:
+            whole = self._measure(mixture, frame, neighbours)
             squares += root_mean_square(whole.precise.forces) ** 2
             findings.frames += 1
         findings.precise_force = 1e3 * (squares / max(findings.frames, 1)) ** 0.5
@@ -89,22 +85,29 @@ class FrameJudge:
         findings.warnings += map(self._advice.on, faults(self._worst.values()))
         return whole
 
-    def _measure(self, frame: Structure, neighbours: int) -> WholeFrame:
-        mixture, findings = self._mixture, self._findings
+    def _survey_for(self, mixture: Mixture) -> Survey:
+        if (elements := mixture.elements) not in self._surveys:
+            placed = mixture.place(mixture.structure.positions, mixture.structure.cell)
+            invariants = Invariants(placed, len(elements), mixture.team)
+            self._surveys[elements] = Survey(invariants, len(elements))
+        return self._surveys[elements]
+
+    def _measure(self, mixture: Mixture, frame: Structure, neighbours: int) -> WholeFrame:
+        findings, spacing = self._findings, self._survey_for(mixture).invariants.spacing
         step, placed = (
             step_at(mixture, frame, descriptor=True),
             mixture.place(frame.positions, frame.cell),
         )
-        comparison = Comparison(step, placed, self._survey.invariants.spacing)
+        comparison = Comparison(step, placed, spacing)
         is_ample = comparison.budget.allows_dynamics
         if is_ample and step.result.switching.any():  # otherwise the frames are small anyway
             self._look_at(comparison, frame)
         defects = np.zeros(len(placed.atoms), np.bool_)
         if neighbours:
-            defects = find_defects(mixture, placed, frame, neighbours)
+            defects = _in_company(comparison, find_defects(mixture, placed, frame, neighbours))
         whole = _whole(comparison, defects)
         self._add_forces(whole)
-        self._add_stress(frame, whole)
+        self._add_stress(frame, whole, spacing)
         for verdict in judge_switching(step, placed, defects) if neighbours else ():
             self._worst.setdefault((Census, verdict.cause), verdict)
         if self._first is not None:
@@ -126,9 +129,9 @@ class FrameJudge:
                 own += len(errors), np.sum(errors**2), 0
                 own[2] = max(own[2], np.abs(errors).max())
 
-    def _add_stress(self, frame: Structure, whole: WholeFrame) -> None:
+    def _add_stress(self, frame: Structure, whole: WholeFrame, spacing: float) -> None:
         """Vacuum does not count as volume."""
-        volume = len(frame.species) * self._survey.invariants.spacing**3
+        volume = len(frame.species) * spacing**3
         if frame.periodic.all() and (of_cell := abs(np.linalg.det(frame.cell))) < 1.3 * volume:
             volume = of_cell
         right = whole.precise.virial
@@ -143,8 +146,9 @@ class FrameJudge:
 
     def _add_energy(self, first: WholeFrame, now: WholeFrame) -> None:
         """Heat gives every atom a small error, whose sum is noise."""
-        size = now.precise.energy - first.precise.energy
-        error = now.result.energy - first.result.energy - size
+        share = len(now.result.forces) / len(first.result.forces)  # as many mean atoms
+        size = now.precise.energy - share * first.precise.energy
+        error = now.result.energy - share * first.result.energy - size
         noise = 0.0
         for each in first, now:
             errors = each.result.atom_energies - each.precise.atom_energies
@@ -157,16 +161,19 @@ class FrameJudge:
 
     def _look_at(self, comparison: Comparison, frame: Structure) -> None:
         """A look finds what is wrong in one small place, which the totals would hide."""
-        kinds = self._mixture.descriptors.kinds_at(comparison.placed).numbers
-        candidates = self._survey.candidates(comparison.placed, comparison.switch, kinds)
+        mixture = comparison.mixture
+        kinds = mixture.descriptors.kinds_at(comparison.placed).numbers
+        candidates = self._survey_for(mixture).candidates(
+            comparison.placed, comparison.switch, kinds
+        )
         look = look_at(
             comparison, candidates, self._tolerances.bulk_force, np.random.default_rng(0)
         )
         # The whole system's stress is compared exactly.
         worst = judge_look(look._replace(stress=StressError(0, 0, 0)), self._tolerances)[0]
-        if worst.ratio > 1 and self._is_worst(worst.cause, worst) and can_try(worst, self._mixture):
-            part, centre = frame_around(comparison.step, worst.atom, trial_radius(self._mixture))
-            worst = tried(worst, self._mixture, part, centre)
+        if worst.ratio > 1 and self._is_worst(worst.cause, worst) and can_try(worst, mixture):
+            part, centre = frame_around(comparison.step, worst.atom, trial_radius(mixture))
+            worst = tried(worst, mixture, part, centre)
         self._keep(worst.cause, located(worst, frame, worst.atom))
 
     def _is_worst(self, kind: str, verdict: Verdict) -> bool:
@@ -178,6 +185,14 @@ class FrameJudge:
         problem = f"in frame {self._findings.frames}, {verdict.problem}"
         self._worst[kind] = verdict._replace(problem=problem)
         return True
+
+
+def _in_company(comparison: Comparison, marked: Flags) -> Flags:
+    """A defect disturbs several neighbours. An atom that is strange by itself is only hot."""
+    counts, reach = np.zeros(len(marked)), COMPANY * comparison.spacing
+    team, radii = comparison.mixture.team, (reach, reach + 1e-6)
+    add_sources(comparison.placed, Falloff(), radii, marked * 1.0, counts, team)
+    return marked & (counts > 1.5)
 
 
 def _whole(comparison: Comparison, defects: Flags) -> WholeFrame:

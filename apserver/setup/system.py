@@ -14,7 +14,7 @@ from apserver.formats.structure import Structure
 from apserver.geometry.cell import Periodicity
 from apserver.ipi.extra import ExtraForce
 from apserver.method.mixture import Mixture
-from apserver.method.reference import LocalAtoms
+from apserver.method.reference import NEW, LocalAtoms
 from apserver.method.result import Result
 from apserver.parallel.leader import Leader, only_here
 from apserver.parallel.scatter import Scatter
@@ -146,6 +146,13 @@ class System:
         """Whether the energy depends on which atom of the reference each atom is."""
         settings = self.setup.config.switching
         return bool(self.extras) or settings.needs_reference(self.run.reference.entries)
+
+    def mixture_of(self, frame: Structure) -> Mixture:
+        """Return that of a frame, in one process. Unless `needs_reference`, any atoms will do."""
+        if np.array_equal(frame.numbers, self.structure.numbers):
+            return self.mixture
+        atoms = LocalAtoms.whole(frame, np.full(len(frame.species), NEW))
+        return self.run.mixture_for(atoms, self.mixture)
 
     def trial_mixture(
         self, structure: Structure, with_seam: bool = True, keys: dict[str, float] | None = None

@@ -15,9 +15,10 @@ from ase.io.extxyz import write_extxyz
 
 from apserver.errors import InputError
 from apserver.formats.structure import read_frames
+from apserver.method.reference import NEW
 from apserver.method.result import Result
 from apserver.runtime.progress import Progress
-from apserver.setup.request import Request
+from apserver.setup.request import Change, Request
 from apserver.setup.system import System
 from apserver_clients.ase import mismatch, properties_of
 
@@ -73,8 +74,11 @@ def with_results(atoms: Any, result: Result) -> Any:
 
 
 def _evaluate(system: System, atoms: Any, stresses: bool) -> Result:
+    change = None
     if problem := mismatch(atoms, system.structure.numbers):
-        raise InputError(f"{problem}. Give every atom of the structure, in its order.")
+        if system.needs_reference:
+            raise InputError(f"{problem}. Give every atom of the structure, in its order.")
+        change = Change(atoms.numbers, np.full(len(atoms), NEW))
     if system.structure.periodic.any() and atoms.cell.rank == 0:
         raise InputError("it has no cell, but the structure is periodic. Use extended XYZ.")
     if stresses and atoms.cell.rank < 3:
@@ -85,7 +89,7 @@ def _evaluate(system: System, atoms: Any, stresses: bool) -> Result:
     atoms.pbc = system.structure.periodic
     atoms.set_constraint()  # or ASE would write zero for the forces on held atoms
     positions, cell = np.ascontiguousarray(atoms.positions), np.ascontiguousarray(atoms.cell[:])
-    return system.compute(Request(positions, cell, descriptor=True, atom_virials=stresses))
+    return system.compute(Request(positions, cell, True, stresses, change))
 
 
 @contextmanager

@@ -44,7 +44,7 @@ class CalibrationJob(NamedTuple):
     def say_bulk(self, name: str, fitted: tuple[str, ...], parameters: dict[str, float]) -> None:
         solutes = ", ".join(each for each in self.structure.elements if each not in fitted)
         self.say(
-            f"the bulk is {name} {''.join(fitted)} with {parameters_as_text(parameters, 3)}"
+            f"the bulk is {name} {'-'.join(fitted)} with {parameters_as_text(parameters, 3)}"
             + (f"; {solutes} will be precise and is not fitted" if solutes else "")
         )
 

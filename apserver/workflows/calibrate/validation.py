@@ -54,8 +54,8 @@ def validate(system: System, request: CalibrationRequest, outcome: Outcome, plot
     else:
         frames = [_as_warm_as(slab, bulk)]
     compared = [
-        FrameJudge(mixture, setup.inputs.tolerances, findings, advice).measure(
-            frames, bulk.neighbours
+        FrameJudge(setup.inputs.tolerances, findings, advice).measure(
+            ((mixture, frame) for frame in frames), bulk.neighbours
         )
         for mixture, findings in zip(mixtures, of_slab, strict=True)
     ]

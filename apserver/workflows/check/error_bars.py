@@ -13,7 +13,6 @@ from apserver.method.mixture import Mixture
 from apserver.method.step import step_at
 from apserver.runtime.arrays import Floats, Ints
 from apserver.setup.system import System
-from apserver.switching.fixed import fixed_values
 from apserver.switching.settings import LARGEST_RADIUS
 
 MOST_FRAMES = 16  # whose differences are followed
@@ -51,10 +50,11 @@ def free_energy(system: System, frames: Iterable[Structure], kelvin: float) -> F
 
     Zwanzig, J. Chem. Phys. 22, 1420 (1954).
     """
-    mixture, kt = system.mixture, units.kB * kelvin
-    precise = mixture.with_fixed(0.0)
-    gaps = np.array([_energy(precise, frame) - _energy(mixture, frame) for frame in frames])
-    if len(gaps) < 2:
+    found, atoms, kt = [], 0, units.kB * kelvin
+    for frame in frames:
+        mixture, atoms = system.mixture_of(frame), len(frame.species)
+        found.append(_energy(mixture.with_fixed(0.0), frame) - _energy(mixture, frame))
+    if len(gaps := np.array(found)) < 2:
         return None
     weights = np.exp((gaps.min() - gaps) / kt)
     counted = float(weights.sum() ** 2 / np.sum(weights**2))
@@ -66,7 +66,6 @@ def free_energy(system: System, frames: Iterable[Structure], kelvin: float) -> F
         return float(sample.mean() - sample.var() / (2 * kt))  # as if it were Gaussian
 
     uncertainty = standard_error(lambda frames: correction(gaps[frames]), len(gaps))
-    atoms = len(mixture.structure.species)
     return FreeEnergy(kelvin, correction(gaps), uncertainty, atoms, len(gaps), counted, overlaps)
 
 
@@ -79,11 +78,8 @@ def standard_error(estimate: Callable[[Ints], float], frames: int) -> float:
 
 def _mixture(system: System, frame: Structure, radius: float | None = None) -> Mixture:
     """The structure's own atoms keep their pairs and their fixed λ."""
-    own, keys = system.mixture, {"r_hi": radius} if radius else {}
-    if np.array_equal(frame.numbers, own.structure.numbers):
-        return system.trial_mixture(own.structure, keys=keys).with_fixed(own.fixed)
-    entries = own.reference.entries
-    return system.trial_mixture(frame, keys=keys).with_fixed(fixed_values(entries, frame, ""))
+    own, keys = system.mixture_of(frame), {"r_hi": radius} if radius else {}
+    return system.trial_mixture(own.structure, keys=keys).with_fixed(own.fixed)
 
 
 def _energy(mixture: Mixture, frame: Structure) -> float:

@@ -3,9 +3,9 @@
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -60,51 +60,42 @@ def heated(mixture: Mixture, temperature: float, seed: int = 0) -> list[Structur
     return list(islice(frames, HEATED_FRAMES))
 
 
-def frames_in(
-    system: System, path: Path, warnings: list[str], with_others: bool = False
-) -> Iterator[Structure]:
+def frames_in(system: System, path: Path, warnings: list[str]) -> Iterator[Structure]:
     """Yield the frames that fit the structure, and warn of those that do not.
 
-    A set-up that needs no reference may also have frames with another number of atoms.
+    With a set-up that needs no reference, a frame may have any atoms in any order.
     """
-    structure, order = system.structure, AtomOrder(system.mixture)
-    misfits, others = [], 0
+    structure, order, misfits = system.structure, AtomOrder(system.mixture, has_elements=True), []
     for number, atoms in enumerate(read_frames(path, system.setup.config.types)):
         cell = atoms.cell[:] if atoms.cell.rank else structure.cell
-        frame = replace(
-            structure,
-            positions=np.array(atoms.positions, order="C"),
-            cell=np.array(cell, order="C"),
-        )
-        if len(atoms) != len(structure.species) and len(atoms) and not system.needs_reference:
-            if with_others:
-                yield Structure.of(atoms.numbers, frame.positions, frame.cell, structure.periodic)
-            others += 1
-            continue
+        frame = Structure.of(atoms.numbers, atoms.positions, cell, structure.periodic)
         try:
-            check_atom_count(len(atoms), structure)
+            if system.needs_reference or not len(atoms):
+                check_atom_count(len(atoms), structure)
             check_positions(frame.positions)
+            if not system.needs_reference:
+                system.setup.engine.evaluators_for(frame.elements)
         except InputError as error:
             raise InputError(f"{path}, frame {number}: {error}") from None
-        try:
-            if problem := mismatch(atoms, structure.numbers):
-                problem += (
-                    ", so the atom order does not fit. Sort the atoms as `structure` has them."
-                )
-            problem = problem or order.problem(system.mixture, frame.positions, frame.cell)
-        except InputError as error:
-            problem = f"the units do not fit, or {error}"
-        if problem:
+        if problem := _misfit(system, order, atoms, frame):
             misfits.append(f"{path}, frame {number}: {problem}")
         else:
             yield frame
-    if others:
-        warnings.append(
-            f"{others} frame(s) of {path} have other atoms than the structure, so only their "
-            "energies are compared."
-        )
     if misfits:
-        warnings.append(f"{misfits[0]} {len(misfits)} frame(s) like it are left out.")
+        warnings.append(
+            f"{misfits[0]} {len(misfits)} frame(s) like it are left out, and the rest are numbered "
+            "without them."
+        )
+
+
+def _misfit(system: System, order: AtomOrder, atoms: Any, frame: Structure) -> str | None:
+    if problem := mismatch(atoms, system.structure.numbers):
+        advice = ", so the atom order does not fit. Sort the atoms as `structure` has them."
+        return problem + advice if system.needs_reference else None
+    try:
+        return order.problem(system.mixture, frame.positions, frame.cell)
+    except InputError as error:
+        return f"the units do not fit, or {error}"
 
 
 def check(
@@ -119,7 +110,8 @@ def check(
         )
     else:
         neighbours = shell_of_defects(mixture)
-        FrameJudge(mixture, inputs.tolerances, findings, advice).measure(frames, neighbours)
+        judge = FrameJudge(inputs.tolerances, findings, advice)
+        judge.measure(((system.mixture_of(each), each) for each in frames), neighbours)
     step = step_at(mixture, system.structure, descriptor=True)
     gaps = measure_gaps(mixture, step.result.descriptor)
     findings.energy_gaps = {
@@ -150,7 +142,7 @@ def add_error_bars(system: System, path: Path, kelvin: float | None, findings: F
     if kelvin is not None:
         findings.free_energy = free_energy(system, frames_in(system, path, []), kelvin)
     elif system.setup.engine.budget.allows_dynamics:
-        findings.convergence = convergence(system, frames_in(system, path, [], with_others=True))
+        findings.convergence = convergence(system, frames_in(system, path, []))
 
 
 def add_probes(

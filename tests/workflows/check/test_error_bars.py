@@ -7,9 +7,11 @@ import ase.io
 import numpy as np
 import pytest
 from ase import units
+from ase.build import bulk
 from support import oracles
 from support.processes import apserver as command
 from support.systems import CU_ACE, CU_EAM, WHEEL, copper, rattled, write_config
+from support.triplets import write_learnt_novelty
 
 import apserver
 
@@ -59,3 +61,55 @@ def test_the_free_energy_is_zwanzigs_or_says_that_it_cannot_be(tmp_path, kelvin,
         assert 0.5 < found["uncertainty"] / (gaps.std() / len(gaps) ** 0.5) < 2
     else:
         assert found["correction"] == pytest.approx(gaps.mean() - gaps.var() / (2 * kt))
+
+
+def test_a_set_up_without_a_reference_takes_frames_with_any_atoms(tmp_path):
+    """LAMMPS builds its atoms in another order, and a study swaps or removes some."""
+    crystal = bulk("Ni", a=3.57, cubic=True)
+    crystal.symbols[0] = "Al"
+    crystal *= 4
+    write_learnt_novelty(tmp_path / "novelty.json", crystal)
+    ase.io.write(tmp_path / "structure.extxyz", crystal)
+    (config := tmp_path / "apserver.toml").write_text(
+        f'structure = "structure.extxyz"\n[fast]\nfile = "{WHEEL / "NiAlH_jea.eam.fs"}"\n'
+        f'[precise]\nfile = "{WHEEL / "NiAlH_jea.eam.alloy"}"\n[switching]\n'
+        'descriptor = "novelty"\nnovelty = "novelty.json"\naggregate = "peak"\n'
+        "g_lo = 1.0\ng_hi = 3.0\nd_lo = 0.04\nd_hi = 0.45\nr_hi = 5.0\n"
+    )
+    swapped = rattled(crystal, 0.02)
+    swapped.numbers[:2] = swapped.numbers[1::-1].copy()
+    frames = [rattled(crystal, 0.02)[::-1], swapped, rattled(crystal, 0.02)[2:]]
+    energies = []
+    for only in None, "precise":
+        with apserver.load(config, cores=1, only=only) as potential:
+            energies.append(
+                [potential.compute(f.positions, f.cell, numbers=f.numbers).energy for f in frames]
+            )
+    ours, right = np.array(energies)
+    shares = np.array([len(each) for each in frames]) / len(crystal)
+
+    text, found = checked(config, frames)
+    assert found["frames"] == 3 and "left out" not in text
+    np.testing.assert_allclose(
+        found["convergence"]["precise"], (right - shares * right[0])[1:], atol=1e-7
+    )
+    own = (ours - shares * ours[0])[1:]
+    np.testing.assert_allclose(found["convergence"]["trials"][0]["differences"], own, atol=1e-7)
+    assert all(f"{each:.4f}" in text for each in own)
+
+    found, gaps = checked(config, frames, "--temperature", 300)[1]["free_energy"], right - ours
+    assert found["correction"] == pytest.approx(
+        gaps.mean() - gaps.var() / (600 * units.kB), abs=1e-7
+    )
+
+    done = command("eval", config, tmp_path / "frames.traj", "-o", out := tmp_path / "out.extxyz")
+    assert done.returncode == 0, done.stderr
+    assert [f.get_potential_energy() for f in ase.io.read(out, ":")] == pytest.approx(ours)
+
+
+def test_one_hot_atom_is_no_defect_but_a_vacancy_is(tmp_path):
+    config = write_config(tmp_path, hot := copper(4, 0), d_lo=50.0, d_hi=60.0)
+    hot.positions[0, 0] += 0.35  # which gives it a centrosymmetry of 2.9 Å²
+    assert "defect atoms stay fast" not in checked(config, [hot])[0]
+    config = write_config(tmp_path, hot[:-1], d_lo=50.0, d_hi=60.0)
+    assert "defect atoms stay fast" in checked(config, [hot[:-1]])[0]

@@ -72,20 +72,22 @@ def measure(folder: Path, unep: Path) -> dict[str, Choice]:
             "The mix": mixed_cost,
             NETWORK: cost_of(subject.precise, subject.block(256)),
         }
-        figures = figures_of(Crystal(cells, lambda f: [fast, *subject.models_for(f)]), fast)
-        found = {name: Choice(own, costs[name]) for name, own in zip(costs, figures, strict=True)}
+        found = {}
         others = {"UNEP-v1": unep, "Mishin's EAM": wheel_potentials() / "Cu_mishin1.eam.alloy"}
         for name, path in others.items():
             model = Probe(read_model([path], "precise"), screw.elements, engine.team)
             crystal = Crystal(cells.relaxed(model, subject.random), lambda _, own=model: [own])
             found[name] = Choice(figures_of(crystal, model)[0], cost_of(model, screw))
-    return found
+        figures = figures_of(Crystal(cells, lambda f: [fast, *subject.models_for(f)]), fast)
+    return found | {
+        name: Choice(own, costs[name]) for name, own in zip(costs, figures, strict=True)
+    }
 
 
 def plot(found: dict[str, Choice], path: Path) -> None:
     canvas = Figure(figsize=(10, 3.6), layout="constrained")
     for k, (axes, title) in enumerate(zip(canvas.subplots(1, 3), FIGURES, strict=True)):
-        for (name, own), marker in zip(found.items(), "v*osD", strict=True):
+        for (name, own), marker in zip(found.items(), "sDv*o", strict=True):
             error = abs(own.figures[k] - found[NETWORK].figures[k])
             axes.plot(own.cost, error, marker, markersize=13 if marker == "*" else 8, label=name)
         axes.set(xscale="log", xlabel="µs an atom and step", title=title)

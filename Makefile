@@ -41,7 +41,7 @@ lint: .venv-test/installed
 	.venv-test/bin/lint-imports
 
 docs: .venv-test/installed
-	.venv-test/bin/mkdocs build
+	.venv-test/bin/zensical build --clean --strict
 
 check: lint docs test test-slow test-long test-networks
 

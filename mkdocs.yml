@@ -1,18 +1,11 @@
+# Zensical builds the manual, and reads this format.
 site_name: apserver
 site_description: A force server that gives defects a precise potential, and the bulk a fast one
-strict: true
 use_directory_urls: false # so that site/index.html can be opened as a file
 
 theme:
-  name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
-
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
 
 markdown_extensions:
   - tables
@@ -38,6 +31,7 @@ plugins:
 
 nav:
   - Start here: index.md
+  - gain.md
   - Tutorials:
       - tutorials/peierls.md
       - tutorials/indentation.md
@@ -45,6 +39,7 @@ nav:
       - tutorials/vacancy.md
   - How-to:
       - calibration.md
+      - checking.md
       - lammps.md
       - python.md
       - ipi.md
@@ -53,16 +48,21 @@ nav:
       - audit.md
       - monitoring.md
       - cluster.md
+  - Method and evidence:
+      - method.md
+      - descriptors.md
+      - validation.md
+      - larger-studies.md
+      - performance.md
+  - The paper's method:
+      - paper/set-up.md
+      - paper/descriptors.md
+      - paper/results.md
   - Reference:
       - glossary.md
       - configuration.md
-      - descriptors.md
+      - references.md
       - files.md
       - api.md
       - zeromq.md
       - licences.md
-  - Method:
-      - method.md
-      - validation.md
-      - performance.md
-      - architecture.md

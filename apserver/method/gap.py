@@ -1,7 +1,7 @@
 """The mean gap between the two models' energies, which ∇λ turns into a false force.
 
-With energy_offset = "auto" these rules are part of the energy: see docs/method.md. So the samples
-go by the atoms' labels, whichever ranks have them.
+With energy_offset = "auto" these rules are part of the energy: see docs/paper/set-up.md. So the
+samples go by the atoms' labels, whichever ranks have them.
 """
 
 import numpy as np

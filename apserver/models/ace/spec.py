@@ -10,7 +10,7 @@ RADIAL_BASES = ("ChebExpCos", "ChebPow", "ChebLinear", "SBessel", "TEST_SBessel"
 EMBEDDINGS = ("FinnisSinclair", "FinnisSinclairShiftedScaled")
 INNER_CUTOFFS = ("density", "distance", "zbl")
 JULIA_TABLE_STEP = 2.5e-4  # Å; such exports define no table, so ours has to be fine
-# The sizes beyond which a file is refused. docs/files.md lists them.
+# The sizes beyond which a file is refused. docs/files.md lists the main ones.
 LARGEST_CUTOFF = 30.0  # Å
 MOST_TABLE_STEPS = 200_000
 MOST_TABLE_VALUES = 20_000_000  # steps × radial functions, of one bond

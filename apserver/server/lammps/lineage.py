@@ -1,6 +1,6 @@
 """The reference structure of a simulation, and where in it each atom comes from.
 
-It is chosen by the rules in docs/lammps.md, as the plugin's simulation.cpp does for a server.
+It is chosen by the rules in docs/references.md, as the plugin's simulation.cpp does for a server.
 """
 
 import secrets

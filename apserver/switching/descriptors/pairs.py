@@ -1,6 +1,6 @@
 """Choose each atom's centrosymmetry pairs from the reference structure.
 
-The rule is part of the energy, so users' restarts depend on it: see docs/method.md.
+The rule is part of the energy, so users' restarts depend on it: see docs/paper/descriptors.md.
 """
 
 import hashlib

@@ -1,7 +1,7 @@
 """The descriptors that are functions of sums over the nearest shell: g = combine(Σ_j terms(r_ij)).
 
 Bonds are in lattice constants, and each term carries the shell's smooth weight w. The constants
-here are part of the energy: see docs/descriptors.md.
+here are part of the energy: see docs/paper/descriptors.md.
 """
 
 import math

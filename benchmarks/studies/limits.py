@@ -41,6 +41,7 @@ class Figure(Enum):
     OXYGEN_JUMP = "Barrier of oxygen's jump, eV", 3, 0.03
     OXYGEN = "Oxygen beside a vacancy, eV", 3, 0.03
     STONE_WALES = "Stone–Wales defect, eV", 3, 0.03
+    BROKEN = "Studies that broke off, in number", 0, 0.5
 
     def __init__(self, title: str, decimals: int, limit: float | None, of: str = "") -> None:
         self.title, self.decimals, self.limit, self.of = title, decimals, limit, of

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import ase.io
 import numpy as np
-from limits import Result
+from limits import Figure, Result
 from materials import Material
 from subject import Subject
 
@@ -49,9 +49,16 @@ def run(
                 subject = Subject(system, folder)
             print(f"{material.name}: {study.__name__}", file=sys.stderr, flush=True)
             subject.random = np.random.default_rng(seed)
-            kept["studies"][study.__name__] = list(_worst(list(study(subject))).values())
+            try:
+                kept["studies"][study.__name__] = list(_worst(list(study(subject))).values())
+            except InputError as error:  # as when a model does not hold a defect
+                print(f"  it broke off, since {error}", file=sys.stderr)
             path.write_text(json.dumps(kept))
-    return _worst([Result(*r) for s in material.studies for r in kept["studies"][s.__name__]])
+    done = [kept["studies"].get(each.__name__) for each in material.studies]
+    results = [Result(*each) for own in done for each in own or ()]
+    if broken := done.count(None):
+        results.append(Figure.BROKEN.found(broken))
+    return _worst(results)
 
 
 def _worst(results: list[Result]) -> dict[str, Result]:

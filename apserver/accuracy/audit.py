@@ -79,7 +79,8 @@ class Audit:
     def see_correction(self, step: Step, correction: Result) -> None:
         """Take note of what r-RESPA is given of a step that has been seen."""
         if (verdict := self.outer_steps.judge(step, correction)) and self._is_news(verdict):
-            self._say(self._advice.on(verdict), self._stops, step.mixture.ranks)
+            if self._stops or len(self.warnings) < MOST_WARNINGS:
+                self._say(self._advice.on(verdict), self._stops, step.mixture.ranks)
             self.check_not_stopped()
 
     def status(self) -> dict[str, Any]:

@@ -9,7 +9,6 @@ the precise model in turn, five times. The audit is off.
 
 import argparse
 import logging
-import re
 import subprocess
 import sys
 import tempfile
@@ -18,15 +17,21 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from pathlib import Path
 
-import ase.io
 import numpy as np
 from ase import Atoms
 from ase.build import bulk
-from harness import interleaved, potentials_of, structure_of, use_one_core, with_structure
+from harness import (
+    interleaved,
+    lammps_step,
+    potentials_of,
+    structure_of,
+    use_one_core,
+    with_structure,
+)
 from respa import two_grains
 
 import apserver
-from apserver.workflows.bulk.dynamics import thermal_frames
+from apserver.workflows.bulk.dynamics import SETTLING, thermal_frames
 
 SCREW = Path(__file__).parents[1] / "examples/dislocation/screw.py"
 MOST_FOR_PEER = 20_000  # atoms; for more, it is timed on the calibration's own structure
@@ -41,7 +46,7 @@ def warmed(config: Path, kelvin: float, steps: int = 150) -> Atoms:
             return potential.compute(frame.positions, frame.cell, descriptor=False).forces
 
         start, random = potential._system.structure, np.random.default_rng(0)
-        frames = thermal_frames(forces_of, start, kelvin, random, stride=steps - 60)
+        frames = thermal_frames(forces_of, start, kelvin, random, stride=steps - SETTLING)
         next(frames)
         last = next(frames)
     return Atoms(last.numbers, last.positions, cell=last.cell, pbc=last.periodic)
@@ -88,19 +93,6 @@ WORKLOADS: dict[str, tuple[str, Builder]] = {
 }
 
 
-def time_peer(program: str, config: Path, atoms: Atoms) -> float:
-    """Return its seconds for an atom and step."""
-    elements = sorted(set(atoms.symbols))
-    script = "units metal\nread_data data\nneighbor 0.8 bin\npair_style pace\n"
-    script += f'pair_coeff * * "{potentials_of(config)[1]}" {" ".join(elements)}\nrun 1\n'
-    with tempfile.TemporaryDirectory() as folder:
-        ase.io.write(Path(folder, "data"), atoms, "lammps-data", masses=True, specorder=elements)
-        output = subprocess.check_output(
-            [program, "-log", "none"], input=script, cwd=folder, text=True
-        )
-    return float(re.search(r"Loop time of (\S+)", output)[1]) / len(atoms)
-
-
 def measure(name: str, folder: Path, peer: str | None) -> None:
     material, workload = WORKLOADS[name]
     with workload(calibration := folder / material / "apserver.toml") as config:
@@ -121,7 +113,9 @@ def measure(name: str, folder: Path, peer: str | None) -> None:
     line += f", a gain of {np.median(times[:, 1] / times[:, 0]):.2f}"
     if peer:
         sample = atoms if len(atoms) <= MOST_FOR_PEER else warmed(calibration, 300)
-        theirs = 1e6 * time_peer(peer, calibration, sample)
+        theirs = (
+            1e6 * lammps_step(peer, sample, "pace", potentials_of(calibration)[1], 1) / len(sample)
+        )
         line += f"; pair_style pace {theirs:.0f} µs, a gain of {theirs / ours:.0f}"
     print(line, flush=True)
 

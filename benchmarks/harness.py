@@ -142,15 +142,20 @@ def served(
 
 def lammps_eam(atoms: Any, path: Path) -> float:
     """Return the seconds a step of plain LAMMPS."""
-    script = "units metal\nread_data data\npair_style eam/fs\n"
-    script += (
-        f"pair_coeff * * {path} {atoms.symbols[0]}\nneighbor 0.8 bin\nfix nve all nve\nrun 30\n"
-    )
+    return lammps_step(Path(sysconfig.get_path("scripts")) / "lmp", atoms, "eam/fs", path, 30)
+
+
+def lammps_step(program: Path | str, atoms: Any, style: str, path: Path, steps: int) -> float:
+    """Return the seconds a step of any LAMMPS, with one of its own pair styles."""
+    elements = sorted(set(atoms.symbols))
+    script = f"units metal\nread_data data\npair_style {style}\n"
+    script += f'pair_coeff * * "{path}" {" ".join(elements)}\n'
+    script += f"neighbor 0.8 bin\nfix nve all nve\nrun {steps}\n"
     with tempfile.TemporaryDirectory() as folder:
-        ase.io.write(Path(folder) / "data", atoms, format="lammps-data", masses=True)
-        command = [Path(sysconfig.get_path("scripts")) / "lmp", "-log", "none"]
+        ase.io.write(Path(folder, "data"), atoms, "lammps-data", masses=True, specorder=elements)
+        command = [program, "-log", "none"]
         output = subprocess.check_output(command, input=script, cwd=folder, text=True)
-    return float(re.search(r"Loop time of (\S+)", output)[1]) / 30
+    return float(re.search(r"Loop time of (\S+)", output)[1]) / steps
 
 
 def seconds(action: Callable[..., Any], *arguments: Any) -> float:

@@ -33,7 +33,7 @@ from apserver.method.result import Result
 from apserver.method.step import Step, step_at, take_step
 from apserver.parallel.engine import Engine
 from apserver.runtime.arrays import Flags, Floats
-from apserver.switching.aggregates.halo_sum import Falloff, add_sources, within
+from apserver.switching.aggregates.halo_sum import within
 
 SEAM_REACH = 2.5  # Å from a mixed atom
 COMPANY = 1.5  # atomic spacings
@@ -104,7 +104,9 @@ class FrameJudge:
             self._look_at(comparison, frame)
         defects = np.zeros(len(placed.atoms), np.bool_)
         if neighbours:
-            defects = _in_company(comparison, find_defects(mixture, placed, frame, neighbours))
+            defects = find_defects(mixture, placed, frame, neighbours)
+            # A defect disturbs several neighbours. An atom that is strange by itself is only hot.
+            defects &= within(placed, defects, COMPANY * spacing, mixture.team, least=2)
         whole = _whole(comparison, defects)
         self._add_forces(whole)
         self._add_stress(frame, whole, spacing)
@@ -185,14 +187,6 @@ class FrameJudge:
         problem = f"in frame {self._findings.frames}, {verdict.problem}"
         self._worst[kind] = verdict._replace(problem=problem)
         return True
-
-
-def _in_company(comparison: Comparison, marked: Flags) -> Flags:
-    """A defect disturbs several neighbours. An atom that is strange by itself is only hot."""
-    counts, reach = np.zeros(len(marked)), COMPANY * comparison.spacing
-    team, radii = comparison.mixture.team, (reach, reach + 1e-6)
-    add_sources(comparison.placed, Falloff(), radii, marked * 1.0, counts, team)
-    return marked & (counts > 1.5)
 
 
 def _whole(comparison: Comparison, defects: Flags) -> WholeFrame:

@@ -11,7 +11,7 @@ from subject import Crystal, Model, Subject
 from apserver.formats.structure import Structure
 from apserver.runtime.arrays import Floats
 from apserver.workflows.bulk.defects import easy_slips
-from apserver.workflows.bulk.surfaces import FAMILIES, Surface
+from apserver.workflows.bulk.surfaces import FAMILIES, Surface, terminations
 from apserver.workflows.check.probes import MJ_PER_M2
 
 THICKNESS = 50.0  # Å, which leaves fast atoms between two precise zones
@@ -52,10 +52,8 @@ def fault(subject: Subject) -> Iterator[Result]:
 def find_surface(crystal: Crystal, model: Model, learnt: Collection[str] = ()) -> Surface:
     """Return one with a title that is learnt, or else the densest, in its cheapest termination."""
     cells = crystal.cells
-    matrices = cells.slip_matrices(THICKNESS, FAMILIES)
-    matrix = max(matrices, key=lambda each: Surface(cells, each, -1e-4).title in learnt)
-    heights = np.unique((cells.motif.primitive().sites @ np.linalg.inv(matrix))[:, 2].round(6) % 1)
-    cuts = (Surface(cells, matrix, height - 1e-4) for height in heights)
+    planes = (terminations(cells, each) for each in cells.slip_matrices(THICKNESS, FAMILIES))
+    cuts = max(planes, key=lambda each: each[0].title in learnt)
     return min(cuts, key=lambda each: model(each.cut).energies.sum())
 
 

@@ -100,14 +100,19 @@ def add_sources(
 
 
 def within(
-    placed: Placement, marked: Flags, radius: float, team: Team, border: Border = ALONE
+    placed: Placement,
+    marked: Flags,
+    radius: float,
+    team: Team,
+    border: Border = ALONE,
+    least: int = 1,
 ) -> Flags:
-    """Return, by slot, the atoms that are marked or within a radius of one that is."""
+    """Return, by slot, the atoms with `least` marked ones within a radius, themselves included."""
     sums = np.zeros(len(marked))
     radii, sources = (radius, radius + 1e-6), marked.astype(np.float64)
     add_sources(placed, Falloff(), radii, sources, sums, team)
     border.collect(sums)
-    return np.asarray((sums > 0.5) & (placed.atoms >= 0))
+    return np.asarray((sums > least - 0.5) & (placed.atoms >= 0))
 
 
 @inner

@@ -150,14 +150,17 @@ def common_surfaces(structure: Structure, host: Cells, scale: float = 1.0) -> li
     return sorted((each for each in facets if each.share >= COMMON), key=lambda each: -each.share)
 
 
+def terminations(host: Cells, matrix: Ints) -> list[Surface]:
+    """Return one for each gap between the layers of a plane, which is one of `slip_matrices`."""
+    heights = np.unique((host.motif.primitive().sites @ np.linalg.inv(matrix))[:, 2].round(6) % 1)
+    return [Surface(host, matrix, height) for height in heights - 1e-4]
+
+
 def _distinct_surfaces(host: Cells) -> list[Surface]:
     """Return one for each of the densest planes, and for each gap between its layers."""
     found: dict[bytes, Surface] = {}
-    motif = host.motif.primitive()
     for matrix in host.slip_matrices(THICKNESS * host.motif.spacing, FAMILIES):
-        heights = np.unique((motif.sites @ np.linalg.inv(matrix))[:, 2].round(6) % 1)
-        for height in heights - 1e-4:
-            surface = Surface(host, matrix, height)
+        for surface in terminations(host, matrix):
             outermost = np.unique(surface.places[surface.depths() == 0].round(3) + 0.0, axis=0)
             found.setdefault(outermost.tobytes(), surface)
     return list(found.values())

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite.binding import Linkage, ModulePassManager
 from numba.core import event
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -34,9 +35,18 @@ class _OptimisedOnce(JITCodeLibrary):
     """A kernel's code. numba would optimise each function, and then the whole twice."""
 
     def _optimize_functions(self, module: Any) -> None:
-        pass
+        """Tidy numba's wordy code once, before each of its callers gets a copy."""
+        passes = ModulePassManager()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.run(module, self._codegen._pass_builder())
 
     def _optimize_final_module(self) -> None:
+        # A function that is private to the kernel need not be passed the arguments that it ignores.
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr:
+                function.linkage = Linkage.internal
         # The hot loops are written in vectors already, so the higher levels only take longer.
         passes, builder = self._codegen._module_pass_manager(
             opt=1, loop_vectorize=False, slp_vectorize=False

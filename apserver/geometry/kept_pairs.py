@@ -13,7 +13,7 @@ from apserver.geometry.pairs import PairList
 from apserver.geometry.placement import Placement
 from apserver.runtime.arrays import Ints
 from apserver.runtime.jit import as_int, inner
-from apserver.runtime.simd.lanes import copy_indices
+from apserver.runtime.simd.indices import copy_indices
 from apserver.runtime.simd.values import LANES
 
 MOST_VECTORS = 1_500_000  # of 18 bytes; beyond 32 MB, the system would map new pages for each step

@@ -21,17 +21,17 @@ from apserver.geometry.ghosts import (
 from apserver.geometry.placement import FAR, GROUP, Placement
 from apserver.runtime.arrays import Flags, Ints
 from apserver.runtime.jit import as_int, helper, inner
+from apserver.runtime.simd.indices import SET_LANES, append_lanes, append_twice
 from apserver.runtime.simd.lanes import (
-    SET_LANES,
     Number,
     Vec3,
-    append_lanes,
     difference,
     dot,
     lanes_below,
     load3,
     magnitude,
     maximum,
+    side_by_side,
 )
 from apserver.runtime.simd.tracing import traced
 from apserver.runtime.simd.values import LANES, Vec
@@ -131,16 +131,15 @@ def lanes_within(patch: Patch, entry: int, point: Point, reach: float) -> int:
 
 
 @traced
-def _search_entry(
-    positions: Any, entry: int, centres: Any, reach2: float, lists: Any, ends: Ends, set_lanes: Any
+def _search_two(
+    positions: Any, both: Any, centres: Any, reach2: float, lists: Any, ends: Ends, set_lanes: Any
 ) -> Ends:
-    sites = load3(positions, entry * GROUP)
+    x, y, z = map(side_by_side, *(load3(positions, entry * GROUP) for entry in both))
     longer: Any = []
     for lane, end in enumerate(ends):
-        bond = difference(sites, [centres[lane + axis * LANES] for axis in range(3)])
-        longer.append(
-            append_lanes(lists, end, lanes_below(dot(bond, bond), reach2), entry * LANES, set_lanes)
-        )
+        bond = difference((x, y, z), [centres[lane + axis * LANES] for axis in range(3)])
+        near = lanes_below(dot(bond, bond), reach2)
+        longer.append(append_twice(lists, end, near, [entry * LANES for entry in both], set_lanes))
     return cast(Ends, longer)
 
 
@@ -160,8 +159,9 @@ def search_group(
     room, limit = (len(entries) + SPARE_ENTRIES) * LANES, beyond2(patch, reach)
     starts = ends = 0 * room, room, 2 * room, 3 * room, 4 * room, 5 * room, 6 * room, 7 * room
     centres = patch.rough[own * GROUP : (own + 1) * GROUP]
-    for entry in entries:
-        ends = _search_entry(patch.rough, entry, centres, limit, lists, ends, SET_LANES)
+    for k in range(0, len(entries), 2):  # sixteen float32 fill the widest registers
+        both = as_int(entries[k]), entries[k + 1] if k + 1 < len(entries) else patch.size
+        ends = _search_two(patch.rough, both, centres, limit, lists, ends, SET_LANES)
     return starts, ends
 
 

@@ -23,14 +23,8 @@ from apserver.geometry.tally import tally_partners
 from apserver.geometry.tree import BLOCK_ATOMS
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
-from apserver.runtime.simd.lanes import (
-    SET_LANES,
-    append_lanes,
-    fill_indices,
-    lanes_below,
-    load,
-    zeros_as,
-)
+from apserver.runtime.simd.indices import SET_LANES, append_lanes, fill_indices
+from apserver.runtime.simd.lanes import lanes_below, load, zeros_as
 from apserver.runtime.simd.values import LANES
 
 

@@ -16,7 +16,8 @@ from apserver.geometry.placement import Placement
 from apserver.geometry.tally import tally_rows
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
-from apserver.runtime.simd.lanes import SET_LANES, Vec3, append_lanes, fill_indices
+from apserver.runtime.simd.indices import SET_LANES, append_lanes, fill_indices
+from apserver.runtime.simd.lanes import Vec3
 from apserver.runtime.simd.records import load_rows4, store_rows4, transpose_indices
 from apserver.runtime.simd.values import LANES
 

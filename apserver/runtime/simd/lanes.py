@@ -25,18 +25,11 @@ from apserver.runtime.simd.values import (
     call_llvm,
     form_of,
     shuffle,
-    spread,
 )
 
 Vec3 = tuple[Vec, Vec, Vec]
 Vec4 = tuple[Vec, Vec, Vec, Vec]
 Number = Vec | float
-
-# Row b lists the lanes whose bit is set in b. A table is as fast as AVX-512's compress
-# instruction and works on every CPU.
-SET_LANES = np.array(
-    [sorted(range(LANES), key=lambda lane: not bits >> lane & 1) for bits in range(256)], np.int8
-)
 
 
 @helper
@@ -81,6 +74,11 @@ def lanes_of(array: Any) -> int:
 @traced
 def splat(value: Number) -> Vec:
     return Vec.of(value)
+
+
+def nothing() -> Vec:
+    """Start a sum with -0, which the compiler need not really add. For traced functions."""
+    return splat(-0.0)
 
 
 @traced_like_array
@@ -165,6 +163,12 @@ def if_below(x: Number, limit: Number, then: Number, otherwise: Number) -> Vec:
 
 
 @traced
+def if_equal(x: Number, other: Number, then: Number, otherwise: Number) -> Vec:
+    left, right, *choices = alike(x, other, then, otherwise)
+    return Vec(builder().select(builder().fcmp_ordered("==", left, right), *choices))
+
+
+@traced
 def minimum(x: Number, limit: Number) -> Vec:
     """Return the lesser value, or `limit` where x is NaN."""
     return if_below(x, limit, x, limit)
@@ -199,6 +203,11 @@ def difference(a: Vec3, b: Sequence[Number]) -> Vec3:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
+def side_by_side(one: Vec, other: Vec) -> Vec:
+    """Return a vector with the lanes of both. For traced functions."""
+    return Vec(shuffle(one.value, other.value, range(2 * one.form.lanes)))
+
+
 def _fold(x: Vec, combine: Any) -> ir.Value:
     while (half := x.form.lanes // 2) > 0:
         x = combine(*(Vec(shuffle(x.value, x.value, range(k, k + half))) for k in (0, half)))
@@ -220,33 +229,10 @@ def greatest(x: Vec) -> float:
     return cast(float, _fold(x, maximum))
 
 
-@traced
-def append_lanes(indices: Any, count: int, mask: int, first: int, set_lanes: Any) -> int:
-    """Append first + k for each bit k of the mask to an int32 list, and return its new length.
-
-    Always writes eight entries, so the list needs that much room. Pass `SET_LANES` last.
-    """
-    lanes = builder().zext(set_lanes.read(mask * LANES, LANES), ir.VectorType(INT32, LANES))
-    start = spread(builder().trunc(Index.of(first).value, INT32), LANES)
-    indices.write(count, builder().add(lanes, start))
-    added: Any = Index(call_llvm("llvm.ctpop.i64", INT64, Index.of(mask).value))
-    return cast(int, count + added)
-
-
-@traced
-def copy_indices(target: Any, to: int, source: Any, at: int) -> None:
-    """Copy eight integers, none negative, between a narrower type and a wider one."""
-    values, kind = source.read(at, LANES), ir.VectorType(target.element, LANES)
-    is_wider = target.element.width > source.element.width
-    target.write(to, (builder().zext if is_wider else builder().trunc)(values, kind))
-
-
-@traced
-def fill_indices(indices: Any, at: int, first: int, step: int) -> None:
-    """Write first, first + step and so on to eight places of an int32 list."""
-    start = spread(builder().trunc(Index.of(first).value, INT32), LANES)
-    steps = spread(builder().trunc(Index.of(step).value, INT32), LANES)
-    indices.write(at, builder().add(start, builder().mul(steps, start.type(list(range(LANES))))))
+def looped(start: Any, end: Any) -> Iterator[Any]:
+    """Like `range`, as a loop that is not unrolled. For traced functions."""
+    with cgutils.for_range(builder(), Index.of(end).value, Index.of(start).value) as loop:
+        yield Index(loop.index)
 
 
 def sums_in_loop(count: int, width: int, terms: Callable[[Any], Sequence[Vec]]) -> list[Vec]:
@@ -255,8 +241,8 @@ def sums_in_loop(count: int, width: int, terms: Callable[[Any], Sequence[Vec]]) 
     cells = [cgutils.alloca_once(builder(), kind) for _ in range(width)]
     for cell in cells:
         builder().store(kind(None), cell)
-    with cgutils.for_range(builder(), INT64(count)) as loop:
-        for cell, term in zip(cells, terms(Index(loop.index)), strict=True):
+    for k in looped(0, count):
+        for cell, term in zip(cells, terms(k), strict=True):
             builder().store((Vec(builder().load(cell)) + term).value, cell)
     return [Vec(builder().load(cell)) for cell in cells]
 

@@ -21,9 +21,8 @@ from apserver.geometry.nearby import beyond2, entries_near, entry_box, extreme2,
 from apserver.geometry.placement import GROUP, Placement, groups_of
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, inner
+from apserver.runtime.simd.indices import SET_LANES, append_lanes
 from apserver.runtime.simd.lanes import (
-    SET_LANES,
-    append_lanes,
     difference,
     dot,
     if_below,

@@ -19,9 +19,8 @@ from apserver.geometry.nearby import (
 from apserver.geometry.placement import FAR, GROUP
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import helper, inner
+from apserver.runtime.simd.indices import SET_LANES, append_lanes
 from apserver.runtime.simd.lanes import (
-    SET_LANES,
-    append_lanes,
     empty_as,
     if_below,
     lanes_below,

@@ -25,14 +25,12 @@ from apserver.geometry.sums import SCALAR, deposit, keep_virial, site_virial
 from apserver.geometry.tally import Totals, deposit_tally, new_tally, tally_partners
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
+from apserver.runtime.simd.indices import SET_LANES, append_lanes, fill_indices
 from apserver.runtime.simd.lanes import (
-    SET_LANES,
     add_to,
     aligned_empty,
-    append_lanes,
     difference,
     dot,
-    fill_indices,
     if_below,
     lanes_below,
     load3,

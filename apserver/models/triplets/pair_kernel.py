@@ -24,6 +24,7 @@ from apserver.runtime.simd.lanes import (
     dot,
     empty_as,
     least,
+    load,
     load3,
     minimum,
     splat_as,
@@ -45,7 +46,7 @@ from apserver.runtime.simd.values import LANES
 from apserver.runtime.team_kernel import team_kernel
 
 ROW = 8  # floats: the cubics of φ_ab and of φ_ba
-COLUMNS = 6  # of a measured bond: x, y, z, 1/r (then f / r), t and the partner's weight
+COLUMNS = 6  # of a bond: x, y, z, r and then f / r, t and then φ, and the partner's weight
 
 
 class PairTable(NamedTuple):
@@ -81,7 +82,8 @@ def add_pairs(
         for entry in range(end - first):
             vectors = list_pairs(placed, patch, entry, table.cutoff, pairs)
             closest = min(closest, _measure(table, records, species, pairs, vectors, rows, bonds))
-            _push(table, records, pairs, vectors, rows, bonds, received)
+            _look_up(table, records, pairs, vectors, rows, bonds, received)
+            _push(pairs, vectors, bonds, received)
             tally_pairs(pairs, vectors, bonds, as_int(COLUMNS), tally)
         deposit(patch, received, sums, locks)
         deposit_tally(patch, tally, slot_virials, locks)
@@ -113,12 +115,12 @@ def _measure(
         if elements > 1.0:
             row += (gather(species, pairs.sites, first) + species[site] * elements) * points
         store(rows, v * LANES, row * float(ROW))
-        store_each(bonds, v * COLUMNS * LANES, (x, y, z, 1.0 / r, steps - interval, weight))
+        store_each(bonds, v * COLUMNS * LANES, (x, y, z, r, steps - interval, weight))
     return least(closest)
 
 
 @inner
-def _push(
+def _look_up(
     table: PairTable,
     records: Floats,
     pairs: PairList,
@@ -127,10 +129,11 @@ def _push(
     bonds: Floats,
     received: Floats,
 ) -> None:
-    """dE/dr = w_i φ′_ab + w_j φ′_ba."""
+    """Find f / r and φ, with -f = w_i φ′_ab + w_j φ′_ba."""
     for v in range(vectors):
         site, bond = pairs.owners[v], v * COLUMNS * LANES
-        per_r, t, weight = load3(bonds, bond + 3 * LANES)
+        r, t, weight = load3(bonds, bond + PUSH)
+        factor = -table.per_distance / r  # in `_measure` it would queue behind the root
         c = gather4_from(table.cubics, rows, v * LANES, 0)
         energy, slope = cubic(c, t), cubic_slope(c, t)
         by_t = splat_row4(records, site)[3] * slope
@@ -138,8 +141,15 @@ def _push(
             own_energy, c = energy, gather4_from(table.cubics, rows, v * LANES, 4)
             energy, slope = cubic(c, t), cubic_slope(c, t)
             received[4 * site + SCALAR] += total(own_energy - energy)  # the recoil adds the rest
-        push = (by_t + weight * slope) * per_r * -table.per_distance
-        store(bonds, bond + PUSH, push)
+        store_each(bonds, bond + PUSH, ((by_t + weight * slope) * factor, energy))
+
+
+@inner
+def _push(pairs: PairList, vectors: int, bonds: Floats, received: Floats) -> None:
+    """It is a loop of its own, since a CPU overlaps short turns better than long ones."""
+    for v in range(vectors):
+        bond = v * COLUMNS * LANES
         x, y, z = load3(bonds, bond)
+        push, energy = load(bonds, bond + PUSH), load(bonds, bond + PUSH + LANES)
         terms = push * x, push * y, push * z, energy
-        scatter_with_recoil(received, pairs.sites, pairs.firsts[v], site, terms)
+        scatter_with_recoil(received, pairs.sites, pairs.firsts[v], pairs.owners[v], terms)

@@ -10,9 +10,9 @@ from apserver.geometry.placement import Placement, groups_of
 from apserver.geometry.rows import list_rows, rows_of_block
 from apserver.geometry.tree import END, FIRST
 from apserver.models.triplets.basis import ANY, Channel, MomentBasis
+from apserver.models.triplets.layout import Layout
 from apserver.models.triplets.moments import (
     Channels,
-    Layout,
     channels_of,
     find_moments,
     new_moments,
@@ -46,7 +46,7 @@ class Invariants:
         counted = min(elements, MOST_ELEMENTS)
         layout, table = Layout.of(basis, counted), channels_of(basis, range(counted))
         moments = [
-            (layout.first_moment(c, l), (2 * l + 1) * LANES)
+            (layout.moment(c, l, -l), (2 * l + 1) * LANES)
             for c, channel in enumerate(channels)
             for l in range(channel.degree + 1)
         ]

@@ -59,3 +59,26 @@ def test_the_step_before_changes_no_bit(alloy):
             found.add((result.energy, result.forces.tobytes(), result.virial.tobytes()))
         assert len(found) == 1
         assert (result.switching.min() < 1) == (frame is not atoms)
+
+
+@pytest.mark.slow
+def test_novelty_may_lack_a_channel_of_the_triplets_and_list_its_features_in_any_order(tmp_path):
+    atoms = copper((2, 2, 3), 0.15)
+    atoms.symbols = np.resize(["Ni", "Al", "Ni"], len(atoms))
+    model = triplets.write_triplets(tmp_path / "model.json", ["Ni", "Al"])
+    novelty = triplets.write_novelty(tmp_path / "novelty.json", ["Ni", "Al"])
+    keys, order = json.loads(novelty.read_text()), [6, 2, 0, 5, 3, 1, 4]
+    keys["channels"] = [keys["channels"][c] for c in (3, 0, 2)]
+    keys["mixing"] = np.array(keys["mixing"])[:, order][..., [3, 0, 2]].tolist()
+    novelty.write_text(json.dumps(keys | {"degrees": [keys["degrees"][k] for k in order]}))
+    low = float(np.median(triplets.novelty(novelty, atoms)))
+    step = {"g_lo": low, "g_hi": 1.3 * low, "r_lo": 0.0, "r_hi": 4.5}
+    keys = {"descriptor": "novelty", "novelty": "novelty.json", "aggregate": "peak"}
+    keys |= step | {"d_lo": 0.04, "d_hi": 0.45}
+    atoms = stored(config := write_config(tmp_path, atoms, model, model, lattice=None, **keys))
+    with apserver.load(config, cores=1) as potential:
+        assert potential._system.mixture.descriptors.shared is not None
+        found = potential.compute(atoms.positions, atoms.cell).descriptor
+    expected = triplets.peak(atoms, triplets.novelty(novelty, atoms), *step.values())
+    assert np.ptp(expected) > 0.05
+    np.testing.assert_allclose(found**4, expected**4, rtol=0, atol=1e-10)

@@ -12,8 +12,9 @@ from apserver import InputError
 from apserver.formats.structure import Structure
 from apserver.models.registry import read_model
 from apserver.models.splines import Knots
-from apserver.models.triplets.basis import ANY, Channel, MomentBasis
+from apserver.models.triplets.basis import ANY, HIGHEST_ORDER, Channel, MomentBasis
 from apserver.models.triplets.file import triplets_text
+from apserver.models.triplets.power_sums import HIGHEST_IN_SINGLE
 from apserver.workflows.calibrate.triplets.design import ModelForm, design_of
 
 FIVE = "Cr", "Mn", "Fe", "Co", "Ni"
@@ -46,6 +47,19 @@ def test_each_energy_is_that_of_the_equation(tmp_path, covered, present, pbc, de
     )
     found = model_results(read_model([path], "fast"), atoms).energies
     np.testing.assert_allclose(found, triplets_energies(path, atoms), rtol=0, atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [HIGHEST_IN_SINGLE, HIGHEST_ORDER])
+def test_the_powers_of_a_high_order_do_not_cancel_into_noise(tmp_path, order):
+    path, atoms = write_triplets(tmp_path / "made-up.json", ["Cu"]), copper(2, 0.1)
+    keys = json.loads(path.read_text()) | {"inner": 2.0}
+    keys["channels"][1][0] = order
+    path.write_text(json.dumps(keys))
+    model, expected = read_model([path], "fast"), triplets_energies(path, atoms)
+    for each, tolerance in (model, 1e-10), (model.in_mixed_precision(), 1e-5):
+        found = model_results(each, atoms).energies
+        np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
 
 
 def test_the_design_times_any_coefficients_is_what_the_kernels_give(tmp_path):

@@ -9,7 +9,17 @@ import math
 from typing import Any
 
 from apserver.models.centres.shape import Shape
-from apserver.runtime.simd.lanes import Vec3, add_to, dot, load, load3, settle, splat, store
+from apserver.runtime.simd.lanes import (
+    Vec3,
+    add_to,
+    dot,
+    load,
+    load3,
+    nothing,
+    settle,
+    splat,
+    store,
+)
 from apserver.runtime.simd.records import transpose
 from apserver.runtime.simd.tracing import traced
 from apserver.runtime.simd.values import Vec
@@ -88,9 +98,10 @@ def monic_legendre(z: Vec, m: int, lmax: int) -> dict[int, Vec]:
     return q
 
 
-def azimuths_of(x: Vec, y: Vec, lmax: int) -> dict[int, Vec]:
-    """Return Re (x + iy)^m under m, and Im (x + iy)^m under -m."""
-    parts = {0: splat(1.0), 1: x, -1: y}
+def azimuths_of(x: Vec, y: Vec, lmax: int, factor: Vec | None = None) -> dict[int, Vec]:
+    """Return Re (x + iy)^m under m, and Im (x + iy)^m under -m, times any factor."""
+    factor = factor or splat(1.0)
+    parts = {0: factor, 1: factor * x, -1: factor * y}
     for m in range(1, lmax):
         parts[m + 1] = parts[m] * x - parts[-m] * y
         parts[-m - 1] = parts[m] * y + parts[-m] * x
@@ -140,7 +151,7 @@ def bond_gradient(
     """Return ∂E/∂(bond vector) = Σ_nlm (∂E/∂a_nlm) ∇(R_nl Q_lm azimuth_m) for one row, eV/Å."""
     x, y, z = (load(directions, (row * DIRECTION + k) * shape.lanes) for k in range(3))
     legendre, azimuths = monic_legendre(z, 0, shape.lmax), azimuths_of(x, y, shape.lmax)
-    by_r = by_x = by_y = by_z = _nothing()
+    by_r = by_x = by_y = by_z = nothing()
     for size in range(shape.lmax + 1):
         following = monic_legendre(z, size + 1, shape.lmax)
         sums = _sums_over_l(shape, radial, row, adjoints, at, size, legendre, following)
@@ -183,9 +194,9 @@ def _sums_over_l(
 
     `legendre` has the Q_l|m|, and `following` those of |m| + 1. The sums fit the registers.
     """
-    sums = dict.fromkeys({size, -size}, (_nothing(), _nothing(), _nothing()))
+    sums = dict.fromkeys({size, -size}, (nothing(), nothing(), nothing()))
     for l in (l for l in range(size, shape.lmax + 1) if shape.channels[l]):
-        of_value, of_slope = dict.fromkeys(sums, _nothing()), dict.fromkeys(sums, _nothing())
+        of_value, of_slope = dict.fromkeys(sums, nothing()), dict.fromkeys(sums, nothing())
         for n in range(shape.channels[l]):
             value, slope = (load(radial, _place(shape, row, shape.column(l, n), k)) for k in (0, 1))
             for m in sums:
@@ -199,11 +210,6 @@ def _sums_over_l(
             sums[m] = plain + of_value[m] * q, by_r + of_slope[m] * q, by_z
         settle(part for parts in sums.values() for part in parts)
     return sums
-
-
-def _nothing() -> Vec:
-    """Start a sum with -0, the one value that the compiler need not really add."""
-    return splat(-0.0)
 
 
 def harmonic_norm(l: int, m: int) -> float:

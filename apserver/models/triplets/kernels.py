@@ -8,12 +8,11 @@ from apserver.geometry.placement import Placement, any_nonzero, groups_of
 from apserver.geometry.rows import Rows, list_rows, rows_of_block, tally_group
 from apserver.geometry.sums import deposit, keep_virial, site_virial
 from apserver.geometry.tally import Totals, deposit_tally, new_tally
+from apserver.models.triplets.layout import Layout
 from apserver.models.triplets.moments import (
     Channels,
-    Layout,
     MomentScratch,
     find_moments,
-    if_species,
     new_moments,
     push_neighbours,
 )
@@ -22,6 +21,7 @@ from apserver.runtime.jit import as_int, inner
 from apserver.runtime.simd.lanes import (
     add_to,
     dot,
+    if_equal,
     in_double,
     load,
     settle,
@@ -95,7 +95,7 @@ def add_group(
     """From the moments in `work`, add a group's forces and E_i to flat (sites, 4) records."""
     species = load(placed.species, group * LANES)
     energy = _contract(layout, terms, species, channels.species, weight, work.values, work.adjoints)
-    push_neighbours(layout, group, rows, count, work, received)
+    push_neighbours(layout, channels, group, rows, count, work, received)
     site = site_of(rows.patch, group * LANES)
     x, y, z, scalar = load_rows4(received, site)
     store_rows4(received, site, (x, y, z, scalar + energy))
@@ -116,24 +116,24 @@ def _contract(
     E_i is summed in float64: its terms cancel, and noise in it stops a minimiser.
     """
     columns, matrices, isolated, usual_density = terms
-    density, size = in_double(load(values, 0)) - usual_density, layout.columns
+    density, size = in_double(load(values, 0)) - usual_density, len(layout.channels)
 
     def own(table: Any, at: Any, step: int) -> Vec:
         """Return each lane's entry of a table that has one for every element."""
         found: Vec = table[at]
         for e in range(1, layout.elements):
-            found = if_species(species, of_elements[e], table[at + e * step], found)
+            found = if_equal(species, of_elements[e], table[at + e * step], found)
         return found
 
     def of_channel(l: int, c: Any) -> list[Vec]:
         """Return twice the parts of E_i and of ∂E_i/∂ρ that go with one channel's A_lm."""
-        others = range(layout.channels[l])
-        places = [((l * size + c) * size + n) * (2 * layout.elements) for n in others]
+        others = layout.having(l)
+        places = [((l * size + c) * size + n) * (2 * layout.elements) for n in range(len(others))]
         by_rho = [own(matrices, at + 1, 2) for at in places]
         row = [own(matrices, at, 2) + k * density for at, k in zip(places, by_rho, strict=True)]
         first, energy, by_density = columns[l * size + c] * layout.width, splat(0.0), splat(0.0)
         for m in range(-l, l + 1):
-            moments = [in_double(load(values, layout.moment(l, m, n) * LANES)) for n in others]
+            moments = [in_double(load(values, layout.moment(other, l, m))) for other in others]
             at, slope = first + (l * l + l + m) * LANES, dot(row, moments)
             moment = in_double(load(values, at))
             energy, by_density = energy + moment * slope, by_density + moment * dot(by_rho, moments)
@@ -141,7 +141,8 @@ def _contract(
             settle((energy, by_density))
         return [energy, by_density]
 
-    sums = [sums_in_loop(n, 2, partial(of_channel, l)) for l, n in enumerate(layout.channels)]
+    counts = (len(layout.having(l)) for l in range(layout.degree + 1))
+    sums = [sums_in_loop(count, 2, partial(of_channel, l)) for l, count in enumerate(counts)]
     energy, by_density = (0.5 * sum(rest, first) for first, *rest in zip(*sums, strict=True))
     add_to(adjoints, 0, weight * by_density)
     return Vec.of(own(isolated, 0, 1) + energy)

@@ -12,7 +12,8 @@ from apserver.geometry.tally import Totals, as_rows, zero_slot_virials
 from apserver.models.contract import Contribution, Evaluator, Model
 from apserver.models.triplets.file import TripletsFile, parse_triplets
 from apserver.models.triplets.kernels import TripletTerms, add_triplets
-from apserver.models.triplets.moments import ABSENT, Layout, channels_of
+from apserver.models.triplets.layout import Layout
+from apserver.models.triplets.moments import ABSENT, channels_of
 from apserver.models.triplets.pair_kernel import PairTable, add_pairs
 from apserver.runtime.arrays import WHOLE_IN_SINGLE, Floats, aligned_copy
 from apserver.runtime.streams import has_any
@@ -36,7 +37,7 @@ class Triplets(Evaluator):
     """A model of pairs and triplets, for one set of elements."""
 
     def __init__(self, file: TripletsFile, chosen: list[int], is_single: bool = False) -> None:
-        self.reach, self.is_single = file.reach, is_single
+        self.reach = file.reach
         cubics = file.knots.cubics(file.pair[np.ix_(chosen, chosen)])
         cubics = np.concatenate([cubics, cubics.swapaxes(0, 1)], axis=-1)
         cubics = np.pad(cubics, [(0, 0), (0, 0), (0, 1), (0, 0)])
@@ -46,7 +47,7 @@ class Triplets(Evaluator):
         self.species_of = [
             chosen.index(k) if k in chosen else ABSENT for k in range(len(file.elements))
         ]
-        self._layout = Layout.of(file.basis, len(file.elements), is_single)
+        self._layout = Layout.of(file.basis, len(file.elements))
         self.channels, self.terms = (
             channels_of(file.basis, self.species_of, is_single),
             _terms(file),

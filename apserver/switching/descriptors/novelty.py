@@ -8,7 +8,8 @@ import numpy as np
 from apserver.geometry.placement import Placement
 from apserver.geometry.sums import total_virial
 from apserver.geometry.tally import NO_SLOT_VIRIALS
-from apserver.models.triplets.moments import ABSENT, Channels, Layout, channels_of
+from apserver.models.triplets.layout import Layout
+from apserver.models.triplets.moments import ABSENT, Channels, channels_of
 from apserver.runtime.arrays import Flags, Floats, Ints
 from apserver.runtime.simd.values import LANES
 from apserver.runtime.team import Team
@@ -45,7 +46,7 @@ class Novelty:
         self.species_of = [elements.index(e) if e in elements else ABSENT for e in file.elements]
         self._layout = Layout.of(file.basis, len(file.elements))
         self._channels = channels_of(file.basis, self.species_of)
-        self._features = features_of(file, self.species_of, self._layout)
+        self._features = features_of(file, self.species_of, self._channels)
 
     def at(self, positions: Floats, cell: Floats, placed: Placement) -> Field:
         values, tasks = np.ones((1, len(placed.atoms))), len(placed.blocks)
@@ -113,21 +114,21 @@ def _handed_over(g: Floats, of_layers: Floats) -> tuple[Floats, Floats, Floats]:
     return g + share * (least - g), by_g, share * (least / of_layers) ** 17
 
 
-def features_of(file: NoveltyFile, species_of: list[int], layout: Layout) -> Features:
-    species = np.array(species_of)
-    moments = [(layout.first_moment(0, l), (2 * l + 1) * LANES) for l in file.degrees]
+def features_of(file: NoveltyFile, species_of: list[int], channels: Channels) -> Features:
+    species, by_degree = np.array(species_of), np.argsort(file.degrees, kind="stable")
     known = (species != ABSENT) & np.isin(file.elements, file.kinds)
     of_kinds = np.array([file.elements.index(element) for element in file.kinds])
     order = np.argsort(of_kinds, kind="stable")
     ends = [np.searchsorted(of_kinds[order], np.flatnonzero(known) + k) for k in (0, 1)]
-    triangles = np.linalg.qr(file.whitening[order]).R.swapaxes(1, 2)  # |R x| is |W x|
+    triangles = np.linalg.qr(file.whitening[order][..., by_degree]).R  # |R x| is |W x|
+    padding = (0, 0), (0, 0), (0, -len(by_degree) % AT_ONCE)
+    table = partial(np.ascontiguousarray, dtype=channels.like.dtype)
     return Features(
-        np.array(moments, np.int64),
-        layout.width,
-        np.ascontiguousarray(file.mixing[known]),
+        np.searchsorted(sorted(file.degrees), np.arange(file.basis.degree + 2)),
+        table(file.mixing[known][:, by_degree]),
         file.softness,
         np.column_stack(ends).astype(np.int64),
-        file.means[order],
-        np.ascontiguousarray(np.pad(triangles, [(0, 0), (0, 0), (0, -len(moments) % AT_ONCE)])),
+        table(file.means[order][:, by_degree]),
+        table(np.pad(triangles.swapaxes(1, 2), padding)),
         species[known],
     )

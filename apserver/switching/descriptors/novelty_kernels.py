@@ -7,14 +7,15 @@ from apserver.geometry.placement import Placement, any_nonzero, groups_of
 from apserver.geometry.rows import list_rows, rows_of_block, tally_group
 from apserver.geometry.sums import deposit, keep_virial, site_virial
 from apserver.geometry.tally import Totals, deposit_tally, new_tally
+from apserver.models.triplets.layout import Layout
 from apserver.models.triplets.moments import (
     Channels,
-    Layout,
     MomentScratch,
     clear_adjoints,
     find_moments,
     new_moments,
     push_neighbours,
+    sizes_of,
 )
 from apserver.runtime.arrays import Floats, Ints
 from apserver.runtime.jit import as_int, helper, inner
@@ -26,6 +27,7 @@ from apserver.runtime.simd.lanes import (
     if_below,
     lanes_below,
     load,
+    looped,
     maximum,
     minimum,
     splat,
@@ -45,10 +47,9 @@ AT_ONCE = 4  # rows of a product, so that each sum need not wait for its last te
 
 
 class Features(NamedTuple):
-    """The tables that turn an atom's moments into g."""
+    """The tables that turn an atom's moments into g. The features are sorted by their degrees."""
 
-    moments: Ints  # (k, 2) the offset of its moments within a channel, and their length, in floats
-    width: int  # floats from one channel to the next
+    starts: Ints  # the first k of each degree l, and then their number
     mixing: Floats  # (known species, k, c)
     softness: float
     kinds: Ints  # (known species, 2) the first of its kinds j, and the end
@@ -63,16 +64,16 @@ class _Scratch(NamedTuple):
 
     mixed: Floats  # flat (k, width) v
     features: Floats  # flat (k, 8) q
-    deviations: Floats  # flat (k, 8) q - q̄
+    deviations: Floats  # flat (k, 8) q - q̄, and in the end ∂E/∂q
     whitened: Floats  # flat (j, rows, 8)
     shares: Floats  # flat (j, 8) first g_j², and then ∂g²/∂g_j²
 
 
 @helper
-def new_scratch(features: Features, like: Floats) -> _Scratch:
-    count, kinds = len(features.moments), len(features.means)
+def new_scratch(layout: Layout, features: Features, like: Floats) -> _Scratch:
+    kinds, count = features.means.shape
     return _Scratch(
-        empty_as(like, count * features.width),
+        empty_as(like, count * sizes_of(layout)[2]),
         empty_as(like, count * LANES),
         empty_as(like, count * LANES),
         empty_as(like, kinds * features.whitening.shape[2] * LANES),
@@ -96,7 +97,7 @@ def find_novelty(
     Both leave out the groups whose values are 0. One kernel does both, to be compiled only once.
     """
     work = new_moments(layout, channels, as_int(0))
-    scratch = new_scratch(features, work.values)
+    scratch = new_scratch(layout, features, work.values)
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         if not any_nonzero(values, first, end):
@@ -110,9 +111,9 @@ def find_novelty(
             if count > work.room:
                 work = new_moments(layout, channels, count + 8)
             find_moments(layout, channels, group, rows, count, work)
-            each_species(features, placed, group, work, scratch, values, is_pushing)
+            each_species(layout, features, placed, group, work, scratch, values, is_pushing)
             if is_pushing:
-                push_neighbours(layout, group, rows, count, work, received)
+                push_neighbours(layout, channels, group, rows, count, work, received)
                 tally_group(rows, group, count, work.directions, tally)
         if is_pushing:
             deposit(rows.patch, received, out[0], out[2])
@@ -122,6 +123,7 @@ def find_novelty(
 
 @inner
 def each_species(
+    layout: Layout,
     features: Features,
     placed: Placement,
     group: int,
@@ -136,31 +138,40 @@ def each_species(
     for a in range(len(features.species)):
         other = species - float(features.species[a])
         if lanes_below(other * other, 0.5):
-            _find_features(features, a, work, scratch)
+            mixing, starts, softness = features.mixing[a], features.starts, features.softness
+            _find_features(
+                layout, mixing, starts, softness, work.values, scratch.mixed, scratch.features
+            )
             g = _least_distance(features, a, scratch)
             own = _nearest_kind(features, a, scratch) if features.finds_kinds else g
             found = if_below(other * other, 0.5, own, found)
             if is_pushing:
                 by_g = if_below(other * other, 0.5, load(values, group * LANES), 0.0)
-                _pull_back(features, a, splat_as(work.values, by_g / g), work, scratch)
+                _slopes_by_features(features, a, splat_as(work.values, by_g / g), scratch)
+                _add_adjoints(layout, mixing, starts, scratch, work.adjoints)
     if not is_pushing:
         store(values, group * LANES, if_below(load(placed.atoms, group * LANES), 0.0, 0.0, found))
 
 
-@inner
-def _find_features(features: Features, a: int, work: MomentScratch, scratch: _Scratch) -> None:
-    count, width = len(features.moments), features.width
-    for k in range(count):
-        start, length = features.moments[k, 0], features.moments[k, 1]
-        square = splat_as(work.values, features.softness * features.softness)
-        v = splat_as(work.values, 0.0)
-        for at in range(0, length, LANES):
-            v = splat_as(work.values, 0.0)
-            for c in range(features.mixing.shape[2]):
-                v += features.mixing[a, k, c] * load(work.values, c * width + start + at)
-            store(scratch.mixed, k * width + at, v)
-            square += v * v
-        store(scratch.features, k * LANES, v if length == LANES else sqrt(square))
+@traced
+def _find_features(
+    layout: Layout, mixing: Any, starts: Any, softness: Any, moments: Any, mixed: Any, q: Any
+) -> None:
+    """Fill `mixed` with v, and q. `mixing` is that of one species."""
+    for l in range(layout.degree + 1):
+        for k in looped(starts[l], starts[l + 1]):
+            row = _row(layout, mixing, k, l)
+            v = [
+                dot([load(moments, layout.moment(c, l, m)) for c in row], [*row.values()])
+                for m in range(-l, l + 1)
+            ]
+            store_each(mixed, k * layout.width, v)
+            store(q, k * LANES, sqrt(dot([softness, *v], [softness, *v])) if l else v[0])
+
+
+def _row(layout: Layout, mixing: Any, k: int, l: int) -> dict[int, Vec]:
+    """Return M_kc for the channels that have the degree of k."""
+    return {c: mixing[k * len(layout.channels) + c] for c in layout.having(l)}
 
 
 @inner
@@ -200,7 +211,7 @@ def _nearest_kind(features: Features, a: int, scratch: _Scratch) -> Vec:
 
 @inner
 def _square_distance(features: Features, j: int, scratch: _Scratch) -> Vec:
-    count = len(features.moments)
+    count = features.means.shape[1]
     for k in range(count):
         deviation = load(scratch.features, k * LANES) - features.means[j, k]
         store(scratch.deviations, k * LANES, deviation)
@@ -223,24 +234,28 @@ def _add_products(sums: Vec4, table: Any, at: int, factor: Vec) -> Vec4:
 
 
 @inner
-def _pull_back(
-    features: Features, a: int, factor: Vec, work: MomentScratch, scratch: _Scratch
-) -> None:
-    """Add ∂E/∂A to the adjoints, after `_least_distance`. `factor` is (∂E/∂g) / g."""
-    count, width = len(features.moments), features.width
-    for k in range(count):
-        by_q = splat_as(work.values, 0.0)
+def _slopes_by_features(features: Features, a: int, factor: Vec, scratch: _Scratch) -> None:
+    """Put ∂E/∂q in the deviations, after `_least_distance`. `factor` is (∂E/∂g) / g."""
+    for k in range(features.means.shape[1]):
+        by_q = splat_as(scratch.shares, 0.0)
         for j in range(features.kinds[a, 0], features.kinds[a, 1]):
-            own = splat_as(work.values, 0.0)
+            own = splat_as(scratch.shares, 0.0)
             for row in range(k + 1):
                 z = load(scratch.whitened, (j * features.whitening.shape[2] + row) * LANES)
                 own += features.whitening[j, k, row] * z
             by_q += own * load(scratch.shares, j * LANES)
-        by_q *= factor
-        start, length = features.moments[k, 0], features.moments[k, 1]
-        if length > LANES:
-            by_q /= load(scratch.features, k * LANES)
-        for at in range(0, length, LANES):
-            by_v = by_q * load(scratch.mixed, k * width + at) if length > LANES else by_q
-            for c in range(features.mixing.shape[2]):
-                add_to(work.adjoints, c * width + start + at, features.mixing[a, k, c] * by_v)
+        store(scratch.deviations, k * LANES, by_q * factor)
+
+
+@traced
+def _add_adjoints(layout: Layout, mixing: Any, starts: Any, scratch: Any, adjoints: Any) -> None:
+    """Take ∂E/∂q back to ∂E/∂A."""
+    mixed, q, by_q, *_ = scratch
+    for l in range(layout.degree + 1):
+        for k in looped(starts[l], starts[l + 1]):
+            row, slope = _row(layout, mixing, k, l), load(by_q, k * LANES)
+            per_v = slope / load(q, k * LANES)
+            for m in range(-l, l + 1):
+                by_v = per_v * load(mixed, k * layout.width + (l + m) * LANES) if l else slope
+                for c, factor in row.items():
+                    add_to(adjoints, layout.moment(c, l, m), factor * by_v)

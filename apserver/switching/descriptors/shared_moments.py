@@ -24,11 +24,12 @@ from apserver.geometry.sums import (
 )
 from apserver.geometry.tally import Totals, as_rows, deposit_tally, new_tally, zero_slot_virials
 from apserver.models.contract import Contribution, Evaluator
+from apserver.models.triplets.basis import ANY, Channel
 from apserver.models.triplets.kernels import TripletTerms, add_group
+from apserver.models.triplets.layout import Layout
 from apserver.models.triplets.model import Triplets
 from apserver.models.triplets.moments import (
     Channels,
-    Layout,
     find_moments,
     new_moments,
 )
@@ -45,6 +46,7 @@ from apserver.switching.descriptors.novelty_kernels import Features, each_specie
 
 # What to do in a block. They can be added up.
 FIND_G, ADD_WHOLE, TAKE_BACK, ADD_WEIGHTED = 1, 2, 4, 8
+UNUSED = Channel(0, ANY, -1)  # stands for a channel of the triplets that "novelty" lacks
 
 
 class _Tables(NamedTuple):
@@ -75,11 +77,14 @@ class SharedMoments(Evaluator):
         channels, count = list(basis.channels), len(triplets.file.elements)
         for place, each in zip(places, theirs, strict=True):
             channels[place] = max(channels[place], each)  # by their degrees
-        both = Layout.of(basis._replace(channels=tuple(channels)), count, triplets.is_single)
-        self._layouts = both, Layout.of(basis, count, triplets.is_single, both.lmax)
-        mixing = np.zeros((*novelty.file.mixing.shape[:2], max(places) + 1))
+        both = Layout.of(basis._replace(channels=tuple(channels)), count)
+        placed = dict(zip(places, theirs, strict=True))
+        spread = tuple(placed.get(c, UNUSED) for c in range(max(places) + 1))
+        self._layouts = both, Layout.of(basis, count, both.degree), replace(both, channels=spread)
+        mixing = np.zeros((*novelty.file.mixing.shape[:2], len(spread)))
         mixing[..., places] = novelty.file.mixing
-        features = features_of(replace(novelty.file, mixing=mixing), novelty.species_of, both)
+        file = replace(novelty.file, mixing=mixing)
+        features = features_of(file, novelty.species_of, triplets.channels)
         self._tables = _Tables(triplets.channels, triplets.terms, features)
         self._begun: _Begun | None = None
         self._guess: tuple[Ints, Ints] | None = None  # the tree's blocks, and which were fast
@@ -132,19 +137,8 @@ class SharedMoments(Evaluator):
 
     def _run(self, threads: int, begun: _Begun, orders: Ints, values: Floats) -> None:
         if tasks := min(threads, int(np.count_nonzero(orders))):
-            (of_both, of_triplets), (placed, _, out) = self._layouts, begun
-            orders = orders.astype(np.int32)
-            self._team.run(
-                _follow_orders,
-                tasks,
-                of_both,
-                of_triplets,
-                self._tables,
-                placed,
-                orders,
-                values,
-                out,
-            )
+            tables = *self._layouts, self._tables, begun.placed, orders.astype(np.int32)
+            self._team.run(_follow_orders, tasks, *tables, values, begun.out)
 
 
 def _begin(placed: Placement, team: Team, atom_virials: bool = False) -> _Begun:
@@ -172,6 +166,7 @@ def _follow_orders(
     tickets: Ints,
     of_both: Layout,
     of_triplets: Layout,
+    of_novelty: Layout,
     tables: _Tables,
     placed: Placement,
     orders: Ints,
@@ -179,9 +174,9 @@ def _follow_orders(
     out: Totals,
 ) -> None:
     """`values` (slots,) gets g with FIND_G, and holds the weights with ADD_WEIGHTED."""
-    channels, terms = tables.channels, tables.terms
+    channels, terms, features = tables
     work = new_moments(of_both, channels, as_int(0))
-    scratch = new_scratch(tables.features, work.values)
+    scratch = new_scratch(of_novelty, features, work.values)
     for block in claimed(tickets, len(placed.blocks)):
         first, end = groups_of(placed, block)
         order, adds = orders[block], orders[block] > FIND_G
@@ -200,7 +195,7 @@ def _follow_orders(
                 work = new_moments(of_both, channels, count + 8)
             find_moments(of_both, channels, group, rows, count, work)
             if order & FIND_G:
-                each_species(tables.features, placed, group, work, scratch, values, order < 0)
+                each_species(of_novelty, features, placed, group, work, scratch, values, order < 0)
             if adds:
                 add_group(
                     of_triplets, channels, terms, placed, group, weight, rows, count, work, received

@@ -108,6 +108,17 @@ def azimuths_of(x: Vec, y: Vec, lmax: int, factor: Vec | None = None) -> dict[in
     return parts
 
 
+def azimuth_slopes(azimuths: dict[int, Vec], m: int, cosine: Vec, sine: Vec) -> tuple[Vec, Vec]:
+    """Return the slopes of cosine × azimuth_m + sine × azimuth_-m by x and by y, for m > 0.
+
+    d(x + iy)^m = m (x + iy)^(m-1) (dx + i dy)
+    """
+    if m > 1:
+        real, imaginary = azimuths[m - 1], azimuths[1 - m]
+        cosine, sine = cosine * real + sine * imaginary, sine * real - cosine * imaginary
+    return cosine * float(m), sine * float(m)
+
+
 def _channels(shape: Shape, radial: Any, row: int, l: int, derivative: int = 0) -> list[Vec]:
     columns = (shape.column(l, n) for n in range(shape.channels[l]))
     return [load(radial, _place(shape, row, column, derivative)) for column in columns]
@@ -157,12 +168,9 @@ def bond_gradient(
         sums = _sums_over_l(shape, radial, row, adjoints, at, size, legendre, following)
         for m, (_, along_r, along_z) in sums.items():
             by_r, by_z = by_r + along_r * azimuths[m], by_z + along_z * azimuths[m]
-        if size:  # d(x + iy)^m = m (x + iy)^(m-1) (dx + i dy)
-            cosine, sine = sums[size][0], sums[-size][0]
-            if size > 1:
-                real, imaginary = azimuths[size - 1], azimuths[1 - size]
-                cosine, sine = cosine * real + sine * imaginary, sine * real - cosine * imaginary
-            by_x, by_y = by_x + cosine * float(size), by_y + sine * float(size)
+        if size:
+            more_x, more_y = azimuth_slopes(azimuths, size, sums[size][0], sums[-size][0])
+            by_x, by_y = by_x + more_x, by_y + more_y
         settle((by_r, by_x, by_y, by_z))
         legendre = following
     # Only the part of ∂E/∂r̂ that lies across the bond turns it.

@@ -9,13 +9,13 @@ Legendre are then formed once for each atom. All of it is traced, and so unrolle
 
 import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from functools import cache
+from functools import cache, reduce
 from itertools import accumulate, product
 from typing import Any, NamedTuple
 
 from numpy.polynomial import Chebyshev, Legendre, Polynomial
 
-from apserver.models.centres.bond_terms import DIRECTION, azimuths_of, harmonic_norm
+from apserver.models.centres.bond_terms import DIRECTION, azimuth_slopes, azimuths_of, harmonic_norm
 from apserver.models.triplets.basis import ANY
 from apserver.models.triplets.layout import Layout
 from apserver.runtime.simd.lanes import (
@@ -148,7 +148,10 @@ def to_coefficients(layout: Layout, adjoints: Any, coefficients: Any) -> None:
 
 
 def _matrices(layout: Layout) -> Iterator[tuple[list[Entry], list[Entry]]]:
-    """For each m, yield the one from ẑᵏ to the monic Q_lm, and the one from there to the A."""
+    """For each m, yield the one from ẑᵏ to the monic Q_lm, and the one from there to the A.
+
+    Even and odd k do not mix, so they come apart, and fewer registers are needed at once.
+    """
     for m, parity in product(_azimuths(layout), (0, 1)):
         legendre = [
             (power, power._replace(k=k), factor)
@@ -239,16 +242,17 @@ def _polynomial(
             by_x += _horner(slopes, unit[2])[0] * azimuths[m] if slopes else nothing()
             factors.append(factor)
             settle((value, by_x, along_z))
-        if size:  # d(x̂ + iŷ)^m = m (x̂ + iŷ)^(m-1) (dx̂ + i dŷ)
-            cosine, sine = factors
-            if size > 1:
-                real, imaginary = azimuths[size - 1], azimuths[1 - size]
-                cosine, sine = cosine * real + sine * imaginary, sine * real - cosine * imaginary
-            along_x, along_y = along_x + cosine * float(size), along_y + sine * float(size)
+        if size:
+            more_x, more_y = azimuth_slopes(azimuths, size, *factors)
+            along_x, along_y = along_x + more_x, along_y + more_y
     return [value, by_x, along_x, along_y, along_z]
 
 
 def _horner(coefficients: Sequence[Vec], x: Vec) -> list[Vec]:
     """Return a polynomial's value, and its slope unless it is a constant. They start with x⁰."""
-    *partial, value = accumulate(reversed(coefficients), lambda total, term: total * x + term)
-    return [value, *[*accumulate(partial, lambda total, term: total * x + term)][-1:]]
+
+    def step(total: Vec, term: Vec) -> Vec:
+        return total * x + term
+
+    *partial, value = accumulate(reversed(coefficients), step)
+    return [value, reduce(step, partial)] if partial else [value]
